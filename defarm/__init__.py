@@ -1,0 +1,66 @@
+"""defarm: an experiment farm for differential evolution."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from defarm.errors import DefarmError
+from defarm.version import __version__
+
+if TYPE_CHECKING:
+    from defarm.algorithms.own import Run
+    from defarm.analysis.audit import audit
+    from defarm.analysis.export import export
+    from defarm.analysis.plots import plot
+    from defarm.analysis.ranks import rank
+    from defarm.analysis.report import report
+    from defarm.analysis.significance import compare
+    from defarm.analysis.tables import table
+    from defarm.farm.api import submit
+    from defarm.store.results import Results, load
+    from defarm.study.declared import objective
+    from defarm.study.minimize import minimize
+
+__all__ = [
+    "DefarmError",
+    "Results",
+    "Run",
+    "__version__",
+    "audit",
+    "compare",
+    "export",
+    "load",
+    "minimize",
+    "objective",
+    "plot",
+    "rank",
+    "report",
+    "submit",
+    "table",
+]
+
+# Imported on first use, so that `defarm --help` does not wait for numba, pandas and Ray.
+_HOMES = {
+    "Results": "store.results",
+    "Run": "algorithms.own",
+    "audit": "analysis.audit",
+    "compare": "analysis.significance",
+    "export": "analysis.export",
+    "load": "store.results",
+    "minimize": "study.minimize",
+    "objective": "study.declared",
+    "plot": "analysis.plots",
+    "rank": "analysis.ranks",
+    "report": "analysis.report",
+    "submit": "farm.api",
+    "table": "analysis.tables",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'defarm' has no attribute {name!r}")
+    return getattr(import_module(f"defarm.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,1 @@
+"""The compiled ground floor: arithmetic, random stream, bound repair and the Run."""

@@ -1,0 +1,60 @@
+"""The bridge from compiled code back into Python. Exceptions cross it unchanged."""
+
+import itertools
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numba
+from numba import types
+
+from defarm.core.jit import kernel
+from defarm.core.objective import Objective, new_objective
+from defarm.core.structs import pack, struct_type, view_as
+from defarm.core.types import Data, Matrix, Vector
+
+_HANDLES = struct_type(formula=types.int64, gradient=types.int64)
+_callbacks: dict[int, Callable[..., None]] = {}
+_handles = itertools.count(1)
+
+
+@contextmanager
+def registered(callback: Callable[..., None]) -> Iterator[int]:
+    """A number by which compiled code can call this function."""
+    handle = next(_handles)
+    _callbacks[handle] = callback
+    try:
+        yield handle
+    finally:
+        del _callbacks[handle]
+
+
+def _dispatch(handle: int, arguments: tuple[Any, ...]) -> None:
+    _callbacks[handle](*arguments)
+
+
+@kernel
+def call_back(handle: int, arguments: tuple[Any, ...]) -> None:
+    with numba.objmode():
+        _dispatch(handle, arguments)
+
+
+@kernel
+def _formula(points: Matrix, values: Vector, data: Data) -> None:
+    call_back(view_as(data, _HANDLES).formula, (points, values))
+
+
+@kernel
+def _gradient(points: Matrix, slopes: Matrix, data: Data) -> None:
+    call_back(view_as(data, _HANDLES).gradient, (points, slopes))
+
+
+@contextmanager
+def python_objective(
+    formula: Callable[[Matrix, Vector], None],
+    gradient: Callable[[Matrix, Matrix], None] | None = None,
+) -> Iterator[Objective]:
+    """An objective made of Python functions that fill their last argument."""
+    with registered(formula) as formula_handle, registered(gradient or formula) as gradient_handle:
+        data = pack(_HANDLES, formula=formula_handle, gradient=gradient_handle)
+        yield new_objective(_formula, data, _gradient if gradient else None)

@@ -1,0 +1,275 @@
+"""Eight floats handled as one value: explicit SIMD, with the same bits on every CPU.
+
+A compiler may not reorder a sum, so it will not vectorise one. Here the order is written down:
+eight running sums, then a fixed tree. LLVM maps the lanes to whatever registers the CPU has.
+Arithmetic, comparisons and the functions below also take plain floats.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+WIDTH = 8
+_FLOATS = ir.VectorType(ir.DoubleType(), WIDTH)
+_FLAGS = ir.VectorType(ir.IntType(1), WIDTH)
+_INT32, _INT64 = ir.IntType(32), ir.IntType(64)
+
+
+class LanesType(types.Type):
+    pass
+
+
+LANES, MASK = LanesType("Lanes"), LanesType("Mask")
+
+
+@register_model(LanesType)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Any) -> None:
+        super().__init__(manager, kind, _FLOATS if kind == LANES else _FLAGS)
+
+
+def _shuffle(builder: Any, vector: Any, order: list[int]) -> Any:
+    return builder.shuffle_vector(
+        vector, vector, ir.Constant(ir.VectorType(_INT32, len(order)), order)
+    )
+
+
+def broadcast(builder: Any, scalar: Any, width: int = WIDTH) -> Any:
+    empty = ir.Constant(ir.VectorType(scalar.type, width), None)
+    return _shuffle(builder, builder.insert_element(empty, scalar, _INT32(0)), [0] * width)
+
+
+def integers_like(value: Any, constant: int) -> Any:
+    """A 64-bit integer constant with as many lanes as `value`."""
+    if isinstance(value.type, ir.VectorType):
+        return ir.Constant(ir.VectorType(_INT64, WIDTH), [constant] * WIDTH)
+    return _INT64(constant)
+
+
+def _call(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
+    signature = ir.FunctionType(result, [argument.type for argument in arguments])
+    return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), arguments)
+
+
+def _lanewise(kinds: tuple[Any, ...], emit: Callable[..., Any], result: Any = None) -> Any:
+    """Signature and code of an operation, with floats widened if any operand has lanes."""
+    wide = LANES in kinds or MASK in kinds
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        operands = []
+        for value, kind in zip(arguments, kinds, strict=True):
+            if not isinstance(kind, LanesType | types.Boolean):
+                value = context.cast(builder, value, kind, types.float64)
+                value = broadcast(builder, value) if wide else value
+            operands.append(value)
+        return emit(builder, *operands)
+
+    return (result or (LANES if wide else types.float64))(*kinds), generate
+
+
+def _define_binary(symbol: Any, emit: Callable[..., Any], result: Any) -> None:
+    @type_callable(symbol)
+    def result_type(_: Any) -> Any:
+        return lambda left, right: result if {left, right} & {LANES, MASK} else None
+
+    @lower_builtin(symbol, LanesType, LanesType)
+    @lower_builtin(symbol, LanesType, types.Number)
+    @lower_builtin(symbol, types.Number, LanesType)
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return _lanewise(signature.args, emit)[1](context, builder, signature, arguments)
+
+
+def _comparison(symbol: str) -> Callable[..., Any]:
+    return lambda builder, left, right: builder.fcmp_ordered(symbol, left, right)
+
+
+for _symbols, _emit, _result in [
+    ((operator.add, operator.iadd), ir.IRBuilder.fadd, LANES),
+    ((operator.sub, operator.isub), ir.IRBuilder.fsub, LANES),
+    ((operator.mul, operator.imul), ir.IRBuilder.fmul, LANES),
+    ((operator.truediv,), ir.IRBuilder.fdiv, LANES),
+    ((operator.eq,), _comparison("=="), MASK),
+    ((operator.lt,), _comparison("<"), MASK),
+    ((operator.le,), _comparison("<="), MASK),
+    ((operator.gt,), _comparison(">"), MASK),
+    ((operator.ge,), _comparison(">="), MASK),
+    ((operator.and_,), ir.IRBuilder.and_, MASK),
+    ((operator.or_,), ir.IRBuilder.or_, MASK),
+]:
+    for _symbol in _symbols:
+        _define_binary(_symbol, _emit, _result)
+
+
+def _exactly_rounded(name: str) -> Any:
+    def emit(builder: Any, x: Any) -> Any:
+        suffix = f"v{WIDTH}f64" if x.type == _FLOATS else "f64"
+        return _call(builder, f"llvm.{name}.{suffix}", x.type, x)
+
+    return intrinsic(lambda _, x: _lanewise((x,), emit))
+
+
+absolute, sqrt, rint, floor = map(_exactly_rounded, ("fabs", "sqrt", "rint", "floor"))
+
+
+@intrinsic
+def where(_: Any, condition: Any, chosen: Any, other: Any) -> Any:
+    return _lanewise((condition, chosen, other), ir.IRBuilder.select)
+
+
+@intrinsic
+def power_of_two(_: Any, n: Any) -> Any:
+    """2^n for a whole n from -1022 to 1023."""
+
+    def emit(builder: Any, n: Any) -> Any:
+        # Adding 2^52 leaves the biased exponent in the lowest bits.
+        biased = builder.fadd(n, ir.Constant(n.type, 2.0**52 + 1023))
+        bits = builder.bitcast(biased, integers_like(n, 0).type)
+        return builder.bitcast(builder.shl(bits, integers_like(n, 52)), n.type)
+
+    return _lanewise((n,), emit)
+
+
+@intrinsic
+def binary_exponent(_: Any, x: Any) -> Any:
+    """floor(log2 x) for a positive, normal x."""
+
+    def emit(builder: Any, x: Any) -> Any:
+        bits = builder.lshr(builder.bitcast(x, integers_like(x, 0).type), integers_like(x, 52))
+        return builder.sitofp(builder.sub(bits, integers_like(x, 1023)), x.type)
+
+    return _lanewise((x,), emit)
+
+
+@intrinsic
+def splat(_: Any, x: Any) -> Any:
+    """x in every lane."""
+    return _lanewise((x,), broadcast, LANES)
+
+
+@intrinsic
+def positions(_: Any, start: Any) -> Any:
+    """start, start + 1, ..., start + 7."""
+    steps = ir.Constant(_FLOATS, [float(lane) for lane in range(WIDTH)])
+    return _lanewise((start,), lambda builder, x: builder.fadd(broadcast(builder, x), steps), LANES)
+
+
+def _reduction(combine: Callable[..., Any]) -> Any:
+    def emit(builder: Any, x: Any) -> Any:
+        for distance in (4, 2, 1):
+            x = combine(builder, x, _shuffle(builder, x, [k ^ distance for k in range(WIDTH)]))
+        return builder.extract_element(x, _INT32(0))
+
+    return intrinsic(lambda _, x: _lanewise((x,), emit, types.float64))
+
+
+total, product = _reduction(ir.IRBuilder.fadd), _reduction(ir.IRBuilder.fmul)
+
+
+@intrinsic
+def every(_: Any, mask: Any) -> Any:
+    def emit(builder: Any, flags: Any) -> Any:
+        bits = builder.bitcast(flags, ir.IntType(WIDTH))
+        return builder.icmp_unsigned("==", bits, bits.type(2**WIDTH - 1))
+
+    return _lanewise((mask,), emit, types.boolean)
+
+
+@intrinsic
+def same_length(_: Any, rows: Any) -> Any:
+    """A promise that lets a loop look for the end of one row, instead of each."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        arrays = zip(rows, cgutils.unpack_tuple(builder, arguments[0]), strict=True)
+        shapes = [context.make_array(kind)(context, builder, row).shape for kind, row in arrays]
+        first, *others = [builder.extract_value(shape, 0) for shape in shapes]
+        for length in others:
+            builder.assume(builder.icmp_signed("==", length, first))
+        return context.get_dummy_value()
+
+    return types.none(rows), generate
+
+
+@intrinsic
+def as_mask(_: Any, bits: Any) -> Any:
+    """The lowest eight bits of an integer, one to a lane."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.bitcast(builder.trunc(arguments[0], ir.IntType(WIDTH)), _FLAGS)
+
+    return MASK(types.int64), generate
+
+
+def _is_row(kind: Any) -> bool:
+    return (kind.dtype, kind.ndim, kind.layout) == (types.float64, 1, "C")
+
+
+def _locate(context: Any, builder: Any, kind: Any, row: Any, start: Any) -> tuple[Any, Any, Any]:
+    """The address of row[start], whether eight elements follow, and how many do."""
+    array = context.make_array(kind)(context, builder, row)
+    address = builder.bitcast(builder.gep(array.data, [start]), _FLOATS.as_pointer())
+    left = builder.sub(builder.extract_value(array.shape, 0), start)
+    return address, builder.icmp_signed(">=", left, _INT64(WIDTH)), left
+
+
+@intrinsic
+def load(_: Any, row: Any, start: Any) -> Any:
+    """row[start : start + 8], with zeros past the row's end."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        address, whole, left = _locate(context, builder, row, *arguments)
+        loaded = cgutils.alloca_once(builder, _FLOATS)
+        with builder.if_else(whole, likely=True) as (inside, at_end):
+            with inside:
+                builder.store(builder.load(address, align=8), loaded)
+            with at_end:
+                lanes = ir.Constant(ir.VectorType(_INT64, WIDTH), list(range(WIDTH)))
+                exist = builder.icmp_signed("<", lanes, broadcast(builder, left))
+                masked = (address, _INT32(8), exist, ir.Constant(_FLOATS, None))
+                builder.store(_call(builder, "llvm.masked.load.v8f64.p0", _FLOATS, *masked), loaded)
+        return builder.load(loaded)
+
+    return (LANES(row, types.int64), generate) if _is_row(row) else None
+
+
+@intrinsic
+def load_whole(_: Any, row: Any, start: Any) -> Any:
+    """row[start : start + 8], all of which must exist."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load(_locate(context, builder, row, *arguments)[0], align=8)
+
+    return (LANES(row, types.int64), generate) if _is_row(row) else None
+
+
+def _store_first(builder: Any, values: Any, address: Any, count: Any) -> None:
+    """In pieces of 4, 2 and 1. A masked store would stall the loads of the row that follows."""
+    for size in (4, 2, 1):
+        done = builder.and_(count, _INT64(WIDTH - 2 * size))
+        with builder.if_then(builder.trunc(builder.lshr(count, _INT64(size // 2)), ir.IntType(1))):
+            piece = _shuffle(builder, values, list(range(size)))
+            first = builder.gep(builder.bitcast(address, ir.DoubleType().as_pointer()), [done])
+            builder.store(piece, builder.bitcast(first, piece.type.as_pointer()), align=8)
+        stored = builder.icmp_unsigned("!=", builder.and_(count, _INT64(size)), _INT64(0))
+        rest = _shuffle(builder, values, [(k + size) % WIDTH for k in range(WIDTH)])
+        values = builder.select(stored, rest, values)
+
+
+@intrinsic
+def store(_: Any, row: Any, start: Any, values: Any) -> Any:
+    """row[start : start + 8] = values, up to the row's end."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        address, whole, left = _locate(context, builder, row, *arguments[:2])
+        with builder.if_else(whole, likely=True) as (inside, at_end):
+            with inside:
+                builder.store(arguments[2], address, align=8)
+            with at_end:
+                _store_first(builder, arguments[2], address, left)
+        return context.get_dummy_value()
+
+    return (types.none(row, types.int64, LANES), generate) if _is_row(row) else None

@@ -1,0 +1,56 @@
+"""The one form in which algorithms see any objective, so that each algorithm compiles once.
+
+A formula is `formula(points, values, data)`, over a batch of rows. On entry values[i] holds the
+value to beat, or infinity. A formula that can tell that row i is worse than that may stop early
+and answer with any larger value. A gradient is `gradient(points, slopes, data)`.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numba import types
+
+from defarm.core.jit import inline, operator
+from defarm.core.pointers import Address, Interface
+from defarm.core.structs import DATA
+from defarm.core.types import MATRIX, VECTOR, Data, Matrix, Vector
+
+_FORMULA, _GRADIENT = Interface(MATRIX, VECTOR, DATA), Interface(MATRIX, MATRIX, DATA)
+_call_formula, _call_gradient = _FORMULA.call, _GRADIENT.call
+
+
+class Objective(NamedTuple):
+    formula: Address
+    gradient: Address  # 0 if there is none
+    data: Data
+
+
+OBJECTIVE = types.NamedTuple((types.int64, types.int64, DATA), Objective)
+
+
+def new_objective(formula: Any, data: Data, gradient: Any = None) -> Objective:
+    return Objective(
+        _FORMULA.address(formula), _GRADIENT.address(gradient) if gradient else 0, data
+    )
+
+
+@inline
+def compute(objective: Objective, points: Matrix, values: Vector) -> None:
+    _call_formula(objective.formula, (points, values, objective.data))
+
+
+@inline
+def compute_gradient(objective: Objective, points: Matrix, slopes: Matrix) -> None:
+    _call_gradient(objective.gradient, (points, slopes, objective.data))
+
+
+@operator
+def _compute(objective: Objective, points: Matrix, values: Vector) -> None:
+    compute(objective, points, values)
+
+
+def values_at(objective: Objective, points: Matrix) -> Vector:
+    """Values for Python, outside any run."""
+    values = np.full(len(points), np.inf)
+    _compute(objective, np.ascontiguousarray(points, np.float64), values)
+    return values

@@ -1,0 +1,47 @@
+"""Calling a kernel through its address.
+
+numba compiles a callee again into every caller. Through an address, an objective, crossover or
+local search compiles once, and only if a job uses it. numba's own first-class functions lose
+exceptions when they travel in a tuple; these do not.
+"""
+
+from typing import Any
+
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+Address = int
+
+
+class Interface:
+    """Kernels with these argument types and no result."""
+
+    def __init__(self, *arguments: Any) -> None:
+        self._arguments = arguments
+        self._addresses: dict[Any, Address] = {}
+
+        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            convention = context.call_conv
+            kind = convention.get_function_type(types.none, arguments)
+            function = builder.inttoptr(values[0], kind.as_pointer())
+            given = cgutils.unpack_tuple(builder, values[1])
+            status, _ = convention.call_function(builder, function, types.none, arguments, given)
+            with cgutils.if_unlikely(builder, status.is_error):
+                convention.return_status_propagate(builder, status)
+            return context.get_dummy_value()
+
+        def call(_: Any, address: Any, values: Any) -> Any:
+            return (types.none(address, values), generate) if tuple(values) == arguments else None
+
+        # In compiled code: call(address, (argument, ...)).
+        self.call = intrinsic(call)
+
+    def address(self, kernel: Any) -> Address:
+        """Compiles the kernel, or loads it from the cache. The address holds in this process."""
+        if kernel not in self._addresses:
+            kernel.compile(self._arguments)
+            compiled = kernel.overloads[self._arguments]
+            name = compiled.fndesc.llvm_func_name
+            self._addresses[kernel] = compiled.library.get_pointer_to_function(name)
+        return self._addresses[kernel]

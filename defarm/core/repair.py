@@ -1,0 +1,53 @@
+"""The bound rules: what becomes of a coordinate that leaves the box."""
+
+from enum import IntEnum
+
+from defarm.core.arithmetic import clip
+from defarm.core.jit import inline, operator
+from defarm.core.lanes import WIDTH, every, floor, load, same_length, store, where
+from defarm.core.stream import uniform_lanes
+from defarm.core.types import Lanes, Stream, Vector
+
+
+class Repair(IntEnum):
+    none = 0
+    reflect = 1  # mirrored at the bound, as often as it takes
+    clip = 2  # set to the bound
+    redraw = 3  # drawn anew, uniformly between the bounds
+    midpoint = 4  # halfway between the bound and the parent's coordinate
+
+
+@inline
+def inside(x: Lanes, lower: Lanes, upper: Lanes) -> Lanes:
+    return (x >= lower) & (x <= upper)
+
+
+@inline
+def _reflected(x: Lanes, lower: Lanes, upper: Lanes) -> Lanes:
+    x = where(x < lower, lower + (lower - x), where(x > upper, upper - (x - upper), x))
+    if every(inside(x, lower, upper)):
+        return x
+    period = 2.0 * (upper - lower)
+    offset = (x - lower) - period * floor((x - lower) / period)
+    folded = lower + where(offset > 0.5 * period, period - offset, offset)
+    return where(inside(x, lower, upper), x, where(inside(folded, lower, upper), folded, lower))
+
+
+@operator
+def repair_point(
+    random: Stream, rule: int, lower: Vector, upper: Vector, point: Vector, parent: Vector
+) -> None:
+    """Brings a point into the box, NaN coordinates too."""
+    same_length((point, parent, lower, upper))
+    if rule == Repair.reflect:
+        for j in range(0, len(point), WIDTH):
+            store(point, j, _reflected(load(point, j), load(lower, j), load(upper, j)))
+    elif rule != Repair.none:
+        for j in range(0, len(point), WIDTH):
+            x, low, high = load(point, j), load(lower, j), load(upper, j)
+            mended = where(x > high, high, low)
+            if rule == Repair.redraw:
+                mended = clip(low + uniform_lanes(random) * (high - low), low, high)
+            elif rule == Repair.midpoint:
+                mended = 0.5 * (mended + load(parent, j))
+            store(point, j, where(inside(x, low, high), x, mended))

@@ -1,0 +1,233 @@
+"""A Run is an algorithm's only way to the objective: it counts, keeps the best and traces."""
+
+import math
+from enum import IntEnum
+from typing import Any, NamedTuple
+
+import numba
+import numpy as np
+from numba import types
+from numba.experimental import structref
+
+from defarm.core.jit import inline, kernel, operator
+from defarm.core.lanes import sqrt
+from defarm.core.objective import OBJECTIVE, Objective, compute
+from defarm.core.repair import repair_point
+from defarm.core.structs import struct_type
+from defarm.core.types import STREAM, VECTOR, Matrix, Run, Stream, Vector
+from defarm.core.vectors import centroid, copy, fill, squared_distance
+
+
+class Stop(IntEnum):
+    running = 0
+    budget = 1
+    target = 2
+    stagnation = 3
+    collapse = 4
+    local_searches = 5
+    returned = 6  # a user's algorithm ended by itself
+
+
+TRACE_ROW = np.dtype([("evaluations", "i8"), ("best", "f8"), ("mean", "f8"), ("diversity", "f8")])
+
+RUN = struct_type(
+    objective=OBJECTIVE,
+    random=STREAM,
+    lower=VECTOR,  # infinite where no bound rule applies
+    upper=VECTOR,
+    span=VECTOR,  # the width of the search range: always finite
+    rule=types.int64,
+    budget=types.int64,
+    optimum=types.float64,
+    target=types.float64,  # NaN if there is none
+    stop_at_target=types.boolean,
+    trace_population=types.boolean,
+    evaluations=types.int64,
+    evaluations_to_target=types.int64,  # 0 until it is reached
+    local_searches=types.int64,
+    best_value=types.float64,
+    best_x=VECTOR,
+    stop=types.int64,
+    trace=types.Array(numba.from_dtype(TRACE_ROW), 1, "C"),
+    rows=types.int64,
+)
+
+
+@kernel
+def new_run(
+    objective: Objective,
+    random: Stream,
+    lower: Vector,
+    upper: Vector,
+    span: Vector,
+    rule: int,
+    budget: int,
+    optimum: float,
+    target: float,
+    stop_at_target: bool,
+    trace_population: bool,
+) -> Run:
+    run = structref.new(RUN)  # the counters start at zero
+    run.objective, run.random = objective, random
+    run.lower, run.upper, run.span, run.rule = lower, upper, span, rule
+    run.budget, run.optimum, run.target = budget, optimum, target
+    run.stop_at_target, run.trace_population = stop_at_target, trace_population
+    run.best_value = math.inf
+    run.best_x = np.empty(len(lower))
+    run.trace = np.empty(64, TRACE_ROW)
+    return run
+
+
+@inline
+def running(run: Run) -> bool:
+    return run.stop == Stop.running
+
+
+@inline
+def stop(run: Run, reason: int) -> None:
+    if running(run):
+        run.stop = reason
+
+
+@inline
+def repair(run: Run, point: Vector, parent: Vector) -> None:
+    repair_point(run.random, run.rule, run.lower, run.upper, point, parent)
+
+
+@inline
+def _lowest(values: Vector) -> float:
+    """The lowest value, after every one that is not finite has become +inf."""
+    lowest = math.inf
+    for k in range(len(values)):
+        if not abs(values[k]) < math.inf:
+            values[k] = math.inf
+        lowest = values[k] if values[k] < lowest else lowest
+    return lowest
+
+
+@inline
+def _note_progress(run: Run, points: Matrix, values: Vector) -> None:
+    best = -1
+    for k in range(len(values)):
+        if values[k] < run.best_value:
+            best, run.best_value = k, values[k]
+            if run.evaluations_to_target == 0 and values[k] - run.optimum <= run.target:
+                run.evaluations_to_target = run.evaluations + k + 1
+                if run.stop_at_target:
+                    run.stop = Stop.target
+    copy(points[best], run.best_x)
+
+
+@inline
+def charge(run: Run, evaluations: int) -> None:
+    run.evaluations += evaluations
+    if run.evaluations >= run.budget:
+        stop(run, Stop.budget)
+
+
+@operator
+def challenge(run: Run, points: Matrix, values: Vector) -> None:
+    """Evaluates points[k], exactly if it is no worse than values[k] on entry, into values[k].
+
+    Points past the budget, or after the run has stopped, are not evaluated and get +inf.
+    """
+    count = min(len(points), run.budget - run.evaluations) if running(run) else 0
+    for k in range(count, len(values)):
+        values[k] = math.inf
+    if count > 0:
+        paid_points, paid_values = points[:count], values[:count]
+        compute(run.objective, paid_points, paid_values)
+        if _lowest(paid_values) < run.best_value:
+            _note_progress(run, paid_points, paid_values)
+        charge(run, count)
+
+
+@operator
+def evaluate(run: Run, points: Matrix, values: Vector) -> None:
+    fill(values, math.inf)
+    challenge(run, points, values)
+
+
+@kernel
+def _describe(population: Matrix, fitness: Vector) -> tuple[float, float]:
+    """The mean value, and the mean distance from the centroid."""
+    centre = np.empty(population.shape[1])
+    centroid(population, np.arange(len(population)), centre)
+    values = distances = 0.0
+    for i in range(len(population)):
+        values += fitness[i]
+        distances += sqrt(squared_distance(population[i], centre))
+    return values / len(population), distances / len(population)
+
+
+@kernel
+def _grow_trace(run: Run) -> None:
+    shorter, longer = run.trace, np.empty(4 * run.rows, TRACE_ROW)
+    for k in range(run.rows):
+        longer[k] = shorter[k]
+    run.trace = longer
+
+
+@inline
+def _traced_evaluations(run: Run) -> int:
+    return run.trace[run.rows - 1].evaluations if run.rows else 0
+
+
+@operator
+def end_generation(run: Run, population: Matrix, fitness: Vector) -> None:
+    """Writes a trace row, unless nothing was evaluated since the last."""
+    if run.evaluations == _traced_evaluations(run):
+        return
+    if run.rows == len(run.trace):
+        _grow_trace(run)
+    row = run.trace[run.rows]
+    row.evaluations, row.best = run.evaluations, run.best_value
+    row.mean = row.diversity = math.nan
+    if run.trace_population and len(population):
+        row.mean, row.diversity = _describe(population, fitness)
+    run.rows += 1
+
+
+@inline
+def end_step(run: Run, population: Matrix, fitness: Vector) -> None:
+    """For steady-state algorithms: a generation is as many evaluations as there are members."""
+    if run.evaluations >= (run.rows + 1) * len(population) or not running(run):
+        end_generation(run, population, fitness)
+
+
+@kernel
+def start(run: Run, population: Matrix) -> Vector:
+    """Evaluates the initial population, as generation 0."""
+    fitness = np.empty(len(population))
+    evaluate(run, population, fitness)
+    end_generation(run, population, fitness)
+    return fitness
+
+
+@kernel
+def close(run: Run, reason: int) -> None:
+    """Ends a run whose population is not known."""
+    stop(run, reason)
+    end_generation(run, np.empty((0, 0)), np.empty(0))
+
+
+class Outcome(NamedTuple):
+    """The state of a run, for Python."""
+
+    evaluations: int
+    evaluations_to_target: int
+    local_searches: int
+    best_value: float
+    best_x: Vector
+    stop: int
+    trace: Any
+
+
+@kernel
+def _state(run: Run) -> tuple[Any, ...]:
+    counts = (run.evaluations, run.evaluations_to_target, run.local_searches)
+    return (*counts, run.best_value, run.best_x, run.stop, run.trace[: run.rows])
+
+
+def outcome(run: Run) -> Outcome:
+    return Outcome(*_state(run))

@@ -1,0 +1,107 @@
+"""Mutable records with named fields, shared between Python and compiled code."""
+
+from typing import Any
+
+from numba import types
+from numba.core import cgutils, imputils
+from numba.core.runtime.nrtdynmod import _meminfo_struct_type
+from numba.core.typing.templates import AttributeTemplate
+from numba.experimental import structref
+from numba.extending import (
+    infer_getattr,
+    intrinsic,
+    lower_getattr_generic,
+    lower_setattr_generic,
+    models,
+    register_model,
+)
+
+from defarm.core.jit import kernel
+from defarm.core.types import Data
+
+
+class StructType(types.StructRef):
+    """numba's structref, with fields that operators can use too: they count no references."""
+
+
+class Struct(structref.StructRefProxy):
+    """Python's handle on a struct. Only compiled code sees the fields."""
+
+
+register_model(StructType)(models.StructRefModel)
+structref.define_boxing(StructType, Struct)
+
+
+@infer_getattr
+class _Fields(AttributeTemplate):
+    key = StructType
+
+    def generic_resolve(self, kind: StructType, name: str) -> Any:
+        return kind.field_dict.get(name)
+
+
+def _fields(context: Any, builder: Any, kind: StructType, struct: Any) -> Any:
+    memory = builder.bitcast(builder.extract_value(struct, 0), _meminfo_struct_type.as_pointer())
+    address = builder.load(cgutils.gep_inbounds(builder, memory, 0, 3))
+    layout = kind.get_data_type()
+    address = builder.bitcast(address, context.get_value_type(layout).as_pointer())
+    return context.make_helper(builder, layout, ref=address)
+
+
+@lower_getattr_generic(StructType)
+def _get(context: Any, builder: Any, kind: StructType, struct: Any, name: str) -> Any:
+    value = getattr(_fields(context, builder, kind, struct), name)
+    return imputils.impl_ret_borrowed(context, builder, kind.field_dict[name], value)
+
+
+@lower_setattr_generic(StructType)
+def _set(context: Any, builder: Any, signature: Any, arguments: Any, name: str) -> None:
+    kind, given = signature.args
+    fields, field = _fields(context, builder, kind, arguments[0]), kind.field_dict[name]
+    value = context.cast(builder, arguments[1], given, field)
+    if context.data_model_manager[field].contains_nrt_meminfo():  # fails to compile in an operator
+        context.nrt.incref(builder, field, value)
+        context.nrt.decref(builder, field, getattr(fields, name))
+    setattr(fields, name, value)
+
+
+def struct_type(**fields: Any) -> StructType:
+    return StructType(list(fields.items()))
+
+
+# A struct whose fields are hidden, so that every objective can have the same signature.
+DATA = struct_type()
+
+
+@intrinsic
+def view_as(_: Any, struct: Any, kind: Any) -> Any:
+    """The same struct under another type: DATA, or the type that it was made with."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return imputils.impl_ret_borrowed(context, builder, struct, arguments[0])
+
+    return kind.instance_type(struct, kind), generate
+
+
+@intrinsic
+def _filled(_: Any, kind: Any, values: Any) -> Any:
+    made = kind.instance_type
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        struct = context.compile_internal(builder, lambda: structref.new(made), made(), [])
+        for position, name in enumerate(made.field_dict):
+            value = builder.extract_value(arguments[1], position)
+            _set(context, builder, types.none(made, values[position]), (struct, value), name)
+        return struct
+
+    return made(kind, values), generate
+
+
+@kernel
+def _pack(kind: Any, values: Any) -> Data:
+    return view_as(_filled(kind, values), DATA)
+
+
+def pack(kind: StructType, **fields: Any) -> Data:
+    """A struct of this type, as the DATA that an objective opens with `view_as`."""
+    return _pack(kind, tuple(fields[name] for name in kind.field_dict))

@@ -1,0 +1,36 @@
+"""Errors whose message is all that a user needs: the command line prints no traceback for them."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class DefarmError(Exception):
+    """A bad job, argument or folder, or a run that cannot go on."""
+
+
+class RunStopped(DefarmError):
+    """A run that began but cannot go on for now: the disk is full, or the cluster is gone."""
+
+
+def unknown(kind: str, name: str, known: Iterable[str]) -> DefarmError:
+    """The error for a name that is not among the known ones, with the nearest of those."""
+    spellings = {option.lower(): option for option in known}
+    message = f"unknown {kind} {name!r}"
+    if close := difflib.get_close_matches(name.lower(), spellings, n=1):
+        return DefarmError(f"{message}; did you mean {spellings[close[0]]!r}?")
+    if 0 < len(spellings) <= 25:
+        return DefarmError(f"{message}; choose from {', '.join(spellings.values())}")
+    return DefarmError(
+        f"{message}; `defarm list` shows the built-in names" if spellings else message
+    )
+
+
+def choose(kind: str, name: str, known: Iterable[str]) -> str:
+    """The known spelling of a name, whatever its letter case."""
+    options = list(known)
+    if name in options:
+        return name
+    for option in options:
+        if option.lower() == name.strip().lower():
+            return option
+    raise unknown(kind, name, options)
