@@ -1,0 +1,1 @@
+"""One short module per algorithm, and the operators that they share."""

@@ -1,0 +1,107 @@
+"""Crossover-based local searches on the best member, which combine with any DE."""
+
+from typing import NamedTuple
+
+import numba
+import numpy as np
+
+from defarm.algorithms.crossovers import Crossover, recombine
+from defarm.algorithms.mating import Mating, choose_mates
+from defarm.algorithms.ranking import best_of, replace, worst_of
+from defarm.core.jit import inline, kernel, operator
+from defarm.core.pointers import Address, Interface
+from defarm.core.run import RUN, challenge, running
+from defarm.core.types import MATRIX, VECTOR, Indices, Matrix, Run, Vector
+from defarm.core.vectors import fill
+
+
+class LocalSearch(NamedTuple):
+    function: Address = 0  # no local search
+    crossover: Crossover = Crossover(0, 0)
+    mating: Mating = Mating(0, 0)
+    offspring: int = 0  # FIR's L, or XHC's n_off
+    iterations: int = 0  # XHC's n_it
+
+
+LOCAL_SEARCH = Interface(RUN, numba.typeof(LocalSearch()), MATRIX, VECTOR)
+_call_local_search = LOCAL_SEARCH.call
+
+
+@inline
+def refine_best(run: Run, search: LocalSearch, x: Matrix, fitness: Vector) -> None:
+    """The local search between two generations, if there is one."""
+    if search.function != 0 and running(run):
+        _call_local_search(search.function, (run, search, x, fitness))
+
+
+@kernel
+def _begin(run: Run, search: LocalSearch, fitness: Vector) -> Indices:
+    """Counts a search. Returns room for its parents, the first of which is the best member."""
+    run.local_searches += 1
+    parents = np.empty(min(search.crossover.parents, len(fitness)), np.int64)
+    parents[0] = best_of(fitness)
+    return parents
+
+
+@operator
+def _improves(
+    run: Run, children: Matrix, values: Vector, x: Matrix, fitness: Vector, member: int
+) -> bool:
+    """Evaluates the children. The best takes the member's place if it is better."""
+    fill(values, fitness[member])
+    challenge(run, children, values)
+    winner = best_of(values)
+    if values[winner] < fitness[member]:
+        replace(x, fitness, member, children[winner], values[winner])
+        return True
+    return False
+
+
+@kernel
+def fittest_individual_refinement(
+    run: Run, search: LocalSearch, x: Matrix, fitness: Vector
+) -> None:
+    """FIR, Noman and Iba (2005), section 3: L children, each with mates of its own."""
+    if run.rows == 1:  # FIR follows a generation
+        return
+    parents = _begin(run, search, fitness)
+    children = np.empty((search.offspring, x.shape[1]))
+    for c in range(len(children)):
+        choose_mates(run.random, search.mating, x, parents)
+        recombine(run, search.crossover, x, parents, children[c : c + 1])
+    _improves(run, children, np.empty(len(children)), x, fitness, parents[0])
+
+
+@kernel
+def adaptive_hill_climbing(run: Run, search: LocalSearch, x: Matrix, fitness: Vector) -> None:
+    """AHCXLS, Noman and Iba (2008), fig. 2a."""
+    child, value = np.empty((1, x.shape[1])), np.empty(1)
+    parents = _begin(run, search, fitness)  # 1
+    choose_mates(run.random, search.mating, x, parents)  # 2-4
+    while True:
+        recombine(run, search.crossover, x, parents, child)  # 5
+        if not _improves(run, child, value, x, fitness, parents[0]):  # 6
+            return  # 7
+
+
+@kernel
+def climb_pair(run: Run, search: LocalSearch, family: Matrix, fitness: Vector) -> None:
+    """XHC, Lozano et al. (2004), on the pair family[:2]. Further rows only take part as parents."""
+    children, values = np.empty((search.offspring, family.shape[1])), np.empty(search.offspring)
+    parents = np.arange(len(family))
+    for _ in range(search.iterations):
+        recombine(run, search.crossover, family, parents, children)
+        _improves(run, children, values, family, fitness, worst_of(fitness[:2]))
+
+
+@kernel
+def crossover_hill_climbing(run: Run, search: LocalSearch, x: Matrix, fitness: Vector) -> None:
+    """XHC on the best member and a mate. The better of the final pair replaces the best."""
+    parents = _begin(run, search, fitness)
+    choose_mates(run.random, search.mating, x, parents)
+    family, values = np.empty((len(parents), x.shape[1])), np.empty(len(parents))
+    for k in range(len(parents)):
+        replace(family, values, k, x[parents[k]], fitness[parents[k]])
+    climb_pair(run, search, family, values)
+    winner = best_of(values[:2])
+    replace(x, fitness, parents[0], family[winner], values[winner])

@@ -1,0 +1,37 @@
+"""Choosing the mates of a parent."""
+
+from enum import IntEnum
+from typing import NamedTuple
+
+from defarm.core.jit import operator
+from defarm.core.stream import draw_distinct
+from defarm.core.types import Indices, Matrix, Stream
+from defarm.core.vectors import squared_distance
+
+
+class Preference(IntEnum):
+    random = 0
+    positive = 1  # the nearest candidate
+    negative = 2  # the farthest candidate
+
+
+class Mating(NamedTuple):
+    preference: int
+    candidates: int
+
+
+@operator
+def choose_mates(random: Stream, mating: Mating, x: Matrix, parents: Indices) -> None:
+    """Fills parents[1:] with distinct mates for parents[0]."""
+    if mating.preference == Preference.random:
+        draw_distinct(random, len(x), parents, 1)
+        return
+    sign = 1.0 if mating.preference == Preference.negative else -1.0
+    for k in range(1, len(parents)):
+        mate, appeal = -1, 0.0
+        for _ in range(mating.candidates):
+            draw_distinct(random, len(x), parents[: k + 1], k)
+            candidate_appeal = sign * squared_distance(x[parents[0]], x[parents[k]])
+            if mate < 0 or candidate_appeal > appeal:
+                mate, appeal = parents[k], candidate_appeal
+        parents[k] = mate

@@ -1,0 +1,41 @@
+"""The minimal generation gap model of Satoh, Ono and Kobayashi (1996)."""
+
+import numpy as np
+
+from defarm.algorithms.crossovers import Crossover, recombine
+from defarm.algorithms.ranking import rank_into, replace
+from defarm.core.jit import kernel, operator
+from defarm.core.run import end_step, evaluate, running, start
+from defarm.core.stream import draw_distinct, uniform
+from defarm.core.types import Matrix, Run, Stream
+
+
+@operator
+def rank_roulette(random: Stream, count: int) -> int:
+    """A rank from 0 to count - 1, with weights count, ..., 1."""
+    ticket, rank = int(uniform(random) * (count * (count + 1) // 2)), 0
+    while ticket >= count - rank:
+        ticket -= count - rank
+        rank += 1
+    return rank
+
+
+@kernel
+def mgg(run: Run, x: Matrix, crossover: Crossover, offspring: int) -> None:
+    parents, order = np.empty(crossover.parents, np.int64), np.empty(offspring + 2, np.int64)
+    family, values = np.empty((offspring + 2, x.shape[1])), np.empty(offspring + 2)
+    children, children_values = family[2:], values[2:]
+
+    fitness = start(run, x)
+    while running(run):
+        draw_distinct(run.random, len(x), parents, 0)
+        recombine(run, crossover, x, parents, children)
+        evaluate(run, children, children_values)
+        for k in range(2):
+            replace(family, values, k, x[parents[k]], fitness[parents[k]])
+        rank_into(values, order)
+        best, lucky = order[0], order[1 + rank_roulette(run.random, offspring + 1)]
+        replace(x, fitness, parents[0], family[best], values[best])
+        if running(run):  # else the lucky one may be a child that the budget left unevaluated
+            replace(x, fitness, parents[1], family[lucky], values[lucky])
+        end_step(run, x, fitness)

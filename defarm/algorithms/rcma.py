@@ -1,0 +1,52 @@
+"""RCMA-XHC, the memetic algorithm of Lozano, Herrera, Krasnogor and Molina (2004)."""
+
+import numpy as np
+
+from defarm.algorithms.crossovers import recombine
+from defarm.algorithms.local_search import LocalSearch, climb_pair
+from defarm.algorithms.mating import choose_mates
+from defarm.algorithms.ranking import best_of, replace, worst_of
+from defarm.core.jit import kernel, operator
+from defarm.core.run import end_step, evaluate, running, start
+from defarm.core.stream import below, uniform
+from defarm.core.types import Matrix, Run, Vector
+
+
+@operator
+def bga_mutation(run: Run, child: Vector) -> None:
+    """Moves one coordinate by up to a fifth of its range, mostly by far less, and clips it."""
+    random, size, bit = run.random, 0.0, 1.0
+    for _ in range(16):
+        size += bit if uniform(random) < 1 / 16 else 0.0
+        bit *= 0.5
+    j = below(random, len(child))
+    moved = child[j] + (0.1 if uniform(random) < 0.5 else -0.1) * run.span[j] * size
+    child[j] = min(max(moved, run.lower[j]), run.upper[j])
+
+
+@kernel
+def rcma(run: Run, x: Matrix, xhc: LocalSearch, p_m: float, p_ls: float) -> None:
+    parents, pair, values = np.empty(2, np.int64), np.empty((2, x.shape[1])), np.empty(2)
+
+    fitness = start(run, x)
+    while running(run):
+        parents[0] = below(run.random, len(x))
+        choose_mates(run.random, xhc.mating, x, parents)
+        recombine(run, xhc.crossover, x, parents, pair[:1])
+        if uniform(run.random) < p_m:
+            bga_mutation(run, pair[0])
+        evaluate(run, pair[:1], values[:1])
+
+        newcomer, worst = 0, worst_of(fitness)
+        if running(run) and (values[0] < fitness[worst] or uniform(run.random) < p_ls):
+            best = best_of(fitness)
+            replace(pair, values, 1, x[best], fitness[best])
+            run.local_searches += 1
+            climb_pair(run, xhc, pair, values)
+            winner = best_of(values)
+            if values[winner] < fitness[best]:
+                replace(x, fitness, best, pair[winner], values[winner])
+            newcomer, worst = 1 - winner, worst_of(fitness)
+        if values[newcomer] < fitness[worst]:
+            replace(x, fitness, worst, pair[newcomer], values[newcomer])
+        end_step(run, x, fitness)

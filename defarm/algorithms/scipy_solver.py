@@ -1,0 +1,72 @@
+"""A method of `scipy.optimize.minimize` as MDE's local solver."""
+
+import math
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+
+import numpy as np
+
+from defarm.algorithms.solver import SOLVER, Solver, gradient
+from defarm.core.callback import call_back, registered
+from defarm.core.jit import kernel
+from defarm.core.run import evaluate, outcome
+from defarm.core.types import Matrix, Run, Vector
+
+# The methods that accept bounds, and whether each uses gradients.
+METHODS = {
+    "L-BFGS-B": True,
+    "TNC": True,
+    "SLSQP": True,
+    "Nelder-Mead": False,
+    "Powell": False,
+    "COBYLA": False,
+}
+
+
+class _SearchOver(Exception):
+    pass
+
+
+@kernel
+def _call_python(run: Run, solver: Solver, point: Matrix, value: Vector) -> None:
+    call_back(solver.callback, (run, point, value, run.lower, run.upper))
+
+
+@contextmanager
+def scipy_solver(method: str, iterations: int, tolerance: float) -> Iterator[Solver]:
+    from scipy.optimize import Bounds, minimize
+
+    def search(run: Run, best: Matrix, lowest: Vector, lower: Vector, upper: Vector) -> None:
+        last, last_value = best.copy(), lowest.copy()
+
+        def objective(x: Vector) -> float:
+            if outcome(run).stop or not np.isfinite(x).all():
+                raise _SearchOver
+            x = np.clip(x, lower, upper)  # some methods overstep
+            if not np.array_equal(x, last[0]):
+                last[0] = x
+                evaluate(run, last, last_value)
+                if last_value[0] < lowest[0]:
+                    best[:], lowest[:] = last, last_value
+            return float(last_value[0])
+
+        def slopes(x: Vector) -> Vector:
+            value, result = objective(x), np.empty_like(last)
+            gradient(run, last, value, result)
+            return result[0]
+
+        if lowest[0] < math.inf:
+            with suppress(_SearchOver), warnings.catch_warnings(action="ignore"):
+                minimize(
+                    objective,
+                    best[0].copy(),
+                    method=method,
+                    jac=slopes if METHODS[method] else None,
+                    bounds=Bounds(lower, upper),
+                    tol=tolerance,
+                    options={"maxfun" if method == "TNC" else "maxiter": iterations},
+                )
+
+    with registered(search) as callback:
+        yield Solver(SOLVER.address(_call_python), iterations, tolerance, callback)

@@ -1,0 +1,50 @@
+"""What a local solver is to MDE, and what its gradients cost."""
+
+import math
+from typing import NamedTuple
+
+import numba
+import numpy as np
+
+from defarm.core.jit import kernel
+from defarm.core.objective import compute_gradient
+from defarm.core.pointers import Address, Interface
+from defarm.core.run import RUN, charge, evaluate, running
+from defarm.core.types import MATRIX, VECTOR, Matrix, Run
+from defarm.core.vectors import copy, fill
+
+
+class Solver(NamedTuple):
+    """function(run, solver, point, value) moves point[0], whose value is value[0], downhill."""
+
+    function: Address
+    iterations: int
+    tolerance: float
+    callback: int = 0  # for a solver written in Python
+
+
+SOLVER = Interface(RUN, numba.typeof(Solver(0, 0, 0.0)), MATRIX, VECTOR)
+
+_RELATIVE_STEP = 2.0**-26  # the square root of the machine epsilon
+
+
+@kernel
+def gradient(run: Run, point: Matrix, value: float, slopes: Matrix) -> None:
+    """An exact gradient counts as one evaluation. Without one, forward differences cost n."""
+    n = point.shape[1]
+    if not running(run):
+        fill(slopes[0], math.nan)
+    elif run.objective.gradient != 0:
+        compute_gradient(run.objective, point, slopes)
+        charge(run, 1)
+    else:
+        probes = np.empty((n, n))
+        for j in range(n):
+            here = point[0, j]
+            step = _RELATIVE_STEP * max(1.0, abs(here))
+            copy(point[0], probes[j])
+            fits = here + step <= run.upper[j]
+            probes[j, j] = here + step if fits else max(here - step, run.lower[j])
+        evaluate(run, probes, slopes[0])
+        for j in range(n):
+            slopes[0, j] = (slopes[0, j] - value) / (probes[j, j] - point[0, j])

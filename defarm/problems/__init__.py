@@ -1,0 +1,1 @@
+"""Objectives, suites and transforms."""

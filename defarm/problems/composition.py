@@ -1,0 +1,44 @@
+"""The composition functions of CEC 2005: ten functions, each weighing most near its own optimum."""
+
+import numpy as np
+from numba import types
+
+from defarm.core.arithmetic import exp, square
+from defarm.core.jit import kernel
+from defarm.core.objective import OBJECTIVE, Objective, compute, new_objective
+from defarm.core.structs import pack, struct_type, view_as
+from defarm.core.types import MATRIX, VECTOR, Data, Matrix, Vector
+from defarm.core.vectors import fill, squared_distance
+
+PARTS = 10
+_COMPOSITION = struct_type(
+    parts=types.UniTuple(OBJECTIVE, PARTS), optima=MATRIX, sigma=VECTOR, heights=VECTOR
+)
+
+
+@kernel
+def _composition(points: Matrix, values: Vector, data: Data) -> None:
+    mix, n = view_as(data, _COMPOSITION), points.shape[1]
+    g, w = np.empty((PARTS, len(points))), np.empty(PARTS)
+    for k in range(PARTS):
+        fill(g[k], np.inf)
+        compute(mix.parts[k], points, g[k])
+    for i in range(len(points)):
+        top = -np.inf
+        for k in range(PARTS):
+            w[k] = -squared_distance(points[i], mix.optima[k]) / (2.0 * n * square(mix.sigma[k]))
+            top = max(top, w[k])
+        # Weights are taken relative to the largest, so that far away they do not all underflow.
+        damping, weights, value = 1.0 - exp(10.0 * top), 0.0, 0.0
+        for k in range(PARTS):
+            weight = 1.0 if w[k] == top else exp(w[k] - top) * damping
+            weights += weight
+            value += weight * (2000.0 * g[k, i] / mix.heights[k] + 100.0 * k)
+        values[i] = value / weights
+
+
+def composition(
+    parts: list[Objective], optima: Matrix, sigma: Vector, heights: Vector
+) -> Objective:
+    data = pack(_COMPOSITION, parts=tuple(parts), optima=optima, sigma=sigma, heights=heights)
+    return new_objective(_composition, data)

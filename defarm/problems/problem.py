@@ -1,0 +1,63 @@
+"""What the rest of defarm knows about a function."""
+
+import math
+from collections.abc import Callable, Collection
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+from defarm.core.objective import Objective
+from defarm.core.types import Vector
+
+MAX_DIMENSION = 100_000
+ANY_DIMENSION = range(1, MAX_DIMENSION + 1)
+UNBOUNDED = (-math.inf, math.inf)
+
+# (lower, upper): two numbers, or two vectors.
+Box = tuple[Any, Any]
+
+
+class Instance(NamedTuple):
+    """All that a random function may depend on, so that every algorithm meets the same one."""
+
+    dimension: int
+    seed: int
+    lower: Vector
+    upper: Vector
+    gradient: bool = False  # whether to compile the gradient, if there is one
+    noise: bool = True
+
+
+Opener = Callable[[Instance], AbstractContextManager[Objective]]
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Its objective is minimised and has no bias. The value users see is sign * that + bias."""
+
+    summary: str
+    open: Opener
+    bounds: Box | Callable[[int], Box] | None
+    optimum: float | Callable[[int], float | None] | None = 0.0
+    bias: float | Callable[[int], float] = 0.0
+    maximize: bool = False
+    init_bounds: Box | None = None
+    dimensions: Collection[int] = ANY_DIMENSION
+    needs_bounds: bool = False  # outside its box it falls below its optimum
+    compiled: bool = True  # else Python or foreign code, which may crash or hang
+
+
+def at(value: Any, dimension: int) -> Any:
+    """A field of a Problem that may depend on the dimension."""
+    return value(dimension) if callable(value) else value
+
+
+def each_time(build: Callable[[Instance], Objective]) -> Opener:
+    return lambda instance: nullcontext(build(instance))
+
+
+def once(build: Callable[[int, bool], Objective]) -> Opener:
+    """For a function that depends on the dimension alone."""
+    remembered = lru_cache(maxsize=16)(build)
+    return each_time(lambda instance: remembered(instance.dimension, instance.gradient))

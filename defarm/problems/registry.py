@@ -1,0 +1,203 @@
+"""The built-in functions by name. It drives `defarm list`, validation and the tests."""
+
+import math
+import re
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import lru_cache, partial
+from typing import Any
+
+import numpy as np
+
+from defarm.core.objective import Objective
+from defarm.core.stream import fill_box, new_stream
+from defarm.errors import DefarmError, choose
+from defarm.problems import applied, cec2005, classic, suites, whitley
+from defarm.problems.formula import with_constants
+from defarm.problems.problem import (
+    ANY_DIMENSION,
+    MAX_DIMENSION,
+    Instance,
+    Opener,
+    Problem,
+    each_time,
+    once,
+)
+from defarm.problems.transforms import affine, confined, random_rotation
+
+MODIFIERS = ("rotated", "shifted", "scaled")
+SUITES = ("cec2005", "cec2014", "cec2017", "cec2022", "bbob")
+MAX_PEAKS = MAX_ROTATED = 5_000
+
+
+@dataclass(frozen=True)
+class _Classic:
+    """A function on [-edge, edge]^n whose optimum has every coordinate equal to `centre`."""
+
+    summary: str
+    formula: Any
+    edge: float
+    centre: float = 0.0
+    gradient: Any = None
+    constants: Callable[[int], Any] = lambda n: ()
+    needs_bounds: bool = False
+    dimensions: range = ANY_DIMENSION
+
+    def build(self, dimension: int, gradient: bool) -> Objective:
+        slopes = self.gradient if gradient else None
+        return with_constants(self.formula, self.constants(dimension), slopes)
+
+    def problem(self) -> Problem:
+        box, limits = (-self.edge, self.edge), self.dimensions
+        opener = once(self.build)
+        return Problem(self.summary, opener, box, dimensions=limits, needs_bounds=self.needs_bounds)
+
+
+CLASSIC = {
+    "sphere": _Classic("Sphere", classic.sphere, 100),
+    "rosenbrock": _Classic(
+        "Rosenbrock", classic.rosenbrock, 100, 1.0, dimensions=range(2, MAX_DIMENSION + 1)
+    ),
+    "ackley": _Classic("Ackley", classic.ackley, 32, gradient=classic.ackley_gradient),
+    "griewank": _Classic("Griewank", classic.griewank, 600, constants=classic.griewank_constants),
+    "rastrigin": _Classic("Rastrigin", classic.rastrigin, 5, gradient=classic.rastrigin_gradient),
+    "schwefel": _Classic(
+        "Schwefel 2.26",
+        classic.schwefel,
+        500,
+        420.968746359982,
+        classic.schwefel_gradient,
+        needs_bounds=True,
+    ),
+    "salomon": _Classic("Salomon", classic.salomon, 100),
+    "whitley": _Classic("Whitley", whitley.whitley, 100, 1.0),
+    "penalized1": _Classic("Generalised penalised function 1", classic.penalized1, 50, -1.0),
+    "penalized2": _Classic("Generalised penalised function 2", classic.penalized2, 50, 1.0),
+    "schwefel12": _Classic("Schwefel 1.2", classic.schwefel12, 65.536),
+    "step": _Classic("De Jong's step", classic.step, 5.12, -5.06, needs_bounds=True),
+    "rastrigin_asymmetric": _Classic(
+        "Rastrigin, bent for positive coordinates",
+        classic.rastrigin_asymmetric,
+        5.12,
+        gradient=classic.rastrigin_asymmetric_gradient,
+    ),
+}
+
+
+def _transformed(name: str, instance: Instance) -> Objective:
+    """f(D W (x - optimum) + centre): Cabassi and Locatelli (2015), section 2, about f's optimum."""
+    base, *modifiers = name.split("+")
+    function, n = CLASSIC[base], instance.dimension
+    random = new_stream("instance", name, n, instance.seed)
+    matrix = random_rotation(random, n) if "rotated" in modifiers else None
+    optimum = np.full((1, n), function.centre)
+    if "shifted" in modifiers:
+        fill_box(random, instance.lower, instance.upper, optimum)
+    if "scaled" in modifiers:
+        scales = np.empty((1, n))
+        fill_box(random, np.full(n, 1.0), np.full(n, 4.0), scales)
+        matrix = (np.eye(n) if matrix is None else matrix) * scales
+    inner = function.build(n, instance.gradient)
+    if function.needs_bounds:
+        inner = confined(inner, function.edge)
+    return affine(inner, optimum[0], matrix, function.centre)
+
+
+def _peaks(count: int, instance: Instance) -> Objective:
+    summits = np.empty((count, instance.dimension))
+    random = new_stream("peaks", count, instance.dimension, instance.seed)
+    fill_box(random, instance.lower, instance.upper, summits)
+    return with_constants(applied.peaks, summits)
+
+
+def _peaks_problem(count: int) -> Problem:
+    summary = f"Distance to the nearest of {count} random peaks; peaks_N has N"
+    opener, dimensions = each_time(partial(_peaks, count)), range(1, MAX_ROTATED + 1)
+    return Problem(summary, opener, (-50, 50), dimensions=dimensions)
+
+
+def _fixed(formula: Any, constants: Callable[[], Any] = tuple) -> Opener:
+    return once(lambda dimension, gradient: with_constants(formula, constants()))
+
+
+def _cluster_minimum(dimension: int) -> float | None:
+    known = applied.CLUSTER_MINIMA[dimension // 3 - 2 :]
+    return -float(known[0]) if known else None
+
+
+PROBLEMS: dict[str, Problem] = {
+    **{name: function.problem() for name, function in CLASSIC.items()},
+    "foxholes": Problem(
+        "Shekel's foxholes",
+        _fixed(classic.foxholes),
+        (-65.536, 65.536),
+        0.99800383779445,
+        dimensions=(2,),
+    ),
+    "bump": Problem(
+        "Keane's bump: constrained, maximised",
+        _fixed(applied.negative_bump),
+        (0, 10),
+        {20: -0.803619104}.get,
+        maximize=True,
+        needs_bounds=True,
+    ),
+    "linear_system": Problem(
+        "Ten linear equations",
+        _fixed(applied.linear_system, lambda: applied.LINEAR_SYSTEM),
+        (-127, 127),
+        dimensions=(10,),
+    ),
+    "chebyshev": Problem(
+        "Chebyshev polynomial fit", _fixed(applied.chebyshev), (-512, 512), dimensions=(9,)
+    ),
+    "fm_sound": Problem(
+        "Frequency-modulated sound",
+        _fixed(applied.fm_sound, applied.fm_sound_constants),
+        (-6.4, 6.35),
+        dimensions=(6,),
+    ),
+    "radar": Problem("Radar polyphase code", _fixed(applied.radar), (0, 2 * math.pi), None),
+    "lennard_jones": Problem(
+        "Lennard-Jones cluster of dim / 3 atoms",
+        _fixed(applied.lennard_jones),
+        applied.cluster_bounds,
+        _cluster_minimum,
+        dimensions=range(6, MAX_DIMENSION + 1, 3),
+    ),
+    "peaks": _peaks_problem(100),
+    **cec2005.PROBLEMS,
+    **suites.PROBLEMS,
+}
+
+
+def function_names(written: str) -> list[str]:
+    """The registry's spelling of a name, or all the names of a suite."""
+    base, *modifiers = [part.strip().lower() for part in written.split("+")]
+    if modifiers:
+        base = choose("classic function", base, CLASSIC)
+        chosen = {choose("modifier", modifier, MODIFIERS) for modifier in modifiers}
+        return ["+".join([base, *(modifier for modifier in MODIFIERS if modifier in chosen)])]
+    if peaks := re.fullmatch(r"peaks_([0-9]{1,9})", base):
+        if not 1 <= int(peaks[1]) <= MAX_PEAKS:
+            raise DefarmError(f"{written}: the number of peaks must be from 1 to {MAX_PEAKS:,}")
+        return [f"peaks_{int(peaks[1])}"]
+    base = choose("function", written, [*PROBLEMS, *SUITES])
+    if base in SUITES:
+        return [name for name in PROBLEMS if name.startswith(f"{base}_f")]
+    return [base]
+
+
+@lru_cache(maxsize=256)
+def find_problem(name: str) -> Problem:
+    """The problem for a name that `function_names` returned."""
+    suites.require(name)
+    if name in PROBLEMS:
+        return PROBLEMS[name]
+    if name.startswith("peaks_"):
+        return _peaks_problem(int(name.removeprefix("peaks_")))
+    plain = CLASSIC[name.partition("+")[0]]
+    most = MAX_DIMENSION if name.split("+")[1:] == ["shifted"] else MAX_ROTATED
+    opener = each_time(partial(_transformed, name))
+    dimensions = range(plain.dimensions.start, most + 1)
+    return replace(plain.problem(), open=opener, dimensions=dimensions, needs_bounds=False)

@@ -1,0 +1,54 @@
+"""Whitley's function: n^2 terms, which most points need not pay for."""
+
+from defarm.core.arithmetic import square
+from defarm.core.jit import inline, operator
+from defarm.core.lanes import WIDTH, load, positions, splat, total, where
+from defarm.core.types import Data, Matrix, Vector
+from defarm.problems.classic import griewank_term, rosenbrock_term
+
+# Far wider than the rounding of either sum, so a point that the bound rejects truly loses.
+_MARGIN = 1.0 - 1e-8
+
+
+@inline
+def _value(x: Vector) -> float:
+    sums = splat(0.0)
+    for j in range(0, len(x), WIDTH):
+        column, x_j = splat(0.0), load(x, j)
+        for i in range(len(x)):
+            column += griewank_term(rosenbrock_term(x[i], x_j))
+        sums += where(positions(j) < len(x), column, 0.0)
+    return total(sums)
+
+
+@inline
+def _lower_bound(x: Vector) -> float:
+    """The sum of y_ij^2 / 4000 in O(n), from moments of x. The rest, 1 - cos, is never negative.
+
+    With d_j = x_j - mean, a = x_i^2 - mean and b = (1 - x_i)^2, y_ij = 100 (d_j - a)^2 + b.
+    Moments about the mean keep the expansion of (d_j - a)^4 free of serious cancellation.
+    """
+    n, sums = len(x), splat(0.0)
+    for j in range(0, n, WIDTH):
+        sums += load(x, j)
+    mean = total(sums) / n
+    first = second = third = fourth = splat(0.0)
+    for j in range(0, n, WIDTH):
+        d = where(positions(j) < n, load(x, j) - mean, 0.0)
+        first, second = first + d, second + d * d
+        third, fourth = third + d * d * d, fourth + square(d * d)
+    m1, m2, m3, m4 = total(first), total(second), total(third), total(fourth)
+    sums = splat(0.0)
+    for i in range(0, n, WIDTH):
+        a, b = square(load(x, i)) - mean, square(1.0 - load(x, i))
+        squares = m2 + a * (n * a - 2.0 * m1)
+        fourths = m4 + a * (a * (6.0 * m2 + a * (n * a - 4.0 * m1)) - 4.0 * m3)
+        sums += where(positions(i) < n, 1e4 * fourths + 200.0 * b * squares + n * b * b, 0.0)
+    return total(sums) / 4000.0
+
+
+@operator
+def whitley(points: Matrix, values: Vector, data: Data) -> None:
+    for i in range(len(points)):
+        bound = _MARGIN * _lower_bound(points[i])
+        values[i] = bound if bound > values[i] else _value(points[i])
