@@ -1,0 +1,1 @@
+"""The Parquet datasets: schema, atomic writes and reads."""

@@ -1,0 +1,103 @@
+"""Results as Arrow tables and Parquet bytes. Workers do this, so that the driver need not."""
+
+import socket
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from defarm.store.schema import KEY_COLUMNS, TRACES, TRIALS
+from defarm.study.cell import Result, Trial
+from defarm.version import __version__
+
+# Traces this long are worth a file of their own. Shorter ones wait to share one.
+_ROWS_FOR_A_FILE = 20_000
+_REPETITIVE = [*KEY_COLUMNS, "params", "settings", "stop_reason", "source_hash", "host", "version"]
+_COUNTING = {"generation": "DELTA_BINARY_PACKED", "evaluations": "DELTA_BINARY_PACKED"}
+
+
+class Chunk(NamedTuple):
+    """Some finished trials, ready to be stored."""
+
+    trials: pa.Table
+    traces: pa.Table | bytes
+
+
+def to_parquet(table: pa.Table, metadata: dict[Any, Any] | None = None) -> bytes:
+    sink = pa.BufferOutputStream()
+    with pq.ParquetWriter(
+        sink,
+        table.schema,
+        compression="zstd",
+        use_dictionary=[name for name in _REPETITIVE if name in table.column_names],
+        column_encoding={
+            name: how for name, how in _COUNTING.items() if name in table.column_names
+        },
+        write_statistics=KEY_COLUMNS,
+        write_page_checksum=True,
+        store_schema=False,  # so that dictionary columns read back as plain text
+    ) as writer:
+        writer.write_table(table)
+        if metadata:
+            writer.add_key_value_metadata(metadata)
+    return bytes(sink.getvalue())
+
+
+def key_of(trial: Trial) -> dict[str, Any]:
+    return dict(zip(KEY_COLUMNS, (trial.id, *trial.cell.key, trial.seed), strict=True))
+
+
+def _list_array(vectors: list[Any]) -> pa.Array:
+    offsets = np.cumsum([0, *map(len, vectors)], dtype=np.int32)
+    return pa.ListArray.from_arrays(offsets, np.concatenate(vectors), TRIALS.field("best_x").type)
+
+
+def trials_table(trials: list[Trial], results: list[Result]) -> pa.Table:
+    cells = [trial.cell for trial in trials]
+    keys = zip(*((trial.id, *trial.cell.key, trial.seed) for trial in trials), strict=True)
+    columns: dict[str, Any] = dict(zip(KEY_COLUMNS, keys, strict=True))
+    columns |= zip(Result._fields, zip(*results, strict=True), strict=True)
+    columns |= {
+        "params": [cell.params_json for cell in cells],
+        "settings": [cell.settings_json for cell in cells],
+        "budget": [cell.settings.budget for cell in cells],
+        "target": [cell.settings.target for cell in cells],
+        "source_hash": [cell.source_hash for cell in cells],
+        "generations": [len(result.trace["evaluations"]) - 1 for result in results],
+        "best_x": _list_array([result.best_x for result in results]),
+        "host": [socket.gethostname()] * len(trials),
+        "version": [__version__] * len(trials),
+    }
+    return pa.table({name: columns[name] for name in TRIALS.names}, TRIALS)
+
+
+def traces_table(trials: pa.Table, results: list[Result]) -> pa.Table:
+    lengths = trials["generations"].to_numpy() + 1
+    columns: dict[str, Any] = {}
+    for name in KEY_COLUMNS:
+        column = trials[name].combine_chunks()
+        if column.type == pa.string():
+            coded = column.dictionary_encode()
+            indices = np.repeat(coded.indices.to_numpy(), lengths)
+            columns[name] = pa.DictionaryArray.from_arrays(indices, coded.dictionary, safe=False)
+        else:
+            columns[name] = np.repeat(column.to_numpy(), lengths)
+    columns["generation"] = np.arange(lengths.sum()) - np.repeat(
+        lengths.cumsum() - lengths, lengths
+    )
+    for name in TRACES.names[len(columns) :]:
+        absent = [name not in result.trace for result in results]
+        if all(absent):
+            columns[name] = pa.nulls(lengths.sum(), pa.float64())
+        else:
+            parts = [result.trace.get(name, result.trace["best_value"]) for result in results]
+            mask = np.repeat(absent, lengths) if any(absent) else None
+            columns[name] = pa.array(np.concatenate(parts), mask=mask)
+    return pa.table(columns)
+
+
+def encode(trials: list[Trial], results: list[Result]) -> Chunk:
+    table = trials_table(trials, results)
+    traces = traces_table(table, results)
+    return Chunk(table, to_parquet(traces) if len(traces) >= _ROWS_FOR_A_FILE else traces)

@@ -1,0 +1,90 @@
+"""What a results folder holds already, set against a plan."""
+
+import json
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import pyarrow as pa
+
+from defarm.store import files
+from defarm.store.schema import FAILURES, TRIALS
+from defarm.study.cell import CELL_KEY, KEY, Cell, Plan
+
+_DESCRIBING = [*CELL_KEY, "params", "settings", "source_hash"]
+
+
+class Stored(NamedTuple):
+    """Finished trials of one cell that were run in the same way."""
+
+    key: tuple[Any, ...]
+    params: str
+    settings: str
+    source_hash: str | None
+    seeds: list[int]
+
+
+def stored_trials(folder: Path) -> list[Stored]:
+    schema = pa.schema(TRIALS.field(name) for name in [*_DESCRIBING, "seed"])
+    texts = [field.name for field in schema if field.type == pa.string()]
+    table = files.read_dataset(folder, "trials", schema, read_dictionary=texts)
+    groups = table.unify_dictionaries().group_by(_DESCRIBING).aggregate([("seed", "list")])
+    columns = [groups[name].to_pylist() for name in [*_DESCRIBING, "seed_list"]]
+    return [Stored(row[:4], *row[4:]) for row in zip(*columns, strict=True)]
+
+
+def seeds_by_cell(stored: list[Stored]) -> dict[tuple[Any, ...], set[int]]:
+    seeds: dict[tuple[Any, ...], set[int]] = {}
+    for group in stored:
+        seeds.setdefault(group.key, set()).update(group.seeds)
+    return seeds
+
+
+def missing(plan: Plan, stored: list[Stored]) -> Plan:
+    done, left = seeds_by_cell(stored), {}
+    for cell, seeds in plan.items():
+        have = done.get(cell.key)
+        if remaining := [seed for seed in seeds if seed not in have] if have else seeds:
+            left[cell] = remaining
+    return left
+
+
+def last_failures(folder: Path) -> dict[tuple[Any, ...], dict[str, Any]]:
+    """The latest failed attempt of each trial that ever had one, by its key."""
+    rows = files.read_dataset(folder, "failures", FAILURES).to_pylist()
+    return {tuple(row[name] for name in KEY): row for row in rows}
+
+
+def _difference(old_json: str, new_json: str) -> str | None:
+    if old_json == new_json:
+        return None
+    old, new = json.loads(old_json), json.loads(new_json)
+    for name in new | old:
+        if old.get(name) != new.get(name):
+            before, now = (
+                json.dumps(side[name])[:60] if name in side else "unset" for side in (old, new)
+            )
+            return f"{name} was {before} and is now {now}"
+    return None
+
+
+def conflicts(plan: Plan, stored: list[Stored]) -> Iterator[tuple[Stored, str]]:
+    """Stored trials that the plan would run in another way, each with the reason."""
+    by_label: dict[str, Cell] = {cell.algorithm: cell for cell in plan}
+    # Population is part of the key, but a problem must be the same one at every population.
+    by_problem = {cell.key[:3]: cell for cell in plan}
+    for group in stored:
+        label, function, dimension, _ = group.key
+        if label in by_label and (change := _difference(group.params, by_label[label].params_json)):
+            yield group, f"{label!r} has results with other settings: {change}"
+        elif (cell := by_problem.get(group.key[:3])) and (
+            change := _difference(group.settings, cell.settings_json)
+        ):
+            where = f"on {function} at dimension {dimension}"
+            yield group, f"{label!r} has results {where} with other settings: {change}"
+
+
+def outdated(plan: Plan, stored: list[Stored]) -> list[Stored]:
+    """Stored trials that an earlier version of the user's code ran."""
+    current = {cell.key: cell.source_hash for cell in plan}
+    return [g for g in stored if current.get(g.key, g.source_hash) != g.source_hash]

@@ -1,0 +1,64 @@
+"""The columns of the three datasets. docs/results.md explains them."""
+
+import pyarrow as pa
+
+FORMAT_VERSION = 1
+
+_TEXT, _WHOLE, _REAL = pa.string(), pa.int64(), pa.float64()
+_KEY = {
+    "trial_id": _TEXT,
+    "algorithm": _TEXT,
+    "function": _TEXT,
+    "dimension": _WHOLE,
+    "population": _WHOLE,
+    "seed": _WHOLE,
+}
+
+TRIALS = pa.schema(
+    _KEY
+    | {
+        "params": _TEXT,
+        "settings": _TEXT,
+        "budget": _WHOLE,
+        "evaluations": _WHOLE,
+        "generations": _WHOLE,
+        "local_searches": _WHOLE,
+        "best_value": _REAL,
+        "best_error": _REAL,
+        "best_x": pa.list_(pa.field("element", _REAL)),
+        "target": _REAL,
+        "evaluations_to_target": _WHOLE,
+        "stop_reason": _TEXT,
+        "init_digest": _TEXT,
+        "source_hash": _TEXT,
+        "seconds": _REAL,
+        "host": _TEXT,
+        "version": _TEXT,
+    }
+)
+TRACES = pa.schema(
+    _KEY
+    | {
+        "generation": _WHOLE,
+        "evaluations": _WHOLE,
+        "best_value": _REAL,
+        "best_error": _REAL,
+        "mean_value": _REAL,
+        "diversity": _REAL,
+    }
+)
+FAILURES = pa.schema(
+    _KEY
+    | {
+        "attempt": _WHOLE,
+        "error": _TEXT,
+        "traceback": _TEXT,
+        "host": _TEXT,
+        "time": pa.timestamp("ms", "UTC"),
+    }
+)
+SCHEMAS = {"trials": TRIALS, "traces": TRACES, "failures": FAILURES}
+KEY_COLUMNS = list(_KEY)
+
+# What may differ between two runs of one trial.
+CIRCUMSTANCES = ("seconds", "host", "version")

@@ -1,0 +1,53 @@
+"""How far a study has come."""
+
+from collections import Counter
+from pathlib import Path
+from typing import Any
+
+from defarm.store.inventory import Stored, last_failures, seeds_by_cell, stored_trials
+from defarm.store.manifest import read_manifest
+from defarm.study.cell import KEY, cause_of
+
+
+def _mixed_versions(stored: list[Stored]) -> list[dict[str, Any]]:
+    """The functions and algorithms whose results come from more than one version of their code."""
+    versions: dict[tuple[str, str], Counter[str]] = {}
+    for group in stored:
+        function_hash, _, algorithm_hash = (group.source_hash or "").partition("+")
+        subjects = (("algorithm", group.key[0]), ("function", group.key[1]))
+        for subject, digest in zip(subjects, (algorithm_hash, function_hash), strict=True):
+            if digest:
+                versions.setdefault(subject, Counter())[digest] += len(group.seeds)
+    return [
+        {"kind": kind, "name": name, "trials_by_hash": dict(counts)}
+        for (kind, name), counts in versions.items()
+        if len(counts) > 1
+    ]
+
+
+def status(folder: Path) -> dict[str, Any]:
+    """Counts of the planned trials that are done, failed and not yet run, and why they failed."""
+    manifest = read_manifest(folder)
+    stored = stored_trials(folder)
+    finished, planned = seeds_by_cell(stored), dict(manifest.planned())
+    total = sum(map(len, planned.values()))
+    done = sum(len(finished[key].intersection(planned.get(key, ()))) for key in finished)
+
+    causes: dict[str, dict[str, Any]] = {}
+    for (*cell, seed), row in last_failures(folder).items():
+        if seed in planned.get(tuple(cell), ()) and seed not in finished.get(tuple(cell), ()):
+            example = {"error": row["error"], "traceback": row["traceback"], "trials": []}
+            cause = causes.setdefault(cause_of(row["error"]), example)
+            cause["trials"].append({name: row[name] for name in KEY})
+    failures = [{"count": len(cause["trials"])} | cause for cause in causes.values()]
+    failed = sum(cause["count"] for cause in failures)
+    return {
+        "total": total,
+        "done": done,
+        "failed": failed,
+        "pending": total - done - failed,
+        "outside_the_job": sum(map(len, finished.values())) - done,
+        "failures": sorted(failures, key=lambda cause: -cause["count"]),
+        "held_back": [name for _, name in manifest.held_back if done + failed < total],
+        "mixed_versions": _mixed_versions(stored),
+    }

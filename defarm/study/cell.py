@@ -1,0 +1,121 @@
+"""A cell is one algorithm on one problem at one size. A trial is a cell and a seed."""
+
+import hashlib
+import json
+import re
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+from defarm.study.code import Code
+
+CELL_KEY = ("algorithm", "function", "dimension", "population")
+KEY = (*CELL_KEY, "seed")
+
+
+@dataclass(frozen=True)
+class Settings:
+    """With the algorithm's parameters, all that decides a trial's result."""
+
+    budget: int
+    target: float | None
+    stop_at_target: bool
+    repair: str
+    bounds: list[Any] | None  # one pair, a pair per variable, or None for no bounds
+    init_bounds: list[Any]
+    optimum: float | None  # as users see it: with the bias
+    maximize: bool
+    trace: list[str]
+
+
+class Needs(NamedTuple):
+    """What a trial may take from its machine. It has no bearing on the result."""
+
+    timeout: float | None = None
+    cpus: float = 1.0
+    memory: int | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Cell:
+    algorithm: str
+    function: str
+    dimension: int
+    population: int
+    params: dict[str, Any]  # "use", and the algorithm's parameters
+    settings: Settings
+    needs: Needs
+    algorithm_code: Code | None = None
+    function_code: Code | None = None
+    compiled: bool = True  # only defarm's own kernels run
+
+    @property
+    def key(self) -> tuple[str, str, int, int]:
+        return self.algorithm, self.function, self.dimension, self.population
+
+    @cached_property
+    def params_json(self) -> str:
+        return json.dumps(self.params)
+
+    @cached_property
+    def settings_json(self) -> str:
+        return json.dumps(asdict(self.settings))
+
+    @cached_property
+    def source_hash(self) -> str | None:
+        """FUNCTION, +ALGORITHM or FUNCTION+ALGORITHM, for whichever is the user's own."""
+        function = self.function_code.digest if self.function_code else ""
+        return (
+            f"{function}+{self.algorithm_code.digest}" if self.algorithm_code else function or None
+        )
+
+
+class Trial(NamedTuple):
+    cell: Cell
+    seed: int
+
+    @property
+    def id(self) -> str:
+        return trial_id(self.cell.key, self.seed)
+
+
+def trial_id(cell_key: tuple[Any, ...], seed: int) -> str:
+    key = "\0".join(map(str, (*cell_key, seed)))
+    return hashlib.blake2b(key.encode(), digest_size=8).hexdigest()
+
+
+def describe_trial(row: dict[str, Any]) -> str:
+    return "{algorithm} on {function}, dimension {dimension}, seed {seed}".format_map(row)
+
+
+# The seeds to run for each cell, in ascending order.
+Plan = dict[Cell, Sequence[int]]
+
+
+def count_trials(plan: Plan) -> int:
+    return sum(map(len, plan.values()))
+
+
+class Result(NamedTuple):
+    evaluations: int
+    local_searches: int
+    best_value: float
+    best_error: float | None
+    best_x: Any
+    evaluations_to_target: int | None
+    stop_reason: str
+    init_digest: str
+    seconds: float
+    trace: dict[str, Any]  # column: array. Columns that do not apply are left out
+
+
+class Failure(NamedTuple):
+    error: str
+    traceback: str = ""
+    crashed: bool = False  # its process died, which may not happen again
+
+
+def cause_of(error: str) -> str:
+    """Errors that differ only in their numbers have one cause."""
+    return re.sub(r"0x[0-9a-f]+|-?\b\d[\d.]*(e[-+]?\d+)?", "#", error)

@@ -1,0 +1,144 @@
+"""The functions of a [[problems]] block, each with its box and optimum at a dimension."""
+
+import inspect
+import math
+from collections.abc import Collection, Iterator, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from defarm.errors import DefarmError
+from defarm.problems.problem import Problem, at
+from defarm.problems.registry import find_problem, function_names
+from defarm.study.code import Code
+from defarm.study.declared import Declared, declared
+from defarm.study.job import Domain, Problems
+from defarm.study.own_code import OwnCode, check_name, name_of
+from defarm.study.validation import checked, within
+
+
+class Function(NamedTuple):
+    name: str
+    domain: Domain  # what the job and the decorator say
+    problem: Problem | None = None
+    code: Code | None = None
+
+
+def plain(value: Any) -> Any:
+    """Python's own lists and numbers, for the arrays, tuples and ranges that a script may pass."""
+    if isinstance(value, Mapping):
+        return {key: plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple | range):
+        return [plain(item) for item in value]
+    return value.tolist() if isinstance(value, np.ndarray | np.generic) else value
+
+
+def own_function(name: str, code: Code, own: Declared, block: Domain) -> Function:
+    try:
+        inspect.signature(own.function).bind(*["x", "rng"][: 1 + own.rng])
+    except TypeError as error:
+        raise DefarmError(f"it is called as f(x{', rng' * own.rng}): {error}") from None
+    except ValueError:
+        pass  # some compiled callables have no signature
+    said = plain({"bounds": own.bounds, "optimum": own.optimum, "maximize": own.maximize})
+    in_job = block.model_dump(include=block.model_fields_set & set(Domain.model_fields))
+    domain = checked(Domain, said | in_job)
+    if domain.bounds is None:
+        raise DefarmError("it needs bounds: add bounds = [lower, upper] to its [[problems]] block")
+    return Function(name, domain, code=code)
+
+
+def read_functions(block: Problems, own_code: OwnCode, names: dict[Any, str]) -> Iterator[Function]:
+    """`names` holds those of the callables met so far, by identity."""
+    for entry in block.functions:
+        if isinstance(entry, Mapping) and all(map(callable, entry.values())):
+            uses = list(entry.items())
+        elif callable(entry):
+            uses = [(names.setdefault(id(entry), name_of(entry, set(names.values()))), entry)]
+        elif not isinstance(entry, str):
+            raise DefarmError(f"functions: must be names; got {entry!r}")
+        elif ":" in entry or entry.endswith(".py"):
+            uses = [(entry, entry)]
+        else:
+            for name in function_names(entry):
+                yield Function(name, block, find_problem(name))
+            continue
+        for name, use in uses:
+            with within(name):
+                check_name(name)
+                code, function = own_code.find(use, name)
+                yield own_function(code.name, code, declared(function), block)
+
+
+def _per_variable(box: list[Any] | None) -> bool:
+    return box is not None and isinstance(box[0], list)
+
+
+def describe_dimensions(allowed: Collection[int]) -> str:
+    if isinstance(allowed, range):
+        steps = f" in steps of {allowed.step}" if allowed.step > 1 else ""
+        return f"{allowed.start} to {allowed[-1]:,}{steps}"
+    return ", ".join(map(str, allowed))
+
+
+def dimensions_of(function: Function, given: list[int] | None) -> list[int]:
+    """The block's dimensions, or the only one that the function or its bounds allow."""
+    boxes = (function.domain.bounds, function.domain.init_bounds)
+    implied = [len(box) for box in boxes if box and _per_variable(box)]
+    allowed = function.problem.dimensions if function.problem else None
+    dimensions = given or implied[:1] or (list(allowed) if allowed and len(allowed) == 1 else [])
+    if not dimensions:
+        raise DefarmError("dimensions is missing; add dimensions = [10], for example")
+    for dimension in dimensions:
+        if allowed and dimension not in allowed:
+            raise DefarmError(
+                f"it has no dimension {dimension}, only {describe_dimensions(allowed)}"
+            )
+        if wrong := [count for count in implied if count != dimension]:
+            raise DefarmError(f"the bounds have {wrong[0]} pairs, but the dimension is {dimension}")
+    return list(dict.fromkeys(dimensions))
+
+
+def _as_written(box: tuple[Any, Any]) -> list[Any] | None:
+    pairs = np.array(box, np.float64).T
+    return pairs.tolist() if np.isfinite(pairs).all() else None
+
+
+def _contains(outer: list[Any], inner: list[Any]) -> bool:
+    (low, high), (inner_low, inner_high) = np.transpose(outer), np.transpose(inner)
+    return bool(np.all(low <= inner_low) and np.all(inner_high <= high))
+
+
+class Landscape(NamedTuple):
+    bounds: list[Any] | None
+    init_bounds: list[Any]
+    optimum: float | None
+    maximize: bool
+
+
+def landscape(function: Function, dimension: int) -> Landscape:
+    domain, problem = function.domain, function.problem
+    bounds, start = domain.bounds, domain.init_bounds or domain.bounds
+    optimum, maximize = domain.optimum, domain.maximize
+    if problem:
+        if said := domain.model_fields_set & {"optimum", "maximize"}:
+            raise DefarmError(f"{said.pop()} is for your own functions; a built-in one has its own")
+        usual = _as_written(at(problem.bounds, dimension))
+        if problem.needs_bounds and bounds and usual and not _contains(usual, bounds):
+            raise DefarmError(f"its bounds must lie within {usual}: outside, it has no minimum")
+        bounds, maximize = bounds or usual, problem.maximize
+        start = start or (_as_written(problem.init_bounds) if problem.init_bounds else usual)
+        if (optimum := at(problem.optimum, dimension)) is not None:
+            optimum = math.fsum([-optimum if maximize else optimum, at(problem.bias, dimension)])
+    assert start is not None
+    return Landscape(bounds, start, optimum, maximize)
+
+
+def check_bound_rule(function: Function, shape: Landscape, repair: str) -> None:
+    if repair == "none":
+        if function.problem and function.problem.needs_bounds:
+            raise DefarmError(
+                'it needs a bound rule, having no optimum outside its box; set repair = "reflect"'
+            )
+    elif shape.bounds and not _contains(shape.bounds, shape.init_bounds):
+        raise DefarmError('init_bounds must lie within the bounds, unless repair = "none"')

@@ -1,0 +1,65 @@
+"""Reading a job file, however an editor saved it."""
+
+import codecs
+import tomllib
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from defarm.errors import DefarmError
+
+_MAX_BYTES = 10_000_000
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+@dataclass(frozen=True)
+class JobSource:
+    """A job as it was written."""
+
+    document: dict[str, Any]
+    name: str  # for messages
+    folder: Path  # where the user's own files are looked for
+    text: str | None = None
+
+
+def _decode(raw: bytes) -> str:
+    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8")
+    if encoding == "utf-8" and b"\0" in raw[:2]:
+        encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
+    try:
+        text = raw.decode(encoding)
+    except UnicodeDecodeError as error:
+        line = raw.count(b"\n", 0, error.start) + 1
+        raise DefarmError(f"line {line} is not {encoding} text; save the file as UTF-8") from None
+    return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _parse(text: str) -> dict[str, Any]:
+    try:
+        return tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        hint = ""
+        if set(text) & set("\u201c\u201d\u2018\u2019\u00a0"):
+            hint = "; the file has curly quotes or no-break spaces, which TOML does not allow"
+        raise DefarmError(f"not valid TOML: {error}{hint}") from None
+
+
+def read_job(path: Path) -> JobSource:
+    try:
+        with path.open("rb") as file:
+            raw = file.read(_MAX_BYTES + 1)
+        if len(raw) > _MAX_BYTES:
+            raise DefarmError("a job file may be at most 10 MB")
+        text = _decode(raw)
+        return JobSource(_parse(text), str(path), path.absolute().parent, text)
+    except FileNotFoundError:
+        raise DefarmError(f"{path}: no such job file; `defarm new` writes one") from None
+    except OSError as error:
+        raise DefarmError(f"{path}: cannot read the job file: {error.strerror}") from None
+    except DefarmError as error:
+        raise DefarmError(f"{path}: {error}") from None

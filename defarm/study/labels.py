@@ -1,0 +1,118 @@
+"""The algorithms of a job: one label for each combination of swept parameters."""
+
+import inspect
+import itertools
+import json
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+from defarm.algorithms.registry import ALGORITHMS, USUAL_POPULATION
+from defarm.errors import DefarmError, choose
+from defarm.study.code import Code
+from defarm.study.job import MAX_LABELS, AlgorithmSettings, Problems, TrialSettings, as_list
+from defarm.study.own_code import OwnCode, check_name, name_of
+from defarm.study.validation import checked, with_known_keys, within
+
+_ELSEWHERE = dict.fromkeys(Problems.model_fields, "in a [[problems]] block") | dict.fromkeys(
+    TrialSettings.model_fields, "at the top of the file, before any [table], or in [[problems]]"
+)
+
+
+class Label(NamedTuple):
+    name: str
+    params: dict[str, Any]
+    own_settings: AlgorithmSettings
+    usual_population: int | str = USUAL_POPULATION
+    usual_repair: str = "reflect"
+    fewest_members: int = 1
+    code: Code | None = None
+
+
+def _sweep(name: str, parameters: dict[str, Any]) -> Iterator[tuple[str, dict[str, Any]]]:
+    swept = {key: value for key, value in parameters.items() if isinstance(value, list)}
+    if empty := [key for key, values in swept.items() if not values]:
+        raise DefarmError(f"{empty[0]}: the list is empty")
+    if math.prod(map(len, swept.values())) > MAX_LABELS:
+        raise DefarmError(f"a sweep may have at most {MAX_LABELS:,} combinations")
+    for values in itertools.product(*swept.values()):
+        chosen = dict(zip(swept, values, strict=True))
+        shown = [f"{k}={str(v).lower() if isinstance(v, bool) else v}" for k, v in chosen.items()]
+        yield " ".join([name, *shown]), parameters | chosen
+
+
+def _split(table: dict[str, Any], known: list[str]) -> tuple[AlgorithmSettings, dict[str, Any]]:
+    spelled = with_known_keys(table, [*known, *AlgorithmSettings.model_fields], _ELSEWHERE)
+    own = {key: spelled.pop(key) for key in AlgorithmSettings.model_fields if key in spelled}
+    return checked(AlgorithmSettings, own), spelled
+
+
+def _built_in(name: str, use: str, table: dict[str, Any]) -> Iterator[Label]:
+    entry = ALGORITHMS[use]
+    own_settings, given = _split(table, list(entry.family.model_fields))
+    for label, values in _sweep(name, given):
+        parameters = checked(entry.family, entry.preset | values)
+        in_effect = parameters.in_effect()
+        if idle := [key for key in values if key not in in_effect]:
+            raise DefarmError(
+                f"{idle[0]} has no effect with these settings; see `defarm list {use}`"
+            )
+        usual = (entry.population, entry.repair, parameters.fewest_members())
+        yield Label(label, {"use": use} | in_effect, own_settings, *usual)
+
+
+def _own(name: str, use: Any, table: dict[str, Any], own_code: OwnCode) -> Iterator[Label]:
+    code, function = own_code.find(use, name)
+    signature = inspect.signature(function)
+    accepted = list(signature.parameters.values())
+    known = [parameter.name for parameter in accepted[3:]]
+    if any(parameter.kind == parameter.VAR_KEYWORD for parameter in accepted):
+        known += [key for key in table if key.lower() not in (*_ELSEWHERE, *map(str.lower, known))]
+    own_settings, given = _split(table, known)
+    try:
+        signature.bind("run", "population", "rng", **given)
+        json.dumps(given, allow_nan=False)
+    except (TypeError, ValueError) as error:
+        raise DefarmError(
+            f"{code.name} is called as f(run, population, rng, **parameters), "
+            f"with plain numbers, text and tables as parameters: {error}"
+        ) from None
+    for label, values in _sweep(name, given):
+        yield Label(label, {"use": code.name} | values, own_settings, code=code)
+
+
+def _entries(algorithms: Any) -> Iterator[tuple[str, Any]]:
+    if isinstance(algorithms, Mapping):
+        yield from algorithms.items()
+        return
+    taken: set[str] = set()
+    for use in as_list(algorithms):
+        if not (isinstance(use, str) or callable(use)):
+            raise DefarmError(
+                'algorithms: write a list of names, like ["de", "jade"], or a table '
+                "[algorithms.LABEL] for each"
+            )
+        yield use.strip() if isinstance(use, str) else name_of(use, taken), use
+
+
+def read_labels(algorithms: Any, own_code: OwnCode) -> list[Label]:
+    labels: dict[str, Label] = {}
+    for name, entry in _entries(algorithms):
+        with within(f"algorithms.{name}"):
+            check_name(name)
+            table = dict(entry) if isinstance(entry, Mapping) else {"use": entry}
+            use = next((table.pop(key) for key in list(table) if key.lower() == "use"), name)
+            if callable(use) or (isinstance(use, str) and (":" in use or use.endswith(".py"))):
+                found = _own(name, use, table, own_code)
+            elif isinstance(use, str):
+                with within("use"):
+                    use = choose("algorithm", use, ALGORITHMS)
+                found = _built_in(name, use, table)
+            else:
+                raise DefarmError(f"use: must be the name of an algorithm; got {use!r}")
+            for label in found:
+                if labels.setdefault(label.name, label) is not label:
+                    raise DefarmError(f"the label {label.name!r} occurs twice")
+    if not labels:
+        raise DefarmError('the job has no algorithms; add algorithms = ["de"], for example')
+    return list(labels.values())

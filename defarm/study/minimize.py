@@ -1,0 +1,80 @@
+"""One optimisation in this process, with no job file, folder or Ray."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from numpy.typing import ArrayLike
+from scipy.optimize import Bounds, OptimizeResult
+
+from defarm.errors import DefarmError
+from defarm.study.cell import Trial
+from defarm.study.code import Code
+from defarm.study.declared import declared
+from defarm.study.functions import dimensions_of, own_function, plain
+from defarm.study.job import Problems
+from defarm.study.labels import read_labels
+from defarm.study.own_code import OwnCode
+from defarm.study.planning import cells_at
+from defarm.study.trial import run_trial
+from defarm.study.validation import checked
+
+_MESSAGES = {
+    "budget": "The budget is spent.",
+    "target": "The target is reached.",
+    "stagnation": "The population stopped changing.",
+    "collapse": "The population collapsed into one point.",
+    "local_searches": "The limit on local searches is reached.",
+    "returned": "The algorithm returned.",
+}
+
+
+class _InThisProcess(OwnCode):
+    def find(self, use: Any, name: str) -> tuple[Code, Any]:
+        return (Code(name, "live", live=[use]), use) if callable(use) else super().find(use, name)
+
+
+def minimize(
+    f: Callable[..., Any],
+    bounds: ArrayLike | Bounds | None = None,
+    *,
+    algorithm: str | Callable[..., Any] = "de",
+    budget: int | float | str = "10000 * dim",
+    seed: int = 0,
+    target: float | None = None,
+    **parameters: Any,
+) -> OptimizeResult:
+    """Optimises `f(x)` within `bounds`, one (lower, upper) pair per variable.
+
+    `parameters` are those of the algorithm, with `population` and `repair`. With a `target` and
+    an optimum from `@defarm.objective`, the run ends once the error is that small. The result has
+    `x`, `fun`, `nfev`, `nit`, `success` and `message`, as SciPy's has, and `trace`.
+    """
+    if not callable(f):
+        raise DefarmError(f"f must be a function; got {f!r}")
+    if isinstance(bounds, Bounds):
+        bounds = list(zip(bounds.lb, bounds.ub, strict=True))
+    pairs = plain(declared(f).bounds if bounds is None else bounds)
+    if not (isinstance(pairs, list) and pairs and isinstance(pairs[0], list)):
+        raise DefarmError("bounds: give one (lower, upper) pair per variable")
+    table = {"bounds": pairs, "dimensions": len(pairs), "budget": budget, "seeds": [seed]}
+    if target is not None:
+        table |= {"target": target, "stop_at_target": True}
+    block = checked(Problems, plain(table) | {"functions": [f]})
+
+    here = _InThisProcess(Path.cwd())
+    labels = read_labels({"algorithm": {"use": algorithm} | plain(parameters)}, here)
+    function = own_function("f", here.find(f, "f")[0], declared(f), block)
+    cell, *others = cells_at(function, dimensions_of(function, block.dimensions)[0], labels, block)
+    if others:
+        raise DefarmError("minimize makes one run; to sweep a list of values, use submit")
+    result = run_trial(Trial(cell, block.seeds[0]))
+    return OptimizeResult(
+        x=result.best_x,
+        fun=result.best_value,
+        nfev=result.evaluations,
+        nit=len(result.trace["evaluations"]) - 1,
+        success=target is None or result.evaluations_to_target is not None,
+        message=_MESSAGES[result.stop_reason],
+        trace=result.trace,
+    )

@@ -1,0 +1,85 @@
+"""`--only KEY=V1,V2`: a part of a study."""
+
+import re
+from collections.abc import Callable, Collection, Iterable, Mapping
+from typing import Any
+
+from defarm.errors import DefarmError, choose, unknown
+from defarm.study.cell import CELL_KEY, KEY, Plan
+
+# ["dimension=10,50"], or {"dimension": [10, 50]}.
+Only = Mapping[str, Any] | Iterable[str] | str | None
+
+
+def _requests(only: Only) -> Iterable[tuple[str, Any]]:
+    if isinstance(only, Mapping):
+        for key, values in only.items():
+            several = isinstance(values, Iterable) and not isinstance(values, str)
+            yield from ((key, value) for value in (values if several else [values]))
+        return
+    for text in [only] if isinstance(only, str) else only or []:
+        key, equals, values = text.partition("=")
+        if not equals or not values.strip():
+            raise DefarmError(f"--only takes KEY=VALUE, such as dimension=10,50; got {text!r}")
+        yield key, values
+
+
+def _names(key: str, wanted: str, present: Collection[str]) -> set[str]:
+    if wanted in present:
+        return {wanted}
+    name = re.escape(wanted.strip())
+    # The name itself; else a label's whole sweep, or a whole suite.
+    for pattern in (name, rf"{name}( \w+=.*|_f\d+)"):
+        if found := {value for value in present if re.fullmatch(pattern, value, re.IGNORECASE)}:
+            return found
+    if "," in wanted:
+        return set().union(*(_names(key, part, present) for part in wanted.split(",")))
+    raise DefarmError(f"--only: {unknown(key, wanted.strip(), present)}")
+
+
+def _numbers(key: str, wanted: str, present: Collection[int]) -> set[int]:
+    chosen: set[int] = set()
+    for part in wanted.split(","):
+        if not (match := re.fullmatch(r"\s*([0-9]{1,18})\s*(?:-\s*([0-9]{1,18})\s*)?", part)):
+            raise DefarmError(
+                f"--only: {key} takes whole numbers or a range like 0-9; got {part!r}"
+            )
+        first, last = int(match[1]), int(match[2] or match[1])
+        if not (found := {value for value in present if first <= value <= last}):
+            known = sorted(present)
+            listed = (
+                ", ".join(map(str, known)) if len(known) <= 12 else f"{known[0]} to {known[-1]}"
+            )
+            raise DefarmError(
+                f"--only: there is no {key} {part.strip()}; there is {listed or 'none'}"
+            )
+        chosen |= found
+    return chosen
+
+
+def resolve(only: Only, present: Callable[[str], Collection[Any]]) -> dict[str, set[Any]]:
+    """The chosen values of each key that is named. Each must match some value that is present."""
+    chosen: dict[str, set[Any]] = {}
+    for written, wanted in _requests(only):
+        key = choose("--only key", written, KEY)
+        match = _names if key in ("algorithm", "function") else _numbers
+        chosen.setdefault(key, set()).update(match(key, str(wanted), present(key)))
+    return chosen
+
+
+def narrow(plan: Plan, only: Only) -> Plan:
+    def present(key: str) -> Collection[Any]:
+        if key == "seed":
+            return set().union(*set(plan.values()))
+        return dict.fromkeys(getattr(cell, key) for cell in plan)
+
+    chosen = resolve(only, present)
+    narrowed: Plan = {}
+    for cell, seeds in plan.items():
+        if all(getattr(cell, key) in chosen[key] for key in CELL_KEY if key in chosen):
+            kept = [seed for seed in seeds if seed in chosen["seed"]] if "seed" in chosen else seeds
+            if kept:
+                narrowed[cell] = kept
+    if not narrowed:
+        raise DefarmError("--only: no trial matches all of these at once")
+    return narrowed

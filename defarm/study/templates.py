@@ -1,0 +1,40 @@
+"""The job files that `defarm new` offers."""
+
+from pathlib import Path
+
+from defarm.errors import DefarmError, choose
+
+_PACKAGE = Path(__file__).parent.parent
+# A wheel carries a copy of the checkout's jobs folder.
+_JOBS = _PACKAGE / "jobs" if (_PACKAGE / "jobs").is_dir() else _PACKAGE.parent / "jobs"
+
+
+def _templates() -> dict[str, Path]:
+    paths = sorted(_JOBS.rglob("*.toml"), key=lambda path: (path.parent != _JOBS, path))
+    return {path.relative_to(_JOBS).with_suffix("").as_posix(): path for path in paths}
+
+
+def summaries() -> dict[str, str]:
+    """Each template's first line."""
+    texts = {name: path.read_text(encoding="utf-8") for name, path in _templates().items()}
+    return {name: text.partition("\n")[0].removeprefix("# ") for name, text in texts.items()}
+
+
+def write_template(written: str, folder: Path) -> list[Path]:
+    """Copies the job file, and its Python file if it has one. Nothing is overwritten."""
+    templates = _templates()
+    name = written.removesuffix(".toml").removeprefix("jobs/")
+    stems = {path.stem: name for name, path in templates.items()}
+    name = choose("template", stems.get(name, name), templates)
+    sources = [
+        path for path in (templates[name], templates[name].with_suffix(".py")) if path.exists()
+    ]
+    targets = [folder / source.name for source in sources]
+    if taken := [target for target in targets if target.exists()]:
+        raise DefarmError(
+            f"{taken[0]} exists already; move it, or choose another folder with --out"
+        )
+    folder.mkdir(parents=True, exist_ok=True)
+    for source, target in zip(sources, targets, strict=True):
+        target.write_bytes(source.read_bytes())
+    return targets

@@ -1,0 +1,137 @@
+"""Running one trial. The result depends on the trial's own settings and on nothing else."""
+
+import copy
+import hashlib
+import math
+from contextlib import ExitStack
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from defarm.algorithms import own
+from defarm.algorithms.parameters import Parameters
+from defarm.algorithms.registry import ALGORITHMS
+from defarm.core.objective import Objective
+from defarm.core.repair import Repair
+from defarm.core.run import Outcome, Stop, new_run, outcome
+from defarm.core.stream import fill_box, new_stream
+from defarm.core.types import Matrix, Run, Vector
+from defarm.problems.problem import UNBOUNDED, Instance, at
+from defarm.problems.registry import find_problem
+from defarm.study.cell import Cell, Result, Trial
+from defarm.study.declared import declared
+from defarm.study.own_objective import own_objective, seeded_globals
+from defarm.study.stopwatch import Stopwatch
+
+
+def _vectors(box: Any, dimension: int) -> tuple[Vector, Vector]:
+    lower, upper = np.broadcast_to(np.array(box, np.float64), (dimension, 2)).T
+    return lower.copy(), upper.copy()
+
+
+class _Setup:
+    """What all the seeds of a cell share."""
+
+    def __init__(self, cell: Cell) -> None:
+        self.cell, settings, n = cell, cell.settings, cell.dimension
+        self.start = _vectors(settings.init_bounds, n)
+        self.box = _vectors(settings.bounds or settings.init_bounds, n)
+        self.rule = Repair[settings.repair if settings.bounds else "none"]
+        self.enforced = _vectors(UNBOUNDED, n) if self.rule == Repair.none else self.box
+        self.sign = -1.0 if settings.maximize else 1.0
+
+        self.values = {key: value for key, value in cell.params.items() if key != "use"}
+        self.parameters: Parameters | None = None
+        if not cell.algorithm_code:
+            self.parameters = ALGORITHMS[cell.params["use"]].family(**self.values)
+
+        self.problem = None if cell.function_code else find_problem(cell.function)
+        self.bias = at(self.problem.bias, n) if self.problem else 0.0
+        known = settings.optimum
+        self.optimum = math.nan if known is None else self.sign * (known - self.bias)
+        # All own functions share their streams, so renaming or rewriting one changes nothing.
+        self.identity = (cell.function if self.problem else "own", n)
+
+    def integer(self, purpose: str, seed: int) -> int:
+        return int(new_stream(purpose, *self.identity, seed)[0])
+
+    def initial_population(self, seed: int) -> Matrix:
+        x = np.empty((self.cell.population, self.cell.dimension))
+        fill_box(new_stream("population", *self.identity, seed), *self.start, x)
+        return x
+
+    def objective(self, seed: int, stack: ExitStack) -> Objective:
+        if self.problem:
+            gradient = self.parameters is not None and self.parameters.uses_gradient
+            instance = Instance(self.cell.dimension, seed, *self.box, gradient)
+            return stack.enter_context(self.problem.open(instance))
+        assert self.cell.function_code is not None
+        function = declared(stack.enter_context(self.cell.function_code.loaded()))
+        maximize = self.cell.settings.maximize
+        return stack.enter_context(own_objective(function, maximize, self.integer("noise", seed)))
+
+    def run(self, objective: Objective, seed: int) -> Run:
+        settings = self.cell.settings
+        return new_run(
+            objective,
+            new_stream("algorithm", *self.identity, seed),
+            *self.enforced,
+            self.box[1] - self.box[0],
+            self.rule.value,
+            settings.budget,
+            self.optimum,
+            math.nan if settings.target is None else settings.target,
+            settings.stop_at_target,
+            bool(settings.trace),
+        )
+
+    def result(self, ended: Outcome, digest: str, seconds: float) -> Result:
+        if not math.isfinite(ended.best_value):
+            raise ArithmeticError(f"none of {ended.evaluations} evaluations gave a finite value")
+        rows, asked = ended.trace, self.cell.settings.trace
+        trace = {
+            "evaluations": rows["evaluations"].copy(),
+            "best_value": self.sign * rows["best"] + self.bias,
+        }
+        if known := not math.isnan(self.optimum):
+            trace["best_error"] = rows["best"] - self.optimum
+        if "mean" in asked and self.parameters:
+            trace["mean_value"] = self.sign * rows["mean"] + self.bias
+        if "diversity" in asked and self.parameters:
+            trace["diversity"] = rows["diversity"].copy()
+        return Result(
+            ended.evaluations,
+            ended.local_searches,
+            self.sign * ended.best_value + self.bias,
+            ended.best_value - self.optimum if known else None,
+            ended.best_x,
+            ended.evaluations_to_target or None,
+            Stop(ended.stop).name,
+            digest,
+            seconds,
+            trace,
+        )
+
+
+_setup = lru_cache(maxsize=64)(_Setup)
+
+
+def run_trial(trial: Trial, stopwatch: Stopwatch | None = None) -> Result:
+    (cell, seed), stopwatch = trial, stopwatch or Stopwatch()
+    setup = _setup(cell)
+    x = setup.initial_population(seed)
+    digest = hashlib.sha256(x.data).hexdigest()[:16]
+    with ExitStack() as stack:
+        run = setup.run(setup.objective(seed, stack), seed)
+        algorithm = cell.algorithm_code and stack.enter_context(cell.algorithm_code.loaded())
+        if cell.source_hash:
+            stack.enter_context(seeded_globals(setup.integer("globals", seed)))
+        with stopwatch:
+            if setup.parameters:
+                setup.parameters.optimise(run, x)
+            else:
+                handle = own.Run(run, *setup.box, cell.population, cell.settings.budget)
+                generator = np.random.default_rng(setup.integer("algorithm", seed))
+                own.run_own(run, algorithm, handle, x, generator, **copy.deepcopy(setup.values))
+    return setup.result(outcome(run), digest, stopwatch.seconds)
