@@ -1,0 +1,1 @@
+"""Ray: start or join, dispatch, retry and progress."""

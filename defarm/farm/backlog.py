@@ -1,0 +1,90 @@
+"""The trials that have yet to start, and how they are grouped into tasks."""
+
+import heapq
+import math
+from collections import deque
+from collections.abc import Iterator
+from itertools import repeat
+
+import numpy as np
+
+from defarm.farm.pool import Group
+from defarm.farm.worker import GROUP_SECONDS
+from defarm.study.cell import Cell, Plan, Trial
+
+_OVERHEAD = 2e-4  # seconds that a trial costs besides its optimisation
+
+
+def _by_seed(plan: Plan) -> Iterator[Trial]:
+    """Low seeds first, so that a half-done study is already a balanced one."""
+    cells = list(plan)
+    numbered = (zip(seeds, repeat(number)) for number, seeds in enumerate(plan.values()))
+    return (Trial(cells[number], seed) for seed, number in heapq.merge(*numbered))
+
+
+class Estimates:
+    """Seconds per trial of each cell: measured, or guessed from its size until then."""
+
+    def __init__(self, plan: Plan) -> None:
+        self._index = {cell: number for number, cell in enumerate(plan)}
+        sizes = [min(cell.settings.budget, 10**7) * (cell.dimension + 20) for cell in plan]
+        self._guess = 2e-9 * np.array(sizes, np.float64)
+        self._left = np.array([len(seeds) for seeds in plan.values()], np.float64)
+        self._mean = [math.nan] * len(plan)
+        self._count = [0] * len(plan)
+
+    def measure(self, cell: Cell, seconds: float) -> None:
+        k = self._index[cell]
+        self._count[k] += 1
+        mean = self._mean[k] if self._count[k] > 1 else 0.0
+        self._mean[k] = mean + (seconds - mean) / self._count[k]
+
+    def settle(self, cell: Cell) -> None:
+        self._left[self._index[cell]] -= 1
+
+    def seconds(self, cell: Cell) -> float:
+        """Own code runs one trial at a time until one has succeeded."""
+        k = self._index[cell]
+        if self._count[k]:
+            return self._mean[k] + _OVERHEAD
+        return float(self._guess[k]) + _OVERHEAD if cell.compiled else math.inf
+
+    def seconds_left(self) -> float:
+        mean = np.array(self._mean)
+        known = ~np.isnan(mean)
+        pace = mean[known].sum() / self._guess[known].sum() if known.any() else 1.0
+        return float((self._left * (np.where(known, mean, pace * self._guess) + _OVERHEAD)).sum())
+
+
+class Backlog:
+    def __init__(self, plan: Plan) -> None:
+        self.estimates = Estimates(plan)
+        self._fresh = _by_seed(plan)
+        self._returned: deque[Trial] = deque()
+        self._suspects: deque[Trial] = deque()
+
+    def peek(self) -> Trial | None:
+        if not (self._suspects or self._returned) and (trial := next(self._fresh, None)):
+            self._returned.append(trial)
+        return next(iter(self._suspects or self._returned), None)
+
+    def pop(self) -> Trial:
+        return (self._suspects or self._returned).popleft()
+
+    def put_back(self, trials: Group) -> None:
+        self._returned.extendleft(reversed(trials))
+
+    def retry_alone(self, trial: Trial) -> None:
+        self._suspects.append(trial)
+
+    def take(self, seconds: float, limit: int) -> Group:
+        """The next trials that fit in this time and ask the same of a machine; at least one."""
+        alone, group = bool(self._suspects), [self.pop()]
+        needs = group[0].cell.needs
+        room = min(seconds, GROUP_SECONDS) - self.estimates.seconds(group[0].cell)
+        while not alone and len(group) < limit and (trial := self.peek()):
+            room -= self.estimates.seconds(trial.cell)
+            if room < 0 or trial.cell.needs != needs:
+                break
+            group.append(self.pop())
+        return group

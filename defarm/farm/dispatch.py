@@ -1,0 +1,149 @@
+"""The driver's loop: hand out groups, store what comes back, and retry what crashed."""
+
+import os
+import time
+from collections import Counter
+
+from defarm.core.jit import cache_folder
+from defarm.farm.backlog import Backlog
+from defarm.farm.holdback import FAILURES_IN_A_ROW, Holdback
+from defarm.farm.interrupts import Interrupts
+from defarm.farm.pool import Group, Loss, Pool
+from defarm.farm.progress import Meter, say
+from defarm.farm.worker import GROUP_SECONDS, Report
+from defarm.store.writer import Writer
+from defarm.study.cell import Failure, Needs, Plan, Trial, count_trials
+
+ATTEMPTS = 3
+COMMIT_SECONDS = 3.0
+_POLL_SECONDS = 0.2
+_QUIET_SECONDS = 10.0
+
+
+def _cached_kernels() -> int:
+    return sum(len(names) for _, _, names in os.walk(cache_folder()))
+
+
+class Dispatcher:
+    def __init__(self, plan: Plan, pool: Pool, writer: Writer, interrupts: Interrupts) -> None:
+        self.done = self.failed = 0
+        self.holdback = Holdback(plan)
+        self._pool, self._writer, self._interrupts = pool, writer, interrupts
+        self._backlog, self._total = Backlog(plan), count_trials(plan)
+        self._needs: Needs = next(iter(plan)).needs
+        self._in_flight = self._groups_in_flight = 0
+        self._crashes: Counter[Trial] = Counter()
+        self._group_limit = self._total
+        self._told: set[str] = set()
+        self._kernels = _cached_kernels()
+        self._committed = self._answered = time.monotonic()
+
+    def run(self) -> None:
+        try:
+            with Meter(self._total) as meter:
+                while not self._interrupts.received and self._fill():
+                    self._collect(_POLL_SECONDS)
+                    self._explain_delays()
+                    meter.show(self.done, self.failed, self._seconds_left())
+                # Groups that are under way hold finished trials, and report soon.
+                deadline = time.monotonic() + GROUP_SECONDS
+                while self._in_flight > self._groups_in_flight and time.monotonic() < deadline:
+                    self._collect(_POLL_SECONDS)
+                meter.show(self.done, self.failed, None)
+        finally:
+            self._writer.commit()
+
+    def _fill(self) -> bool:
+        """Tops up the window. Says whether anything is in flight."""
+        seconds = None
+        while trial := self._backlog.peek():
+            if self.holdback.holds(trial.cell):
+                self._backlog.estimates.settle(self._backlog.pop().cell)
+                continue
+            self._needs = trial.cell.needs
+            window = self._pool.window(self._needs)
+            if self._groups_in_flight >= window:
+                break
+            # Groups shrink towards the end, so that all workers finish together.
+            seconds = seconds or max(self._backlog.estimates.seconds_left() / window, 0.02)
+            group = self._backlog.take(seconds, self._group_limit)
+            self._pool.submit(group)
+            self._in_flight += len(group)
+            self._groups_in_flight += 1
+        return self._groups_in_flight > 0
+
+    def _collect(self, seconds: float) -> None:
+        for group, outcome in self._pool.collect(seconds):
+            self._in_flight -= len(group)
+            self._groups_in_flight -= 1
+            self._answered = time.monotonic()
+            if isinstance(outcome, Loss):
+                self._lose(group, outcome)
+            else:
+                self._accept(group, outcome)
+        if time.monotonic() - self._committed >= COMMIT_SECONDS:
+            self._writer.commit()
+            self._committed = time.monotonic()
+
+    def _accept(self, group: Group, report: Report) -> None:
+        if report.chunk:
+            self._writer.add(report.chunk)
+        estimates = self._backlog.estimates
+        for position, (trial, seconds) in enumerate(zip(group, report.seconds, strict=False)):
+            if position in report.failures:
+                self._fail(trial, report.failures[position], report.host)
+            else:
+                self.done += 1
+                estimates.measure(trial.cell, seconds)
+                estimates.settle(trial.cell)
+                self.holdback.succeeded(trial.cell)
+        self._backlog.put_back(group[len(report.seconds) :])
+        self._group_limit = min(2 * self._group_limit, self._total)
+
+    def _lose(self, group: Group, loss: Loss) -> None:
+        if loss.node_lost:
+            self._tell("A node was lost. Its trials run again elsewhere.")
+            self._backlog.put_back(group)
+        elif len(group) > 1:  # nobody knows which one it was: smaller groups will tell
+            self._group_limit = max(1, min(len(group), self._group_limit) // 8)
+            self._backlog.put_back(group)
+        else:
+            self._fail(group[0], Failure(loss.reason, crashed=True), None)
+
+    def _fail(self, trial: Trial, failure: Failure, host: str | None) -> None:
+        if failure.crashed and self._interrupts.received:
+            return  # the signal may have reached the workers too
+        self._writer.add_failure(trial, failure, host)
+        if failure.crashed:
+            self._crashes[trial] += 1
+            if self._crashes[trial] < ATTEMPTS:
+                self._backlog.retry_alone(trial)
+                return
+        self.failed += 1
+        self._backlog.estimates.settle(trial.cell)
+        if subject := self.holdback.failed(trial.cell, failure.error):
+            say(
+                f"The first {FAILURES_IN_A_ROW} trials of {' '.join(subject)} failed alike, so the "
+                f"rest are held back: {failure.error}"
+            )
+
+    def _seconds_left(self) -> float | None:
+        slots = self._pool.slots(self._needs)
+        return self._backlog.estimates.seconds_left() / slots if slots and self.done else None
+
+    def _tell(self, message: str) -> None:
+        if message not in self._told:
+            self._told.add(message)
+            say(message)
+
+    def _explain_delays(self) -> None:
+        needs, quiet = self._needs, time.monotonic() - self._answered
+        if not self.done and _cached_kernels() > self._kernels + 1:
+            self._tell("Compiling kernels for this machine. That happens once.")
+        if self._pool.slots(needs) == 0:
+            memory = f" and {needs.memory / 1e9:g} GB" if needs.memory else ""
+            self._tell(
+                f"Waiting for resources: no node has {needs.cpus:g} CPUs{memory} for a trial."
+            )
+        elif quiet > _QUIET_SECONDS and not self.done and self._pool.is_shared:
+            self._tell("Waiting for resources that others hold, for kernels, or for a long trial.")

@@ -1,0 +1,69 @@
+"""Choosing where a run takes place: here, on a private Ray, or on a cluster."""
+
+import math
+import os
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+
+from defarm.errors import DefarmError
+from defarm.farm.interrupts import Interrupts
+from defarm.farm.pool import InProcess, Pool
+from defarm.farm.session import caller_has_ray, joined_ray, private_ray
+from defarm.farm.versions import required
+from defarm.farm.worker import close_sandbox
+from defarm.study.cell import Plan, count_trials
+
+_MOST_WORKERS_PER_CORE = 8
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@dataclass(frozen=True)
+class Placement:
+    workers: int | None = None
+    address: str | None = None
+    in_process: bool = False
+
+    def _cluster(self) -> str | None:
+        address = self.address or os.environ.get("RAY_ADDRESS")
+        return None if address == "local" else address
+
+    def check(self, plan: Plan) -> None:
+        if self.workers is not None and (type(self.workers) is not int or self.workers < 1):
+            raise DefarmError(f"workers must be a whole number from 1 up; got {self.workers!r}")
+        if self.in_process and self.address:
+            raise DefarmError("--in-process runs without Ray, so it cannot go with --address")
+        if self.in_process or self._cluster() or caller_has_ray():
+            return
+        if (self.workers or 1) > _MOST_WORKERS_PER_CORE * _cores():
+            raise DefarmError(f"{self.workers} workers are too many for the {_cores()} cores here")
+        if (cpus := max(cell.needs.cpus for cell in plan)) > _cores():
+            raise DefarmError(f"a trial asks for {cpus:g} CPUs, and this machine has {_cores()}")
+
+    def _local_cpus(self, plan: Plan) -> int:
+        cpus = max(cell.needs.cpus for cell in plan)
+        wanted = self.workers * cpus if self.workers else _cores()
+        return math.ceil(min(wanted, count_trials(plan) * cpus))
+
+    @contextmanager
+    def pool(self, plan: Plan, interrupts: Interrupts) -> Iterator[Pool]:
+        with ExitStack() as stack:
+            if self.in_process:
+                stack.callback(close_sandbox)
+                yield InProcess(interrupts)
+                return
+            address, borrowed = self._cluster(), caller_has_ray()
+            if not borrowed:
+                stack.enter_context(
+                    joined_ray(address) if address else private_ray(self._local_cpus(plan))
+                )
+                interrupts.listen()
+            from defarm.farm.ray_pool import RayPool
+
+            versions = required({cell.function for cell in plan})
+            pool = RayPool(versions, self.workers, is_shared=borrowed or bool(address))
+            stack.callback(pool.close)
+            yield pool

@@ -1,0 +1,38 @@
+"""All that can be checked about a submission before anything is written."""
+
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from defarm.errors import DefarmError
+from defarm.study.cell import Plan
+from defarm.study.jobfile import JobSource, read_job
+from defarm.study.planning import Job, plan_job
+from defarm.study.selection import Only, narrow
+
+JobLike = str | os.PathLike[str] | Mapping[str, Any]
+
+
+class Submission(NamedTuple):
+    """A job that has passed every check that needs no results."""
+
+    job: Job
+    chosen: Plan  # after --only
+    folder: Path
+    narrowed: bool
+
+
+def prepare(
+    job: JobLike, out: str | os.PathLike[str] | None, seeds: int | Sequence[int] | None, only: Only
+) -> Submission:
+    if isinstance(job, Mapping):
+        if out is None:
+            raise DefarmError("a job that is given as a dict needs out=FOLDER")
+        source = JobSource(dict(job), "job", Path.cwd())
+    else:
+        source = read_job(Path(job))
+    folder = Path("results", Path(source.name).stem) if out is None else Path(out)
+    planned = plan_job(source, seeds)
+    chosen = narrow(planned.plan, only)
+    return Submission(planned, chosen, folder, bool(only))

@@ -1,0 +1,183 @@
+"""Starting a private Ray that contacts nothing outside, or joining a cluster."""
+
+import json
+import logging
+import os
+import secrets
+import site
+import socket
+import sys
+import tempfile
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+from urllib.parse import urlsplit
+
+from defarm.errors import DefarmError
+
+# In a private Ray's processes: the variables to put back before a trial runs, as JSON.
+USUAL_ENVIRONMENT = "DEFARM_USUAL_ENVIRONMENT"
+
+NO_REPORTS = {
+    "RAY_USAGE_STATS_ENABLED": "0",
+    "RAY_USAGE_STATS_REPORT_URL": "http://127.0.0.1:9/",
+    "RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0",
+}
+_CONNECT_SECONDS = 15
+_LONGEST_TEMP_PATH = 39  # Ray's socket paths must fit in 107 bytes
+
+
+def caller_has_ray() -> bool:
+    return "ray" in sys.modules and bool(sys.modules["ray"].is_initialized())
+
+
+@contextmanager
+def _environment(changes: dict[str, str]) -> Iterator[None]:
+    before = {name: os.environ.get(name) for name in changes}
+    os.environ.update(changes)
+    try:
+        yield
+    finally:
+        for name, value in before.items():
+            if value is None:
+                os.environ.pop(name, None)
+            else:
+                os.environ[name] = value
+
+
+def private_environment(home: Path) -> dict[str, str]:
+    """Prepares `home` for a private head, and returns the variables to start it with."""
+    # Without this file a head probes cloud metadata addresses, even with statistics off.
+    (home / "ray_bootstrap_config.yaml").write_text("{}\n")
+    homes = ["HOME", "USERPROFILE"] if os.name == "nt" else ["HOME"]
+    return (
+        NO_REPORTS
+        | dict.fromkeys(homes, str(home))
+        | {
+            USUAL_ENVIRONMENT: json.dumps({name: os.environ.get(name) for name in homes}),
+            "PYTHONUSERBASE": site.getuserbase(),  # or `pip install --user` packages would vanish
+            "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # loopback only
+            "RAY_AUTH_TOKEN": secrets.token_hex(32),
+        }
+    )
+
+
+def _forget_token() -> None:
+    from ray._raylet import AuthenticationTokenLoader
+
+    AuthenticationTokenLoader.instance().reset_cache()
+
+
+@contextmanager
+def _loopback_only() -> Iterator[None]:
+    """Ray reads this setting once, on import, and the caller may have imported it already."""
+    from ray._private import ray_constants
+
+    usual, ray_constants.ENABLE_RAY_CLUSTER = ray_constants.ENABLE_RAY_CLUSTER, False
+    try:
+        yield
+    finally:
+        ray_constants.ENABLE_RAY_CLUSTER = usual
+
+
+@contextmanager
+def private_ray(cpus: int) -> Iterator[None]:
+    with _environment(NO_REPORTS):
+        import ray
+
+    short = len(os.fsencode(tempfile.gettempdir())) + 16 <= _LONGEST_TEMP_PATH or os.name == "nt"
+    with (
+        tempfile.TemporaryDirectory(
+            prefix="defarm-", dir=None if short else "/tmp", ignore_cleanup_errors=True
+        ) as home,
+        _loopback_only(),
+    ):
+        try:
+            with _environment(private_environment(Path(home))):
+                _forget_token()
+                ray.init(
+                    address="local",  # a bare init would join any running cluster
+                    num_cpus=cpus,
+                    num_gpus=0,
+                    include_dashboard=False,
+                    object_store_memory=256 * 2**20,
+                    logging_level=logging.ERROR,
+                    log_to_driver=False,
+                    _temp_dir=home,
+                )
+            yield
+        finally:
+            ray.shutdown(wait_for_processes=True)
+            _forget_token()
+
+
+def within(seconds: float, action: Callable[[], Any]) -> Any:
+    """The action's result, or TimeoutError. Ray waits minutes for a head that does not answer."""
+    ended: list[Any] = []
+
+    def act() -> None:
+        try:
+            ended.append(action())
+        except Exception as error:
+            ended.append(error)
+
+    thread = threading.Thread(target=act, daemon=True)
+    thread.start()
+    thread.join(seconds)
+    if not ended:
+        raise TimeoutError("no answer")
+    if isinstance(ended[0], Exception):
+        raise ended[0]
+    return ended[0]
+
+
+def _knock(address: str) -> None:
+    try:
+        parts = urlsplit(address if "://" in address else f"//{address}")
+        host, port = parts.hostname, parts.port
+    except ValueError:
+        host = port = None
+    if not host or not port:
+        raise DefarmError(f"the address must be HOST:PORT or auto; got {address!r}")
+    try:
+        within(6, lambda: socket.create_connection((host, port), timeout=5).close())
+    except OSError as error:
+        raise DefarmError(
+            f"cannot reach a Ray head at {address}: {error.strerror or error}"
+        ) from None
+
+
+def _join(address: str) -> None:
+    import ray
+    from ray.exceptions import AuthenticationError
+
+    if address != "auto":
+        _knock(address)
+    try:
+        options = {"logging_level": logging.ERROR, "log_to_driver": False}
+        within(_CONNECT_SECONDS, lambda: ray.init(address=address, **options))
+    except AuthenticationError:
+        raise DefarmError(
+            f"the cluster at {address} needs its token, which is missing or wrong here; copy "
+            "~/.ray/auth_token from the head, or set RAY_AUTH_TOKEN"
+        ) from None
+    except (OSError, RuntimeError, ValueError, ImportError) as error:
+        raise DefarmError(
+            f"cannot join a Ray cluster at {address}: {' '.join(str(error).split())}. "
+            "Run defarm on a node of the cluster, with the head's Python and Ray versions"
+        ) from None
+
+
+@contextmanager
+def joined_ray(address: str) -> Iterator[None]:
+    with _environment(NO_REPORTS):
+        import ray
+
+        _join(address)
+    try:
+        yield
+    finally:
+        with suppress(TimeoutError):
+            within(5, ray.shutdown)

@@ -1,0 +1,36 @@
+"""What must be the same on every machine of a study."""
+
+import hashlib
+import platform
+from contextlib import suppress
+from functools import cache
+from importlib import metadata
+from pathlib import Path
+
+from defarm.version import __version__
+
+_LIBRARIES = ("numpy", "numba", "llvmlite", "scipy", "pyarrow", "ray", "optproblems")
+_SUITE_LIBRARIES = {"minionpy": ("cec2014", "cec2017", "cec2022"), "ioh": ("bbob",)}
+
+
+@cache
+def versions() -> dict[str, str]:
+    package, digest = Path(__file__).parent.parent, hashlib.sha256()
+    for path in sorted(package.rglob("*.py")):
+        digest.update(path.read_bytes().replace(b"\r\n", b"\n"))
+    found = {"defarm": __version__, "defarm source": digest.hexdigest()[:12]}
+    found["python"] = ".".join(platform.python_version_tuple()[:2])
+    for name in (*_LIBRARIES, *_SUITE_LIBRARIES):
+        with suppress(metadata.PackageNotFoundError):
+            found[name] = metadata.version(name)
+    return found
+
+
+def required(functions: set[str]) -> dict[str, str]:
+    """A worker needs a suite's package only if the job uses that suite."""
+    unused = {
+        library
+        for library, suites in _SUITE_LIBRARIES.items()
+        if not any(name.startswith(suites) for name in functions)
+    }
+    return {name: version for name, version in versions().items() if name not in unused}

@@ -1,0 +1,61 @@
+"""What a worker does with a group of trials."""
+
+import socket
+import time
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from defarm.farm.sandbox import Sandbox, attempt
+from defarm.store.encoding import Chunk, encode
+from defarm.study.cell import Failure, Result, Trial
+
+# A worker reports this often at least, between trials. It bounds the work that a crash can lose.
+GROUP_SECONDS = 2.0
+
+_sandbox = Sandbox()
+
+
+class Report(NamedTuple):
+    """About the first len(seconds) trials of a group. There was no time for the others."""
+
+    seconds: list[float]
+    chunk: Chunk | None
+    failures: dict[int, Failure]  # by position in the group
+    host: str
+
+
+def _here(trials: list[Trial]) -> Iterator[Result | Failure]:
+    deadline = time.monotonic() + GROUP_SECONDS
+    for trial in trials:
+        yield attempt(trial)
+        if time.monotonic() > deadline:
+            return
+
+
+def outcomes(trials: list[Trial], in_process: bool = False) -> Iterator[Result | Failure]:
+    """Even in process, a timeout needs a process that can be ended."""
+    if any(cell.needs.timeout or not (cell.compiled or in_process) for cell, _ in trials):
+        return _sandbox.attempts(trials, GROUP_SECONDS)
+    return _here(trials)
+
+
+def work(trials: list[Trial], in_process: bool = False) -> Report:
+    finished, results, failures, seconds = [], [], {}, []
+    try:
+        for position, outcome in enumerate(outcomes(trials, in_process)):
+            if isinstance(outcome, Failure):
+                failures[position] = outcome
+            else:
+                finished.append(trials[position])
+                results.append(outcome)
+            seconds.append(getattr(outcome, "seconds", 0.0))
+    except KeyboardInterrupt:
+        if not in_process:
+            raise
+        del finished[len(seconds) - len(failures) :], results[len(finished) :]
+    chunk = encode(finished, results) if results else None
+    return Report(seconds, chunk, failures, socket.gethostname())
+
+
+def close_sandbox() -> None:
+    _sandbox.close()
