@@ -1,0 +1,3 @@
+from defarm.cli import main
+
+main()

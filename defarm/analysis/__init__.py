@@ -1,0 +1,1 @@
+"""Tables, significance tests, plots, the report and the audit."""

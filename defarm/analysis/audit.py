@@ -1,0 +1,184 @@
+"""Our results beside a paper's printed figures, with a verdict for each cell."""
+
+import json
+import math
+from decimal import Decimal
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from defarm.analysis.grid import ABSENT, Grid, count, number
+from defarm.analysis.study import Folder, Study
+from defarm.errors import DefarmError
+from defarm.papers import PAPERS, figures_file
+from defarm.study.cell import CELL_KEY
+from defarm.study.selection import Only
+
+VERDICTS = ("agrees", "better", "worse", "not run", "quoted")
+_COSTS = ("evaluations", "local_searches")
+# Tables in which no error is printed below the target.
+_CUT_OFF = {("noman2005", 1), ("chakraborty2006", 3)}
+# Their printed cut-offs are values, not errors. The jobs give the matching targets.
+_CUT_OFF_BY_VALUE = ("foxholes", "radar", "lennard_jones")
+
+
+class Figure(NamedTuple):
+    mean: float
+    sd: float
+    runs: float
+
+    @classmethod
+    def of(cls, values: Any) -> "Figure":
+        values = pd.Series(values, dtype=float)
+        return cls(values.mean(), values.std(), len(values))
+
+    @property
+    def variance_of_mean(self) -> float:
+        return self.sd**2 / self.runs if self.runs > 0 and not math.isnan(self.sd) else 0.0
+
+
+def judge(measure: str, paper: Figure, ours: Figure) -> str:
+    """The audit's rule. Lower is better, and a NaN mean stands for a target never reached."""
+    a, b = (math.inf if math.isnan(side.mean) else side.mean for side in (paper, ours))
+    agrees = a == b or abs(a - b) <= 3 * math.sqrt(paper.variance_of_mean + ours.variance_of_mean)
+    if measure in _COSTS:
+        agrees |= abs(a - b) <= 0.1 * a < math.inf
+    elif measure == "error":
+        agrees |= max(a, b) < 1e-8 or max(a, b) <= 3 * min(a, b)
+    return "agrees" if agrees else "better" if b < a else "worse"
+
+
+def _failure_rate(successes: float, runs: float) -> Figure:
+    rate = 1 - successes / runs
+    return Figure(rate, math.sqrt(rate * (1 - rate)), runs)
+
+
+def _judge_values(row: Any, paper: Figure, ours: Figure, settings: dict[str, Any]) -> str:
+    if abs(paper.mean - ours.mean) <= 0.5 * 10.0 ** int(Decimal(row.printed).as_tuple().exponent):
+        return "agrees"  # to the last printed digit
+    sign, optimum = -1 if settings["maximize"] else 1, settings["optimum"]
+    sides = (side._replace(mean=sign * (side.mean - (optimum or 0))) for side in (paper, ours))
+    return judge("value" if optimum is None else "error", *sides)
+
+
+def _assess(name: str, row: Any, runs: pd.DataFrame) -> tuple[Figure, int, str]:
+    """Our figure, averaged as the paper's was, our successes, and the verdict."""
+    paper, errors = Figure(row.mean, row.sd, row.runs), runs["best_error"]
+    own_target = math.isnan(row.target) or row.function in _CUT_OFF_BY_VALUE
+    solved = errors <= (runs["target"] if own_target else row.target)
+    measure = row.measure if row.measure in _COSTS else "error"
+    if row.measure == "evaluations":
+        hits = runs["evaluations_to_target"].astype(float)
+        if name.startswith("noman") and row.algorithm != "G3+PCX":  # G3+PCX stopped early
+            hits = hits.fillna(runs["budget"])
+            paper = Figure(row.budget, 0.0, row.runs) if math.isnan(row.mean) else paper
+        ours = Figure.of(hits.dropna())
+    elif row.measure == "local_searches":
+        ours = Figure.of(runs["local_searches"])
+    elif row.measure == "failure_gap":
+        ours = Figure.of(errors[~solved] if not solved.all() else [0.0])
+    elif row.measure == "best":
+        ours = Figure.of([errors.min()])
+    elif row.measure == "value":
+        ours = Figure.of(runs["best_value"])
+    elif (name, row.table) in _CUT_OFF:
+        ours = Figure.of(errors.clip(lower=row.target))
+        paper = paper._replace(mean=max(paper.mean, row.target))
+    else:
+        ours = Figure.of(errors)
+
+    if row.measure != "evaluations" and math.isnan(row.mean):  # only successes are printed
+        rates = _failure_rate(row.successes, row.runs), _failure_rate(solved.sum(), len(runs))
+        return Figure.of([]), solved.sum(), judge("rate", *rates)
+    if row.measure == "value":
+        return (
+            ours,
+            solved.sum(),
+            _judge_values(row, paper, ours, json.loads(runs["settings"].iloc[0])),
+        )
+    return ours, solved.sum(), judge(measure, paper, ours)
+
+
+def _mismatch(row: Any, runs: pd.DataFrame) -> str | None:
+    if not math.isnan(row.budget) and (runs["budget"] != row.budget).any():
+        return "other budget"
+    same_target = row.function in _CUT_OFF_BY_VALUE or (runs["target"] == row.target).all()
+    if row.measure == "evaluations" and not (same_target or math.isnan(row.target)):
+        return "other target"
+    return "several populations" if runs["population"].nunique() > 1 else None
+
+
+def _row(name: str, row: Any, runs: pd.DataFrame | None) -> dict[str, Any]:
+    if runs is not None and not pd.isna(row.population):
+        runs = runs[runs["population"] == row.population]
+    ours, successes, verdict = Figure.of([]), None, "quoted" if "quoted" in row.note else "not run"
+    mismatch = None if runs is None or runs.empty else _mismatch(row, runs)
+    used = 0 if runs is None or mismatch else len(runs)
+    if used:
+        ours, successes, verdict = _assess(name, row, runs)
+    cell = {key: getattr(row, key) for key in ("table", *CELL_KEY, "measure")}
+    printed = {f"paper_{key}": getattr(row, key) for key in ("mean", "sd", "runs", "successes")}
+    figures = {"mean": ours.mean, "sd": ours.sd, "runs": used, "successes": successes}
+    remarks = {"suspect": "suspect" in row.note, "not_run_because": mismatch, "note": row.note}
+    return {"paper": name} | cell | printed | figures | {"verdict": verdict} | remarks
+
+
+def audit_study(study: Study) -> pd.DataFrame:
+    if not (claim := study.manifest.reproduces):
+        raise DefarmError(
+            f"the job in {study.folder} names no published table; add a line like "
+            'reproduces = { paper = "noman2008", tables = [4] } and submit it again'
+        )
+    printed = pd.read_csv(figures_file(claim["paper"]), dtype={"mean": str, "note": str})
+    printed = printed[printed["table"].isin(claim["tables"])].fillna({"note": ""})
+    printed = printed.assign(printed=printed["mean"], mean=printed["mean"].astype(float))
+    for key in set(study.chosen) & set(CELL_KEY):
+        printed = printed[printed[key].isin(study.chosen[key]) | printed[key].isna()]
+    if printed.empty:
+        raise DefarmError("--only: no printed figure matches")
+    runs = dict(iter(study.trials.groupby(["algorithm", "function", "dimension"])))
+    rows = [
+        _row(claim["paper"], row, runs.get((row.algorithm, row.function, row.dimension)))
+        for row in printed.itertuples()
+    ]
+    return pd.DataFrame(rows).astype({"population": "Int64", "successes": "Int64"})
+
+
+def audit(folder: Folder, *, only: Only = None) -> pd.DataFrame:
+    """One row per printed figure of the tables that the job names: theirs, ours and a verdict."""
+    return audit_study(Study(folder, only))
+
+
+def _figure(measure: str, mean: float, sd: float, successes: Any, runs: float) -> str:
+    write = count if measure in _COSTS else "{:.6g}".format if measure == "value" else number
+    text = ABSENT if np.isnan(mean) else write(mean)
+    text += "" if np.isnan(sd) else f" ± {(count if measure in _COSTS else number)(sd)}"
+    return text if pd.isna(successes) else f"{text} ({successes:g}/{runs:g})"
+
+
+def audit_grid(frame: pd.DataFrame) -> Grid:
+    rows = [
+        [
+            *(str(row.table), row.algorithm, row.function, str(row.dimension)),
+            *("" if pd.isna(row.population) else str(row.population), row.measure),
+            _figure(row.measure, row.paper_mean, row.paper_sd, row.paper_successes, row.paper_runs),
+            _figure(row.measure, row.mean, row.sd, row.successes, row.runs),
+            row.verdict
+            + ("" if pd.isna(row.not_run_because) else f": {row.not_run_because}")
+            + " (quoted)" * ("quoted" in row.note and row.verdict != "quoted")
+            + " (suspect)" * row.suspect,
+        ]
+        for row in frame.itertuples()
+    ]
+    counts = frame["verdict"].value_counts()
+    summary = ", ".join(f"{counts[verdict]} {verdict}" for verdict in VERDICTS if verdict in counts)
+    summary = summary.replace("agrees", "agree")
+    caption = (
+        f"{PAPERS[frame['paper'].iloc[0]]}: {summary}. Figures are mean ± sd "
+        "(successes/runs). A cell agrees within three standard errors, 10% (evaluations, local "
+        "searches) or a factor of 3 (errors), or if both errors are below 1e-8. Suspect: the "
+        "printed figure is implausible in itself; --format csv gives the reason."
+    )
+    header = ["table", "algorithm", "function", "D", "P", "measure", "paper", "ours", "verdict"]
+    return Grid(caption, header, rows, 6)

@@ -1,0 +1,147 @@
+"""Whole figures: which panels each kind of plot has, and where its files go."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from defarm.analysis import drawing
+from defarm.analysis.names import file_name
+from defarm.analysis.ranks import mean_ranks
+from defarm.analysis.study import Case, Folder, Study
+from defarm.analysis.style import IMAGE_FORMATS, Plot, look, panels, save
+from defarm.analysis.traces import Samples, sample
+from defarm.errors import DefarmError, choose
+from defarm.study.selection import Only
+
+KINDS = ("convergence", "box", "dimension", "population", "ecdf", "cd")
+PANELS_ON_A_PAGE = 12
+_MOST_PANELS = 120
+
+_NEEDS = {
+    "dimension": "a function with results at two dimensions",
+    "population": "an algorithm with results at two population sizes",
+    "ecdf": "a function with a known optimum that all the algorithms have run",
+    "cd": "a problem and seed that all the algorithms have run",
+}
+
+Panel = tuple[str, Callable[[Axes], None]]
+
+
+def _grouped(cases: list[Case], title: Callable[[Case], str]) -> dict[str, list[Case]]:
+    groups: dict[str, list[Case]] = {}
+    for case in cases:
+        groups.setdefault(title(case), []).append(case)
+    return groups
+
+
+def _by_dimension(study: Study) -> dict[str, list[Case]]:
+    """A sweep like ["dim", "5 * dim"] gives a panel for its first size and one for its second."""
+    problems = _grouped(study.cases, lambda case: f"{case.function} {case.dimension}")
+    place = {case.title: k for cases in problems.values() for k, case in enumerate(cases, 1)}
+    return _grouped(
+        study.cases,
+        lambda c: (
+            c.function + ("" if c.population is None else f", population no. {place[c.title]}")
+        ),
+    )
+
+
+class Plotter:
+    def __init__(self, study: Study, statistic: str = "median", log_x: bool = False) -> None:
+        self._study, self._log_x = study, log_x
+        self._statistic = choose("statistic", statistic, ("median", "mean"))
+        self._samples: Samples | None = None
+
+    def _sampled(self) -> Samples:
+        self._samples = self._samples or sample(self._study, self._log_x)
+        return self._samples
+
+    def _convergence(self, case: Case, axes: Axes) -> None:
+        drawing.convergence(axes, self._study, case, self._sampled(), self._statistic, self._log_x)
+
+    def _ecdf(self, cases: list[Case], axes: Axes) -> None:
+        drawing.runtime_ecdf(axes, self._study, cases, self._sampled())
+
+    def panels(self, kind: str) -> Iterator[Panel]:
+        """None where the study has nothing for this kind of plot."""
+        study = self._study
+        if kind == "convergence":
+            yield from ((case.title, partial(self._convergence, case)) for case in study.cases)
+        elif kind == "box":
+            yield from ((c.title, partial(drawing.boxes, study=study, case=c)) for c in study.cases)
+        elif kind == "ecdf":
+            known = [case for case in study.cases if case.measure == "error"]
+            for title, cases in _grouped(known, lambda case: f"D = {case.dimension}").items():
+                everyone = {label for case in cases for label in case.runs}
+                if shared := [case for case in cases if set(case.runs) == everyone]:
+                    yield title, partial(self._ecdf, shared)
+        elif kind == "cd":
+            ranks = mean_ranks(study, study.algorithms[0])
+            if ranks["cases"].iloc[0]:
+                yield "ranks", partial(drawing.critical_difference, study=study, ranks=ranks)
+        else:
+            by_problem = _grouped(
+                study.cases, lambda case: f"{case.function}, D = {case.dimension}"
+            )
+            for title, cases in (
+                by_problem if kind == "population" else _by_dimension(study)
+            ).items():
+                if len(cases) > 1:
+                    options = {"study": study, "title": title, "cases": cases, "along": kind}
+                    yield title, partial(drawing.scaling, **options)  # type: ignore[arg-type]
+
+    def required_panels(self, kind: str) -> list[Panel]:
+        if not (found := list(self.panels(kind))):
+            raise DefarmError(f"a {kind} plot needs {_NEEDS[kind]}")
+        return found
+
+    def figure(self, kind: str, chosen: list[Panel]) -> Figure:
+        with look():
+            if kind == "cd":
+                size = (5.2, 1.1 + 0.32 * len(self._study.algorithms))
+                figure: Figure = Plot(figsize=size, layout="constrained")
+                all_axes = [figure.add_subplot()]
+            else:
+                figure, all_axes = panels(self._study, len(chosen), legend=kind != "box")
+            for axes, (_, draw) in zip(all_axes, chosen, strict=True):
+                draw(axes)
+        return figure
+
+    def write(self, kind: str | None, out: Path, form: str, each: bool) -> Iterator[Path]:
+        """Writes one kind, or every kind that applies, into the folder `out`."""
+        form, size = choose("format", form, IMAGE_FORMATS), 1 if each else PANELS_ON_A_PAGE
+        for name in KINDS if kind is None else [choose("kind", kind, KINDS)]:
+            found = list(self.panels(name)) if kind is None else self.required_panels(name)
+            out.mkdir(parents=True, exist_ok=True)
+            for first in range(0, len(found), size):
+                page = f"-{first // size + 1}" if len(found) > size else ""
+                suffix = f"-{file_name(found[first][0])}" if each else page
+                path = out / f"{name}{suffix}.{form}"
+                save(self.figure(name, found[first : first + size]), path, form)
+                yield path
+
+    def single_figure(self, kind: str) -> Figure:
+        kind = choose("kind", kind, KINDS)
+        if len(found := self.required_panels(kind)) > _MOST_PANELS:
+            raise DefarmError(
+                f"{len(found)} panels are too many for one figure; narrow it with only"
+            )
+        return self.figure(kind, found)
+
+
+def plot(
+    folder: Folder,
+    kind: str = "convergence",
+    *,
+    statistic: str = "median",
+    log_x: bool = False,
+    only: Only = None,
+) -> Figure:
+    """A matplotlib figure: "convergence", "box", "dimension", "population", "ecdf" or "cd".
+
+    statistic: for convergence, "median" (with the quartiles as a band) or "mean".
+    """
+    return Plotter(Study(folder, only), statistic, log_x).single_figure(kind)

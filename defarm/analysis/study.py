@@ -1,0 +1,132 @@
+"""A study arranged for analysis: cases down the side, algorithms across the top."""
+
+import json
+import os
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from defarm.errors import DefarmError
+from defarm.store.manifest import read_manifest
+from defarm.store.results import read_trials
+from defarm.store.schema import TRIALS
+from defarm.study.cell import CELL_KEY
+from defarm.study.selection import Only, resolve
+
+Folder = str | os.PathLike[str]
+FLOOR = 1e-8  # errors below it tie
+
+_UNUSED = ("best_x", "init_digest", "source_hash", "version", "host", "stop_reason")
+
+
+class Case(NamedTuple):
+    """A problem on which algorithms are compared. Where populations are swept, one of them."""
+
+    function: str
+    dimension: int
+    population: int | None
+    measure: str  # "error", or "value" where the optimum is unknown
+    sign: float  # -1 where larger is better
+    runs: dict[str, pd.DataFrame]  # by algorithm, indexed by seed; "score" is the error or value
+
+    @property
+    def title(self) -> str:
+        swept = "" if self.population is None else f", P = {self.population}"
+        return f"{self.function}, D = {self.dimension}{swept}"
+
+    @property
+    def key(self) -> dict[str, Any]:
+        return {
+            "function": self.function,
+            "dimension": self.dimension,
+            "population": self.population,
+        }
+
+    def losses(self, scores: Any, floor: float) -> Any:
+        """Scores turned so that lower is better, with errors below the floor made equal."""
+        return np.maximum(scores, floor) if self.measure == "error" else self.sign * scores
+
+
+class Study:
+    def __init__(self, folder: Folder, only: Only = None) -> None:
+        self.folder = Path(folder)
+        self.manifest = read_manifest(self.folder)
+        trials = read_trials(self.folder, [name for name in TRIALS.names if name not in _UNUSED])
+        if trials.empty:
+            raise DefarmError(f"{self.folder} has no finished trials; see `defarm status`")
+        planned = dict(self.manifest.planned())
+        stored = trials[list(CELL_KEY)].drop_duplicates().itertuples(index=False, name=None)
+        self._cells = cells = list(dict.fromkeys([*planned, *sorted(stored)]))
+
+        def present(key: str) -> Any:
+            if key == "seed":
+                return set(trials["seed"].tolist()).union(*set(map(tuple, planned.values())))
+            return dict.fromkeys(cell[CELL_KEY.index(key)] for cell in cells)
+
+        self.chosen = resolve(only, present)
+        for key, values in self.chosen.items():
+            trials = trials[trials[key].isin(values)]
+            if key != "seed":
+                self._cells = [cell for cell in self._cells if cell[CELL_KEY.index(key)] in values]
+        if trials.empty:
+            raise DefarmError("--only: no finished trial matches")
+        self.trials = trials.assign(score=trials["best_error"].fillna(trials["best_value"]))
+        # Styles follow the place in the whole study, so that --only does not change them.
+        self.all_algorithms = list(dict.fromkeys(cell[0] for cell in cells))
+        self.algorithms = list(dict.fromkeys(cell[0] for cell in self._cells))
+        self.cases = list(self._cases())
+
+    def _cases(self) -> Iterator[Case]:
+        by_seed = self.trials.sort_values("seed").set_index("seed")
+        runs = dict(iter(by_seed.groupby(list(CELL_KEY), sort=False)))
+        sizes: dict[tuple[str, int], dict[str, list[int]]] = {}
+        for label, function, dimension, population in self._cells:
+            sizes.setdefault((function, dimension), {}).setdefault(label, []).append(population)
+        order = {name: k for k, name in enumerate(dict.fromkeys(name for name, _ in sizes))}
+        for function, dimension in sorted(sizes, key=lambda pair: (pair[1], order[pair[0]])):
+            labels = sizes[function, dimension]
+            swept = sorted({size for each in labels.values() if len(each) > 1 for size in each})
+            shown: list[int | None] = [*swept] or [None]
+            for population in shown:
+                # An algorithm with a single population stands beside each size of the others.
+                keys = {
+                    label: (label, function, dimension, each[0] if len(each) == 1 else population)
+                    for label, each in labels.items()
+                }
+                found = {label: runs[key] for label, key in keys.items() if key in runs}
+                if found:
+                    settings = [json.loads(each["settings"].iloc[0]) for each in found.values()]
+                    yield _case(function, dimension, population, settings, found)
+
+    def rescore(self, scores: pd.Series) -> None:
+        """Takes other scores, by trial_id. A run without one is left out."""
+        self.trials = self.trials.assign(score=self.trials["trial_id"].map(scores))
+        self.trials = self.trials.dropna(subset="score")
+        self.cases = list(self._cases())
+
+
+def _case(
+    function: str,
+    dimension: int,
+    population: int | None,
+    settings: list[dict[str, Any]],
+    runs: dict[str, pd.DataFrame],
+) -> Case:
+    if len({(each["optimum"], each["maximize"]) for each in settings}) > 1:
+        raise DefarmError(
+            f"the algorithms ran {function} with different optima, so they cannot be compared; "
+            "choose among them with --only"
+        )
+    if settings[0]["optimum"] is not None:
+        return Case(function, dimension, population, "error", 1.0, runs)
+    return Case(
+        function, dimension, population, "value", -1 if settings[0]["maximize"] else 1, runs
+    )
+
+
+def check_floor(floor: float) -> None:
+    if not 0 <= floor < np.inf:
+        raise DefarmError(f"the floor must be a number from 0 up; got {floor}")

@@ -1,0 +1,176 @@
+"""Tables of errors, evaluations and local searches."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from defarm.analysis.grid import ABSENT, Best, Grid, by_case, count, number
+from defarm.analysis.study import FLOOR, Case, Folder, Study, check_floor
+from defarm.analysis.traces import evaluations_to, stop_at
+from defarm.errors import DefarmError, choose
+from defarm.study.selection import Only
+
+MEASURES = ("error", "evaluations", "local-searches")
+STATISTICS = ("mean", "median", "best", "worst")
+AVERAGES = {
+    "successes": "over the successful runs",
+    "budget": "with failed runs counted at the budget",
+    "ert": "as expected running time: all evaluations spent, per success",
+}
+
+
+def _statistics(values: Any, sign: float = 1.0) -> dict[str, float]:
+    if len(values) == 0:
+        return dict.fromkeys(["mean", "sd", *STATISTICS[1:]], np.nan)
+    # Scaled by a power of two, so that the squares of tiny errors do not underflow.
+    unit = np.ldexp(1.0, np.frexp(np.abs(values).max())[1] - 1)
+    with np.errstate(invalid="ignore"):
+        sd = np.std(values / unit, ddof=1) * unit if len(values) > 1 else np.nan
+        centre = {"mean": np.mean(values), "sd": sd, "median": np.median(values)}
+    return centre | {"best": sign * np.min(sign * values), "worst": sign * np.max(sign * values)}
+
+
+def _per_success(total: float, successes: int) -> dict[str, float]:
+    return _statistics([]) | {"mean": total / successes if successes else np.inf}
+
+
+def _cost(runs: pd.DataFrame, hits: Any, measure: str, average: str) -> dict[str, float]:
+    hit = ~np.isnan(hits)
+    if measure == "local-searches":
+        return _per_success(runs["local_searches"].sum(), hit.sum())
+    if average == "ert":
+        return _per_success(np.where(hit, hits, runs["evaluations"]).sum(), hit.sum())
+    return _statistics(hits[hit] if average == "successes" else np.where(hit, hits, runs["budget"]))
+
+
+def _winners(losses: Any) -> Any:
+    finite = np.isfinite(losses)
+    return finite & (losses == np.min(losses, initial=np.inf, where=finite))
+
+
+def _case_rows(
+    case: Case, measure: str, target: float | None, average: str, hits: pd.Series | None
+) -> list[dict[str, Any]]:
+    rows = []
+    for label, runs in case.runs.items():
+        scores, aim = runs["score"].to_numpy(), runs["target"].iloc[0] if target is None else target
+        known = case.measure == "error"
+        if hits is None:
+            figures = _statistics(scores, case.sign)
+        else:
+            figures = _cost(runs, hits[runs["trial_id"]].to_numpy(), measure, average)
+        row = case.key | {"algorithm": label, "measure": case.measure if hits is None else measure}
+        row |= {"runs": len(runs), "successes": int((scores <= aim).sum()) if known else None}
+        rows.append(row | {"target": aim if known else np.nan} | figures)
+    return rows
+
+
+def tabulate(
+    study: Study,
+    measure: str = "error",
+    at: float | None = None,
+    target: float | None = None,
+    average: str = "successes",
+    floor: float = FLOOR,
+) -> pd.DataFrame:
+    measure = choose("measure", measure.replace("_", "-"), MEASURES)
+    average = choose("average", average, AVERAGES)
+    check_floor(floor)
+    if at is not None and measure != "error":
+        raise DefarmError("--at goes with the error table only")
+    if target is not None and not 0 <= target < np.inf:
+        raise DefarmError(f"the target must be an error from 0 up; got {target}")
+    stop_at(study, at)
+    hits = None if measure == "error" else evaluations_to(study, target)
+
+    rows: list[dict[str, Any]] = []
+    winners: dict[str, list[bool]] = {statistic: [] for statistic in STATISTICS}
+    for case in study.cases:
+        own = _case_rows(case, measure, target, average, hits)
+        rows += own
+        for statistic in STATISTICS:
+            figures = np.array([row[statistic] for row in own], float)
+            losses = case.losses(figures, floor) if hits is None else figures
+            winners[statistic] += _winners(losses).tolist()
+    frame = pd.DataFrame(rows).astype({"population": "Int64", "successes": "Int64"})
+    frame = frame.assign(**{f"is_best_{statistic}": winners[statistic] for statistic in STATISTICS})
+    if hits is not None:
+        frame.insert(5, "average", average if measure == "evaluations" else "per success")
+    return frame
+
+
+def table(
+    folder: Folder,
+    measure: str = "error",
+    *,
+    at: float | None = None,
+    target: float | None = None,
+    average: str = "successes",
+    floor: float = FLOOR,
+    only: Only = None,
+) -> pd.DataFrame:
+    """One row per case and algorithm: runs, successes, mean, sd, median, best and worst.
+
+    measure: "error" (at the end, or after `at` evaluations), "evaluations" or "local-searches".
+    target: the error that counts as success, if not the job's.
+    average: for evaluations: "successes", "budget" (failures count as the budget) or "ert".
+    """
+    return tabulate(Study(folder, only), measure, at, target, average, floor)
+
+
+def _caption(frame: pd.DataFrame, shown: str, at: float | None, floor: float) -> str:
+    targets = sorted(frame["target"].dropna().unique())
+    aim = (
+        f"error at most {targets[0]:g}"
+        if len(targets) == 1
+        else "the job's target for each problem"
+    )
+    counts = f"in brackets, successes/runs ({aim})" if targets else "in brackets, the runs"
+    measure = frame["measure"].iloc[0]
+    if measure == "local-searches":
+        return f"Local searches of all runs, per success; {counts}."
+    if measure == "evaluations":
+        average = frame["average"].iloc[0]
+        how = AVERAGES[average] if average == "ert" else f"{shown} {AVERAGES[average]}"
+        return f"Evaluations to the target, {how}; {counts}."
+    when = "at the end" if at is None else f"after {at:,.0f} evaluations"
+    caption = f"{'Error' if targets else 'Best value'} {when}, {shown}; {counts}."
+    if unknown := frame.loc[frame["measure"] == "value", "function"].unique().tolist():
+        caption += f" No known optimum, so values and not errors: {', '.join(unknown)}."
+    return caption + f" Errors below {floor:g} tie." * bool(floor and targets)
+
+
+def _cell(row: Any, statistic: str, with_counts: bool) -> str:
+    write = {"error": number, "value": "{:.6g}".format}.get(row["measure"], count)
+    text = write(row[statistic])
+    if statistic == "mean" and not np.isnan(row["sd"]):
+        text += f" ± {(number if row['measure'] == 'value' else write)(row['sd'])}"
+    if with_counts:
+        text += (
+            f" ({'' if pd.isna(row['successes']) else str(row['successes']) + '/'}{row['runs']})"
+        )
+    return Best(text) if row[f"is_best_{statistic}"] else text
+
+
+def table_grid(
+    frame: pd.DataFrame,
+    algorithms: list[str],
+    statistic: str = "mean",
+    at: float | None = None,
+    floor: float = FLOOR,
+) -> Grid:
+    statistic = choose("statistic", statistic, [*STATISTICS, "all"])
+    shown = list(STATISTICS) if statistic == "all" else [statistic]
+
+    def cells(case: pd.DataFrame) -> list[list[str]]:
+        rows = case.to_dict("index")
+        return [
+            [name] * (len(shown) > 1)
+            + [_cell(rows[a], name, name == shown[0]) if a in rows else ABSENT for a in algorithms]
+            for name in shown
+        ]
+
+    header, rows = by_case(frame, cells, extra=len(shown) > 1)
+    caption = _caption(frame, ", ".join(shown).replace("mean", "mean ± sd"), at, floor)
+    return Grid(caption, [*header, *algorithms], rows, len(header))

@@ -1,0 +1,57 @@
+"""The commands: each parses, calls and prints. They import late, so that --help is quick."""
+
+import io
+import os
+import sys
+from typing import Annotated
+
+import typer
+
+from defarm.cli import analysing, catalogue, running
+from defarm.errors import DefarmError, RunStopped
+from defarm.version import __version__
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+_RUNNING = (catalogue.new, running.submit, running.status, running.rerun, running.verify)
+for _command in (*_RUNNING, *analysing.COMMANDS):
+    app.command()(_command)
+app.command("list")(catalogue.list_names)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"defarm {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Show the version and exit.")
+    ] = False,
+) -> None:
+    """An experiment farm for differential evolution.
+
+    Example: defarm new && defarm submit quickstart.toml && defarm report results/quickstart
+    """
+
+
+def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(encoding="utf-8", errors="replace")
+    try:
+        app(prog_name="defarm")
+    except DefarmError as error:
+        print(f"error: {error}", file=sys.stderr, flush=True)
+        if isinstance(error, RunStopped):
+            os._exit(1)  # Ray's exit hooks would wait for a head that is gone
+        sys.exit(2)
+    except OSError as error:
+        print(f"error: {error.filename or ''}: {error.strerror or error}", file=sys.stderr)
+        sys.exit(2)

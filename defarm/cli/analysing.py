@@ -1,0 +1,171 @@
+"""The commands that turn results into tables, tests, plots and reports."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from defarm.cli.options import At, Baseline, Floor, Folder, Format, Only
+
+
+def table(
+    folder: Folder,
+    measure: Annotated[
+        str, Option(metavar="NAME", help="error, evaluations or local-searches.")
+    ] = "error",
+    statistic: Annotated[
+        str, Option(metavar="NAME", help="mean, median, best, worst or all.")
+    ] = "mean",
+    at: At = None,
+    target: Annotated[
+        float | None,
+        Option(metavar="ERROR", help="The error that counts as success, if not the job's."),
+    ] = None,
+    average: Annotated[
+        str,
+        Option(
+            metavar="NAME",
+            help="For evaluations: successes (over those only), budget (failures count as the "
+            "budget) or ert (expected running time).",
+        ),
+    ] = "successes",
+    floor: Floor = 1e-8,
+    form: Format = "text",
+    only: Only = None,
+) -> None:
+    """Print errors, evaluations or local searches.
+
+    Example: defarm table results/scalability --measure evaluations --average ert --format latex
+    """
+    from defarm.analysis.grid import render
+    from defarm.analysis.study import Study
+    from defarm.analysis.tables import table_grid, tabulate
+
+    study = Study(folder, only)
+    frame = tabulate(study, measure, at, target, average, floor)
+    print(render(form, frame, table_grid(frame, study.algorithms, statistic, at, floor)))
+
+
+def compare(
+    folder: Folder,
+    baseline: Baseline = None,
+    test: Annotated[
+        str, Option(metavar="NAME", help="wilcoxon or ttest (paired by seed); ranksum or welch.")
+    ] = "wilcoxon",
+    alpha: Annotated[float, Option(metavar="LEVEL", help="The significance level.")] = 0.05,
+    floor: Floor = 1e-8,
+    at: At = None,
+    ranks: Annotated[bool, Option("--ranks", help="Print only the ranks across problems.")] = False,
+    form: Format = "text",
+    only: Only = None,
+) -> None:
+    """Test each algorithm against a baseline, and rank them all.
+
+    Example: defarm compare results/scalability --baseline DE
+    """
+    from defarm.analysis.grid import render
+    from defarm.analysis.ranks import mean_ranks, ranks_grid
+    from defarm.analysis.significance import against_baseline, comparison_grid, find_baseline
+    from defarm.analysis.study import Study
+    from defarm.analysis.traces import stop_at
+
+    study = Study(folder, only)
+    baseline = find_baseline(study, baseline)
+    stop_at(study, at)
+    ranking = mean_ranks(study, baseline, alpha, floor)
+    if ranks:
+        print(render(form, ranking, ranks_grid(ranking)))
+    else:
+        tests = against_baseline(study, baseline, test, alpha, floor)
+        print(render(form, tests, comparison_grid(tests, alpha, floor), ranks_grid(ranking)))
+
+
+def plot(
+    folder: Folder,
+    kind: Annotated[
+        str | None,
+        Option(
+            metavar="NAME",
+            help="convergence, box, dimension, population, ecdf or cd. By default, all that apply.",
+        ),
+    ] = None,
+    out: Annotated[
+        Path | None,
+        Option(
+            metavar="PATH",
+            help="A folder, by default DIR/plots; or a .png, .svg or .pdf file for one figure.",
+        ),
+    ] = None,
+    form: Annotated[str, Option("--format", metavar="FORMAT", help="png, svg or pdf.")] = "png",
+    statistic: Annotated[
+        str, Option(metavar="NAME", help="For convergence: median (with quartiles) or mean.")
+    ] = "median",
+    log_x: Annotated[
+        bool, Option("--log-x", help="For convergence: a log scale of evaluations.")
+    ] = False,
+    each: Annotated[bool, Option("--each", help="Write a file for each panel.")] = False,
+    only: Only = None,
+) -> None:
+    """Draw convergence, boxes, scaling, ECDFs and ranks.
+
+    Example: defarm plot results/scalability --kind ecdf --only dimension=10 --out ecdf.pdf
+    """
+    from defarm.analysis.plots import Plotter
+    from defarm.analysis.study import Study
+    from defarm.analysis.style import IMAGE_FORMATS, save
+
+    plotter = Plotter(Study(folder, only), statistic, log_x)
+    if out and (suffix := out.suffix[1:].lower()) in IMAGE_FORMATS:
+        figure = plotter.single_figure(kind or "convergence")
+        out.parent.mkdir(parents=True, exist_ok=True)
+        save(figure, out, suffix)
+        print(out)
+    else:
+        for path in plotter.write(kind, out or folder / "plots", form, each):
+            print(path)
+
+
+def report(
+    folder: Folder,
+    out: Annotated[Path | None, Option(metavar="FILE", help="By default, DIR/report.html.")] = None,
+    baseline: Baseline = None,
+    only: Only = None,
+) -> None:
+    """Write one HTML file with all the tables, tests and plots.
+
+    Example: defarm report results/scalability --out scalability.html
+    """
+    from defarm.analysis.report import report as write_report
+
+    print(write_report(folder, out, baseline=baseline, only=only))
+
+
+def audit(folder: Folder, form: Format = "text", only: Only = None) -> None:
+    """Set the results beside the published table that the job names.
+
+    Example: defarm audit results/scalability --only dimension=10
+    """
+    from defarm.analysis.audit import audit as check
+    from defarm.analysis.audit import audit_grid
+    from defarm.analysis.grid import render
+
+    frame = check(folder, only=only)
+    print(render(form, frame, audit_grid(frame)))
+
+
+def export(
+    folder: Folder,
+    form: Annotated[str, Option("--format", metavar="FORMAT", help="ioh: IOHprofiler's.")] = "ioh",
+    out: Annotated[Path | None, Option(metavar="FOLDER", help="By default, DIR/ioh.")] = None,
+    only: Only = None,
+) -> None:
+    """Write the traces for IOHanalyzer and iohinspector.
+
+    Example: defarm export results/scalability --format ioh
+    """
+    from defarm.analysis.export import export as write_export
+
+    print(write_export(folder, out, format=form, only=only))
+
+
+COMMANDS = (table, compare, plot, report, audit, export)

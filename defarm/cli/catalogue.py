@@ -1,0 +1,101 @@
+"""The commands that show what is built in."""
+
+import json
+import shlex
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from defarm.errors import choose
+
+_SECTIONS = ("algorithms", "functions", "templates")
+
+
+def new(
+    template: Annotated[
+        str,
+        Argument(
+            metavar="[TEMPLATE]",
+            help="quickstart, custom, scalability, or see `defarm list templates`.",
+        ),
+    ] = "quickstart",
+    out: Annotated[Path, Option(metavar="FOLDER", help="Where to write it.")] = Path(),
+) -> None:
+    """Write a job file to start from.
+
+    Example: defarm new custom
+    """
+    from defarm.study.templates import write_template
+
+    job, *others = write_template(template, out)
+    print(f"Wrote {' and '.join(map(str, [job, *others]))}.")
+    print(f"Next: defarm submit {shlex.quote(str(job))}")
+
+
+def _print_rows(title: str, rows: list[tuple[str, str]]) -> None:
+    width = max(len(name) for name, _ in rows)
+    print(title, *(f"  {name:{width}}  {text}" for name, text in rows), "", sep="\n")
+
+
+def _function_rows() -> list[tuple[str, str]]:
+    from defarm.problems import suites
+    from defarm.problems.problem import ANY_DIMENSION
+    from defarm.problems.registry import PROBLEMS, SUITES, function_names
+    from defarm.study.functions import describe_dimensions
+
+    rows = []
+    for name, problem in PROBLEMS.items():
+        if name not in suites.PROBLEMS:
+            box = problem.init_bounds or problem.bounds
+            facts = ["[{:g}, {:g}]".format(*box)] if isinstance(box, tuple) else []
+            if problem.dimensions != ANY_DIMENSION:
+                facts.append(f"dimension {describe_dimensions(problem.dimensions)}")
+            rows.append((name, "; ".join([problem.summary, *facts])))
+    for suite in SUITES:
+        first, *_, last = function_names(suite)
+        rows.append(
+            (
+                suite,
+                f"All of {first} to {last}"
+                + "; needs the suites extra" * (first in suites.PROBLEMS),
+            )
+        )
+    return [
+        *rows,
+        ("NAME+rotated", "A classic function, with any of +rotated, +shifted and +scaled"),
+    ]
+
+
+def list_names(
+    what: Annotated[
+        str | None,
+        Argument(
+            metavar="[WHAT]", help="algorithms, functions, templates, or an algorithm's name."
+        ),
+    ] = None,
+) -> None:
+    """List the algorithms, functions and job templates.
+
+    Given an algorithm's name, it lists that algorithm's parameters and their defaults.
+
+    Example: defarm list deahcspx
+    """
+    from defarm.algorithms.registry import ALGORITHMS
+    from defarm.study.templates import summaries
+
+    what = what and choose("name", what, [*_SECTIONS, *ALGORITHMS])
+    if what in ALGORITHMS:
+        entry = ALGORITHMS[what]
+        values = entry.family(**entry.preset).in_effect()
+        values |= {"population": entry.population, "repair": entry.repair}
+        shown = [(key, "automatic" if v is None else json.dumps(v)) for key, v in values.items()]
+        _print_rows(f"{what}: {entry.summary}", shown)
+        if others := [key for key in entry.family.model_fields if key not in values]:
+            print(f"With other settings, also: {', '.join(others)}")
+    if what in (None, "algorithms"):
+        _print_rows("Algorithms", [(name, entry.summary) for name, entry in ALGORITHMS.items()])
+    if what in (None, "functions"):
+        _print_rows("Functions", _function_rows())
+    if what in (None, "templates"):
+        _print_rows("Templates for `defarm new`", list(summaries().items()))

@@ -1,0 +1,37 @@
+"""Arguments that several commands take."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+Folder = Annotated[Path, Argument(metavar="DIR", help="A results folder.", show_default=False)]
+Only = Annotated[
+    list[str] | None,
+    Option(
+        metavar="KEY=V1,V2",
+        help="Keep only these values of algorithm, function, dimension, population or seed. "
+        "May be repeated.",
+    ),
+]
+Workers = Annotated[
+    int | None, Option(metavar="N", help="Trials to run at once. By default, one per core.")
+]
+Address = Annotated[
+    str | None,
+    Option(
+        metavar="ADDR", help="A Ray cluster: HOST:PORT or auto. By default, RAY_ADDRESS if set."
+    ),
+]
+InProcess = Annotated[bool, Option("--in-process", help="Run here, without Ray, for debugging.")]
+Format = Annotated[
+    str, Option("--format", metavar="FORMAT", help="text, markdown, latex, csv or json.")
+]
+At = Annotated[
+    float | None, Option(metavar="N", help="Use the results after N evaluations, not at the end.")
+]
+Floor = Annotated[float, Option(metavar="ERROR", help="Errors below this tie.")]
+Baseline = Annotated[
+    str | None,
+    Option(metavar="LABEL", help="The algorithm to test against. By default, the job's first."),
+]

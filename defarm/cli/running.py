@@ -1,0 +1,193 @@
+"""The commands that run trials, and those that tell how they went."""
+
+import json
+import shlex
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Argument, Exit, Option
+
+from defarm.cli.options import Address, Folder, InProcess, Only, Workers
+
+if TYPE_CHECKING:
+    from defarm.farm.submission import Tally
+    from defarm.study.cell import Plan
+
+_LONGEST_SUMMARY = 200  # cases
+
+
+def _quoted(folder: Path) -> str:
+    return shlex.quote(str(folder))
+
+
+def _print_plan(chosen: "Plan", left: "Plan", folder: Path) -> None:
+    from defarm.analysis.grid import Grid, as_text
+
+    rows = [
+        [
+            *map(str, cell.key),
+            cell.settings.repair,
+            f"{cell.settings.budget:,}",
+            str(len(seeds)),
+            str(len(left.get(cell, ()))),
+        ]
+        for cell, seeds in chosen.items()
+    ]
+    evaluations = sum(cell.settings.budget * len(seeds) for cell, seeds in left.items())
+    caption = (
+        f"{sum(map(len, chosen.values())):,} trials, {sum(map(len, left.values())):,} to run, "
+        f"with up to {evaluations:,} evaluations, into {folder}"
+    )
+    header = ["algorithm", "function", "D", "P", "repair", "budget", "seeds", "to run"]
+    print(as_text(Grid(caption, header, rows, 2)))
+
+
+def _conclude(tally: "Tally", folder: Path, only: list[str] | None) -> None:
+    from defarm.analysis.grid import as_text
+    from defarm.analysis.study import Study
+    from defarm.analysis.tables import table_grid, tabulate
+    from defarm.errors import DefarmError
+
+    if tally.interrupted:
+        again = shlex.join(["defarm", *(word for word in sys.argv[1:] if word != "--replace")])
+        print(f"Interrupted. Finished trials are saved. To continue: {again}", file=sys.stderr)
+        raise Exit(130)
+    try:
+        study = Study(folder, only)
+        if len(study.cases) <= _LONGEST_SUMMARY:
+            print(as_text(table_grid(tabulate(study), study.algorithms)))
+    except DefarmError:
+        pass  # nothing has finished
+    if tally.failed:
+        print(
+            f"{tally.failed:,} trials failed. `defarm status {_quoted(folder)}` says why, "
+            f"and `defarm rerun {_quoted(folder)}` runs them again.",
+            file=sys.stderr,
+        )
+        raise Exit(1)
+
+
+def submit(
+    job: Annotated[Path, Argument(metavar="JOB", help="A job file.", show_default=False)],
+    out: Annotated[
+        Path | None, Option(metavar="DIR", help="The results folder. By default, results/<job>.")
+    ] = None,
+    seeds: Annotated[
+        int | None, Option(metavar="N", help="Run seeds 0 to N-1 in place of the job's.")
+    ] = None,
+    only: Only = None,
+    workers: Workers = None,
+    address: Address = None,
+    in_process: InProcess = False,
+    replace: Annotated[
+        bool,
+        Option(
+            "--replace",
+            help="Move aside, and run anew, the trials whose settings or code have changed; "
+            "with --only, all that it selects.",
+        ),
+    ] = False,
+    dry_run: Annotated[bool, Option("--dry-run", help="Show the plan and run nothing.")] = False,
+) -> None:
+    """Run the trials of a job that have no result yet.
+
+    Example: defarm submit jobs/scalability.toml --seeds 5 --only dimension=10,50
+    """
+    from defarm.farm.preparation import prepare
+
+    prepared = prepare(job, out, seeds, only)
+
+    from defarm.farm import submission
+    from defarm.farm.placement import Placement
+
+    placement = Placement(workers, address, in_process)
+    if dry_run:
+        _print_plan(
+            prepared.chosen, submission.preview(prepared, placement, replace), prepared.folder
+        )
+    else:
+        _conclude(submission.submit(prepared, placement, replace), prepared.folder, only)
+
+
+def rerun(
+    folder: Folder,
+    only: Only = None,
+    workers: Workers = None,
+    address: Address = None,
+    in_process: InProcess = False,
+) -> None:
+    """Run the failed trials again, with your code as it is now.
+
+    Example: defarm rerun results/custom --only seed=3 --in-process
+    """
+    from defarm.farm import submission
+    from defarm.farm.placement import Placement
+
+    _conclude(submission.rerun(folder, only, Placement(workers, address, in_process)), folder, only)
+
+
+def _print_status(state: dict[str, Any]) -> None:
+    from defarm.study.cell import describe_trial
+
+    print(
+        "{total:,} trials: {done:,} done, {failed:,} failed, {pending:,} not yet run".format_map(
+            state
+        )
+    )
+    if state["outside_the_job"]:
+        print(f"{state['outside_the_job']:,} more are stored from earlier submissions.")
+    if state["held_back"]:
+        print(f"Held back after failing again and again: {', '.join(state['held_back'])}")
+    for mixed in state["mixed_versions"]:
+        counts = ", ".join(f"{n} trials with {name}" for name, n in mixed["trials_by_hash"].items())
+        print(
+            f"Warning: mixed versions of {mixed['kind']} {mixed['name']}: {counts}. "
+            "Submit with --replace to redo the old ones."
+        )
+    for cause in state["failures"]:
+        print(f"\n{cause['count']:,} failed: {cause['error']}")
+        for trial in cause["trials"][:5]:
+            print(f"  {describe_trial(trial)}")
+        if cause["count"] > 5:
+            print(f"  and {cause['count'] - 5:,} more")
+        for line in cause["traceback"].splitlines():
+            print(f"    {line}")
+
+
+def status(
+    folder: Folder, as_json: Annotated[bool, Option("--json", help="Print JSON.")] = False
+) -> None:
+    """Show what is done, what failed and why, and what is left.
+
+    Example: defarm status results/scalability
+    """
+    from defarm.store.status import status as read_status
+
+    state = read_status(folder)
+    if as_json:
+        print(json.dumps(state, indent=1, ensure_ascii=False))
+    else:
+        _print_status(state)
+
+
+def verify(
+    folder: Folder,
+    sample: Annotated[int, Option(metavar="N", min=0, help="How many trials to run again.")] = 10,
+) -> None:
+    """Check that the results are whole and repeat bit for bit.
+
+    Reads every file, runs a random sample of the stored trials again, and exits with 1 on any
+    difference.
+
+    Example: defarm verify results/scalability --sample 50
+    """
+    from defarm.farm.verification import verify as check
+
+    verdict = check(folder, sample)
+    for line in [*(f"Skipped {reason}" for reason in verdict.skipped), *verdict.problems]:
+        print(line)
+    found = f"{len(verdict.problems):,} problems" if verdict.problems else "no difference"
+    print(f"{verdict.stored:,} trials checked, {verdict.repeated:,} run again: {found}.")
+    if verdict.problems:
+        raise Exit(1)
