@@ -58,7 +58,7 @@ class WithStrategy(Parameters):
     def _spell_out(cls, name: str) -> str:
         name = name.strip().lower().removeprefix("de/").replace("target-to", "current-to")
         try:
-            return choose("strategy", name + "/bin" * (name.count("/") == 1), STRATEGIES)
+            return choose("strategy", name + ("/bin" if name.count("/") == 1 else ""), STRATEGIES)
         except DefarmError as error:
             raise ValueError(error) from None
 

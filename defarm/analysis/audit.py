@@ -166,8 +166,8 @@ def audit_grid(frame: pd.DataFrame) -> Grid:
             _figure(row.measure, row.mean, row.sd, row.successes, row.runs),
             row.verdict
             + ("" if pd.isna(row.not_run_because) else f": {row.not_run_because}")
-            + " (quoted)" * ("quoted" in row.note and row.verdict != "quoted")
-            + " (suspect)" * row.suspect,
+            + (" (quoted)" if "quoted" in row.note and row.verdict != "quoted" else "")
+            + (" (suspect)" if row.suspect else ""),
         ]
         for row in frame.itertuples()
     ]

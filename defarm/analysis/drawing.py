@@ -105,7 +105,9 @@ def runtime_ecdf(axes: Axes, study: Study, cases: list[Case], samples: Samples) 
         axes.plot(when / dimension, shares, drawstyle="steps-post", **style)
     axes.set(xscale="log", xlabel="evaluations / dimension", ylim=(-0.02, 1.02))
     axes.set_ylabel("share of targets reached, $10^{2}$ to $10^{-8}$")
-    _title(axes, f"D = {dimension}, {len(cases)} problem{'s' * (len(cases) > 1)}", all_runs)
+    _title(
+        axes, f"D = {dimension}, {len(cases)} problem{('s' if len(cases) > 1 else '')}", all_runs
+    )
 
 
 def critical_difference(axes: Axes, study: Study, ranks: pd.DataFrame) -> None:
@@ -122,6 +124,6 @@ def critical_difference(axes: Axes, study: Study, ranks: pd.DataFrame) -> None:
     axes.set_xticks(range(1, k + 1, 1 + k // 16))
     half = 0.1 + np.nan_to_num(difference) / 2
     axes.set(xlim=(min(0.9, means[0] - half), max(k + 0.1, means[-1] + half)), ylim=(k - 0.5, -0.8))
-    axes.set_xlabel(f"mean rank over {cases} problem{'s' * (cases != 1)} (1 is best)")
+    axes.set_xlabel(f"mean rank over {cases} problem{('s' if cases != 1 else '')} (1 is best)")
     if not np.isnan(difference):
         axes.set_title(f"Critical difference {difference:.2f}: bars that do not overlap differ")

@@ -41,9 +41,19 @@ def _description(name: str, number: int, row: Any) -> dict[str, Any]:
     }
 
 
+def _from_the_first_evaluation(row: Any, evaluations: Any, scores: Any) -> tuple[Any, Any]:
+    """Readers of this format know a new run by its evaluation number 1."""
+    if evaluations[0] == 1:
+        return evaluations, scores
+    first = row.first_value
+    if not np.isnan(row.best_error):  # the bias may have rounded the value below the trace
+        first = max(abs(first - json.loads(row.settings)["optimum"]), scores[0])
+    return np.append(1, evaluations), np.append(first, scores)
+
+
 def _append_run(path: Path, evaluations: Any, scores: Any) -> int:
     """Writes the rows that improve, and the last. Returns the evaluations of the best."""
-    improved = np.append(True, scores[1:] != scores[:-1]) & np.isfinite(scores)
+    improved = np.append(True, scores[1:] != scores[:-1])
     found = int(evaluations[improved][-1])
     improved[-1] = True
     rows = zip(evaluations[improved].tolist(), scores[improved].tolist(), strict=True)
@@ -74,8 +84,9 @@ def export(
     (out / _MARK).write_text("\n".join(map(file_name, labels.unique())))
 
     descriptions: dict[Path, dict[str, Any]] = {}
-    for trial_id, evaluations, scores in each_trace(study):
+    for trial_id, *trace in each_trace(study):
         row = rows[trial_id]
+        evaluations, scores = _from_the_first_evaluation(row, *trace)
         number, home = numbers[row.function], out / file_name(row.label)
         stem = f"f{number}_{file_name(row.function)}"
         data = f"data_{stem}/IOHprofiler_f{number}_DIM{row.dimension}.dat"

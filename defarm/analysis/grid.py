@@ -53,7 +53,7 @@ def as_text(grid: Grid) -> str:
         return cell + space if k < grid.labels else space + cell
 
     body = ["  ".join(padded(k, cell) for k, cell in enumerate(line)).rstrip() for line in lines]
-    return "\n".join([*body, "", grid.caption + " * marks the best of a row." * marks])
+    return "\n".join([*body, "", grid.caption + (" * marks the best of a row." if marks else "")])
 
 
 def markdown_text(text: str) -> str:

@@ -141,7 +141,7 @@ def comparison_grid(frame: pd.DataFrame, alpha: float = ALPHA, floor: float = FL
     rivals = frame["algorithm"].unique().tolist()
 
     def cell(row: Any) -> str:
-        runs = f"{row.runs}" + f" vs {row.baseline_runs}" * (row.runs != row.baseline_runs)
+        runs = f"{row.runs}" + (f" vs {row.baseline_runs}" if row.runs != row.baseline_runs else "")
         if np.isnan(row.p):
             return f"too few runs, n {runs}"
         return f"p {row.p_holm:.2g}, effect {row.effect:+.2f}, n {runs}  {row.verdict}"
@@ -155,7 +155,7 @@ def comparison_grid(frame: pd.DataFrame, alpha: float = ALPHA, floor: float = FL
     rows.append(["+/=/-", *[""] * (len(header) - 1), *tallies])
     test, tests = TESTS[frame["test"].iloc[0]], int(frame["p"].notna().sum())
     caption = (
-        f"{test.title}{', paired by seed,' * test.paired} against {frame['baseline'].iloc[0]}: "
+        f"{test.title}{(', paired by seed,' if test.paired else '')} against {frame['baseline'].iloc[0]}: "
         f"+ better, - worse, = no significant difference at {alpha:g}. p is Holm-corrected over "
         f"{tests} tests; the effect is {test.effect}. Errors below {floor:g} tie."
     )

@@ -124,4 +124,4 @@ def vertical_scale(axes: Axes, measure: str, values: Any) -> float:
 
 def runs_note(counts: list[int]) -> str:
     fewest, most = min(counts), max(counts)
-    return f"{fewest}{f' to {most}' * (most > fewest)} run{'s' * (most > 1)}"
+    return f"{fewest}{(f' to {most}' if most > fewest else '')} run{('s' if most > 1 else '')}"

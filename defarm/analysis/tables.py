@@ -138,7 +138,7 @@ def _caption(frame: pd.DataFrame, shown: str, at: float | None, floor: float) ->
     caption = f"{'Error' if targets else 'Best value'} {when}, {shown}; {counts}."
     if unknown := frame.loc[frame["measure"] == "value", "function"].unique().tolist():
         caption += f" No known optimum, so values and not errors: {', '.join(unknown)}."
-    return caption + f" Errors below {floor:g} tie." * bool(floor and targets)
+    return caption + (f" Errors below {floor:g} tie." if floor and targets else "")
 
 
 def _cell(row: Any, statistic: str, with_counts: bool) -> str:

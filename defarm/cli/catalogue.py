@@ -58,7 +58,7 @@ def _function_rows() -> list[tuple[str, str]]:
             (
                 suite,
                 f"All of {first} to {last}"
-                + "; needs the suites extra" * (first in suites.PROBLEMS),
+                + ("; needs the suites extra" if first in suites.PROBLEMS else ""),
             )
         )
     return [

@@ -12,6 +12,7 @@ import numba
 import platformdirs
 from filelock import FileLock
 from numba.core.compiler_lock import global_compiler_lock
+from numba.core.registry import CPUDispatcher
 
 KERNEL_PACKAGES = ("core", "algorithms", "problems")
 
@@ -73,7 +74,14 @@ def operator(function: Callable[..., Any]) -> Any:
     return _cached(function, _nrt=False)
 
 
+class _CompiledOnly(CPUDispatcher):
+    def __call__(self, *arguments: Any) -> None:  # numba would jump to an entry that is not there
+        raise TypeError(f"{self.__name__} can only be called from compiled code")
+
+
 def inline(function: Callable[..., Any]) -> Any:
-    """An operator that is merged into its callers. Only compiled code can call it."""
+    """An operator that is merged into its callers."""
     options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "fastmath": False}
-    return numba.njit(error_model="numpy", _nrt=False, forceinline=True, **options)(function)
+    dispatcher = numba.njit(error_model="numpy", _nrt=False, forceinline=True, **options)(function)
+    dispatcher.__class__ = _CompiledOnly
+    return dispatcher

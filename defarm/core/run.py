@@ -45,6 +45,7 @@ RUN = struct_type(
     evaluations=types.int64,
     evaluations_to_target=types.int64,  # 0 until it is reached
     local_searches=types.int64,
+    first_value=types.float64,
     best_value=types.float64,
     best_x=VECTOR,
     stop=types.int64,
@@ -72,7 +73,7 @@ def new_run(
     run.lower, run.upper, run.span, run.rule = lower, upper, span, rule
     run.budget, run.optimum, run.target = budget, optimum, target
     run.stop_at_target, run.trace_population = stop_at_target, trace_population
-    run.best_value = math.inf
+    run.first_value = run.best_value = math.inf
     run.best_x = np.empty(len(lower))
     run.trace = np.empty(64, TRACE_ROW)
     return run
@@ -108,6 +109,8 @@ def _lowest(values: Vector) -> float:
 @inline
 def _note_progress(run: Run, points: Matrix, values: Vector) -> None:
     best = -1
+    if run.evaluations == 0:
+        run.first_value = values[0]
     for k in range(len(values)):
         if values[k] < run.best_value:
             best, run.best_value = k, values[k]
@@ -217,6 +220,7 @@ class Outcome(NamedTuple):
     evaluations: int
     evaluations_to_target: int
     local_searches: int
+    first_value: float
     best_value: float
     best_x: Vector
     stop: int
@@ -226,7 +230,7 @@ class Outcome(NamedTuple):
 @kernel
 def _state(run: Run) -> tuple[Any, ...]:
     counts = (run.evaluations, run.evaluations_to_target, run.local_searches)
-    return (*counts, run.best_value, run.best_x, run.stop, run.trace[: run.rows])
+    return (*counts, run.first_value, run.best_value, run.best_x, run.stop, run.trace[: run.rows])
 
 
 def outcome(run: Run) -> Outcome:

@@ -7,7 +7,7 @@ an atomic rename, and the last one commits the batch: its metadata says how many
 import os
 import re
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +18,7 @@ from defarm.errors import DefarmError
 
 TRACE_FILES = b"defarm_trace_files"
 UNFINISHED = ".unfinished"  # pandas passes over names that start with a dot
+SUSPECT = ".suspect"  # a reader met damage, so the next writer reads every file in full
 
 
 class DamagedFile(DefarmError):
@@ -66,6 +67,8 @@ def opened(path: Path, **options: Any) -> Iterator[pq.ParquetFile]:
     except (pa.ArrowInvalid, OSError) as error:
         if isinstance(error, OSError) and error.errno and path.exists():
             raise DefarmError(f"cannot read {path}: {error.strerror}") from None
+        with suppress(OSError):
+            (path.parent.parent / SUSPECT).touch()
         state = "damaged" if path.exists() else "missing"
         raise DamagedFile(
             f"{path} is {state}; submit the job again to set it aside and rerun its trials"

@@ -21,10 +21,12 @@ def _stamp() -> str:
     return datetime.now(UTC).strftime("%Y%m%dT%H%M%S.%fZ")
 
 
-def _open_all(paths: list[Path]) -> None:
+def _check(paths: list[Path], in_full: bool) -> None:
+    """Opening a file finds a truncation. Only reading it finds a bad page."""
     for path in paths:
-        with files.opened(path):
-            pass
+        with files.opened(path) as file:
+            if in_full:
+                file.read()
 
 
 def _set_aside(folder: Path, paths: list[Path]) -> Path:
@@ -37,6 +39,7 @@ def _set_aside(folder: Path, paths: list[Path]) -> Path:
 
 def set_aside_damaged(folder: Path) -> Iterator[str]:
     """Removes uncommitted files, and sets aside each batch with a damaged one. Says which."""
+    in_full = (folder / files.SUSPECT).exists()
     traces: dict[int, list[Path]] = {}
     for batch, path in files.parts(folder, "traces"):
         traces.setdefault(batch, []).append(path)
@@ -44,13 +47,17 @@ def set_aside_damaged(folder: Path) -> Iterator[str]:
         for batch, path in files.parts(folder, dataset):
             beside = traces.pop(batch, []) if dataset == "trials" else []
             try:
-                _open_all(files.trace_files(folder, batch) if dataset == "trials" else [path])
+                _check(
+                    [path, *(files.trace_files(folder, batch) if dataset == "trials" else [])],
+                    in_full,
+                )
             except DamagedFile as error:
                 aside = _set_aside(folder, [path, *beside])
                 what = str(error).rpartition(";")[0]
                 yield f"{what}. Its batch is set aside in {aside}, and those trials run again."
     for path in (path for paths in traces.values() for path in paths):
         path.unlink()
+    (folder / files.SUSPECT).unlink(missing_ok=True)
     for dataset in SCHEMAS:
         (folder / dataset / files.UNFINISHED).unlink(missing_ok=True)
 

@@ -23,6 +23,7 @@ TRIALS = pa.schema(
         "evaluations": _WHOLE,
         "generations": _WHOLE,
         "local_searches": _WHOLE,
+        "first_value": _REAL,
         "best_value": _REAL,
         "best_error": _REAL,
         "best_x": pa.list_(pa.field("element", _REAL)),

@@ -100,6 +100,7 @@ def count_trials(plan: Plan) -> int:
 class Result(NamedTuple):
     evaluations: int
     local_searches: int
+    first_value: float
     best_value: float
     best_error: float | None
     best_x: Any

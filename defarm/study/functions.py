@@ -37,7 +37,7 @@ def own_function(name: str, code: Code, own: Declared, block: Domain) -> Functio
     try:
         inspect.signature(own.function).bind(*["x", "rng"][: 1 + own.rng])
     except TypeError as error:
-        raise DefarmError(f"it is called as f(x{', rng' * own.rng}): {error}") from None
+        raise DefarmError(f"it is called as f(x{(', rng' if own.rng else '')}): {error}") from None
     except ValueError:
         pass  # some compiled callables have no signature
     said = plain({"bounds": own.bounds, "optimum": own.optimum, "maximize": own.maximize})

@@ -72,7 +72,7 @@ def _pair(value: Any) -> list[float]:
 def _box(value: Any) -> list[Any]:
     rows = as_list(value)
     if rows and isinstance(rows[0], list | tuple):
-        return [_pair(row) for row in rows] if len(rows) > 1 else _pair(rows[0])
+        return [_pair(row) for row in rows]
     return _pair(value)
 
 

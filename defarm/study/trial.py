@@ -103,6 +103,7 @@ class _Setup:
         return Result(
             ended.evaluations,
             ended.local_searches,
+            self.sign * ended.first_value + self.bias,
             self.sign * ended.best_value + self.bias,
             ended.best_value - self.optimum if known else None,
             ended.best_x,

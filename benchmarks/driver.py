@@ -1,0 +1,73 @@
+"""An estimate of how many cores one driver can feed on the scalability study.
+
+Seed 0 runs for real. Then the real driver runs the study at 200 seeds on a private Ray whose
+workers answer at once with those results. Its cost is its CPU time, in all threads, plus its waits
+for the disk.
+"""
+
+import os
+import pickle
+import tempfile
+import time
+from pathlib import Path
+from statistics import mean
+
+from timing import print_table, print_versions
+
+from defarm.farm.dispatch import Dispatcher
+from defarm.farm.interrupts import Interrupts
+from defarm.farm.session import private_ray
+from defarm.farm.worker import Report
+from defarm.store.encoding import encode
+from defarm.store.manifest import Manifest
+from defarm.store.writer import writing
+from defarm.study.cell import Trial
+from defarm.study.jobfile import read_job
+from defarm.study.planning import plan_job
+from defarm.study.trial import run_trial
+
+waits = []
+
+
+def timed_fsync(descriptor, fsync=os.fsync):
+    start = time.perf_counter() - time.thread_time()
+    fsync(descriptor)
+    waits.append(time.perf_counter() - time.thread_time() - start)
+
+
+def replaying_pool(results):
+    import ray
+
+    from defarm.farm.ray_pool import RayPool
+
+    stored = ray.put(results)
+
+    def replay(_, payload):
+        trials, known = pickle.loads(payload), ray.get(stored)
+        answers = [known[trial.cell.key] for trial in trials]
+        return Report([answer.seconds for answer in answers], encode(trials, answers), {}, "")
+
+    pool = RayPool({}, None, is_shared=False)
+    pool._task = ray.remote(max_retries=0)(replay)
+    return pool
+
+
+if __name__ == "__main__":
+    print_versions("ray", "pyarrow")
+    plan = plan_job(read_job(Path(__file__).parent.parent / "jobs/scalability.toml"), 200).plan
+    results = {cell.key: run_trial(Trial(cell, 0)) for cell in plan}
+    os.fsync = timed_fsync
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        private_ray(2),
+        writing(Path(folder), print) as writer,
+    ):
+        writer.begin(Manifest("job", None, [".", "."], None, [], None, {}))
+        pool = replaying_pool(results)
+        dispatcher, start = Dispatcher(plan, pool, writer, Interrupts()), time.process_time()
+        dispatcher.run()
+        cpu, disk = (time.process_time() - start) / dispatcher.done, sum(waits) / dispatcher.done
+        pool.close()
+    trial = mean(result.seconds for result in results.values())
+    row = [f"{trial * 1e3:.0f}", f"{cpu * 1e3:.3f}", f"{disk * 1e3:.3f}", trial / (cpu + disk)]
+    print_table(["a trial, ms", "the driver's CPU, ms", "its disk waits, ms", "cores fed"], [row])

@@ -1,0 +1,38 @@
+# A Ray cluster on a lab's own SSH hosts. Fill in the addresses and the user, then from this folder:
+#
+#   ray up cluster.yaml --disable-usage-stats
+#
+# Each host needs Python 3.11 or later (one version on all), its venv module and rsync.
+# docs/clusters.md has the rest.
+
+cluster_name: defarm
+auth_mode: token
+
+provider:
+  type: local
+  head_ip: 192.0.2.1
+  worker_ips: [192.0.2.2, 192.0.2.3]
+
+auth:
+  ssh_user: researcher
+  # ssh_private_key: ~/.ssh/id_ed25519   # needed if the head has no key of its own for the workers
+
+file_mounts:
+  ~/defarm: .
+rsync_exclude: ["**/.git", "**/.venv", "**/__pycache__", "results"]
+
+setup_commands:
+  - python3 -m venv ~/defarm-env
+  - ~/defarm-env/bin/pip install --quiet -c ~/defarm/docker/constraints.txt ~/defarm
+  # The launcher's other commands, such as `ray exec`, look for ray on the PATH of a login shell.
+  - grep -qs defarm-env ~/.profile || echo 'PATH=~/defarm-env/bin:$PATH' >> ~/.profile
+
+# The launcher writes ~/ray_bootstrap_config.yaml, which keeps the head from probing for a cloud.
+head_start_ray_commands:
+  - >-
+    ulimit -n "$(ulimit -Hn)"; RAY_USAGE_STATS_REPORT_URL=http://127.0.0.1:9/
+    ~/defarm-env/bin/ray start --head --port=6379 --include-dashboard=false --disable-usage-stats
+    --autoscaling-config=~/ray_bootstrap_config.yaml
+
+worker_start_ray_commands:
+  - ulimit -n "$(ulimit -Hn)"; ~/defarm-env/bin/ray start --address=$RAY_HEAD_IP:6379

@@ -1,0 +1,21 @@
+import pytest
+from helpers import LOCAL_RAY_VARIABLES
+
+from defarm.farm.session import NO_REPORTS
+
+
+@pytest.fixture(autouse=True, scope="session")
+def no_outside_calls():
+    """Whatever the machine's settings, no test joins a cluster or reports usage."""
+    with pytest.MonkeyPatch.context() as patch:
+        for name in LOCAL_RAY_VARIABLES:
+            patch.delenv(name, raising=False)
+        for name, value in NO_REPORTS.items():
+            patch.setenv(name, value)
+        yield
+
+
+@pytest.fixture
+def here(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    return tmp_path

@@ -1,0 +1,111 @@
+"""What several test files use."""
+
+import io
+import subprocess
+import sys
+import textwrap
+import time
+from contextlib import redirect_stderr, redirect_stdout
+from pathlib import Path
+from types import SimpleNamespace
+from unittest import mock
+
+import numpy as np
+import pandas as pd
+
+from defarm import cli
+from defarm.core.repair import Repair
+from defarm.core.run import new_run
+from defarm.core.stream import new_stream
+from defarm.problems.classic import sphere
+from defarm.problems.formula import with_constants
+from defarm.study.cell import Trial
+from defarm.study.jobfile import JobSource
+from defarm.study.planning import plan_job
+from defarm.study.trial import run_trial
+
+ROOT = Path(__file__).parent.parent
+DEFARM = [sys.executable, "-m", "defarm"]
+LOCAL_RAY_VARIABLES = ("RAY_ADDRESS", "RAY_AUTH_MODE", "RAY_AUTH_TOKEN")
+
+
+def cells(document):
+    return list(plan_job(JobSource(document, "job", Path.cwd())).plan)
+
+
+def trial(algorithm, function, dimension, seed=0, **settings):
+    problems = {"functions": function, "dimensions": dimension} | settings
+    (cell,) = cells({"algorithms": {"a": algorithm}, "problems": problems})
+    return run_trial(Trial(cell, seed))
+
+
+def bits(result):
+    traces = [column.tobytes() for column in result.trace.values()]
+    return result.best_x.tobytes(), result.evaluations, result.init_digest, traces
+
+
+def bare_run(n, rule="none", edge=np.inf, budget=10**9, seed=0, objective=None):
+    """A run on the sphere, for calling operators directly."""
+    box = (np.full(n, -float(edge)), np.full(n, float(edge)), np.full(n, 10.0))
+    objective = objective or with_constants(sphere)
+    limits = (Repair[rule].value, budget, 0.0, np.nan, False, False)
+    return new_run(objective, new_stream(seed), *box, *limits)
+
+
+def write(path, text):
+    path = Path(path)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_text(textwrap.dedent(text), encoding="utf-8")
+    return path
+
+
+def command(*words):
+    """Runs the command line in this process."""
+    out, err = io.StringIO(), io.StringIO()
+    arguments = mock.patch.object(sys, "argv", ["defarm", *map(str, words)])
+    with arguments, redirect_stdout(out), redirect_stderr(err):
+        try:
+            cli.main()
+        except SystemExit as ending:
+            return SimpleNamespace(code=ending.code, out=out.getvalue(), err=err.getvalue())
+    raise AssertionError("the command did not exit")
+
+
+def start(*words, prefix=(), **options):
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    return subprocess.Popen([*prefix, *DEFARM, *map(str, words)], **pipes, **options)
+
+
+def finish(process):
+    try:
+        out, err = process.communicate(timeout=240)
+    finally:
+        process.kill()
+    return SimpleNamespace(code=process.returncode, out=out, err=err)
+
+
+def wait_for(condition, seconds=120):
+    deadline = time.monotonic() + seconds
+    while not (met := condition()):
+        assert time.monotonic() < deadline, "waited in vain"
+        time.sleep(0.05)
+    return met
+
+
+def dataset(folder, name):
+    """As a user reads it, without what may differ between runs."""
+    frame = pd.read_parquet(Path(folder, name)).drop(columns=["seconds", "host"], errors="ignore")
+    if "best_x" in frame:
+        frame["best_x"] = [x.tobytes() for x in frame["best_x"]]
+    order = [column for column in ("trial_id", "generation", "attempt") if column in frame]
+    return frame.sort_values(order, ignore_index=True)
+
+
+def assert_same_results(one, other):
+    for name in ("trials", "traces"):
+        assert len(dataset(one, name)) > 0
+        pd.testing.assert_frame_equal(dataset(one, name), dataset(other, name), check_exact=True)
+
+
+def committed(folder):
+    return len(list(Path(folder, "trials").glob("part-*")))

@@ -1,0 +1,74 @@
+import math
+
+import pytest
+from helpers import command
+from made_up import study
+
+import defarm
+from defarm.analysis.audit import Figure, judge
+
+
+@pytest.mark.parametrize(
+    ("measure", "paper", "ours", "verdict"),
+    [
+        ("evaluations", (100, 30, 100), (114, 40, 100), "agrees"),  # three standard errors are 15
+        ("evaluations", (100, 30, 100), (116, 40, 100), "worse"),
+        ("evaluations", (100, 0, 9), (90, 0, 9), "agrees"),
+        ("local_searches", (100, math.nan, 9), (89, 0, 9), "better"),
+        ("evaluations", (math.nan, math.nan, 9), (math.nan, math.nan, 0), "agrees"),
+        ("evaluations", (math.nan, math.nan, 9), (5, 0, 2), "better"),
+        ("evaluations", (5, 1, 9), (math.nan, math.nan, 0), "worse"),
+        ("error", (1, 0, 9), (3, 0, 9), "agrees"),
+        ("error", (1, 0, 9), (3.1, 0, 9), "worse"),
+        ("error", (1, 0, 9), (0.3, 0, 9), "better"),
+        ("error", (9e-9, 0, 9), (0, 0, 9), "agrees"),
+        ("error", (2e-8, 0, 9), (0, 0, 9), "better"),
+    ],
+)
+def test_the_rule(measure, paper, ours, verdict):
+    assert judge(measure, Figure(*paper), Figure(*ours)) == verdict
+
+
+def audited(paper, table, key, runs, **settings):
+    study("s", {key: runs}, reproduces={"paper": paper, "tables": [table]}, **settings)
+    frame = defarm.audit("s")
+    return frame, frame[frame["runs"] > 0].to_dict("records")
+
+
+def test_noman_counts_a_failed_run_at_the_budget(here):
+    runs = [{100_000: 0}, {300_000: 1}]
+    frame, (row,) = audited(
+        "noman2008", 2, ("DE", "sphere", 30, 30), runs, budget=300_000, target=1e-6
+    )
+    assert (row["paper_mean"], row["mean"], row["successes"]) == (148650.8, 200_000, 1)
+    assert (frame["verdict"] == "not run").sum() == 17
+
+
+def test_chakraborty_averages_the_successes_and_is_flagged(here):
+    runs = [{20_000: 0}, {50_000: 1}]
+    _, (row,) = audited(
+        "chakraborty2006", 6, ("DELG", "sphere", 25, 250), runs, budget=50_000, target=1e-5
+    )
+    assert (row["mean"], row["verdict"], row["suspect"]) == (20_000, "worse", True)
+    assert "worse (suspect)" in command("audit", "s").out
+
+
+def test_errors_are_cut_off_where_the_paper_did_so(here):
+    _, (row,) = audited("noman2005", 1, ("DE", "sphere", 50, 50), [9e-7, 9e-7], budget=500_000)
+    assert (row["paper_mean"], row["verdict"]) == (0, "agrees")
+
+
+def test_the_gap_is_over_failed_runs(here):
+    _, (searches, gap) = audited("cabassi2015", 1, ("G-MDE", "rastrigin", 50, 40), [0, 2, 4])
+    assert (searches["mean"], searches["verdict"], gap["mean"]) == (3, "better", 3)
+
+
+def test_quoted_columns_and_other_budgets_get_no_verdict(here):
+    frame, rows = audited("noman2008", 12, ("DE", "cec2005_f2", 30, 30), [1.33e-2], budget=1000)
+    assert not rows and frame["not_run_because"].dropna().tolist() == ["other budget"]
+    assert set(frame.query("algorithm == 'DMS-PSO'")["verdict"]) == {"quoted"}
+
+
+def test_a_job_that_names_no_table(here):
+    ended = command("audit", study("s", {("A", "f"): [1]}))
+    assert ended.code == 2 and "names no published table" in ended.err

@@ -1,0 +1,162 @@
+"""A head and two workers in network namespaces. The workers cannot see the job's files."""
+
+import json
+import subprocess
+import sys
+import time
+
+import pandas as pd
+import psutil
+import pytest
+from helpers import assert_same_results, command, committed, finish, start, wait_for, write
+from hosts import ADDRESS, Hosts, why_not
+
+import defarm
+
+JOB = """
+    algorithms = ["de", "deahcspx"]
+    seeds = 15
+    budget = 300
+    [[problems]]
+    functions = ["model.py:loss", "rastrigin"]
+    dimensions = 4
+    bounds = [-5, 5]
+"""
+MODEL = """
+    import os, time
+    from weights import WEIGHT
+    calls = 0
+
+    def loss(x):
+        global calls
+        calls += 1
+        while calls % 300 == 0 and os.path.exists(os.environ.get("GATE", "")):
+            time.sleep(0.05)
+        if calls % 300 == 0 and "GATE" in os.environ:
+            time.sleep(0.3)
+        return WEIGHT * x @ x
+"""
+
+
+class Lab:
+    def __init__(self, folder, gate):
+        self.folder, self.gate, self.hosts = folder, gate, Hosts(hidden=folder)
+
+    def boot(self, *names, **variables):
+        for name in names:
+            self.hosts.boot(name, GATE=str(self.gate), **variables)
+
+    def submit(self, out, job="job.toml", **variables):
+        words = ("submit", self.folder / job, "--out", self.folder / out, "--address", ADDRESS)
+        return start(*words, prefix=self.hosts.on("head"), env=self.hosts.environment | variables)
+
+    def stall(self, out):
+        """A run in which some trials are saved and each worker is in the middle of one."""
+        process = self.submit(out)
+        wait_for(lambda: committed(self.folder / out) or process.poll() is not None)
+        self.gate.touch()
+        time.sleep(1)
+        assert process.poll() is None
+        return process
+
+    def completes(self, process, out):
+        self.gate.unlink(missing_ok=True)
+        ended = finish(process)
+        assert ended.code == 0, ended.err
+        assert_same_results(self.folder / out, self.folder / "reference")
+        assert pd.read_parquet(self.folder / out / "failures").empty  # no attempt was used up
+        trials = pd.read_parquet(self.folder / out / "trials")
+        return ended, set(trials.query("function == 'model.py:loss'")["host"])
+
+
+@pytest.fixture(scope="module")
+def lab(tmp_path_factory):
+    if reason := why_not():
+        pytest.skip(reason)
+    lab = Lab(tmp_path_factory.mktemp("lab"), tmp_path_factory.mktemp("gate") / "closed")
+    write(lab.folder / "model.py", MODEL)
+    write(lab.folder / "weights.py", "WEIGHT = 3")
+    defarm.submit(write(lab.folder / "job.toml", JOB), lab.folder / "reference", in_process=True)
+    try:
+        lab.hosts.connect()
+        lab.boot("head", "one")
+        yield lab
+    finally:
+        lab.hosts.close()
+
+
+def test_a_host_that_joins_late_is_used(lab):
+    process = lab.stall("late")
+    lab.boot("two")
+    assert lab.completes(process, "late")[1] == {"one", "two"}
+
+
+def test_a_killed_host(lab):
+    lab.boot("two")
+    process = lab.stall("killed")
+    lab.hosts.kill("two")
+    assert "A node was lost" in lab.completes(process, "killed")[0].err
+
+
+@pytest.mark.parametrize("seconds", [2, 15])
+def test_a_host_cut_off_and_let_back(lab, seconds):
+    """After the longer time, Ray has given the host up."""
+    lab.boot("two")
+    process = lab.stall(f"cut{seconds}")
+    lab.hosts.plug("two", False)
+    lab.gate.unlink()
+    time.sleep(seconds)
+    lab.hosts.plug("two", True)
+    lab.completes(process, f"cut{seconds}")
+
+
+def test_a_node_with_other_versions_is_named(lab, tmp_path):
+    write(tmp_path / "scipy-0.1.dist-info/METADATA", "Name: scipy\nVersion: 0.1")
+    lab.boot("two", PYTHONPATH=str(tmp_path))
+    ended = finish(lab.submit("versions"))
+    lab.hosts.kill("two")
+    assert ended.code == 2 and "node two (192.0.2.3) has scipy 0.1, but the driver" in ended.err
+
+
+@pytest.mark.parametrize("token", ["", "wrong"])
+def test_a_missing_token_is_named(lab, token):
+    ended = finish(lab.submit("token", RAY_AUTH_TOKEN=token))
+    assert ended.code == 2 and "needs its token" in ended.err and "Traceback" not in ended.err
+
+
+DEMAND = f"""
+import sys
+from ray.autoscaler.v2.sdk import get_cluster_status
+demands = get_cluster_status("{ADDRESS}").resource_demands.ray_task_actor_demand
+bundles = [entry.bundle for demand in demands for entry in demand.bundles_by_count]
+sys.exit(not any(bundle.get("CPU") == 4 for bundle in bundles))
+"""
+
+
+def test_waiting_for_resources_is_said_and_seen_by_an_autoscaler(lab):
+    write(lab.folder / "large.toml", 'cpus = 4\nmemory = "1 GB"\n' + JOB)
+    process = lab.submit("large", "large.toml")
+    try:
+        assert any(
+            "Waiting for resources: no node has 4 CPUs and 1 GB" in line for line in process.stderr
+        )
+        look = [*lab.hosts.on("head"), sys.executable, "-c", DEMAND]
+        wait_for(lambda: subprocess.run(look, env=lab.hosts.environment).returncode == 0, 30)
+    finally:
+        (driver,) = psutil.Process(process.pid).children()
+        driver.terminate()
+    assert finish(process).code == 130
+
+
+def test_a_killed_head(lab):
+    process = lab.stall("head")
+    for part in lab.hosts.processes("head"):
+        if part.name() == "gcs_server":
+            part.kill()
+    ended = finish(process)
+    assert ended.code == 1 and "head has stopped answering" in ended.err
+    assert 0 < json.loads(command("status", lab.folder / "head", "--json").out)["done"] < 60
+    lab.hosts.kill("one")
+    lab.boot("head", "one")
+    lab.gate.unlink()
+    lab.completes(lab.submit("head"), "head")

@@ -1,0 +1,55 @@
+"""The examples in the docs run as written, and every command explains itself."""
+
+import inspect
+import re
+import shlex
+
+import pytest
+from helpers import ROOT, command, write
+
+import defarm
+from defarm.algorithms.registry import ALGORITHMS
+from defarm.cli import app
+from defarm.study.job import Problems
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+# Blocks marked `shell` need an installation, a cluster or minutes, and are not run.
+BLOCK = re.compile(r"^```(sh|python|toml)(?: file=(\S+))?\n(.*?)^```", re.MULTILINE | re.DOTALL)
+
+
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if BLOCK.search(p.read_text("utf-8"))], ids=lambda p: p.name
+)
+def test_examples_run(here, page):
+    for language, file, text in BLOCK.findall(page.read_text("utf-8")):
+        if file:
+            write(file, text)
+        elif language == "python":
+            exec(text, {"__name__": "__main__"})
+        else:
+            for line in text.splitlines():
+                program, *words = shlex.split(line, comments=True)
+                ended = command(*words)
+                assert (program, ended.code) == ("defarm", 0), ended.err
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target in re.findall(r"\]\(([^)#:]+)(?:#[^)]*)?\)", page.read_text("utf-8")):
+        assert (page.parent / target).exists()
+
+
+def test_all_that_is_public_is_documented():
+    text = "".join(page.read_text("utf-8") for page in PAGES)
+    names = [f"`{name}`" for name in (*ALGORITHMS, *Problems.model_fields)]
+    names += [f"defarm.{name}" for name in defarm.__all__ if not name.startswith("_")]
+    assert not [name for name in names if name not in text]
+    assert all(inspect.getdoc(getattr(defarm, name)) for name in defarm.__all__)
+
+
+@pytest.mark.parametrize(
+    "name", [entry.name or entry.callback.__name__ for entry in app.registered_commands]
+)
+def test_help_has_an_example(name):
+    ended = command(name, "--help")
+    assert ended.code == 0 and f"Example: defarm {name}" in ended.out

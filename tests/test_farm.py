@@ -1,0 +1,179 @@
+"""The farm on a real, private Ray."""
+
+import ipaddress
+import json
+import os
+import signal
+import subprocess
+import sys
+from collections import Counter
+from contextlib import suppress
+
+import pandas as pd
+import psutil
+import pytest
+from helpers import assert_same_results, command, committed, dataset, finish, start, wait_for, write
+
+import defarm
+
+JOB = """
+    algorithms = ["de", "deahcspx"]
+    seeds = 20
+    budget = 600
+    [[problems]]
+    functions = ["model.py:loss", "cec2005_f4"]
+    dimensions = 10
+    bounds = [-5, 5]
+"""
+MODEL = """
+    import os, time
+    calls = 0
+
+    def loss(x):
+        global calls
+        calls += 1
+        if calls % 600 == 0:
+            time.sleep(float(os.environ.get("PAUSE", 0)))
+        return x @ x + len(os.path.expanduser("~"))
+"""
+
+
+@pytest.fixture
+def study(here):
+    write("job.toml", JOB)
+    write("model.py", MODEL)
+    defarm.submit("job.toml", "reference", in_process=True)
+
+
+def slow_run():
+    process = start(
+        "submit", "job.toml", "--out", "out", "--workers", 2, env=os.environ | {"PAUSE": "0.7"}
+    )
+    wait_for(lambda: committed("out") or process.poll() is not None)
+    return process, psutil.Process(process.pid).children(recursive=True)
+
+
+def alive(processes):
+    found = []
+    for process in processes:
+        with suppress(psutil.NoSuchProcess):
+            found += [process] * (process.status() != psutil.STATUS_ZOMBIE)
+    return found
+
+
+def test_a_killed_driver_leaves_nothing_and_the_same_command_completes(study):
+    process, family = slow_run()
+    listening = [
+        c.laddr.ip for p in alive(family) for c in p.net_connections() if c.status == "LISTEN"
+    ]
+    assert "busy" in command("submit", "job.toml", "--out", "out").err
+    process.kill()
+    finish(process)
+    wait_for(lambda: not alive(family), 60)
+    saved = pd.read_parquet("out/trials")
+    assert 0 < len(saved) < 80 and listening
+    assert all(ipaddress.ip_address(ip.removeprefix("::ffff:")).is_loopback for ip in listening)
+
+    ended = finish(start("submit", "job.toml", "--out", "out", "--workers", 1))
+    assert ended.code == 0 and f"{len(saved)} done already" in ended.err and "(20)" in ended.out
+    assert_same_results("out", "reference")
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_a_signal_saves_says_how_to_go_on_and_leaves_no_process(study, number):
+    process, family = slow_run()
+    process.send_signal(number)
+    ended = finish(process)
+    assert ended.code == 130 and "To continue: defarm submit job.toml --out out" in ended.err
+    assert (
+        f"\n{len(dataset('out', 'trials'))}/80 trials" in ended.err and "Traceback" not in ended.err
+    )
+    wait_for(lambda: not alive(family), 5)
+    assert dataset("out", "failures").empty
+    defarm.submit("job.toml", "out", in_process=True)
+    assert_same_results("out", "reference")
+
+
+FAULTS = """
+    import ctypes, os, signal, sys, time
+
+    def search(run, population, rng, fault):
+        print("chatter")
+        if rng.integers(2**31) % 4 == 0 and not os.path.exists("fixed"):
+            if fault == "raises": raise KeyError("lost")
+            if fault == "exits": sys.exit(3)
+            if fault == "segfaults": ctypes.string_at(0)
+            if fault == "hangs": time.sleep(1000)
+            if fault == "worker": os.kill(os.getppid(), signal.SIGKILL); time.sleep(9)
+        run.evaluate(population)
+"""
+
+
+def test_each_fault_fails_alone_and_rerun_runs_just_those(here):
+    write("faults.py", FAULTS)
+    write(
+        "job.toml",
+        """
+        seeds = 3
+        timeout = 1.5
+        [algorithms.A]
+        use = "faults.py:search"
+        fault = ["none", "raises", "exits", "segfaults", "hangs", "worker"]
+        [[problems]]
+        functions = "sphere"
+        dimensions = 2
+        """,
+    )
+    ended = finish(start("submit", "job.toml", "--out", "out", "--workers", 2))
+    assert ended.code == 1 and "defarm rerun out" in ended.err and "chatter" not in ended.out
+    failures = dataset("out", "failures")
+    (_,) = failures["seed"].unique()
+    attempts = Counter(failures["algorithm"].str.removeprefix("A fault="))
+    assert attempts == {"raises": 1, "exits": 1, "hangs": 1, "segfaults": 3, "worker": 3}
+    state = json.loads(command("status", "out", "--json").out)
+    assert (state["done"], state["failed"], state["pending"]) == (13, 5, 0)
+    causes = {cause["trials"][0]["algorithm"][8:]: cause for cause in state["failures"]}
+    for fault, text in {
+        "raises": "KeyError",
+        "exits": "SystemExit: 3",
+        "segfaults": "SIGSEGV",
+        "hangs": "Timeout",
+    }.items():
+        assert text in causes[fault]["error"] and "faults.py" in causes[fault]["traceback"]
+    assert "worker process died" in causes["worker"]["error"]
+
+    write("fixed", "")
+    before = set(pd.read_parquet("out/trials")["seconds"])
+    again = finish(start("rerun", "out"))
+    assert again.code == 0 and "5 trials to run again" in again.err
+    assert (
+        before < set(pd.read_parquet("out/trials")["seconds"])
+        and len(dataset("out", "trials")) == 18
+    )
+
+
+SCRIPT = """
+    import ray, defarm, model
+    from defarm.farm.session import private_ray
+
+    def job(weight):
+        problems = {"functions": [lambda x: weight * x @ x, model.loss], "bounds": [(-1, 1)] * 2}
+        return {"algorithms": ["de"], "problems": problems, "seeds": 2, "budget": 90}
+
+    defarm.submit(job(2), "here", in_process=True)
+    with private_ray(1):
+        defarm.submit(job(2), "borrowed")
+        assert ray.get(ray.remote(lambda: 7).remote()) == 7
+    print(*defarm.submit(job(2), "private").trials["function"].unique())
+    assert not ray.is_initialized()
+"""
+
+
+def test_a_script_with_lambdas_uses_its_own_ray_and_leaves_it_running(here):
+    write("model.py", "def loss(x): return x[0]")
+    printed = subprocess.check_output(
+        [sys.executable, write("script.py", SCRIPT)], text=True, timeout=200
+    )
+    assert printed.split() == ["lambda", "loss"]
+    assert_same_results("borrowed", "here")
+    assert_same_results("private", "here")

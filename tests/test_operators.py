@@ -1,0 +1,265 @@
+import itertools
+from collections import Counter
+
+import numpy as np
+import pytest
+from helpers import bare_run
+from scipy import stats
+
+from defarm.algorithms import crossovers, delg, ea, mde, mgg, pbest, plus_selection, rcma, shade
+from defarm.algorithms.crossovers import CROSSOVER, Crossover, recombine
+from defarm.algorithms.mating import Mating, Preference, choose_mates
+from defarm.algorithms.operators import Mutation, Strategy, breed, select
+from defarm.algorithms.ranking import ranked
+from defarm.core.run import evaluate
+from defarm.core.stream import new_stream
+
+N = 20_000
+
+
+def fits(sample, law, *shape):
+    return stats.kstest(sample, law, shape).pvalue > 1e-3
+
+
+def evenly(things, kinds):
+    counts = Counter(things)
+    return len(counts) == kinds and stats.chisquare(list(counts.values())).pvalue > 1e-3
+
+
+def trials_of_member_0(x, mutation="rand_1", exponential=False, CR=1.0, F=0.5):
+    fitness, trials = -np.arange(len(x), dtype=float), np.empty((N, x.shape[1]))  # the last is best
+    strategy, members = Strategy(Mutation[mutation].value, exponential), np.zeros(N, np.int64)
+    breed(
+        bare_run(x.shape[1]), strategy, np.full(N, F), np.full(N, CR), x, fitness, members, trials
+    )
+    return trials
+
+
+@pytest.mark.parametrize(
+    ("mutation", "partners", "donor"),
+    [
+        ("rand_1", 3, lambda x, a, b, c: x[a] + 0.25 * (x[b] - x[c])),
+        ("rand_2", 5, lambda x, a, b, c, d, e: x[a] + 0.25 * (x[b] - x[c] + x[d] - x[e])),
+        ("best_1", 2, lambda x, a, b: x[-1] + 0.25 * (x[a] - x[b])),
+        ("best_2", 4, lambda x, a, b, c, d: x[-1] + 0.25 * (x[a] - x[b] + x[c] - x[d])),
+        ("current_to_best_1", 2, lambda x, a, b: x[0] + 0.25 * (x[-1] - x[0] + x[a] - x[b])),
+    ],
+)
+def test_mutation_uses_distinct_uniform_partners(mutation, partners, donor):
+    x = np.eye(6)  # a donor spells out its partners
+    possible = {tuple(donor(x, *drawn)) for drawn in itertools.permutations(range(1, 6), partners)}
+    seen = list(map(tuple, trials_of_member_0(x, mutation, F=0.25)))
+    assert set(seen) == possible
+    assert evenly(seen, len(possible))
+
+
+def taken_from_donor(n, exponential, CR):
+    x = np.ones((4, n))
+    x[0] = 0
+    return trials_of_member_0(x, exponential=exponential, CR=CR).astype(bool)
+
+
+@pytest.mark.parametrize("n", [5, 70])
+def test_binomial_crossover(n):
+    taken = taken_from_donor(n, False, 0.3)
+    extra = taken.sum(axis=1) - 1
+    assert extra.min() >= 0
+    assert stats.binomtest(extra.sum(), N * (n - 1), 0.3).pvalue > 1e-3
+    assert extra.var() == pytest.approx((n - 1) * 0.21, rel=0.05)
+    assert stats.chisquare(taken.sum(axis=0)).pvalue > 1e-3
+    only = taken_from_donor(n, False, 0.0)
+    assert (only.sum(axis=1) == 1).all() and evenly(only.argmax(axis=1), n)
+    assert taken_from_donor(n, False, 1.0).all()
+
+
+@pytest.mark.parametrize(("n", "CR"), [(6, 0.7), (70, 0.96)])
+def test_exponential_crossover(n, CR):
+    taken = taken_from_donor(n, True, CR)
+    law = CR ** np.arange(n) * np.append(np.full(n - 1, 1 - CR), 1)
+    assert stats.chisquare(np.bincount(taken.sum(axis=1))[1:], N * law).pvalue > 1e-3
+    starts = (taken & ~np.roll(taken, 1, axis=1))[~taken.all(axis=1)]
+    assert (starts.sum(axis=1) == 1).all() and evenly(starts.argmax(axis=1), n)
+
+
+def test_selection_gives_ties_to_the_trial():
+    rng = np.random.default_rng(0)
+    x, fitness, values = (
+        np.zeros((70, 1)),
+        rng.integers(3, size=70) * 1.0,
+        rng.integers(3, size=70) * 1.0,
+    )
+    won, lower = values <= fitness, np.minimum(values, fitness)
+    select(x, fitness, np.arange(70), np.ones((70, 1)), values)
+    assert (x[:, 0] == won).all() and (fitness == lower).all()
+
+
+@pytest.mark.parametrize("n", [1, 7, 256, 257, 1100])
+def test_ranking_is_a_stable_sort(n):
+    values = np.random.default_rng(n).choice([*range(40), np.inf], n)
+    assert (ranked(values) == np.argsort(values, kind="stable")).all()
+
+
+def children(kind, parents, **settings):
+    parents, out = np.array(parents, float), np.empty((N, len(parents[0])))
+    how = Crossover(CROSSOVER.address(getattr(crossovers, kind)), len(parents), **settings)
+    recombine(bare_run(out.shape[1]), how, parents, np.arange(len(parents)), out)
+    return out
+
+
+@pytest.mark.parametrize("parents", [2, 3, 6])
+def test_spx_is_uniform_on_its_simplex(parents):
+    weights = children("spx", np.eye(parents))
+    np.testing.assert_allclose(weights.sum(axis=1), 1)
+    assert all(fits(column, "beta", 1, parents - 1) for column in weights.T)
+
+
+def test_spx_expansion_and_printed_exponent():
+    assert fits(children("spx", np.eye(3), expansion=2.0)[:, 0], "beta", 1, 2, -1 / 3, 2)
+    means = children("spx", np.eye(3), printed_exponent=True).mean(axis=0)
+    np.testing.assert_allclose(means, [1 / 2, 1 / 4, 1 / 4], atol=0.01)
+
+
+def test_undx_is_normal_about_the_midpoint():
+    made = children("undx", [[0, 0, 0], [4, 0, 0], [7, 3, 0]])
+    assert fits(made[:, 0], "norm", 2, 0.5 * 4)
+    assert all(fits(column, "norm", 0, 3 * 0.35 / np.sqrt(2)) for column in made.T[1:])
+
+
+def test_pcx_is_normal_about_the_first_parent():
+    made = children("pcx", [[3, 0, 0], [0, 2, 0], [0, -2, 0]])
+    assert fits(made[:, 0], "norm", 3, 0.1 * 2)
+    assert all(fits(column, "norm", 0, 0.1 * 2) for column in made.T[1:])
+
+
+@pytest.mark.parametrize("kind", ["spx", "undx", "pcx", "blx", "pbx"])
+def test_equal_parents_have_an_equal_child(kind):
+    assert (children(kind, np.full((3, 4), 2.0)) == 2).all()
+
+
+def test_blx_and_pbx_intervals():
+    assert fits(children("blx", [[1], [3]], alpha=0.5)[:, 0], "uniform", 0, 4)
+    made = children("pbx", [[0], [10]], alpha=0.1)[:, 0]
+    assert evenly(made > 5, 2) and fits(np.where(made > 5, made - 10, made), "uniform", -1, 2)
+
+
+@pytest.mark.parametrize(
+    ("preference", "law"),
+    [("random", [4, 4, 4, 4]), ("positive", [7, 5, 3, 1]), ("negative", [1, 3, 5, 7])],
+)
+def test_mating_picks_among_two_candidates(preference, law):
+    x, parents, random, mates = (
+        np.arange(5.0)[:, None].copy(),
+        np.zeros(3, np.int64),
+        new_stream(0),
+        [],
+    )
+    for _ in range(4000):
+        choose_mates(random, Mating(Preference[preference].value, 2), x, parents)
+        assert len(set(parents)) == 3
+        mates.append(parents[1])
+    assert stats.chisquare(np.bincount(mates)[1:], 250 * np.array(law)).pvalue > 1e-3
+
+
+def test_parent_pool_and_plus_selection():
+    fitness, random = np.array([9.0, 1, 25, 4, 16, 36]), new_stream(0)
+    pools = [plus_selection.parent_pool(random, fitness, 2, 2).tolist() for _ in range(3000)]
+    assert all(pool[:2] == [1, 3] for pool in pools) and evenly((tuple(p[2:]) for p in pools), 12)
+    x = np.sqrt(fitness)[:, None].copy()
+    plus_selection.keep_best(bare_run(1), x, fitness, np.array([[7.0], [0.5], [4.5]]))
+    assert sorted(x[:, 0]) == [0.5, 1, 2, 3, 4, 4.5] and (fitness == x[:, 0] ** 2).all()
+
+
+def test_ring_best_matches_a_full_search():
+    fitness, best = np.random.default_rng(0).random(23), -1
+    for i in range(23):
+        best = delg.ring_best(fitness, i, 3, best)
+        assert best == min(np.arange(i - 3, i + 4) % 23, key=lambda k: fitness[k])
+
+
+def test_delg_blends_local_and_global_donors():
+    x, fitness, trials = np.eye(7), np.array([5.0, 4, 6, 0, 7, 8, 9]), np.empty((7, 7))
+    run = bare_run(7, budget=100)
+    evaluate(run, np.ones((50, 7)), np.empty(50))  # halfway, so w = 0.25
+    settings = delg.Settings(1, 0.0, 0.5, 1.0, 1.0, 1.0)
+    delg.breed_on_ring(run, settings, x, fitness, np.empty(7), np.empty(7), trials)
+    local = [x[1] + x[p] - x[q] for p, q in ((1, 6), (6, 1))]
+    wide = [x[3] + x[r] - x[s] for r, s in itertools.permutations(range(1, 7), 2)]
+    assert any((trials[0] == 0.25 * G + 0.75 * L).all() for L in local for G in wide)
+
+
+def repeated(operator, n, count=5000):
+    out = np.zeros((count, n))
+    for row in out:
+        operator(row)
+    return out
+
+
+def test_ea_variation():
+    run, x = bare_run(2), np.array([[0.0, 0], [1, 1]])
+    crossed = repeated(lambda child: ea.vary(run, ea.Variation(1.0, 0.0, 0.0), x, 0, child), 2)
+    assert fits(crossed.ravel(), "uniform")
+    mutated = repeated(lambda child: ea.vary(run, ea.Variation(0.0, 0.3, 0.01), x, 0, child), 2)
+    assert stats.binomtest(np.count_nonzero(mutated[:, 0]), 5000, 0.3).pvalue > 1e-3
+    assert fits(mutated[mutated != 0], "norm", 0, 0.01 * 10)
+
+
+def test_bga_mutation():
+    run = bare_run(3)
+    moves = repeated(lambda child: rcma.bga_mutation(run, child), 3, N)
+    assert np.count_nonzero(moves, axis=1).max() == 1
+    assert np.abs(moves).sum(axis=1).mean() == pytest.approx(0.1 * 10 * 2 / 16, rel=0.05)
+    assert evenly(np.sign(moves[moves != 0]), 2)
+
+
+def test_rank_roulette():
+    random = new_stream(0)
+    counts = np.bincount([mgg.rank_roulette(random, 4) for _ in range(N)])
+    assert stats.chisquare(counts, N * np.array([0.4, 0.3, 0.2, 0.1])).pvalue > 1e-3
+
+
+def test_greedy_trial_and_nearest_value():
+    x, made = np.array([[0.0], [4.0]]), np.empty(1)
+    settings = mde.Settings(Strategy(0, False), 0.5, 1.0, True, False, 1, 1)
+    for fitness, expected in (([2.0, 1.0], 2), ([1.0, 2.0], -2), ([1.0, 1.0], 0)):
+        mde.greedy_trial(bare_run(1), settings, x, np.array(fitness), 0, made)
+        assert made[0] == expected
+    assert mde.nearest_in_value(np.array([1.0, 7, 4, 12]), 5.0) == 2
+
+
+def test_adaptive_parameters():
+    F, CR = np.full(N, 0.5), np.append(np.full(N - 1, 0.5), -1.0)
+    pbest.scatter(new_stream(0), F, CR)
+    law = stats.cauchy(0.5, 0.1)
+    assert F.min() > 0 and F.max() == 1 and CR[-1] == 0
+    assert fits((law.cdf(F[F < 1]) - law.cdf(0)) / (law.cdf(1) - law.cdf(0)), "uniform")
+    assert fits(CR[:-1], "norm", 0.5, 0.1)
+    means = pbest.weighted_means(np.array([1.0, 0, 3]), np.array([0.2, 0.9, 0.6]))
+    assert means == pytest.approx((2.0 / 4, (0.04 + 1.08) / 2.0))
+
+
+def test_current_to_pbest_draws_from_the_archive_too():
+    x, run, trials, seen = np.eye(5), bare_run(5), np.empty((3, 5)), []
+    for _ in range(3000):
+        pbest.current_to_pbest(
+            run, x[:3], x[3:], np.full(3, 2), 0.5, np.full(3, 0.5), np.ones(3), trials
+        )
+        seen.append(tuple(trials[0]))
+    pairs = [(r1, r2) for r1 in (1, 2) for r2 in (1, 2, 3, 4) if r1 != r2]
+    assert set(seen) == {tuple(x[0] + 0.25 * (x[2] - x[0]) + 0.5 * (x[a] - x[b])) for a, b in pairs}
+    assert evenly(seen, 6)
+
+
+def test_beaten_parents_enter_the_archive():
+    x, fitness, archive = np.array([[3.0], [2], [1]]), np.array([9.0, 4, 1]), np.zeros((2, 1))
+    trials = np.array([[1.0], [-2], [5]])
+    gains, used = pbest.select_and_archive(bare_run(1), x, fitness, trials, archive, 0, True)
+    assert (gains.tolist(), used, archive[0, 0]) == ([8, 0, 0], 1, 3)
+    assert x[:, 0].tolist() == [1, -2, 1]
+
+
+def test_the_population_shrinks_by_its_worst():
+    run, fitness = bare_run(1, budget=100), np.array([5.0, 1, 7, 3, 8, 2, 6, 4])
+    evaluate(run, np.ones((50, 1)), np.empty(50))
+    x = fitness[:, None].copy()
+    assert shade.shrink(run, x, fitness, 8, 4) == 6
+    assert sorted(x[:6, 0]) == sorted(fitness[:6]) == [1, 2, 3, 4, 5, 6]
