@@ -26,7 +26,7 @@ _ISOLATE = ["unshare", "--uts", "--mount", "--pid", "--fork", "--mount-proc", "-
 def why_not():
     if not all(map(shutil.which, ("ip", "unshare", "nsenter"))):
         return "test hosts need ip, unshare and nsenter"
-    probe = [*_ISOLATE, "--net", "ip", "link", "add", "a", "type", "veth", "peer", "name", "b"]
+    probe = [*_ISOLATE, "--net", "ip", "link", "add", "va", "type", "veth", "peer", "vb"]
     if subprocess.run(probe, capture_output=True).returncode:
         return "network namespaces cannot be made here; that needs root on Linux"
     return None

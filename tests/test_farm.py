@@ -12,7 +12,17 @@ from contextlib import suppress
 import pandas as pd
 import psutil
 import pytest
-from helpers import assert_same_results, command, committed, dataset, finish, start, wait_for, write
+from helpers import (
+    assert_same_results,
+    command,
+    committed,
+    dataset,
+    finish,
+    start,
+    trial,
+    wait_for,
+    write,
+)
 
 import defarm
 
@@ -97,9 +107,9 @@ def test_a_signal_saves_says_how_to_go_on_and_leaves_no_process(study, number):
 FAULTS = """
     import ctypes, os, signal, sys, time
 
-    def search(run, population, rng, fault):
+    def search(run, population, rng, fault, unlucky):
         print("chatter")
-        if rng.integers(2**31) % 4 == 0 and not os.path.exists("fixed"):
+        if population[0, 0] == unlucky and not os.path.exists("fixed"):
             if fault == "raises": raise KeyError("lost")
             if fault == "exits": sys.exit(3)
             if fault == "segfaults": ctypes.string_at(0)
@@ -111,13 +121,15 @@ FAULTS = """
 
 def test_each_fault_fails_alone_and_rerun_runs_just_those(here):
     write("faults.py", FAULTS)
+    start_of_seed_1 = trial(lambda run, x, rng: run.evaluate(x[0]), "sphere", 2, seed=1).best_x[0]
     write(
         "job.toml",
-        """
+        f"""
         seeds = 3
         timeout = 1.5
         [algorithms.A]
         use = "faults.py:search"
+        unlucky = {start_of_seed_1}
         fault = ["none", "raises", "exits", "segfaults", "hangs", "worker"]
         [[problems]]
         functions = "sphere"
@@ -127,7 +139,7 @@ def test_each_fault_fails_alone_and_rerun_runs_just_those(here):
     ended = finish(start("submit", "job.toml", "--out", "out", "--workers", 2))
     assert ended.code == 1 and "defarm rerun out" in ended.err and "chatter" not in ended.out
     failures = dataset("out", "failures")
-    (_,) = failures["seed"].unique()
+    assert set(failures["seed"]) == {1}
     attempts = Counter(failures["algorithm"].str.removeprefix("A fault="))
     assert attempts == {"raises": 1, "exits": 1, "hangs": 1, "segfaults": 3, "worker": 3}
     state = json.loads(command("status", "out", "--json").out)

@@ -154,8 +154,9 @@ def comparison_grid(frame: pd.DataFrame, alpha: float = ALPHA, floor: float = FL
     ]
     rows.append(["+/=/-", *[""] * (len(header) - 1), *tallies])
     test, tests = TESTS[frame["test"].iloc[0]], int(frame["p"].notna().sum())
+    pairing = ", paired by seed," if test.paired else ""
     caption = (
-        f"{test.title}{(', paired by seed,' if test.paired else '')} against {frame['baseline'].iloc[0]}: "
+        f"{test.title}{pairing} against {frame['baseline'].iloc[0]}: "
         f"+ better, - worse, = no significant difference at {alpha:g}. p is Holm-corrected over "
         f"{tests} tests; the effect is {test.effect}. Errors below {floor:g} tie."
     )

@@ -16,6 +16,7 @@ from typing import Any
 from urllib.parse import urlsplit
 
 from defarm.errors import DefarmError
+from defarm.farm.janitor import janitor
 
 # In a private Ray's processes: the variables to put back before a trial runs, as JSON.
 USUAL_ENVIRONMENT = "DEFARM_USUAL_ENVIRONMENT"
@@ -88,12 +89,8 @@ def private_ray(cpus: int) -> Iterator[None]:
         import ray
 
     short = len(os.fsencode(tempfile.gettempdir())) + 16 <= _LONGEST_TEMP_PATH or os.name == "nt"
-    with (
-        tempfile.TemporaryDirectory(
-            prefix="defarm-", dir=None if short else "/tmp", ignore_cleanup_errors=True
-        ) as home,
-        _loopback_only(),
-    ):
+    home = tempfile.mkdtemp(prefix="defarm-", dir=None if short else "/tmp")
+    with janitor(home) as started, _loopback_only():
         try:
             with _environment(private_environment(Path(home))):
                 _forget_token()
@@ -107,6 +104,7 @@ def private_ray(cpus: int) -> Iterator[None]:
                     log_to_driver=False,
                     _temp_dir=home,
                 )
+            started()
             yield
         finally:
             ray.shutdown(wait_for_processes=True)
