@@ -1,8 +1,8 @@
 """An estimate of how many cores one driver can feed on the scalability study.
 
 Seed 0 runs for real. Then the real driver runs the study at 200 seeds on a private Ray whose
-workers answer at once with those results. Its cost is its CPU time, in all threads, plus its waits
-for the disk.
+workers answer at once with those results. It groups trials as it would for 1,000 cores, with 16
+groups in flight. Its cost is its CPU time, in all threads, plus its waits for the disk.
 """
 
 import os
@@ -43,12 +43,13 @@ def replaying_pool(results):
     stored = ray.put(results)
 
     def replay(_, payload):
-        trials, known = pickle.loads(payload), ray.get(stored)
+        (trials, _), known = pickle.loads(payload), ray.get(stored)
         answers = [known[trial.cell.key] for trial in trials]
         return Report([answer.seconds for answer in answers], encode(trials, answers), {}, "")
 
     pool = RayPool({}, None, is_shared=False)
     pool._task = ray.remote(max_retries=0)(replay)
+    pool.slots, pool.window = lambda needs: 1000, lambda needs: 16
     return pool
 
 

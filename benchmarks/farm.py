@@ -30,7 +30,8 @@ def timed(*words, expect=0, **variables):
 
 def submit(out, seeds, budget, algorithm="de", function="sphere", dimension=10, **options):
     Path("job.toml").write_text(
-        f'algorithms = "{algorithm}"\nseeds = {seeds}\nbudget = {budget}\npopulation = 30\n'
+        f'algorithms = "{algorithm}"\nseeds = {seeds}\nbudget = {budget}\n'
+        'population = "max(dim, 30)"\n'
         f'[[problems]]\nfunctions = "{function}"\ndimensions = {dimension}\n'
     )
     return timed("submit", "job.toml", "--out", out, "--workers", "2", **options)
@@ -58,7 +59,7 @@ def many_trials():
 
 
 def busy_workers():
-    seconds, _ = submit("busy", 2000, 1_000_000, function="rastrigin", dimension=30)
+    seconds, _ = submit("busy", 3000, 600_000, function="rastrigin", dimension=100)
     inside = pd.read_parquet("busy/trials", columns=["seconds"])["seconds"]
     row = [len(inside), f"{inside.mean():.3f}", seconds, f"{inside.sum() / (2 * seconds):.1%}"]
     print_table(["trials", "seconds each", "seconds in all", "share of two cores in trials"], [row])

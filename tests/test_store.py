@@ -28,7 +28,7 @@ def submit(document, out, **options):
 @pytest.fixture
 def small_batches(monkeypatch):
     monkeypatch.setattr("defarm.farm.dispatch.COMMIT_SECONDS", 0)
-    monkeypatch.setattr("defarm.farm.backlog.GROUP_SECONDS", 0)
+    monkeypatch.setattr("defarm.farm.dispatch.GROUP_SECONDS", 0)
 
 
 class Crash(BaseException):

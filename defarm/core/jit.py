@@ -39,9 +39,8 @@ def cache_folder() -> Path:
     return folder
 
 
-@cache
-def _node_lock() -> FileLock:
-    return FileLock(cache_folder() / "compile.lock")
+def cached_files() -> int:
+    return sum(name.endswith(".nbc") for _, _, names in os.walk(cache_folder()) for name in names)
 
 
 def _cached(function: Callable[..., Any], **options: Any) -> Any:
@@ -55,9 +54,11 @@ def _cached(function: Callable[..., Any], **options: Any) -> Any:
     finally:
         numba.config.CACHE_DIR = usual_folder
     compile_unlocked = dispatcher.compile
+    # A lock for each kernel: processes share the work, and never write one index at once.
+    lock = FileLock(cache_folder() / f"{function.__module__}.{function.__name__}.lock")
 
     def compile_once_per_node(signature: Any) -> Any:
-        with global_compiler_lock, _node_lock():
+        with global_compiler_lock, lock:
             return compile_unlocked(signature)
 
     dispatcher.compile = compile_once_per_node

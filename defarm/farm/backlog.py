@@ -2,6 +2,7 @@
 
 import heapq
 import math
+import time
 from collections import deque
 from collections.abc import Iterator
 from itertools import repeat
@@ -9,7 +10,6 @@ from itertools import repeat
 import numpy as np
 
 from defarm.farm.pool import Group
-from defarm.farm.worker import GROUP_SECONDS
 from defarm.study.cell import Cell, Plan, Trial
 
 _OVERHEAD = 2e-4  # seconds that a trial costs besides its optimisation
@@ -32,6 +32,7 @@ class Estimates:
         self._left = np.array([len(seeds) for seeds in plan.values()], np.float64)
         self._mean = [math.nan] * len(plan)
         self._count = [0] * len(plan)
+        self._total = self._stale_at = 0.0
 
     def measure(self, cell: Cell, seconds: float) -> None:
         k = self._index[cell]
@@ -50,6 +51,12 @@ class Estimates:
         return float(self._guess[k]) + _OVERHEAD if cell.compiled else math.inf
 
     def seconds_left(self) -> float:
+        """Of all trials that are not settled. It looks at every cell, so not at every call."""
+        if time.monotonic() > self._stale_at:
+            self._total, self._stale_at = self._sum(), time.monotonic() + 0.25
+        return self._total
+
+    def _sum(self) -> float:
         mean = np.array(self._mean)
         known = ~np.isnan(mean)
         pace = mean[known].sum() / self._guess[known].sum() if known.any() else 1.0
@@ -79,12 +86,19 @@ class Backlog:
 
     def take(self, seconds: float, limit: int) -> Group:
         """The next trials that fit in this time and ask the same of a machine; at least one."""
-        alone, group = bool(self._suspects), [self.pop()]
-        needs = group[0].cell.needs
-        room = min(seconds, GROUP_SECONDS) - self.estimates.seconds(group[0].cell)
-        while not alone and len(group) < limit and (trial := self.peek()):
-            room -= self.estimates.seconds(trial.cell)
-            if room < 0 or trial.cell.needs != needs:
+        if self._suspects:
+            return [self._suspects.popleft()]
+        group = [self._returned.popleft()]
+        needs, estimate = group[0].cell.needs, self.estimates.seconds
+        seconds -= estimate(group[0].cell)
+        while len(group) < limit:
+            if not (
+                trial := self._returned.popleft() if self._returned else next(self._fresh, None)
+            ):
                 break
-            group.append(self.pop())
+            seconds -= estimate(trial.cell)
+            if seconds < 0 or trial.cell.needs != needs:
+                self._returned.appendleft(trial)
+                break
+            group.append(trial)
         return group

@@ -1,27 +1,25 @@
 """The driver's loop: hand out groups, store what comes back, and retry what crashed."""
 
-import os
 import time
 from collections import Counter
 
-from defarm.core.jit import cache_folder
+from defarm.core.jit import cached_files
 from defarm.farm.backlog import Backlog
 from defarm.farm.holdback import FAILURES_IN_A_ROW, Holdback
 from defarm.farm.interrupts import Interrupts
 from defarm.farm.pool import Group, Loss, Pool
 from defarm.farm.progress import Meter, say
-from defarm.farm.worker import GROUP_SECONDS, Report
+from defarm.farm.worker import Report
 from defarm.store.writer import Writer
 from defarm.study.cell import Failure, Needs, Plan, Trial, count_trials
 
 ATTEMPTS = 3
+# A crash loses the groups under way and what awaits a commit. Longer groups spare the driver,
+# which matters only on a large cluster.
+GROUP_SECONDS, LONG_GROUP_SECONDS, _LARGE_CLUSTER = 2.0, 6.0, 100
 COMMIT_SECONDS = 3.0
 _POLL_SECONDS = 0.2
 _QUIET_SECONDS = 10.0
-
-
-def _cached_kernels() -> int:
-    return sum(len(names) for _, _, names in os.walk(cache_folder()))
 
 
 class Dispatcher:
@@ -35,7 +33,7 @@ class Dispatcher:
         self._crashes: Counter[Trial] = Counter()
         self._group_limit = self._total
         self._told: set[str] = set()
-        self._kernels = _cached_kernels()
+        self._kernels = cached_files()
         self._committed = self._answered = time.monotonic()
 
     def run(self) -> None:
@@ -55,7 +53,7 @@ class Dispatcher:
 
     def _fill(self) -> bool:
         """Tops up the window. Says whether anything is in flight."""
-        seconds = None
+        share = None
         while trial := self._backlog.peek():
             if self.holdback.holds(trial.cell):
                 self._backlog.estimates.settle(self._backlog.pop().cell)
@@ -65,9 +63,11 @@ class Dispatcher:
             if self._groups_in_flight >= window:
                 break
             # Groups shrink towards the end, so that all workers finish together.
-            seconds = seconds or max(self._backlog.estimates.seconds_left() / window, 0.02)
-            group = self._backlog.take(seconds, self._group_limit)
-            self._pool.submit(group)
+            share = share or max(self._backlog.estimates.seconds_left() / window, 0.02)
+            large = self._pool.slots(self._needs) > _LARGE_CLUSTER
+            seconds = LONG_GROUP_SECONDS if large else GROUP_SECONDS
+            group = self._backlog.take(min(share, seconds), self._group_limit)
+            self._pool.submit(group, seconds)
             self._in_flight += len(group)
             self._groups_in_flight += 1
         return self._groups_in_flight > 0
@@ -138,7 +138,7 @@ class Dispatcher:
 
     def _explain_delays(self) -> None:
         needs, quiet = self._needs, time.monotonic() - self._answered
-        if not self.done and _cached_kernels() > self._kernels + 1:
+        if not self.done and cached_files() > self._kernels:
             self._tell("Compiling kernels for this machine. That happens once.")
         if self._pool.slots(needs) == 0:
             memory = f" and {needs.memory / 1e9:g} GB" if needs.memory else ""

@@ -2,23 +2,33 @@
 
 import math
 import os
+import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+from defarm.core.jit import cached_files
 from defarm.errors import DefarmError
 from defarm.farm.interrupts import Interrupts
 from defarm.farm.pool import InProcess, Pool
+from defarm.farm.sandbox import attempt
 from defarm.farm.session import caller_has_ray, joined_ray, private_ray
 from defarm.farm.versions import required
 from defarm.farm.worker import close_sandbox
-from defarm.study.cell import Plan, count_trials
+from defarm.study.cell import Cell, Plan, Trial, count_trials
 
 _MOST_WORKERS_PER_CORE = 8
 
 
 def _cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _compile_meanwhile(cell: Cell) -> None:
+    """On first use, the first cell's kernels compile while Ray starts."""
+    if cell.compiled:
+        shortest = replace(cell, settings=replace(cell.settings, budget=cell.population))
+        threading.Thread(target=attempt, args=[Trial(shortest, 0)], daemon=True).start()
 
 
 @dataclass(frozen=True)
@@ -56,6 +66,8 @@ class Placement:
                 yield InProcess(interrupts)
                 return
             address, borrowed = self._cluster(), caller_has_ray()
+            if not (borrowed or address or cached_files()):
+                _compile_meanwhile(next(iter(plan)))
             if not borrowed:
                 stack.enter_context(
                     joined_ray(address) if address else private_ray(self._local_cpus(plan))

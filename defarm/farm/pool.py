@@ -26,7 +26,8 @@ class Pool(Protocol):
     def window(self, needs: Needs) -> int:
         """How many groups to keep submitted."""
 
-    def submit(self, group: Group) -> None: ...
+    def submit(self, group: Group, seconds: float) -> None:
+        """Trials that have not started within that time come back."""
 
     def collect(self, seconds: float) -> Iterator[tuple[Group, Report | Loss]]:
         """The groups that have ended, after waiting up to this long for the first."""
@@ -37,7 +38,7 @@ class InProcess:
 
     def __init__(self, interrupts: Interrupts) -> None:
         self._interrupts = interrupts
-        self._groups: list[Group] = []
+        self._groups: list[tuple[Group, float]] = []
 
     def slots(self, needs: Needs) -> int:
         return 1
@@ -45,12 +46,12 @@ class InProcess:
     def window(self, needs: Needs) -> int:
         return 1
 
-    def submit(self, group: Group) -> None:
-        self._groups.append(group)
+    def submit(self, group: Group, seconds: float) -> None:
+        self._groups.append((group, seconds))
 
     def collect(self, seconds: float) -> Iterator[tuple[Group, Report | Loss]]:
         if self._groups and not self._interrupts.received:
-            group = self._groups.pop()
+            group, allowed = self._groups.pop()
             with self._interrupts.raising():
-                report = work(group, in_process=True)
+                report = work(group, allowed, in_process=True)
             yield group, report

@@ -39,7 +39,7 @@ def _remote_task(restore: str) -> Any:
             from defarm.farm.worker import work
         except ImportError as error:
             return f"{node} cannot import defarm: {error}"
-        return work(pickle.loads(payload))
+        return work(*pickle.loads(payload))
 
     # Ray's own retries ignore exceptions and never give up on out-of-memory kills.
     return ray.remote(max_retries=0)(defarm_trials)
@@ -88,11 +88,13 @@ class RayPool:
             return self._most or max(2 * self.slots(needs), 8)
         return 2 * self.slots(needs)
 
-    def submit(self, group: Group) -> None:
+    def submit(self, group: Group, seconds: float) -> None:
         needs = group[0].cell.needs
         if needs not in self._tasks:
             self._tasks[needs] = self._task.options(num_cpus=needs.cpus, memory=needs.memory)
-        self._running[self._tasks[needs].remote(self._versions, pickle.dumps(group))] = group
+        self._running[self._tasks[needs].remote(self._versions, pickle.dumps((group, seconds)))] = (
+            group
+        )
 
     def _fetch(self, reference: Any) -> Report | Loss | None:
         try:

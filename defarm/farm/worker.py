@@ -9,9 +9,6 @@ from defarm.farm.sandbox import Sandbox, attempt
 from defarm.store.encoding import Chunk, encode
 from defarm.study.cell import Failure, Result, Trial
 
-# A worker reports this often at least, between trials. It bounds the work that a crash can lose.
-GROUP_SECONDS = 2.0
-
 _sandbox = Sandbox()
 
 
@@ -24,25 +21,28 @@ class Report(NamedTuple):
     host: str
 
 
-def _here(trials: list[Trial]) -> Iterator[Result | Failure]:
-    deadline = time.monotonic() + GROUP_SECONDS
+def _here(trials: list[Trial], seconds: float) -> Iterator[Result | Failure]:
+    deadline = time.monotonic() + seconds
     for trial in trials:
         yield attempt(trial)
         if time.monotonic() > deadline:
             return
 
 
-def outcomes(trials: list[Trial], in_process: bool = False) -> Iterator[Result | Failure]:
+def outcomes(
+    trials: list[Trial], seconds: float = 0, in_process: bool = False
+) -> Iterator[Result | Failure]:
     """Even in process, a timeout needs a process that can be ended."""
     if any(cell.needs.timeout or not (cell.compiled or in_process) for cell, _ in trials):
-        return _sandbox.attempts(trials, GROUP_SECONDS)
-    return _here(trials)
+        return _sandbox.attempts(trials, seconds)
+    return _here(trials, seconds)
 
 
-def work(trials: list[Trial], in_process: bool = False) -> Report:
+def work(trials: list[Trial], allowed: float, in_process: bool = False) -> Report:
+    """Starts no further trial once the allowed seconds are over."""
     finished, results, failures, seconds = [], [], {}, []
     try:
-        for position, outcome in enumerate(outcomes(trials, in_process)):
+        for position, outcome in enumerate(outcomes(trials, allowed, in_process)):
             if isinstance(outcome, Failure):
                 failures[position] = outcome
             else:

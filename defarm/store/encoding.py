@@ -18,10 +18,13 @@ _COUNTING = {"generation": "DELTA_BINARY_PACKED", "evaluations": "DELTA_BINARY_P
 
 
 class Chunk(NamedTuple):
-    """Some finished trials, ready to be stored."""
+    """Some finished trials, ready to be stored. As bytes, they cost the driver least to receive."""
 
-    trials: pa.Table
+    trial_rows: bytes
     traces: pa.Table | bytes
+
+    def trials(self) -> pa.RecordBatch:
+        return pa.ipc.read_record_batch(self.trial_rows, TRIALS)
 
 
 def to_parquet(table: pa.Table, metadata: dict[Any, Any] | None = None) -> bytes:
@@ -74,18 +77,14 @@ def trials_table(trials: list[Trial], results: list[Result]) -> pa.Table:
 
 def traces_table(trials: pa.Table, results: list[Result]) -> pa.Table:
     lengths = trials["generations"].to_numpy() + 1
+    owners = pa.array(np.repeat(np.arange(len(trials), dtype=np.int32), lengths))
     columns: dict[str, Any] = {}
     for name in KEY_COLUMNS:
-        column = trials[name].combine_chunks()
-        if column.type == pa.string():
-            coded = column.dictionary_encode()
-            indices = np.repeat(coded.indices.to_numpy(), lengths)
-            columns[name] = pa.DictionaryArray.from_arrays(indices, coded.dictionary, safe=False)
-        else:
-            columns[name] = np.repeat(column.to_numpy(), lengths)
-    columns["generation"] = np.arange(lengths.sum()) - np.repeat(
-        lengths.cumsum() - lengths, lengths
-    )
+        coded = trials[name].combine_chunks().dictionary_encode()
+        indices = owners if len(coded.dictionary) == len(trials) else coded.indices.take(owners)
+        columns[name] = pa.DictionaryArray.from_arrays(indices, coded.dictionary, safe=False)
+    counting = np.arange(lengths.max())
+    columns["generation"] = np.concatenate([counting[:length] for length in lengths])
     for name in TRACES.names[len(columns) :]:
         absent = [name not in result.trace for result in results]
         if all(absent):
@@ -100,4 +99,5 @@ def traces_table(trials: pa.Table, results: list[Result]) -> pa.Table:
 def encode(trials: list[Trial], results: list[Result]) -> Chunk:
     table = trials_table(trials, results)
     traces = traces_table(table, results)
-    return Chunk(table, to_parquet(traces) if len(traces) >= _ROWS_FOR_A_FILE else traces)
+    rows = table.to_batches()[0].serialize().to_pybytes()
+    return Chunk(rows, to_parquet(traces) if len(traces) >= _ROWS_FOR_A_FILE else traces)

@@ -72,7 +72,7 @@ class Writer:
         self.folder = folder
         self._batch = 0
         self._attempts: Counter[str] = Counter()
-        self._trials: list[pa.Table] = []
+        self._trials: list[pa.RecordBatch] = []
         self._short_traces: list[pa.Table] = []
         self._trace_files = 0
         self._failures: list[dict[str, Any]] = []
@@ -119,7 +119,7 @@ class Writer:
                 self._write_traces(chunk.traces)
         else:
             self._short_traces.append(chunk.traces)
-        self._trials.append(chunk.trials)
+        self._trials.append(chunk.trials())
 
     def add_failure(self, trial: Trial, failure: Failure, host: str | None) -> None:
         self._attempts[trial.id] += 1
@@ -136,7 +136,7 @@ class Writer:
                 self._write_traces(to_parquet(merged))
             if self._trials:
                 files.sync_folder(self.folder / "traces")
-                table = pa.concat_tables(self._trials).combine_chunks()
+                table = pa.Table.from_batches(self._trials).combine_chunks()
                 content = to_parquet(table, {files.TRACE_FILES: str(self._trace_files)})
                 files.write_whole(files.part(self.folder, "trials", self._batch), content)
             if self._failures:
