@@ -46,7 +46,7 @@ def convergence(
     else:
         axes.xaxis.set_major_formatter(EngFormatter(sep=""))
         axes.locator_params(axis="x", nbins=6)
-    shown = "median and quartiles" if statistic == "median" else "mean"
+    shown = "median, quartiles" if statistic == "median" else "mean"
     axes.set(xlabel="evaluations", ylabel=f"{case.measure}: {shown}")
     _title(axes, case.title, list(case.runs.values()))
 
@@ -67,7 +67,7 @@ def boxes(axes: Axes, study: Study, case: Case) -> None:
     )
     axes.set_xticks(range(1, len(scores) + 1), [literal(label, 24) for label in case.runs], **tilt)
     axes.grid(visible=False, axis="x")
-    axes.set_ylabel(f"final {case.measure}: quartiles, range")
+    axes.set_ylabel(f"final {case.measure}")
     _title(axes, case.title, list(case.runs.values()))
 
 
@@ -82,15 +82,14 @@ def scaling(axes: Axes, study: Study, title: str, cases: list[Case], along: str)
     zero = vertical_scale(axes, measure, [q for line in points.values() for q in line.values()])
     for label, line in points.items():
         low, middle, high = np.maximum(np.transpose(list(line.values())), zero)
-        spread = [middle - low, high - middle]
-        axes.errorbar(
-            list(line), middle, spread, capsize=2, elinewidth=0.8, **line_style(study, label)
-        )
+        style = line_style(study, label)
+        axes.plot(list(line), middle, **style)
+        axes.vlines(list(line), low, high, color=style["color"], linewidth=3, alpha=0.35)
     sizes = sorted({size for line in points.values() for size in line})[:: 1 + len(cases) // 9]
     axes.set_xscale("log")
     axes.set_xticks(sizes, map(str, sizes))
     axes.xaxis.set_minor_locator(NullLocator())
-    axes.set(xlabel=along, ylabel=f"final {measure}: median and quartiles")
+    axes.set(xlabel=along, ylabel=f"{measure}: median, quartiles")
     _title(axes, title, [runs for case in cases for runs in case.runs.values()])
 
 
@@ -104,7 +103,7 @@ def runtime_ecdf(axes: Axes, study: Study, cases: list[Case], samples: Samples) 
         style = _spaced_markers(study, label, len(when))
         axes.plot(when / dimension, shares, drawstyle="steps-post", **style)
     axes.set(xscale="log", xlabel="evaluations / dimension", ylim=(-0.02, 1.02))
-    axes.set_ylabel("share of targets reached, $10^{2}$ to $10^{-8}$")
+    axes.set_ylabel("share of targets reached")
     _title(
         axes, f"D = {dimension}, {len(cases)} problem{('s' if len(cases) > 1 else '')}", all_runs
     )
