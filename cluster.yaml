@@ -28,11 +28,16 @@ setup_commands:
   - grep -qs defarm-env ~/.profile || echo 'PATH=~/defarm-env/bin:$PATH' >> ~/.profile
 
 # The launcher writes ~/ray_bootstrap_config.yaml, which keeps the head from probing for a cloud.
+# Ray's second autoscaler takes the head for a worker, and so leaves one host unused.
 head_start_ray_commands:
   - >-
-    ulimit -n "$(ulimit -Hn)"; RAY_USAGE_STATS_REPORT_URL=http://127.0.0.1:9/
+    ulimit -n "$(ulimit -Hn)";
+    RAY_enable_autoscaler_v2=0 RAY_USAGE_STATS_REPORT_URL=http://127.0.0.1:9/
     ~/defarm-env/bin/ray start --head --port=6379 --include-dashboard=false --disable-usage-stats
+    --node-ip-address="$(echo $SSH_CONNECTION | cut -d' ' -f3)"
     --autoscaling-config=~/ray_bootstrap_config.yaml
 
 worker_start_ray_commands:
-  - ulimit -n "$(ulimit -Hn)"; ~/defarm-env/bin/ray start --address=$RAY_HEAD_IP:6379
+  - >-
+    ulimit -n "$(ulimit -Hn)"; ~/defarm-env/bin/ray start --address=$RAY_HEAD_IP:6379
+    --node-ip-address="$(echo $SSH_CONNECTION | cut -d' ' -f3)"

@@ -92,9 +92,9 @@ def sample(study: Study, log_x: bool = False) -> Samples:
     spread = np.geomspace if log_x else np.linspace
     grids = {}
     for problem, runs in trials.groupby(["function", "dimension"]):
-        grids[problem] = np.rint(
-            spread(runs["population"].min(), runs["evaluations"].max(), points)
-        )
+        starts = np.unique(runs["population"])[: points // 2]  # where each curve begins
+        evenly = spread(starts[0], runs["evaluations"].max(), points - len(starts) + 1)
+        grids[problem] = np.sort(np.rint([*evenly, *starts[1:]]))
     rows = {name: row for row, name in enumerate(trials["trial_id"])}
     problems = list(zip(trials["function"], trials["dimension"], strict=True))
     scores = np.full((len(rows), points), np.nan)
