@@ -220,3 +220,17 @@ def test_a_folder_without_results_is_refused(here, word):
     }.items():
         ended = command(word, folder)
         assert ended.code == 2 and message in ended.err
+
+
+def test_missing_runs_and_negative_errors_are_pointed_out(here):
+    study("s", {("A", "f"): [1, None, 2], ("A", "g"): [-5]})
+    warnings = command("table", "s").err
+    assert "of 4 trials, 0 failed and 1 have not run" in warnings and "g has negative" in warnings
+    assert not command("table", "s", "--only", "function=f", "--only", "seed=0,2").err
+
+
+@pytest.mark.parametrize("unit", [1e-200, 1e300])
+def test_t_tests_hold_at_any_scale(here, unit):
+    study("s", {("A", "f"): np.array([5, 5, 5]) * unit, ("B", "f"): np.array([2, 3, 6]) * unit})
+    p = defarm.compare("s", test="ttest", floor=0)["p"][0]
+    assert p == pytest.approx(stats.ttest_rel([5, 5, 5], [2, 3, 6]).pvalue)

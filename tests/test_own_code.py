@@ -1,7 +1,9 @@
+import functools
 import json
 import random
 import runpy
 import sys
+import types
 
 import numba
 import numpy as np
@@ -9,6 +11,7 @@ import pytest
 from helpers import ROOT, bits, command, dataset, trial, write
 
 import defarm
+from defarm.study.callables import from_callable
 
 BOX = {"bounds": [-5, 5], "budget": 1500, "population": 20}
 
@@ -174,6 +177,8 @@ def test_an_edit_is_rerun_flagged_and_replaced(here):
     assert (own["best_value"] == 2).sum() == first["failed"] and own["source_hash"].nunique() == 2
     assert "mixed versions of function code/model.py:loss" in command("status", "results/job").out
 
+    assert "mixed versions" in command("table", "results/job").err
+
     only = ["--only", "function=code/model.py:loss"]
     assert command("submit", "job.toml", "--in-process", "--replace", *only).code == 0
     assert (dataset("results/job", "trials")["best_value"] == 2).sum() == 6
@@ -215,3 +220,53 @@ def test_a_changed_callable_is_noticed_and_an_unchanged_one_is_not(here, capsys)
 
     assert [submit(1), submit(1), submit(2)] == [False, False, True]
     assert "call defarm.submit again" in command("rerun", "out").err
+
+
+EDITED = """
+import functools, pathlib, helper, pandas
+A, B, C = 1, pandas.Series([1.0]), pathlib.Path("1")
+class Model:
+    weight = 1
+    def part(self): return 1
+    def __call__(self, x, *, c=1): return helper.h(x) + sum(A for _ in x) + B[0] + len(C.name)
+"""
+
+
+@pytest.mark.parametrize(
+    "edit",
+    ["A, B, C = 1", "[1.0]", '("1")', "weight = 1", "return 1", "c=1", "lambda x: 1"],
+)
+def test_the_hash_of_a_callable_follows_what_it_uses(here, monkeypatch, edit):
+    def digest(old, new):
+        helper = types.ModuleType("helper")
+        helper.__file__ = str(here / "helper.py")
+        exec("h = lambda x: 1".replace(old, new), vars(helper))
+        monkeypatch.setitem(sys.modules, "helper", helper)
+        exec(EDITED.replace(old, new), names := {"__name__": "notebook"})
+        return from_callable(names["Model"](), "f").digest
+
+    assert (
+        digest("import f", "\nimport f") == digest("", "") != digest(edit, edit.replace("1", "2"))
+    )
+
+
+def test_the_declaration_survives_partial_and_methods():
+    declare = defarm.objective(maximize=True, bounds=[(-5, 5)] * 3)
+
+    class Hill:
+        @declare
+        def __call__(self, x):
+            return -sphere(x - 1)
+
+    shifted = functools.partial(declare(lambda x, top: -sphere(x - top)), top=1)
+    for f in (shifted, Hill(), Hill().__call__):
+        assert defarm.minimize(f, budget=3000).x == pytest.approx([1, 1, 1], abs=1e-3)
+
+
+def test_a_helper_on_a_path_that_the_file_adds_is_part_of_it(here):
+    write("job.toml", JOB % (1, "model.py:loss"))
+    write("model.py", "import sys\nsys.path.append('lib')\nfrom common import loss")
+    for value in (1, 2):
+        write("lib/common.py", f"loss = lambda x: {value}")
+        trials = defarm.submit("job.toml", in_process=True, replace=True).trials
+        assert trials["best_value"][0] == value

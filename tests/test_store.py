@@ -223,3 +223,12 @@ def test_pandas_reads_the_documented_columns(here):
     assert (shifted["best_value"] == shifted["best_error"] - 450).all()
     assert traces.loc["radar", "best_error"].isna().all() and traces["mean_value"].isna().all()
     assert shifted["diversity"].iloc[0] == pytest.approx(76.5, rel=0.2)  # from a square's centre
+
+
+def test_populations_may_have_budgets_of_their_own_and_tables_warn_of_it(here):
+    blocks = [
+        {"functions": "sphere", "dimensions": 2, "population": n, "budget": 9 * n} for n in (10, 20)
+    ]
+    for _ in range(2):
+        assert len(submit({"algorithms": "de", "seeds": 1, "problems": blocks}, "out").trials) == 2
+    assert "sphere, D = 2 differ in budget" in command("table", "out").err

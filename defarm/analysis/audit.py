@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from defarm.analysis.grid import ABSENT, Grid, count, number
-from defarm.analysis.study import Folder, Study
+from defarm.analysis.study import Folder, Study, open_study
 from defarm.errors import DefarmError
 from defarm.papers import PAPERS, figures_file
 from defarm.study.cell import CELL_KEY
@@ -147,7 +147,7 @@ def audit_study(study: Study) -> pd.DataFrame:
 
 def audit(folder: Folder, *, only: Only = None) -> pd.DataFrame:
     """One row per printed figure of the tables that the job names: theirs, ours and a verdict."""
-    return audit_study(Study(folder, only))
+    return audit_study(open_study(folder, only))
 
 
 def _figure(measure: str, mean: float, sd: float, successes: Any, runs: float) -> str:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from defarm.analysis.names import file_name
-from defarm.analysis.study import Folder, Study
+from defarm.analysis.study import Folder, open_study
 from defarm.analysis.traces import each_trace
 from defarm.errors import DefarmError, choose
 from defarm.store.results import read_trials
@@ -68,7 +68,7 @@ def export(
 ) -> Path:
     """Writes a folder per algorithm into `out`, by default FOLDER/ioh, and returns `out`."""
     choose("format", format, ["ioh"])
-    study = Study(folder, only)
+    study = open_study(folder, only)
     out = study.folder / "ioh" if out is None else Path(out)
     trials = study.trials.merge(read_trials(study.folder, ["trial_id", "best_x"]), on="trial_id")
     sizes = trials.groupby(["algorithm", "function", "dimension"])["population"].transform(

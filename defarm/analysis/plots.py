@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from defarm.analysis import drawing
 from defarm.analysis.names import file_name
 from defarm.analysis.ranks import mean_ranks
-from defarm.analysis.study import Case, Folder, Study
+from defarm.analysis.study import Case, Folder, Study, open_study
 from defarm.analysis.style import IMAGE_FORMATS, Plot, look, panels, save
 from defarm.analysis.traces import Samples, sample
 from defarm.errors import DefarmError, choose
@@ -95,7 +95,7 @@ class Plotter:
 
     def required_panels(self, kind: str) -> list[Panel]:
         if not (found := list(self.panels(kind))):
-            raise DefarmError(f"a {kind} plot needs {_NEEDS[kind]}")
+            raise DefarmError(f"the {kind} plot needs {_NEEDS[kind]}")
         return found
 
     def figure(self, kind: str, chosen: list[Panel]) -> Figure:
@@ -144,4 +144,4 @@ def plot(
 
     statistic: for convergence, "median" (with the quartiles as a band) or "mean".
     """
-    return Plotter(Study(folder, only), statistic, log_x).single_figure(kind)
+    return Plotter(open_study(folder, only), statistic, log_x).single_figure(kind)

@@ -8,7 +8,7 @@ from scipy import stats
 
 from defarm.analysis.grid import ABSENT, Best, Grid
 from defarm.analysis.significance import ALPHA, check_alpha, find_baseline, holm
-from defarm.analysis.study import FLOOR, Folder, Study, check_floor
+from defarm.analysis.study import FLOOR, Folder, Study, check_floor, open_study
 from defarm.analysis.traces import stop_at
 from defarm.study.selection import Only
 
@@ -68,7 +68,7 @@ def rank(
     only: Only = None,
 ) -> pd.DataFrame:
     """One row per algorithm, best first: its mean rank over the cases, and the tests on it."""
-    study = Study(folder, only)
+    study = open_study(folder, only)
     stop_at(study, at)
     return mean_ranks(study, find_baseline(study, baseline), alpha, floor)
 

@@ -13,7 +13,7 @@ from defarm.analysis.grid import Best, Grid
 from defarm.analysis.plots import Panel, Plotter
 from defarm.analysis.ranks import mean_ranks, ranks_grid
 from defarm.analysis.significance import against_baseline, comparison_grid, find_baseline
-from defarm.analysis.study import Folder, Study
+from defarm.analysis.study import Folder, Study, open_study
 from defarm.analysis.style import save
 from defarm.analysis.tables import table_grid, tabulate
 from defarm.errors import DefarmError
@@ -81,11 +81,11 @@ def report(
     folder: Folder, out: Folder | None = None, *, baseline: str | None = None, only: Only = None
 ) -> Path:
     """Writes the report, by default to FOLDER/report.html, and returns its path."""
-    study = Study(folder, only)
+    study = open_study(folder, only)
     baseline, plotter = find_baseline(study, baseline), Plotter(study)
     path = study.folder / "report.html" if out is None else Path(out)
-    if path.is_dir():
-        raise DefarmError(f"{path} is a folder; --out names the report's file")
+    if path.is_dir() or (path.exists() and path.suffix.lower() not in (".html", ".htm")):
+        raise DefarmError(f"{path} is in the way; --out names the report's HTML file")
     path.parent.mkdir(parents=True, exist_ok=True)
 
     details = table_grid(tabulate(study), study.algorithms, "all")

@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import stats
 
 from defarm.analysis.grid import ABSENT, Grid, by_case
-from defarm.analysis.study import FLOOR, Folder, Study, check_floor
+from defarm.analysis.study import FLOOR, Folder, Study, check_floor, open_study, power_of_two_near
 from defarm.analysis.traces import stop_at
 from defarm.errors import DefarmError, choose
 from defarm.study.selection import Only
@@ -48,12 +48,13 @@ class Test(NamedTuple):
     effect: str
     paired: bool
     run: Callable[[Any, Any], tuple[float, float]]
+    by_moments: bool = False
 
 
 TESTS = {
     "wilcoxon": Test("Wilcoxon signed-rank test", "rank-biserial correlation", True, _signed_rank),
-    "ttest": Test("Paired t-test", "Cohen's dz", True, _paired_t),
-    "welch": Test("Welch's t-test", "Cohen's d", False, _welch_t),
+    "ttest": Test("Paired t-test", "Cohen's dz", True, _paired_t, by_moments=True),
+    "welch": Test("Welch's t-test", "Cohen's d", False, _welch_t, by_moments=True),
     "ranksum": Test("Wilcoxon rank-sum test", "Cliff's delta", False, _rank_sum),
 }
 
@@ -72,8 +73,9 @@ def _apply(test: Test, base: Any, rival: Any) -> tuple[float, float]:
         return np.nan, np.nan
     if np.array_equal(base, rival) or np.ptp(np.concatenate([base, rival])) == 0:
         return 1.0, 0.0
+    unit = power_of_two_near(np.concatenate([base, rival])) if test.by_moments else 1.0
     with warnings.catch_warnings(action="ignore"):  # about samples too small or too alike
-        return test.run(base, rival)
+        return test.run(base / unit, rival / unit)
 
 
 def find_baseline(study: Study, baseline: str | None) -> str:
@@ -108,7 +110,8 @@ def against_baseline(
     frame = pd.DataFrame(rows, columns=_COLUMNS).astype({"population": "Int64", "p": float})
     frame.insert(_COLUMNS.index("p") + 1, "p_holm", holm(frame["p"]))
     direction = np.where(frame["effect"] > 0, "+", "-")
-    return frame.assign(verdict=np.where(frame["p_holm"] < alpha, direction, "="))
+    verdicts = pd.Series(np.where(frame["p_holm"] < alpha, direction, "="), dtype=object)
+    return frame.assign(verdict=verdicts.mask(frame["p"].isna()))
 
 
 def compare(
@@ -126,7 +129,7 @@ def compare(
     baseline: a label; the job's first by default.
     test: "wilcoxon" or "ttest", paired by seed; "ranksum" or "welch", unpaired.
     """
-    study = Study(folder, only)
+    study = open_study(folder, only)
     stop_at(study, at)
     return against_baseline(study, find_baseline(study, baseline), test, alpha, floor)
 
@@ -149,9 +152,7 @@ def comparison_grid(frame: pd.DataFrame, alpha: float = ALPHA, floor: float = FL
     header, rows = by_case(
         frame, lambda case: [[cell(case.loc[a]) if a in case.index else ABSENT for a in rivals]]
     )
-    tallies = [
-        tally(frame.loc[(frame["algorithm"] == a) & frame["p"].notna(), "verdict"]) for a in rivals
-    ]
+    tallies = [tally(frame.loc[frame["algorithm"] == a, "verdict"]) for a in rivals]
     rows.append(["+/=/-", *[""] * (len(header) - 1), *tallies])
     test, tests = TESTS[frame["test"].iloc[0]], int(frame["p"].notna().sum())
     pairing = ", paired by seed," if test.paired else ""

@@ -2,6 +2,7 @@
 
 import json
 import os
+import sys
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -9,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from defarm.analysis.caveats import caveats
 from defarm.errors import DefarmError
 from defarm.store.manifest import read_manifest
 from defarm.store.results import read_trials
@@ -19,7 +21,7 @@ from defarm.study.selection import Only, resolve
 Folder = str | os.PathLike[str]
 FLOOR = 1e-8  # errors below it tie
 
-_UNUSED = ("best_x", "init_digest", "source_hash", "version", "host", "stop_reason")
+_UNUSED = ("best_x", "init_digest", "version", "host", "stop_reason")
 
 
 class Case(NamedTuple):
@@ -78,6 +80,9 @@ class Study:
         self.all_algorithms = list(dict.fromkeys(cell[0] for cell in cells))
         self.algorithms = list(dict.fromkeys(cell[0] for cell in self._cells))
         self.cases = list(self._cases())
+        seeds = self.chosen.get("seed")
+        chosen = {cell: planned[cell] for cell in self._cells if cell in planned}
+        self.caveats = caveats(self.folder, chosen, seeds, self.trials)
 
     def _cases(self) -> Iterator[Case]:
         by_seed = self.trials.sort_values("seed").set_index("seed")
@@ -108,6 +113,14 @@ class Study:
         self.cases = list(self._cases())
 
 
+def open_study(folder: Folder, only: Only = None) -> Study:
+    """The study, once its caveats have been told."""
+    study = Study(folder, only)
+    for caveat in study.caveats:
+        print(f"Warning: {caveat}", file=sys.stderr)
+    return study
+
+
 def _case(
     function: str,
     dimension: int,
@@ -130,3 +143,8 @@ def _case(
 def check_floor(floor: float) -> None:
     if not 0 <= floor < np.inf:
         raise DefarmError(f"the floor must be a number from 0 up; got {floor}")
+
+
+def power_of_two_near(values: Any) -> float:
+    """A unit that loses no bits, and in which squares neither overflow nor vanish."""
+    return float(np.ldexp(1.0, np.frexp(np.abs(values).max())[1] - 1))

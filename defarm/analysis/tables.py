@@ -6,7 +6,15 @@ import numpy as np
 import pandas as pd
 
 from defarm.analysis.grid import ABSENT, Best, Grid, by_case, count, number
-from defarm.analysis.study import FLOOR, Case, Folder, Study, check_floor
+from defarm.analysis.study import (
+    FLOOR,
+    Case,
+    Folder,
+    Study,
+    check_floor,
+    open_study,
+    power_of_two_near,
+)
 from defarm.analysis.traces import evaluations_to, stop_at
 from defarm.errors import DefarmError, choose
 from defarm.study.selection import Only
@@ -23,8 +31,7 @@ AVERAGES = {
 def _statistics(values: Any, sign: float = 1.0) -> dict[str, float]:
     if len(values) == 0:
         return dict.fromkeys(["mean", "sd", *STATISTICS[1:]], np.nan)
-    # Scaled by a power of two, so that the squares of tiny errors do not underflow.
-    unit = np.ldexp(1.0, np.frexp(np.abs(values).max())[1] - 1)
+    unit = power_of_two_near(values)
     with np.errstate(invalid="ignore"):
         sd = np.std(values / unit, ddof=1) * unit if len(values) > 1 else np.nan
         centre = {"mean": np.mean(values), "sd": sd, "median": np.median(values)}
@@ -116,7 +123,7 @@ def table(
     target: the error that counts as success, if not the job's.
     average: for evaluations: "successes", "budget" (failures count as the budget) or "ert".
     """
-    return tabulate(Study(folder, only), measure, at, target, average, floor)
+    return tabulate(open_study(folder, only), measure, at, target, average, floor)
 
 
 def _caption(frame: pd.DataFrame, shown: str, at: float | None, floor: float) -> str:
@@ -133,11 +140,14 @@ def _caption(frame: pd.DataFrame, shown: str, at: float | None, floor: float) ->
     if measure == "evaluations":
         average = frame["average"].iloc[0]
         how = AVERAGES[average] if average == "ert" else f"{shown} {AVERAGES[average]}"
-        return f"Evaluations to the target, {how}; {counts}."
+        unknown = (
+            " With no known optimum there is no target." if frame["target"].isna().any() else ""
+        )
+        return f"Evaluations to the target, {how}; {counts}.{unknown}"
     when = "at the end" if at is None else f"after {at:,.0f} evaluations"
     caption = f"{'Error' if targets else 'Best value'} {when}, {shown}; {counts}."
-    if unknown := frame.loc[frame["measure"] == "value", "function"].unique().tolist():
-        caption += f" No known optimum, so values and not errors: {', '.join(unknown)}."
+    if names := frame.loc[frame["measure"] == "value", "function"].unique().tolist():
+        caption += f" No known optimum, so values and not errors: {', '.join(names)}."
     return caption + (f" Errors below {floor:g} tie." if floor and targets else "")
 
 

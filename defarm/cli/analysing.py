@@ -38,10 +38,10 @@ def table(
     Example: defarm table results/scalability --measure evaluations --average ert --format latex
     """
     from defarm.analysis.grid import render
-    from defarm.analysis.study import Study
+    from defarm.analysis.study import open_study
     from defarm.analysis.tables import table_grid, tabulate
 
-    study = Study(folder, only)
+    study = open_study(folder, only)
     frame = tabulate(study, measure, at, target, average, floor)
     print(render(form, frame, table_grid(frame, study.algorithms, statistic, at, floor)))
 
@@ -66,10 +66,10 @@ def compare(
     from defarm.analysis.grid import render
     from defarm.analysis.ranks import mean_ranks, ranks_grid
     from defarm.analysis.significance import against_baseline, comparison_grid, find_baseline
-    from defarm.analysis.study import Study
+    from defarm.analysis.study import open_study
     from defarm.analysis.traces import stop_at
 
-    study = Study(folder, only)
+    study = open_study(folder, only)
     baseline = find_baseline(study, baseline)
     stop_at(study, at)
     ranking = mean_ranks(study, baseline, alpha, floor)
@@ -111,10 +111,10 @@ def plot(
     Example: defarm plot results/scalability --kind ecdf --only dimension=10 --out ecdf.pdf
     """
     from defarm.analysis.plots import Plotter
-    from defarm.analysis.study import Study
+    from defarm.analysis.study import open_study
     from defarm.analysis.style import IMAGE_FORMATS, save
 
-    plotter = Plotter(Study(folder, only), statistic, log_x)
+    plotter = Plotter(open_study(folder, only), statistic, log_x)
     if out and (suffix := out.suffix[1:].lower()) in IMAGE_FORMATS:
         figure = plotter.single_figure(kind or "convergence")
         out.parent.mkdir(parents=True, exist_ok=True)

@@ -55,9 +55,11 @@ def to_replace(submission: Submission, stored: list[Stored], replace: bool) -> s
     clashing = list(inventory.conflicts(submission.job.plan, stored))
     for group, reason in clashing:
         if not replace or group.key[0] not in labels:
+            fix = (
+                "Use another label or --out, or --replace to move those results aside and run anew"
+            )
             raise DefarmError(
-                f"{submission.folder}: {reason}. Use another label or --out, or --replace to "
-                "move those results aside and run them anew"
+                f"{submission.folder}: {reason}. {'Let --only include it' if replace else fix}"
             )
     if not replace:
         return set()
@@ -87,6 +89,8 @@ def preview(submission: Submission, placement: Placement, replace: bool) -> Plan
         inventory.stored_trials(submission.folder) if check_destination(submission.folder) else []
     )
     leaving = to_replace(submission, stored, replace)
+    if leaving:
+        say(f"{len(leaving):,} stored trials would be moved aside.")
     staying = [
         group._replace(seeds=[s for s in group.seeds if trial_id(group.key, s) not in leaving])
         for group in stored

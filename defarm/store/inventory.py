@@ -71,13 +71,13 @@ def _difference(old_json: str, new_json: str) -> str | None:
 def conflicts(plan: Plan, stored: list[Stored]) -> Iterator[tuple[Stored, str]]:
     """Stored trials that the plan would run in another way, each with the reason."""
     by_label: dict[str, Cell] = {cell.algorithm: cell for cell in plan}
-    # Population is part of the key, but a problem must be the same one at every population.
-    by_problem = {cell.key[:3]: cell for cell in plan}
+    # At a population that the plan does not have, the problem must still be the same one.
+    by_key = {key: cell for cell in plan for key in (cell.key, cell.key[:3])}
     for group in stored:
         label, function, dimension, _ = group.key
         if label in by_label and (change := _difference(group.params, by_label[label].params_json)):
             yield group, f"{label!r} has results with other settings: {change}"
-        elif (cell := by_problem.get(group.key[:3])) and (
+        elif (cell := by_key.get(group.key) or by_key.get(group.key[:3])) and (
             change := _difference(group.settings, cell.settings_json)
         ):
             where = f"on {function} at dimension {dimension}"

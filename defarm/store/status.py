@@ -1,23 +1,27 @@
 """How far a study has come."""
 
 from collections import Counter
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from defarm.store.inventory import Stored, last_failures, seeds_by_cell, stored_trials
+from defarm.store.inventory import last_failures, seeds_by_cell, stored_trials
 from defarm.store.manifest import read_manifest
 from defarm.study.cell import KEY, cause_of
 
 
-def _mixed_versions(stored: list[Stored]) -> list[dict[str, Any]]:
-    """The functions and algorithms whose results come from more than one version of their code."""
+def mixed_versions(groups: Iterable[tuple[Any, ...]]) -> list[dict[str, Any]]:
+    """The functions and algorithms whose results come from more than one version of their code.
+
+    A group is an algorithm, a function, a source hash and a number of trials.
+    """
     versions: dict[tuple[str, str], Counter[str]] = {}
-    for group in stored:
-        function_hash, _, algorithm_hash = (group.source_hash or "").partition("+")
-        subjects = (("algorithm", group.key[0]), ("function", group.key[1]))
+    for algorithm, function, source_hash, count in groups:
+        function_hash, _, algorithm_hash = (source_hash or "").partition("+")
+        subjects = (("algorithm", algorithm), ("function", function))
         for subject, digest in zip(subjects, (algorithm_hash, function_hash), strict=True):
             if digest:
-                versions.setdefault(subject, Counter())[digest] += len(group.seeds)
+                versions.setdefault(subject, Counter())[digest] += count
     return [
         {"kind": kind, "name": name, "trials_by_hash": dict(counts)}
         for (kind, name), counts in versions.items()
@@ -49,5 +53,5 @@ def status(folder: Path) -> dict[str, Any]:
         "outside_the_job": sum(map(len, finished.values())) - done,
         "failures": sorted(failures, key=lambda cause: -cause["count"]),
         "held_back": [name for _, name in manifest.held_back if done + failed < total],
-        "mixed_versions": _mixed_versions(stored),
+        "mixed_versions": mixed_versions((*g.key[:2], g.source_hash, len(g.seeds)) for g in stored),
     }

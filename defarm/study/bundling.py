@@ -2,19 +2,12 @@
 
 import ast
 import hashlib
-import inspect
 import os
 import site
 import sys
 import sysconfig
-from collections.abc import Callable, Iterator
-from contextlib import suppress
-from functools import partial
+from collections.abc import Iterator, Sequence
 from pathlib import Path
-from types import CodeType, ModuleType
-from typing import Any
-
-import cloudpickle
 
 from defarm.errors import DefarmError
 from defarm.study.code import Code
@@ -30,11 +23,11 @@ _LIBRARIES = [
 ]
 
 
-def _is_local(path: Path) -> bool:
+def is_local(path: Path) -> bool:
     return not any(path.resolve().is_relative_to(library) for library in _LIBRARIES)
 
 
-def _digest(parts: list[bytes]) -> str:
+def digest_of(parts: list[bytes]) -> str:
     return hashlib.sha256(b"\0".join(parts)).hexdigest()[:12]
 
 
@@ -83,18 +76,18 @@ def _entry(target: str, job_folder: Path) -> tuple[str, list[Path], list[Path]]:
     return module, files, list(dict.fromkeys([folder, path.parent, job_folder]))
 
 
-def from_reference(reference: str, job_folder: Path) -> Code:
-    """For "model.py:loss" or "package.module:name"."""
+def from_reference(reference: str, job_folder: Path, extra: Sequence[Path] = ()) -> Code:
+    """For "model.py:loss" or "package.module:name". Imports are also looked for in `extra`."""
     target, _, attribute = (part.strip() for part in reference.rpartition(":"))
     if not target or not attribute:
         raise DefarmError('write own code as "file.py:function" or "package.module:function"')
     module, entries, folders = _entry(target, job_folder.resolve())
     name = f"{target}:{attribute}"
-    if not entries or not (target.endswith(".py") or _is_local(entries[-1])):
+    if not entries or not (target.endswith(".py") or is_local(entries[-1])):
         # Installed packages do not travel: workers need them installed too.
-        return Code(name, _digest([path.read_bytes() for path in entries]), module, attribute)
+        return Code(name, digest_of([path.read_bytes() for path in entries]), module, attribute)
 
-    found = list(entries)
+    found, folders = list(entries), list(dict.fromkeys([*extra, *folders]))
     for path in found:
         found += sorted(set(_imported_files(path, folders)) - set(found))
     root = Path(os.path.commonpath([*folders, *(path.parent for path in found)]))
@@ -108,7 +101,7 @@ def from_reference(reference: str, job_folder: Path) -> Code:
     is_script = target.endswith(".py") and module == entries[-1].stem
     return Code(
         name,
-        _digest(sorted(content.replace(b"\r\n", b"\n") for content in files.values())),
+        digest_of(sorted(content.replace(b"\r\n", b"\n") for content in files.values())),
         module,
         attribute,
         next(iter(files)) if is_script else "",
@@ -117,62 +110,3 @@ def from_reference(reference: str, job_folder: Path) -> Code:
         tuple(folder.relative_to(root).as_posix() for folder in folders),
         frozenset(tops),
     )
-
-
-def _is_local_module(module: ModuleType | None) -> bool:
-    file = getattr(module, "__file__", None)
-    return isinstance(file, str) and file.endswith(".py") and _is_local(Path(file))
-
-
-def _essence(value: Any, seen: dict[int, Any]) -> Iterator[bytes]:
-    """What decides a callable's behaviour, without the addresses and line numbers of a pickle."""
-    if isinstance(value, str | bytes | int | float | complex | None):
-        yield repr(value).encode()
-        return
-    if id(value) in seen:
-        return
-    seen[id(value)] = value
-    parts: Any = ()
-    if hasattr(value, "py_func"):  # compiled by numba
-        parts = [value.py_func]
-    elif isinstance(value, CodeType):
-        parts = [value.co_code, value.co_names, value.co_consts]
-    elif inspect.isfunction(value):
-        module = sys.modules.get(value.__module__)
-        if value.__module__ == "__main__" or module is None or _is_local_module(module):
-            used = inspect.getclosurevars(value)
-            parts = [value.__code__, value.__defaults__, used.nonlocals, used.globals]
-    elif isinstance(value, partial):
-        parts = [value.func, value.args, value.keywords]
-    elif inspect.ismethod(value):
-        parts = [value.__func__, value.__self__]
-    elif isinstance(value, list | tuple | dict):
-        parts = list(value.items()) if isinstance(value, dict) else value
-    elif hasattr(value, "__array_interface__") and not isinstance(value, type):
-        yield value.tobytes()
-    elif not isinstance(value, ModuleType | type) and hasattr(value, "__dict__"):
-        parts = [vars(value), inspect.getattr_static(type(value), "__call__", None)]
-    for part in parts:
-        yield from _essence(part, seen)
-
-
-def from_callable(function: Callable[..., Any], name: str) -> Code:
-    """Local modules are pickled by value, since workers may not have them."""
-    registered = cloudpickle.list_registry_pickle_by_value()
-    local = [
-        module
-        for key, module in list(sys.modules.items())
-        if key not in registered and key != "__main__" and _is_local_module(module)
-    ]
-    try:
-        for module in local:
-            with suppress(ValueError):
-                cloudpickle.register_pickle_by_value(module)
-        pickled = cloudpickle.dumps(function)
-    except Exception as error:
-        raise DefarmError(f"{name} cannot be sent to workers: {error}") from None
-    finally:
-        for module in local:
-            with suppress(ValueError):
-                cloudpickle.unregister_pickle_by_value(module)
-    return Code(name, _digest(list(_essence(function, {}))), pickled=pickled, live=[function])

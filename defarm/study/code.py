@@ -24,6 +24,7 @@ class _Home:
 
     root: Path
     modules: dict[str, ModuleType] = field(default_factory=dict)
+    added_to_path: list[str] = field(default_factory=list)
 
 
 _homes: dict[tuple[str, str], _Home] = {}
@@ -87,6 +88,10 @@ class Code:
             raise
         return module
 
+    def folders_it_added(self) -> list[Path]:
+        """Those that the module put on sys.path when it was imported."""
+        return [Path(entry).resolve() for entry in self._home().added_to_path]
+
     @contextmanager
     def loaded(self) -> Iterator[Any]:
         """The function. Its modules are importable only meanwhile, so versions never mix."""
@@ -101,7 +106,9 @@ class Code:
         sys.dont_write_bytecode = True  # a stale .pyc could outlive a quick edit
         displaced = self._swap_modules(home.modules)
         try:
+            given = set(sys.path)
             module = self._import(home.root)
+            home.added_to_path += [entry for entry in sys.path if entry not in given]
             home.modules = self._own_modules()
             first = self.attribute.partition(".")[0]
             if not hasattr(module, first):

@@ -1,7 +1,8 @@
 """The decorator with which users describe their own objective."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 from numpy.typing import ArrayLike
@@ -22,9 +23,31 @@ class Declared:
     def __call__(self, *arguments: Any, **named: Any) -> Any:
         return self.function(*arguments, **named)
 
+    def __get__(self, instance: Any, owner: Any = None) -> "Declared":
+        """As a method. Its gradient is one too if the same class defines it."""
+        if instance is None:
+            return self
+        bound = replace(self, function=partial(self.function, instance))
+        if self.gradient and _home(self.gradient) == _home(self.function):
+            return replace(bound, gradient=partial(self.gradient, instance))
+        return bound
 
-def declared(function: Callable[..., Any]) -> Declared:
-    return function if isinstance(function, Declared) else Declared(function)
+
+def _home(function: Any) -> str:
+    return str(getattr(function, "__qualname__", "")).rpartition(".")[0]
+
+
+def declared(function: Any) -> Declared:
+    """What is said about a function, also through `partial` or an object's `__call__`."""
+    if isinstance(function, Declared):
+        return function
+    if isinstance(function, partial):
+        inner, given = declared(function.func), (function.args, function.keywords)
+        gradient = inner.gradient and partial(inner.gradient, *given[0], **given[1])
+        return replace(
+            inner, function=partial(inner.function, *given[0], **given[1]), gradient=gradient
+        )
+    return function.__call__ if isinstance(function.__call__, Declared) else Declared(function)
 
 
 def objective(

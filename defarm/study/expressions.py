@@ -60,7 +60,7 @@ def whole_number(expression: int | str, dim: int) -> int:
     if len(expression) > _LONGEST:
         raise DefarmError(f"an expression may have at most {_LONGEST} characters")
     try:
-        value = _value(ast.parse(expression.strip(), mode="eval").body, dim)
+        value = _value(ast.parse(" ".join(expression.split()), mode="eval").body, dim)
     except OverflowError:
         raise DefarmError(f"{expression!r} is too large") from None
     except (SyntaxError, TypeError):

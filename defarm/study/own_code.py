@@ -8,7 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from defarm.errors import DefarmError
-from defarm.study.bundling import from_callable, from_reference
+from defarm.study.bundling import from_reference, is_local
+from defarm.study.callables import from_callable
 from defarm.study.cell import Failure
 from defarm.study.code import Code
 from defarm.study.declared import declared
@@ -65,7 +66,15 @@ class OwnCode:
         if callable(use):
             return from_callable(use, name), use
         if use not in self._found:
-            self._found[use] = self._import(from_reference(use, self._folder))
+            before = set(sys.modules)
+            code, function = self._import(from_reference(use, self._folder))
+            if code.files and (extra := list(filter(is_local, code.folders_it_added()))):
+                code = from_reference(use, self._folder, extra)
+                for stray in set(sys.modules) - before:
+                    if stray.partition(".")[0] in code.top_names:
+                        del sys.modules[stray]
+                code, function = self._import(code)
+            self._found[use] = code, function
         return self._found[use]
 
     @staticmethod

@@ -87,6 +87,8 @@ class _Setup:
         )
 
     def result(self, ended: Outcome, digest: str, seconds: float) -> Result:
+        if ended.evaluations == 0:
+            raise RuntimeError("the algorithm returned without calling run.evaluate")
         if not math.isfinite(ended.best_value):
             raise ArithmeticError(f"none of {ended.evaluations} evaluations gave a finite value")
         rows, asked = ended.trace, self.cell.settings.trace
