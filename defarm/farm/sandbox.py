@@ -43,6 +43,8 @@ def serve() -> None:
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     os.dup2(2, 1)  # what the user's code prints must stay out of the answers
     with open(sys.argv[1], "ab") as log, suppress(EOFError, BrokenPipeError):
+        with suppress(OSError):
+            os.unlink(log.name)  # the parent has it open, and so it cannot be left behind
         faulthandler.enable(log, all_threads=False)
         while True:
             trials, seconds = pickle.load(requests)
@@ -74,13 +76,13 @@ class Sandbox:
 
     def __init__(self) -> None:
         self._child: subprocess.Popen[bytes] | None = None
-        self._log = ""
+        self._log: IO[str]
         atexit.register(self.close)
 
     def _start(self) -> subprocess.Popen[bytes]:
-        descriptor, self._log = tempfile.mkstemp(prefix="defarm-stack-")
-        os.close(descriptor)
-        command = [sys.executable, "-c", _CHILD, self._log, *sys.path]
+        descriptor, path = tempfile.mkstemp(prefix="defarm-stack-")
+        self._log = os.fdopen(descriptor, errors="replace")
+        command = [sys.executable, "-c", _CHILD, path, *sys.path]
         return subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE)
 
     def close(self) -> tuple[int, str]:
@@ -91,10 +93,8 @@ class Sandbox:
         child.kill()
         with suppress(BrokenPipeError):
             child.communicate()
-        with open(self._log, errors="replace") as file:
-            log = file.read()
-        os.unlink(self._log)
-        return child.wait(), log
+        with self._log as log:
+            return child.wait(), log.read()
 
     def attempts(self, trials: list[Trial], seconds: float) -> Iterator[Result | Failure]:
         """The outcomes of the first trials: at least one, and more while the time lasts."""
