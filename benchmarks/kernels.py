@@ -8,7 +8,7 @@ from timing import defarm_trial, one_core, print_table, print_versions, race
 
 from defarm.algorithms import operators
 from defarm.algorithms.registry import ALGORITHMS
-from defarm.core.objective import values_at
+from defarm.core.objective import compute
 from defarm.core.run import RUN
 from defarm.core.structs import DATA
 from defarm.core.types import INDICES, MATRIX, VECTOR
@@ -30,12 +30,19 @@ def algorithms():
     print_table(["algorithm", "D = 30", "x DE", "D = 200", "x DE"], rows.values())
 
 
-def function_alone(name, n, points):
+@numba.njit
+def repeat(objective, points, times):
+    for _ in range(times):
+        compute(objective, points, np.full(len(points), np.inf))
+    return times * len(points)
+
+
+def function_alone(name, n, times):
     problem = find_problem(name)
     lower, upper = (np.full(n, side, float) for side in at(problem.bounds, n))
-    x = np.random.default_rng(0).uniform(lower, upper, (points, n))
+    x = np.random.default_rng(0).uniform(lower, upper, (30, n))
     with problem.open(Instance(n, 0, lower, upper)) as objective:
-        return lambda seed: sum(len(values_at(objective, x)) for _ in range(10))
+        return lambda seed: repeat(objective, x, times)
 
 
 def growth():
@@ -49,7 +56,9 @@ def growth():
                 quadratic = name in ("rastrigin+rotated", "lennard_jones", "whitley")
                 budget = 6000 if quadratic and n > 1000 else 30_000
                 trial = defarm_trial(algorithm, name, n, budget, population=30)
-                whole, alone = race(trial, function_alone(name, n, 30_000 // n), rounds=3)
+                whole, alone = race(
+                    trial, function_alone(name, n, 3 if budget < 30_000 else 300), rounds=3
+                )
                 row.append(f"{whole:,.0f} ({alone:,.0f})")
             rows.append(row)
     print_table(["function", *(f"D = {n}" for n in sizes)], rows)

@@ -21,6 +21,9 @@ BLOCK = re.compile(r"^```(sh|python|toml)(?: file=(\S+))?\n(.*?)^```", re.MULTIL
     "page", [p for p in PAGES if BLOCK.search(p.read_text("utf-8"))], ids=lambda p: p.name
 )
 def test_examples_run(here, page):
+    if page.name == "README.md":  # a small part of what `make run` leaves
+        only = {"function": ["sphere", "rastrigin"], "dimension": [10, 50]}
+        defarm.submit(ROOT / "jobs/scalability.toml", seeds=1, only=only, in_process=True)
     for language, file, text in BLOCK.findall(page.read_text("utf-8")):
         if file:
             write(file, text)
