@@ -7,7 +7,7 @@ run: .venv/.installed
 	$(BIN)/defarm submit jobs/scalability.toml --seeds 5 --only dimension=10,50
 
 test: .venv/.installed-test
-	$(BIN)/pytest --numprocesses 2 --dist loadfile
+	$(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
 
 lint: .venv/.installed-lint
 	$(BIN)/ruff check .

@@ -1,16 +1,19 @@
-"""The guards against outside traffic, by the settings that they apply. No Ray starts here."""
+"""How Ray is started and used, with stand-ins: the guards are checked by their settings."""
 
 import json
 import os
 import socket
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 import ray
-from helpers import ROOT, command
+from helpers import ROOT, cells, command, wait_for
 from ray._private import ray_constants
 
+from defarm.farm import ray_pool
 from defarm.farm.session import USUAL_ENVIRONMENT, private_ray
+from defarm.study.cell import Trial
 
 
 def test_a_private_ray_starts_with_every_outside_call_switched_off(monkeypatch):
@@ -50,3 +53,30 @@ def test_an_unreachable_address_is_named(here, monkeypatch, by_variable):
             "submit", ROOT / "jobs/quickstart.toml", *["--address", address] * (not by_variable)
         )
     assert ended.code == 2 and f"cannot reach a Ray head at {address}" in ended.err
+
+
+def test_a_task_stranded_by_a_lost_node_is_submitted_again_and_counted_once(monkeypatch):
+    nodes = [{"Alive": True, "Resources": {"CPU": 1}} for _ in range(2)]
+    submitted, cancelled = [], []
+
+    def task(_, nodes_lost):
+        def remote(*_):
+            submitted.append(f"after {nodes_lost} losses")
+            return submitted[-1]
+
+        return SimpleNamespace(options=lambda **_: SimpleNamespace(remote=remote))
+
+    monkeypatch.setattr(ray_pool, "_remote_task", task)
+    monkeypatch.setattr(ray_pool, "_STRANDED_SECONDS", 0)
+    monkeypatch.setattr(ray, "nodes", lambda: nodes)
+    monkeypatch.setattr(ray, "wait", lambda out, **_: (out[1:], []))  # the first never answers
+    monkeypatch.setattr(ray, "get", lambda *_, **__: ["a report"])
+    monkeypatch.setattr(ray, "cancel", lambda reference, force: cancelled.append(reference))
+    (cell,) = cells({"algorithms": "de", "problems": {"functions": "foxholes"}})
+    pool, group = ray_pool.RayPool({}, None, is_shared=True), [Trial(cell, 0)]
+    pool.submit(group, 1)
+    assert not list(pool.collect(0))
+    nodes[1]["Alive"] = False
+    assert wait_for(lambda: list(pool.collect(0))) == [(group, ["a report"])]
+    pool.close()
+    assert submitted == ["after 0 losses", "after 1 losses"] and cancelled == submitted[:1]

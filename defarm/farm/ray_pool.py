@@ -1,10 +1,12 @@
 """Groups of trials as Ray tasks."""
 
+import math
 import pickle
 import threading
 import time
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import dataclass, field
 from typing import Any
 
 import ray
@@ -17,10 +19,11 @@ from defarm.farm.worker import Report
 from defarm.study.cell import Needs
 
 _HEAD_SILENCE = 20  # seconds; Ray itself ends a driver after 60
+_STRANDED_SECONDS = 10
 _NODE_LOST = (exceptions.NodeDiedError, exceptions.ObjectLostError, exceptions.LocalRayletDiedError)
 
 
-def _remote_task(restore: str) -> Any:
+def _remote_task(restore: str, nodes_lost: int) -> Any:
     # Nested, so that it travels by value and can speak up on a node where defarm is missing.
     def defarm_trials(expected: dict[str, str], payload: bytes) -> Any:
         import json
@@ -41,26 +44,43 @@ def _remote_task(restore: str) -> Any:
             return f"{node} cannot import defarm: {error}"
         return work(*pickle.loads(payload))
 
+    # A new name is a new queue in Ray: the old one may wait for ever on a node that is gone.
+    defarm_trials.__name__ += f"_{nodes_lost}"
     # Ray's own retries ignore exceptions and never give up on out-of-memory kills.
     return ray.remote(max_retries=0)(defarm_trials)
+
+
+@dataclass(eq=False)
+class _Errand:
+    """A group, and the tasks that carry it. There is a second if the first may be stranded."""
+
+    group: Group
+    seconds: float
+    nodes_lost: int = 0  # when its latest task was submitted
+    references: list[Any] = field(default_factory=list)
 
 
 class RayPool:
     def __init__(self, versions: dict[str, str], most: int | None, is_shared: bool) -> None:
         self._versions, self._most, self.is_shared = versions, most, is_shared
-        self._task = _remote_task(USUAL_ENVIRONMENT)
+        self._task = _remote_task(USUAL_ENVIRONMENT, 0)
         self._tasks: dict[Needs, Any] = {}
-        self._running: dict[Any, Group] = {}
+        self._running: dict[Any, _Errand] = {}
+        self._dead = self._nodes_lost = 0
+        self._double_at = math.inf
         self._slots: dict[Needs, int] = {}
         self._nodes: list[dict[str, float]] = []
         self._heard = time.monotonic()
         self._closed = threading.Event()
         self._look()
+        self._nodes_lost = self._dead
         self._watcher = threading.Thread(target=self._watch, daemon=True)
         self._watcher.start()
 
     def _look(self) -> None:
-        self._nodes = [node["Resources"] for node in ray.nodes() if node["Alive"]]
+        nodes = ray.nodes()
+        self._nodes = [node["Resources"] for node in nodes if node["Alive"]]
+        self._dead = len(nodes) - len(self._nodes)
         self._slots, self._heard = {}, time.monotonic()
 
     def _watch(self) -> None:
@@ -74,7 +94,7 @@ class RayPool:
         if needs not in known:
             count = 0
             for node in self._nodes:
-                by_memory = node.get("memory", 0) / needs.memory if needs.memory else float("inf")
+                by_memory = node.get("memory", 0) / needs.memory if needs.memory else math.inf
                 count += int(min(node.get("CPU", 0) / needs.cpus, by_memory) + 1e-9)
             if count == 0 and not self.is_shared:
                 offered = f"{self._nodes[0].get('memory', 0) / 1e9:.1f} GB"
@@ -89,12 +109,29 @@ class RayPool:
         return 2 * self.slots(needs)
 
     def submit(self, group: Group, seconds: float) -> None:
-        needs = group[0].cell.needs
+        self._launch(_Errand(group, seconds))
+
+    def _launch(self, errand: _Errand) -> None:
+        needs, payload = errand.group[0].cell.needs, pickle.dumps((errand.group, errand.seconds))
         if needs not in self._tasks:
             self._tasks[needs] = self._task.options(num_cpus=needs.cpus, memory=needs.memory)
-        self._running[self._tasks[needs].remote(self._versions, pickle.dumps((group, seconds)))] = (
-            group
-        )
+        errand.references.append(self._tasks[needs].remote(self._versions, payload))
+        errand.nodes_lost, self._running[errand.references[-1]] = self._nodes_lost, errand
+
+    def _rescue_stranded(self) -> None:
+        """Ray does not always report the tasks that were queued for a node when it was cut off.
+
+        So what is still out some time after a loss is submitted again, and the first answer counts.
+        """
+        if self._dead != self._nodes_lost:
+            self._nodes_lost, self._tasks = self._dead, {}
+            self._task = _remote_task(USUAL_ENVIRONMENT, self._nodes_lost)
+            self._double_at = min(self._double_at, time.monotonic() + _STRANDED_SECONDS)
+        if time.monotonic() > self._double_at:
+            self._double_at = math.inf
+            for errand in set(self._running.values()):
+                if errand.nodes_lost != self._nodes_lost:
+                    self._launch(errand)
 
     def _fetch(self, reference: Any) -> Report | Loss | None:
         try:
@@ -114,6 +151,7 @@ class RayPool:
         return answer
 
     def collect(self, seconds: float) -> Iterator[tuple[Group, Report | Loss]]:
+        self._rescue_stranded()
         waiting = list(self._running)
         ready, _ = ray.wait(waiting, timeout=seconds) if waiting else ([], [])
         if ready:
@@ -121,8 +159,13 @@ class RayPool:
         elif time.monotonic() - self._heard > _HEAD_SILENCE:
             self._confirm_head()
         for reference in ready:
-            if (outcome := self._fetch(reference)) is not None:
-                yield self._running.pop(reference), outcome
+            if reference in self._running and (outcome := self._fetch(reference)) is not None:
+                errand = self._running[reference]
+                for each in errand.references:
+                    del self._running[each]
+                    if each != reference:
+                        ray.cancel(each, force=True)
+                yield errand.group, outcome
 
     def _confirm_head(self) -> None:
         time.sleep(3)  # this process may itself have been suspended

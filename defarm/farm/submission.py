@@ -2,6 +2,8 @@
 
 import json
 import os
+import sys
+from contextlib import redirect_stdout
 from pathlib import Path
 from typing import NamedTuple
 
@@ -73,7 +75,12 @@ def to_replace(submission: Submission, stored: list[Stored], replace: bool) -> s
 
 
 def _run(plan: Plan, writer: Writer, manifest: Manifest, placement: Placement) -> Tally:
-    with Interrupts() as interrupts, placement.pool(plan, interrupts) as pool:
+    # What Ray, or a user's code, prints is no data.
+    with (
+        redirect_stdout(sys.stderr),
+        Interrupts() as interrupts,
+        placement.pool(plan, interrupts) as pool,
+    ):
         dispatcher = Dispatcher(plan, pool, writer, interrupts)
         dispatcher.run()
         if held := [list(s) for s in dispatcher.holdback.held if list(s) not in manifest.held_back]:
