@@ -18,7 +18,7 @@ N = 20_000
 
 
 def fits(sample, law, *shape):
-    return stats.kstest(sample, law, shape).pvalue > 1e-3
+    return stats.kstest(sample, getattr(stats, law)(*shape).cdf).pvalue > 1e-3
 
 
 def evenly(things, kinds):
