@@ -18,13 +18,13 @@ from defarm.farm.dispatch import Dispatcher
 from defarm.farm.interrupts import Interrupts
 from defarm.farm.session import private_ray
 from defarm.farm.worker import Report
+from defarm.job.planning import plan_job
+from defarm.job.reading import read_job
 from defarm.store.encoding import encode
 from defarm.store.manifest import Manifest
 from defarm.store.writer import writing
-from defarm.study.cell import Trial
-from defarm.study.jobfile import read_job
-from defarm.study.planning import plan_job
-from defarm.study.trial import run_trial
+from defarm.trial.cell import Trial
+from defarm.trial.running import run_trial
 
 waits = []
 

@@ -6,10 +6,10 @@ import time
 from importlib import metadata
 from pathlib import Path
 
-from defarm.study.cell import Trial
-from defarm.study.jobfile import JobSource
-from defarm.study.planning import plan_job
-from defarm.study.trial import run_trial
+from defarm.job.planning import plan_job
+from defarm.job.reading import JobSource
+from defarm.trial.cell import Trial
+from defarm.trial.running import run_trial
 
 
 def one_core():

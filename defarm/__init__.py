@@ -7,7 +7,6 @@ from defarm.errors import DefarmError
 from defarm.version import __version__
 
 if TYPE_CHECKING:
-    from defarm.algorithms.own import Run
     from defarm.analysis.audit import audit
     from defarm.analysis.export import export
     from defarm.analysis.plots import plot
@@ -16,9 +15,10 @@ if TYPE_CHECKING:
     from defarm.analysis.significance import compare
     from defarm.analysis.tables import table
     from defarm.farm.api import submit
+    from defarm.job.minimize import minimize
+    from defarm.own.algorithm import Run
+    from defarm.own.declared import objective
     from defarm.store.results import Results, load
-    from defarm.study.declared import objective
-    from defarm.study.minimize import minimize
 
 __all__ = [
     "DefarmError",
@@ -41,13 +41,13 @@ __all__ = [
 # Imported on first use, so that `defarm --help` does not wait for numba, pandas and Ray.
 _HOMES = {
     "Results": "store.results",
-    "Run": "algorithms.own",
+    "Run": "own.algorithm",
     "audit": "analysis.audit",
     "compare": "analysis.significance",
     "export": "analysis.export",
     "load": "store.results",
-    "minimize": "study.minimize",
-    "objective": "study.declared",
+    "minimize": "job.minimize",
+    "objective": "own.declared",
     "plot": "analysis.plots",
     "rank": "analysis.ranks",
     "report": "analysis.report",

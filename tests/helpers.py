@@ -17,12 +17,12 @@ from defarm import cli
 from defarm.core.repair import Repair
 from defarm.core.run import new_run
 from defarm.core.stream import new_stream
+from defarm.job.planning import plan_job
+from defarm.job.reading import JobSource
 from defarm.problems.classic import sphere
 from defarm.problems.formula import with_constants
-from defarm.study.cell import Trial
-from defarm.study.jobfile import JobSource
-from defarm.study.planning import plan_job
-from defarm.study.trial import run_trial
+from defarm.trial.cell import Trial
+from defarm.trial.running import run_trial
 
 ROOT = Path(__file__).parent.parent
 DEFARM = [sys.executable, "-m", "defarm"]

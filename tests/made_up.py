@@ -7,7 +7,7 @@ import numpy as np
 from defarm.store.encoding import encode
 from defarm.store.manifest import Manifest
 from defarm.store.writer import writing
-from defarm.study.cell import Cell, Needs, Result, Settings, Trial
+from defarm.trial.cell import Cell, Needs, Result, Settings, Trial
 
 
 def study(folder, runs, *, budget=100, target=0.01, optimum=0.0, maximize=False, reproduces=None):

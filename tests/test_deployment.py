@@ -10,8 +10,8 @@ from packaging.utils import canonicalize_name
 from ray.autoscaler._private.util import prepare_config, validate_config
 
 from defarm.algorithms.registry import ALGORITHMS
-from defarm.study.jobfile import read_job
-from defarm.study.planning import plan_job
+from defarm.job.planning import plan_job
+from defarm.job.reading import read_job
 
 
 def test_cluster_yaml_fits_rays_schema():

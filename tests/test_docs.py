@@ -10,7 +10,7 @@ from helpers import ROOT, command, write
 import defarm
 from defarm.algorithms.registry import ALGORITHMS
 from defarm.cli import app
-from defarm.study.job import Problems
+from defarm.job.keys import Problems
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # Blocks marked `shell` need an installation, a cluster or minutes, and are not run.

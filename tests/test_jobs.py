@@ -5,11 +5,11 @@ import pandas as pd
 import pytest
 from helpers import ROOT, cells, command, write
 
+from defarm.job.expressions import whole_number
+from defarm.job.planning import plan_job
+from defarm.job.reading import read_job
 from defarm.papers import PAPERS, figures_file
-from defarm.study.cell import count_trials
-from defarm.study.expressions import whole_number
-from defarm.study.jobfile import read_job
-from defarm.study.planning import plan_job
+from defarm.trial.cell import count_trials
 
 
 def job(top="", algorithm="", problem="", functions='["sphere"]', dimensions="[10]", use='"de"'):

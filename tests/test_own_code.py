@@ -11,7 +11,7 @@ import pytest
 from helpers import ROOT, bits, command, dataset, trial, write
 
 import defarm
-from defarm.study.callables import from_callable
+from defarm.own.callables import from_callable
 
 BOX = {"bounds": [-5, 5], "budget": 1500, "population": 20}
 

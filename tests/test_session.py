@@ -13,7 +13,7 @@ from ray._private import ray_constants
 
 from defarm.farm import ray_pool
 from defarm.farm.session import USUAL_ENVIRONMENT, private_ray
-from defarm.study.cell import Trial
+from defarm.trial.cell import Trial
 
 
 def test_a_private_ray_starts_with_every_outside_call_switched_off(monkeypatch):

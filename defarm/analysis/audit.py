@@ -11,9 +11,9 @@ import pandas as pd
 from defarm.analysis.grid import ABSENT, Grid, count, number
 from defarm.analysis.study import Folder, Study, open_study
 from defarm.errors import DefarmError
+from defarm.job.selection import Only
 from defarm.papers import PAPERS, figures_file
-from defarm.study.cell import CELL_KEY
-from defarm.study.selection import Only
+from defarm.trial.cell import CELL_KEY
 
 VERDICTS = ("agrees", "better", "worse", "not run", "quoted")
 _COSTS = ("evaluations", "local_searches")

@@ -9,7 +9,7 @@ import pandas as pd
 
 from defarm.store.inventory import last_failures
 from defarm.store.status import mixed_versions
-from defarm.study.cell import CELL_KEY
+from defarm.trial.cell import CELL_KEY
 
 _PROBLEM_SETTINGS = ("budget", "bounds", "init_bounds", "target", "stop_at_target")
 _ROUNDING = 1e-6  # published optima have six decimals

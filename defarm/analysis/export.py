@@ -11,8 +11,8 @@ from defarm.analysis.names import file_name
 from defarm.analysis.study import Folder, open_study
 from defarm.analysis.traces import each_trace
 from defarm.errors import DefarmError, choose
+from defarm.job.selection import Only
 from defarm.store.results import read_trials
-from defarm.study.selection import Only
 
 _MARK = ".defarm-export"
 

@@ -14,7 +14,7 @@ from defarm.analysis.study import Case, Folder, Study, open_study
 from defarm.analysis.style import IMAGE_FORMATS, Plot, look, panels, save
 from defarm.analysis.traces import Samples, sample
 from defarm.errors import DefarmError, choose
-from defarm.study.selection import Only
+from defarm.job.selection import Only
 
 KINDS = ("convergence", "box", "dimension", "population", "ecdf", "cd")
 PANELS_ON_A_PAGE = 12

@@ -10,7 +10,7 @@ from defarm.analysis.grid import ABSENT, Best, Grid
 from defarm.analysis.significance import ALPHA, check_alpha, find_baseline, holm
 from defarm.analysis.study import FLOOR, Folder, Study, check_floor, open_study
 from defarm.analysis.traces import stop_at
-from defarm.study.selection import Only
+from defarm.job.selection import Only
 
 
 def _mean_losses(study: Study, labels: list[str], floor: float) -> pd.DataFrame:

@@ -17,8 +17,8 @@ from defarm.analysis.study import Folder, Study, open_study
 from defarm.analysis.style import save
 from defarm.analysis.tables import table_grid, tabulate
 from defarm.errors import DefarmError
+from defarm.job.selection import Only
 from defarm.store.status import status
-from defarm.study.selection import Only
 
 MOST_PLOTS = 80  # of each kind
 

@@ -12,7 +12,7 @@ from defarm.analysis.grid import ABSENT, Grid, by_case
 from defarm.analysis.study import FLOOR, Folder, Study, check_floor, open_study, power_of_two_near
 from defarm.analysis.traces import stop_at
 from defarm.errors import DefarmError, choose
-from defarm.study.selection import Only
+from defarm.job.selection import Only
 
 ALPHA = 0.05
 _COLUMNS = (

@@ -12,11 +12,11 @@ import pandas as pd
 
 from defarm.analysis.caveats import caveats
 from defarm.errors import DefarmError
+from defarm.job.selection import Only, resolve
 from defarm.store.manifest import read_manifest
 from defarm.store.results import read_trials
 from defarm.store.schema import TRIALS
-from defarm.study.cell import CELL_KEY
-from defarm.study.selection import Only, resolve
+from defarm.trial.cell import CELL_KEY
 
 Folder = str | os.PathLike[str]
 FLOOR = 1e-8  # errors below it tie

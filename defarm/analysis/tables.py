@@ -17,7 +17,7 @@ from defarm.analysis.study import (
 )
 from defarm.analysis.traces import evaluations_to, stop_at
 from defarm.errors import DefarmError, choose
-from defarm.study.selection import Only
+from defarm.job.selection import Only
 
 MEASURES = ("error", "evaluations", "local-searches")
 STATISTICS = ("mean", "median", "best", "worst")

@@ -26,7 +26,7 @@ def new(
 
     Example: defarm new custom
     """
-    from defarm.study.templates import write_template
+    from defarm.job.templates import write_template
 
     job, *others = write_template(template, out)
     print(f"Wrote {' and '.join(map(str, [job, *others]))}.")
@@ -39,10 +39,10 @@ def _print_rows(title: str, rows: list[tuple[str, str]]) -> None:
 
 
 def _function_rows() -> list[tuple[str, str]]:
+    from defarm.job.functions import describe_dimensions
     from defarm.problems import suites
     from defarm.problems.problem import ANY_DIMENSION
     from defarm.problems.registry import PROBLEMS, SUITES, function_names
-    from defarm.study.functions import describe_dimensions
 
     rows = []
     for name, problem in PROBLEMS.items():
@@ -82,7 +82,7 @@ def list_names(
     Example: defarm list deahcspx
     """
     from defarm.algorithms.registry import ALGORITHMS
-    from defarm.study.templates import summaries
+    from defarm.job.templates import summaries
 
     what = what and choose("name", what, [*_SECTIONS, *ALGORITHMS])
     if what in ALGORITHMS:

@@ -12,7 +12,7 @@ from defarm.cli.options import Address, Folder, InProcess, Only, Workers
 
 if TYPE_CHECKING:
     from defarm.farm.submission import Tally
-    from defarm.study.cell import Plan
+    from defarm.trial.cell import Plan
 
 _LONGEST_SUMMARY = 200  # cases
 
@@ -128,7 +128,7 @@ def rerun(
 
 
 def _print_status(state: dict[str, Any]) -> None:
-    from defarm.study.cell import describe_trial
+    from defarm.trial.cell import describe_trial
 
     print(
         "{total:,} trials: {done:,} done, {failed:,} failed, {pending:,} not yet run".format_map(

@@ -7,8 +7,8 @@ from defarm.farm import submission
 from defarm.farm.placement import Placement
 from defarm.farm.preparation import JobLike, prepare
 from defarm.farm.progress import say
+from defarm.job.selection import Only
 from defarm.store.results import Results
-from defarm.study.selection import Only
 
 
 def submit(

@@ -11,7 +11,7 @@ from defarm.farm.pool import Group, Loss, Pool
 from defarm.farm.progress import Meter, say
 from defarm.farm.worker import Report
 from defarm.store.writer import Writer
-from defarm.study.cell import Failure, Needs, Plan, Trial, count_trials
+from defarm.trial.cell import Failure, Needs, Plan, Trial, count_trials
 
 ATTEMPTS = 3
 # A crash loses the groups under way and what awaits a commit. Longer groups spare the driver,

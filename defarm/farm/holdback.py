@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
-from defarm.study.cell import Cell, Plan, cause_of
+from defarm.trial.cell import Cell, Plan, cause_of
 
 FAILURES_IN_A_ROW = 20
 _ENOUGH_PARTNERS = 5

@@ -11,11 +11,11 @@ from defarm.core.jit import cached_files
 from defarm.errors import DefarmError
 from defarm.farm.interrupts import Interrupts
 from defarm.farm.pool import InProcess, Pool
-from defarm.farm.sandbox import attempt
 from defarm.farm.session import caller_has_ray, joined_ray, private_ray
 from defarm.farm.versions import required
 from defarm.farm.worker import close_sandbox
-from defarm.study.cell import Cell, Plan, Trial, count_trials
+from defarm.trial.cell import Cell, Plan, Trial, count_trials
+from defarm.trial.sandbox import attempt
 
 _MOST_WORKERS_PER_CORE = 8
 

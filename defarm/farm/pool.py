@@ -5,7 +5,7 @@ from typing import NamedTuple, Protocol
 
 from defarm.farm.interrupts import Interrupts
 from defarm.farm.worker import Report, work
-from defarm.study.cell import Needs, Trial
+from defarm.trial.cell import Needs, Trial
 
 Group = list[Trial]
 

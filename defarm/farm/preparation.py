@@ -6,10 +6,10 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from defarm.errors import DefarmError
-from defarm.study.cell import Plan
-from defarm.study.jobfile import JobSource, read_job
-from defarm.study.planning import Job, plan_job
-from defarm.study.selection import Only, narrow
+from defarm.job.planning import Job, plan_job
+from defarm.job.reading import JobSource, read_job
+from defarm.job.selection import Only, narrow
+from defarm.trial.cell import Plan
 
 JobLike = str | os.PathLike[str] | Mapping[str, Any]
 

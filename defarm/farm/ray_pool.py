@@ -16,7 +16,7 @@ from defarm.errors import DefarmError, RunStopped
 from defarm.farm.pool import Group, Loss
 from defarm.farm.session import USUAL_ENVIRONMENT
 from defarm.farm.worker import Report
-from defarm.study.cell import Needs
+from defarm.trial.cell import Needs
 
 _HEAD_SILENCE = 20  # seconds; Ray itself ends a driver after 60
 _STRANDED_SECONDS = 10

@@ -14,14 +14,14 @@ from defarm.farm.placement import Placement
 from defarm.farm.preparation import Submission
 from defarm.farm.progress import say
 from defarm.farm.versions import versions
+from defarm.job.functions import plain
+from defarm.job.planning import Job, plan_job
+from defarm.job.selection import Only, narrow
 from defarm.store import inventory
 from defarm.store.inventory import Stored
 from defarm.store.manifest import Manifest, read_manifest
 from defarm.store.writer import Writer, check_destination, writing
-from defarm.study.cell import Plan, Trial, count_trials, trial_id
-from defarm.study.functions import plain
-from defarm.study.planning import Job, plan_job
-from defarm.study.selection import Only, narrow
+from defarm.trial.cell import Plan, Trial, count_trials, trial_id
 
 
 class Tally(NamedTuple):

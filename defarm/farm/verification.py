@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 
 from defarm.errors import DefarmError
 from defarm.farm.worker import close_sandbox, outcomes
+from defarm.own.finding import OwnCode
 from defarm.store.integrity import check_whole, differences, stored_row
 from defarm.store.manifest import read_manifest
-from defarm.study.cell import Cell, Failure, Needs, Settings, Trial, describe_trial
-from defarm.study.own_code import OwnCode
+from defarm.trial.cell import Cell, Failure, Needs, Settings, Trial, describe_trial
 
 
 class Verdict(NamedTuple):

@@ -5,9 +5,9 @@ import time
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from defarm.farm.sandbox import Sandbox, attempt
 from defarm.store.encoding import Chunk, encode
-from defarm.study.cell import Failure, Result, Trial
+from defarm.trial.cell import Failure, Result, Trial
+from defarm.trial.sandbox import Sandbox, attempt
 
 _sandbox = Sandbox()
 

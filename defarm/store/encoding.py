@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from defarm.store.schema import KEY_COLUMNS, TRACES, TRIALS
-from defarm.study.cell import Result, Trial
+from defarm.trial.cell import Result, Trial
 from defarm.version import __version__
 
 # Traces this long are worth a file of their own. Shorter ones wait to share one.

@@ -12,7 +12,7 @@ from defarm.store import files
 from defarm.store.encoding import traces_table, trials_table
 from defarm.store.files import DamagedFile
 from defarm.store.schema import CIRCUMSTANCES, TRACES
-from defarm.study.cell import Result, Trial, describe_trial
+from defarm.trial.cell import Result, Trial, describe_trial
 
 _SUMMARY = [("generation", "count"), ("evaluations", "last"), ("best_value", "last")]
 

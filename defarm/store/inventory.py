@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from defarm.store import files
 from defarm.store.schema import FAILURES, TRIALS
-from defarm.study.cell import CELL_KEY, KEY, Cell, Plan
+from defarm.trial.cell import CELL_KEY, KEY, Cell, Plan
 
 _DESCRIBING = [*CELL_KEY, "params", "settings", "source_hash"]
 

@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import Any
 
 from defarm.errors import DefarmError
+from defarm.job.reading import JobSource
 from defarm.store.files import write_whole
 from defarm.store.schema import FORMAT_VERSION
-from defarm.study.jobfile import JobSource
 
 MANIFEST, JOB_COPY = "study.json", "job.toml"
 

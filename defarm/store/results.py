@@ -12,11 +12,11 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from defarm.job.selection import Only, resolve
 from defarm.store import files
 from defarm.store.manifest import read_manifest
 from defarm.store.schema import FAILURES, TRACES, TRIALS
-from defarm.study.cell import KEY
-from defarm.study.selection import Only, resolve
+from defarm.trial.cell import KEY
 
 
 def read_trials(folder: Path, columns: list[str] | None = None) -> pd.DataFrame:

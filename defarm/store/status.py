@@ -7,7 +7,7 @@ from typing import Any
 
 from defarm.store.inventory import last_failures, seeds_by_cell, stored_trials
 from defarm.store.manifest import read_manifest
-from defarm.study.cell import KEY, cause_of
+from defarm.trial.cell import KEY, cause_of
 
 
 def mixed_versions(groups: Iterable[tuple[Any, ...]]) -> list[dict[str, Any]]:

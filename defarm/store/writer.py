@@ -16,7 +16,7 @@ from defarm.store import files, recovery
 from defarm.store.encoding import Chunk, key_of, to_parquet
 from defarm.store.manifest import JOB_COPY, MANIFEST, Manifest, read_manifest
 from defarm.store.schema import FAILURES, SCHEMAS
-from defarm.study.cell import Failure, Trial
+from defarm.trial.cell import Failure, Trial
 
 
 def check_destination(folder: Path) -> Manifest | None:

@@ -8,30 +8,11 @@ from pathlib import Path
 from typing import Any
 
 from defarm.errors import DefarmError
-from defarm.study.bundling import from_reference, is_local
-from defarm.study.callables import from_callable
-from defarm.study.cell import Failure
-from defarm.study.code import Code
-from defarm.study.declared import declared
-
-_PACKAGE = str(Path(__file__).parent.parent / "_")[:-1]
-_MACHINERY = (_PACKAGE, "<frozen ", str(Path(traceback.__file__).parent / "contextlib.py"))
-
-
-def is_users(filename: str) -> bool:
-    return not filename.startswith(_MACHINERY)
-
-
-def describe(error: BaseException) -> Failure:
-    """An exception, with the frames of defarm itself left out unless there are no others."""
-    report = traceback.TracebackException.from_exception(error)
-    if frames := [frame for frame in report.stack if is_users(frame.filename)]:
-        report.stack = traceback.StackSummary.from_list(frames)
-    message = " ".join(str(error).split())
-    summary = f"{type(error).__name__}: {message}"[:500].removesuffix(": ")
-    texts = (summary, "".join(report.format())[-20_000:])
-    summary, details = (text.encode(errors="replace").decode() for text in texts)
-    return Failure(summary, details)
+from defarm.own.callables import from_callable
+from defarm.own.code import Code
+from defarm.own.declared import declared
+from defarm.own.imports import from_reference, is_local
+from defarm.own.tracebacks import describe, is_users
 
 
 def check_name(name: Any) -> None:
@@ -87,7 +68,7 @@ class OwnCode:
         except (Exception, SystemExit) as error:
             frames = [f for f in traceback.extract_tb(error.__traceback__) if is_users(f.filename)]
             place = f" ({frames[-1].filename}, line {frames[-1].lineno})" if frames else ""
-            raise DefarmError(f"it does not import: {describe(error).error}{place}") from None
+            raise DefarmError(f"it does not import: {describe(error)[0]}{place}") from None
         if not callable(function):
             raise DefarmError(f"{code.attribute} is a {type(function).__name__}, not a function")
         return code, function

@@ -7,33 +7,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from defarm.core import types
-from defarm.core.jit import kernel
-from defarm.core.run import Stop, close, end_generation, evaluate, outcome, repair, running
+from defarm.core.batches import evaluate_traced, repair_all
+from defarm.core.run import Stop, close, outcome
 from defarm.core.types import Matrix, Vector
 
 
 class _Finished(BaseException):
     """Not an Exception, so that `except Exception` in the algorithm lets it through."""
-
-
-@kernel
-def _repair_all(run: types.Run, points: Matrix, parents: Matrix) -> None:
-    for k in range(len(points)):
-        repair(run, points[k], parents[k % len(parents)])
-
-
-@kernel
-def _evaluate_traced(run: types.Run, points: Matrix, values: Vector, size: int) -> bool:
-    """Writes a trace row at every `size` evaluations. Says whether all points were evaluated."""
-    done = 0
-    while done < len(points) and running(run):
-        before = run.evaluations
-        end = done + size - before % size
-        evaluate(run, points[done:end], values[done:end])
-        done += run.evaluations - before
-        if run.evaluations % size == 0:
-            end_generation(run, points[:0], values[:0])
-    return done == len(points)
 
 
 class Run:
@@ -75,9 +55,9 @@ class Run:
         origins = self.__centre if parents is None else self.__rows(parents)
         if len(origins) not in (1, len(rows)):
             raise ValueError(f"{len(rows)} points cannot have {len(origins)} parents")
-        _repair_all(self.__run, rows, origins)
+        repair_all(self.__run, rows, origins)
         if parents is not None:  # a parent may itself lie outside
-            _repair_all(self.__run, rows, self.__centre)
+            repair_all(self.__run, rows, self.__centre)
         return rows
 
     def repair(self, points: ArrayLike, parents: ArrayLike | None = None) -> Matrix:
@@ -92,7 +72,7 @@ class Run:
         """
         rows = self.__repaired(points)
         values = np.empty(len(rows))
-        if not _evaluate_traced(self.__run, rows, values, self.__size):
+        if not evaluate_traced(self.__run, rows, values, self.__size):
             raise _Finished
         return float(values[0]) if np.ndim(points) < 2 else values
 

@@ -10,7 +10,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from defarm.errors import DefarmError
-from defarm.study.code import Code
+from defarm.own.code import Code
 
 _LIBRARIES = [
     Path(str(folder)).resolve()

@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 
 from defarm.algorithms.registry import ALGORITHMS, USUAL_POPULATION
 from defarm.errors import DefarmError, choose
-from defarm.study.code import Code
-from defarm.study.job import MAX_LABELS, AlgorithmSettings, Problems, TrialSettings, as_list
-from defarm.study.own_code import OwnCode, check_name, name_of
-from defarm.study.validation import checked, with_known_keys, within
+from defarm.job.keys import MAX_LABELS, AlgorithmSettings, Problems, TrialSettings, as_list
+from defarm.job.validation import checked, with_known_keys, within
+from defarm.own.code import Code
+from defarm.own.finding import OwnCode, check_name, name_of
 
 _ELSEWHERE = dict.fromkeys(Problems.model_fields, "in a [[problems]] block") | dict.fromkeys(
     TrialSettings.model_fields, "at the top of the file, before any [table], or in [[problems]]"

@@ -8,13 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from defarm.errors import DefarmError
+from defarm.job.keys import Domain, Problems
+from defarm.job.validation import checked, within
+from defarm.own.code import Code
+from defarm.own.declared import Declared, declared
+from defarm.own.finding import OwnCode, check_name, name_of
 from defarm.problems.problem import Problem, at
 from defarm.problems.registry import find_problem, function_names
-from defarm.study.code import Code
-from defarm.study.declared import Declared, declared
-from defarm.study.job import Domain, Problems
-from defarm.study.own_code import OwnCode, check_name, name_of
-from defarm.study.validation import checked, within
 
 
 class Function(NamedTuple):

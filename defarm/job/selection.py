@@ -5,7 +5,7 @@ from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import Any
 
 from defarm.errors import DefarmError, choose, unknown
-from defarm.study.cell import CELL_KEY, KEY, Plan
+from defarm.trial.cell import CELL_KEY, KEY, Plan
 
 # ["dimension=10,50"], or {"dimension": [10, 50]}.
 Only = Mapping[str, Any] | Iterable[str] | str | None

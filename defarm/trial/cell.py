@@ -8,7 +8,7 @@ from dataclasses import asdict, dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
-from defarm.study.code import Code
+from defarm.own.code import Code
 
 CELL_KEY = ("algorithm", "function", "dimension", "population")
 KEY = (*CELL_KEY, "seed")

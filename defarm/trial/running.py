@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from defarm.algorithms import own
 from defarm.algorithms.parameters import Parameters
 from defarm.algorithms.registry import ALGORITHMS
 from defarm.core.objective import Objective
@@ -17,12 +16,13 @@ from defarm.core.repair import Repair
 from defarm.core.run import Outcome, Stop, new_run, outcome
 from defarm.core.stream import fill_box, new_stream
 from defarm.core.types import Matrix, Run, Vector
+from defarm.own import algorithm as own
+from defarm.own.declared import declared
+from defarm.own.objective import own_objective, seeded_globals
 from defarm.problems.problem import UNBOUNDED, Instance, at
 from defarm.problems.registry import find_problem
-from defarm.study.cell import Cell, Result, Trial
-from defarm.study.declared import declared
-from defarm.study.own_objective import own_objective, seeded_globals
-from defarm.study.stopwatch import Stopwatch
+from defarm.trial.cell import Cell, Result, Trial
+from defarm.trial.stopwatch import Stopwatch
 
 
 def _vectors(box: Any, dimension: int) -> tuple[Vector, Vector]:

@@ -15,7 +15,7 @@ from defarm.core.callback import python_objective
 from defarm.core.objective import Objective, new_objective
 from defarm.core.stream import seed_numba
 from defarm.core.types import Data, Matrix, Vector
-from defarm.study.declared import Declared
+from defarm.own.declared import Declared
 
 _FLOATS = {float, np.float64}
 

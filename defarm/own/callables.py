@@ -13,9 +13,9 @@ from typing import Any
 import cloudpickle
 
 from defarm.errors import DefarmError
-from defarm.study.bundling import digest_of, is_local
-from defarm.study.code import Code
-from defarm.study.declared import Declared
+from defarm.own.code import Code
+from defarm.own.declared import Declared
+from defarm.own.imports import digest_of, is_local
 
 # Python sets these on a class by itself.
 _BOOKKEEPING = ("__firstlineno__", "__slotnames__", "__dict__", "__weakref__")

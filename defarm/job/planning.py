@@ -5,11 +5,9 @@ from dataclasses import dataclass
 from typing import Any
 
 from defarm.errors import DefarmError
-from defarm.papers import check_tables
-from defarm.study import job as limits
-from defarm.study.cell import Cell, Needs, Plan, Settings, count_trials
-from defarm.study.expressions import whole_number
-from defarm.study.functions import (
+from defarm.job import keys as limits
+from defarm.job.expressions import whole_number
+from defarm.job.functions import (
     Function,
     check_bound_rule,
     dimensions_of,
@@ -17,11 +15,13 @@ from defarm.study.functions import (
     plain,
     read_functions,
 )
-from defarm.study.job import Problems, Reproduces, TrialSettings, as_list
-from defarm.study.jobfile import JobSource
-from defarm.study.labels import Label, read_labels
-from defarm.study.own_code import OwnCode
-from defarm.study.validation import checked, with_known_keys, within
+from defarm.job.keys import Problems, Reproduces, TrialSettings, as_list
+from defarm.job.labels import Label, read_labels
+from defarm.job.reading import JobSource
+from defarm.job.validation import checked, with_known_keys, within
+from defarm.own.finding import OwnCode
+from defarm.papers import check_tables
+from defarm.trial.cell import Cell, Needs, Plan, Settings, count_trials
 
 _SECTIONS = ("algorithms", "problems", "reproduces")
 _IN_A_BLOCK = dict.fromkeys(Problems.model_fields, "in a [[problems]] block")

@@ -8,16 +8,16 @@ from numpy.typing import ArrayLike
 from scipy.optimize import Bounds, OptimizeResult
 
 from defarm.errors import DefarmError
-from defarm.study.cell import Trial
-from defarm.study.code import Code
-from defarm.study.declared import declared
-from defarm.study.functions import dimensions_of, own_function, plain
-from defarm.study.job import Problems
-from defarm.study.labels import read_labels
-from defarm.study.own_code import OwnCode
-from defarm.study.planning import cells_at
-from defarm.study.trial import run_trial
-from defarm.study.validation import checked
+from defarm.job.functions import dimensions_of, own_function, plain
+from defarm.job.keys import Problems
+from defarm.job.labels import read_labels
+from defarm.job.planning import cells_at
+from defarm.job.validation import checked
+from defarm.own.code import Code
+from defarm.own.declared import declared
+from defarm.own.finding import OwnCode
+from defarm.trial.cell import Trial
+from defarm.trial.running import run_trial
 
 _MESSAGES = {
     "budget": "The budget is spent.",

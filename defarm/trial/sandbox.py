@@ -14,12 +14,12 @@ from collections.abc import Iterator
 from contextlib import suppress
 from typing import IO
 
-from defarm.study.cell import Failure, Result, Trial
-from defarm.study.own_code import describe, is_users
-from defarm.study.stopwatch import Stopwatch
-from defarm.study.trial import run_trial
+from defarm.own.tracebacks import describe, is_users
+from defarm.trial.cell import Failure, Result, Trial
+from defarm.trial.running import run_trial
+from defarm.trial.stopwatch import Stopwatch
 
-_CHILD = "import sys; sys.path[:] = sys.argv[2:]; from defarm.farm.sandbox import serve; serve()"
+_CHILD = "import sys; sys.path[:] = sys.argv[2:]; from defarm.trial.sandbox import serve; serve()"
 _SET_PARENT_DEATH_SIGNAL = 1
 
 
@@ -29,9 +29,9 @@ def attempt(trial: Trial, log: IO[bytes] | None = None) -> Result | Failure:
     except KeyboardInterrupt as error:
         if log is None:
             raise
-        return describe(error)
+        return Failure(*describe(error))
     except BaseException as error:
-        return describe(error)
+        return Failure(*describe(error))
 
 
 def serve() -> None:

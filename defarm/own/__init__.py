@@ -1,0 +1,1 @@
+"""Users' code and data: declared, found, identified, carried and called."""

@@ -1,0 +1,23 @@
+"""Exceptions in users' code, as they are shown and stored."""
+
+import traceback
+from pathlib import Path
+
+_PACKAGE = str(Path(__file__).parent.parent / "_")[:-1]
+_MACHINERY = (_PACKAGE, "<frozen ", str(Path(traceback.__file__).parent / "contextlib.py"))
+
+
+def is_users(filename: str) -> bool:
+    return not filename.startswith(_MACHINERY)
+
+
+def describe(error: BaseException) -> tuple[str, str]:
+    """One line, and the traceback. defarm's frames are left out unless there are no others."""
+    report = traceback.TracebackException.from_exception(error)
+    if frames := [frame for frame in report.stack if is_users(frame.filename)]:
+        report.stack = traceback.StackSummary.from_list(frames)
+    message = " ".join(str(error).split())
+    summary = f"{type(error).__name__}: {message}"[:500].removesuffix(": ")
+    texts = (summary, "".join(report.format())[-20_000:])
+    summary, details = (text.encode(errors="replace").decode() for text in texts)
+    return summary, details
