@@ -1,3 +1,3 @@
-from defarm.cli import main
+from defarm.cli import run
 
-main()
+run()

@@ -1,18 +1,21 @@
 """What several test files use."""
 
 import io
+import json
 import subprocess
 import sys
 import textwrap
 import time
-from contextlib import redirect_stderr, redirect_stdout
+from contextlib import redirect_stderr, redirect_stdout, suppress
 from pathlib import Path
 from types import SimpleNamespace
 from unittest import mock
 
 import numpy as np
 import pandas as pd
+import psutil
 
+import defarm
 from defarm import cli
 from defarm.core.repair import Repair
 from defarm.core.run import new_run
@@ -109,3 +112,32 @@ def assert_same_results(one, other):
 
 def committed(folder):
     return len(list(Path(folder, "trials").glob("part-*")))
+
+
+def alive(processes):
+    found = []
+    for process in processes:
+        with suppress(psutil.NoSuchProcess):
+            found += [process] * (process.status() != psutil.STATUS_ZOMBIE)
+    return found
+
+
+def own_job(functions="model.py:loss", block="", top="seeds = 2", path="job.toml"):
+    """A job of a few evaluations on own functions."""
+    return write(
+        path,
+        f"algorithms = 'de'\npopulation = 5\nbudget = 20\n{top}\n[[problems]]\n"
+        f"functions = {functions!r}\ndimensions = 2\nbounds = [-2, 2]\n{block}\n",
+    )
+
+
+def submit_here(*words, job="job.toml"):
+    return command("submit", job, "--in-process", *words)
+
+
+def best_values(folder="results/job"):
+    return defarm.load(folder).trials["best_value"].tolist()
+
+
+def state(folder="results/job"):
+    return json.loads(command("status", folder, "--json").out)

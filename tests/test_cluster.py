@@ -21,10 +21,10 @@ JOB = """
     functions = ["model.py:loss", "rastrigin"]
     dimensions = 4
     bounds = [-5, 5]
+    files = ["weight.txt"]
 """
 MODEL = """
-    import os, time
-    from weights import WEIGHT
+    import importlib, os, time
     calls = 0
 
     def loss(x):
@@ -34,8 +34,11 @@ MODEL = """
             time.sleep(0.05)
         if calls % 300 == 0 and "GATE" in os.environ:
             time.sleep(0.3)
-        return WEIGHT * x @ x
+        return importlib.import_module("weights").WEIGHT * x @ x
 """
+
+
+WEIGHTS = "import pathlib\nWEIGHT = int((pathlib.Path(__file__).parent / 'weight.txt').read_text())"
 
 
 class Lab:
@@ -75,7 +78,8 @@ def lab(tmp_path_factory):
         pytest.skip(reason)
     lab = Lab(tmp_path_factory.mktemp("lab"), tmp_path_factory.mktemp("gate") / "closed")
     write(lab.folder / "model.py", MODEL)
-    write(lab.folder / "weights.py", "WEIGHT = 3")
+    write(lab.folder / "weights.py", WEIGHTS)
+    write(lab.folder / "weight.txt", "3")
     defarm.submit(write(lab.folder / "job.toml", JOB), lab.folder / "reference", in_process=True)
     try:
         lab.hosts.connect()

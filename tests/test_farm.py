@@ -7,12 +7,12 @@ import signal
 import subprocess
 import sys
 from collections import Counter
-from contextlib import suppress
 
 import pandas as pd
 import psutil
 import pytest
 from helpers import (
+    alive,
     assert_same_results,
     command,
     committed,
@@ -61,14 +61,6 @@ def slow_run():
     )
     wait_for(lambda: committed("out") or process.poll() is not None)
     return process, psutil.Process(process.pid).children(recursive=True)
-
-
-def alive(processes):
-    found = []
-    for process in processes:
-        with suppress(psutil.NoSuchProcess):
-            found += [process] * (process.status() != psutil.STATUS_ZOMBIE)
-    return found
 
 
 def test_a_killed_driver_leaves_nothing_and_the_same_command_completes(study):

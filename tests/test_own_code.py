@@ -1,17 +1,23 @@
+import copy
 import functools
-import json
+import multiprocessing
+import pickle
 import random
 import runpy
 import sys
-import types
+import threading
+from decimal import Decimal
+from fractions import Fraction
 
 import numba
 import numpy as np
+import pandas as pd
 import pytest
-from helpers import ROOT, bits, command, dataset, trial, write
+import scipy.optimize
+from helpers import ROOT, bits, command, dataset, state, trial, write
 
 import defarm
-from defarm.own.callables import from_callable
+from defarm.algorithms.registry import ALGORITHMS
 
 BOX = {"bounds": [-5, 5], "budget": 1500, "population": 20}
 
@@ -153,10 +159,6 @@ JOB = """
 """
 
 
-def state(folder="results/job"):
-    return json.loads(command("status", folder, "--json").out)
-
-
 def test_an_edit_is_rerun_flagged_and_replaced(here):
     write("job.toml", JOB % (6, "code/model.py:loss"))
     write("code/model.py", "def loss(x):\n    from parts import helper\n    return helper.cost(x)")
@@ -208,48 +210,6 @@ def test_what_always_fails_is_held_back_and_rerun_after_the_fix(here):
     assert command("rerun", "results/job", "--in-process").code == 0 and state()["done"] == 100
 
 
-def test_a_changed_callable_is_noticed_and_an_unchanged_one_is_not(here, capsys):
-    def submit(weight):
-        problems = {"functions": {"f": lambda x: weight * x[0]}, "bounds": np.array([[0, 1]])}
-        defarm.submit(
-            {"algorithms": "de", "problems": problems, "seeds": 1, "budget": 60},
-            "out",
-            in_process=True,
-        )
-        return "earlier version" in capsys.readouterr().err
-
-    assert [submit(1), submit(1), submit(2)] == [False, False, True]
-    assert "call defarm.submit again" in command("rerun", "out").err
-
-
-EDITED = """
-import functools, pathlib, helper, pandas
-A, B, C = 1, pandas.Series([1.0]), pathlib.Path("1")
-class Model:
-    weight = 1
-    def part(self): return 1
-    def __call__(self, x, *, c=1): return helper.h(x) + sum(A for _ in x) + B[0] + len(C.name)
-"""
-
-
-@pytest.mark.parametrize(
-    "edit",
-    ["A, B, C = 1", "[1.0]", '("1")', "weight = 1", "return 1", "c=1", "lambda x: 1"],
-)
-def test_the_hash_of_a_callable_follows_what_it_uses(here, monkeypatch, edit):
-    def digest(old, new):
-        helper = types.ModuleType("helper")
-        helper.__file__ = str(here / "helper.py")
-        exec("h = lambda x: 1".replace(old, new), vars(helper))
-        monkeypatch.setitem(sys.modules, "helper", helper)
-        exec(EDITED.replace(old, new), names := {"__name__": "notebook"})
-        return from_callable(names["Model"](), "f").digest
-
-    assert (
-        digest("import f", "\nimport f") == digest("", "") != digest(edit, edit.replace("1", "2"))
-    )
-
-
 def test_the_declaration_survives_partial_and_methods():
     declare = defarm.objective(maximize=True, bounds=[(-5, 5)] * 3)
 
@@ -263,10 +223,146 @@ def test_the_declaration_survives_partial_and_methods():
         assert defarm.minimize(f, budget=3000).x == pytest.approx([1, 1, 1], abs=1e-3)
 
 
-def test_a_helper_on_a_path_that_the_file_adds_is_part_of_it(here):
-    write("job.toml", JOB % (1, "model.py:loss"))
-    write("model.py", "import sys\nsys.path.append('lib')\nfrom common import loss")
-    for value in (1, 2):
-        write("lib/common.py", f"loss = lambda x: {value}")
-        trials = defarm.submit("job.toml", in_process=True, replace=True).trials
-        assert trials["best_value"][0] == value
+@pytest.mark.parametrize(
+    "convert",
+    [
+        Decimal,
+        Fraction,
+        np.longdouble,
+        lambda v: (v,),
+        lambda v: np.array([[v]]),
+        lambda v: np.array([Fraction(v)], object),
+        lambda v: pd.Series([v], dtype="Float64"),
+        lambda v: np.ma.array([v], mask=[False]),
+    ],
+)
+def test_any_real_number_is_a_value(convert):
+    plain = bits(trial("de", sphere, 3, **BOX))
+    assert bits(trial("de", lambda x: convert(sphere(x)), 3, **BOX)) == plain
+    batch = defarm.objective(batch=True)(lambda points: [convert(sphere(x)) for x in points])
+    assert bits(trial("de", batch, 3, **BOX)) == plain
+
+
+def test_compiled_functions_may_return_what_plain_ones_may():
+    plain = bits(trial("de", sphere, 3, **BOX))
+    assert bits(trial("de", numba.njit(lambda x: np.array([COMPILED(x)])), 3, **BOX)) == plain
+    assert trial("de", numba.njit(lambda x: x[0] > 0), 3, **BOX).best_value == 0
+    partly = numba.njit(lambda x: None if x[0] < 1 else x[0])
+    assert 1 <= trial("de", partly, 3, **BOX).best_value < 1.001
+    with pytest.raises(TypeError, match="not the complex"):
+        trial("de", numba.njit(lambda x: x[0] * 1j), 3, **BOX)
+
+
+@pytest.mark.parametrize(
+    "gap",
+    [np.ma.masked, None, pd.NA, Decimal("nan"), 10**400, np.ma.masked_all(1)],
+    ids=lambda gap: type(gap).__name__,
+)
+def test_masked_and_missing_values_count_as_nan(gap):
+    def partly(x, gap=gap):
+        return gap if x[0] < 1 else sphere(x)
+
+    expected = bits(trial("de", functools.partial(partly, gap=np.nan), 3, **BOX))
+    assert bits(trial("de", partly, 3, **BOX)) == expected
+    batches = [
+        lambda points: [partly(x) for x in points],
+        lambda points: np.ma.masked_where(points[:, 0] < 1, sphere(points.T)),
+        lambda points: pd.Series(sphere(points.T), dtype="Float64").mask(points[:, 0] < 1),
+    ]
+    for batch in batches:
+        assert bits(trial("de", defarm.objective(batch=True)(batch), 3, **BOX)) == expected
+
+
+@pytest.mark.parametrize("size", [4, 5, 6])
+@pytest.mark.parametrize(
+    "transposed", [lambda x: (x**2).sum(axis=0), lambda x: x[0] + x[4], scipy.optimize.rosen]
+)
+def test_a_batch_for_the_other_layout_is_refused_at_any_population(transposed, size):
+    with pytest.raises((ValueError, IndexError), match="vectorized=True"):
+        defarm.minimize(defarm.objective(batch=True)(transposed), [(0, 1)] * 5, population=size)
+
+
+def test_a_square_batch_costs_no_evaluation_and_changes_no_bit():
+    sizes = []
+
+    @defarm.objective(batch=True)
+    def batch(points):
+        sizes.append(len(points))
+        return sphere(points.T)
+
+    assert bits(trial("de", batch, 20, **BOX)) == bits(trial("de", sphere, 20, **BOX))
+    assert sum(sizes) == 1500 and sizes[:3] == [19, 1, 20]
+
+
+@pytest.mark.parametrize("algorithm", ALGORITHMS)
+def test_equal_bounds_fix_a_variable(algorithm):
+    seen = []
+
+    def f(x):
+        seen.append(x[1])
+        return (x[0] - 1) ** 2 + x[1]
+
+    result = defarm.minimize(f, [(-2, 2), (0.3, 0.3)], algorithm=algorithm, budget=3000)
+    assert set(seen) == {0.3} and result.fun == pytest.approx(0.3, abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    "bounds",
+    [
+        scipy.optimize.Bounds(-1, [2, 2]),
+        pd.DataFrame({"low": [-1, -1], "high": [2, 2]}),
+        [np.array([-1, 2]), (Decimal(-1), Fraction(2))],
+    ],
+)
+def test_bounds_as_scipy_takes_them(bounds):
+    def f(x):
+        return x @ x
+
+    expected = bits(trial("de", f, 2, bounds=[(-1, 2)] * 2, budget=60))
+    assert bits(trial("de", f, 2, bounds=bounds, budget=60)) == expected
+    assert bits(trial("de", defarm.objective(bounds=bounds)(f), 2, budget=60)) == expected
+    assert defarm.minimize(f, bounds, budget=60).x.tobytes() == expected[0]
+
+
+@pytest.mark.parametrize(
+    "copy_of", [copy.copy, copy.deepcopy, lambda run: pickle.loads(pickle.dumps(run))]
+)
+def test_a_copy_of_the_run_is_counted(copy_of):
+    def copying(run, population, rng):
+        while True:
+            copy_of(run).evaluate(population)
+
+    assert trial(copying, "sphere", 2, budget=100).evaluations == 100
+
+
+def test_the_run_refuses_to_work_in_other_processes():
+    def parallel(run, population, rng):
+        with multiprocessing.Pool(1) as pool:
+            pool.map(run.evaluate, population)
+
+    with pytest.raises(RuntimeError, match="only in the process of its trial"):
+        trial(parallel, "sphere", 2)
+
+
+def test_a_callable_that_cannot_be_pickled_works_in_process(here):
+    lock = threading.Lock()
+
+    def f(x):
+        with lock:
+            return 3
+
+    job = {"algorithms": "de", "seeds": 1, "problems": {"functions": f, "bounds": [(0, 1)]}}
+    with pytest.raises(defarm.DefarmError, match=r"cannot be sent to workers.*in_process=True"):
+        defarm.submit(job, "out")
+    assert defarm.submit(job, "out", in_process=True).trials["best_value"].tolist() == [3]
+
+
+def test_parameters_named_like_newer_keys_reach_an_algorithm():
+    given = {}
+
+    def search(run, population, rng, **parameters):
+        given.update(parameters)
+        run.evaluate(population)
+
+    trial({"use": search, "files": 2, "scratch": 3}, "sphere", 2)
+    assert given == {"files": 2, "scratch": 3}

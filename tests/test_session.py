@@ -74,7 +74,7 @@ def test_a_task_stranded_by_a_lost_node_is_submitted_again_and_counted_once(monk
     monkeypatch.setattr(ray, "cancel", lambda reference, force: cancelled.append(reference))
     (cell,) = cells({"algorithms": "de", "problems": {"functions": "foxholes"}})
     pool, group = ray_pool.RayPool({}, None, is_shared=True), [Trial(cell, 0)]
-    pool.submit(group, 1)
+    pool.submit(group, 1, alone=False)
     assert not list(pool.collect(0))
     nodes[1]["Alive"] = False
     assert wait_for(lambda: list(pool.collect(0))) == [(group, ["a report"])]

@@ -181,7 +181,7 @@ def test_a_busy_folder_is_refused(here):
 
 
 def test_a_newer_format_is_refused_by_name(here):
-    write("out/study.json", json.dumps({"format_version": 2}))
+    write("out/study.json", json.dumps({"format_version": 3}))
     for words in (
         ["status"],
         ["table"],
@@ -189,7 +189,7 @@ def test_a_newer_format_is_refused_by_name(here):
         ["submit", ROOT / "jobs/quickstart.toml", "--out"],
     ):
         ended = command(*words, "out")
-        assert ended.code == 2 and "format version 2" in ended.err
+        assert ended.code == 2 and "format version 3" in ended.err
 
 
 def test_a_version_1_folder_opens_whole_and_goes_on(here):

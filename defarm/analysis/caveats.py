@@ -7,8 +7,9 @@ from typing import Any
 
 import pandas as pd
 
-from defarm.store.inventory import last_failures
-from defarm.store.status import mixed_versions
+from defarm.store.currency import Currency
+from defarm.store.inventory import Stored, last_failures
+from defarm.store.manifest import Manifest
 from defarm.trial.cell import CELL_KEY
 
 _PROBLEM_SETTINGS = ("budget", "bounds", "init_bounds", "target", "stop_at_target")
@@ -47,15 +48,22 @@ def _unlike_problems(trials: pd.DataFrame) -> Iterator[str]:
         yield f"the runs on {first}{more} differ in {key}, so a comparison may not be fair."
 
 
+def _own_groups(trials: pd.DataFrame) -> list[Stored]:
+    groups = trials.groupby([*CELL_KEY, "params", "settings", "source_hash"], observed=True)
+    return [
+        Stored(key[:4], key[4], key[5], key[6], seeds.tolist()) for key, seeds in groups["seed"]
+    ]
+
+
 def caveats(
-    folder: Path, planned: Planned, only_seeds: set[int] | None, trials: pd.DataFrame
+    folder: Path,
+    manifest: Manifest,
+    planned: Planned,
+    only_seeds: set[int] | None,
+    trials: pd.DataFrame,
 ) -> list[str]:
     found = [*_incomplete(folder, planned, only_seeds, trials), *_unlike_problems(trials)]
-    sizes = trials.groupby(["algorithm", "function", "source_hash"]).size()
-    for mixed in mixed_versions((*key, size) for key, size in sizes.items()):
-        found.append(
-            f"{mixed['kind']} {mixed['name']} has results from mixed versions of its code."
-        )
+    found += Currency.of(folder, _own_groups(trials), manifest).warnings()
     for function in trials.loc[trials["best_error"] < -_ROUNDING, "function"].unique():
         found.append(f"{function} has negative errors: a run has beaten its stated optimum.")
     return found

@@ -82,7 +82,7 @@ class Study:
         self.cases = list(self._cases())
         seeds = self.chosen.get("seed")
         chosen = {cell: planned[cell] for cell in self._cells if cell in planned}
-        self.caveats = caveats(self.folder, chosen, seeds, self.trials)
+        self.caveats = caveats(self.folder, self.manifest, chosen, seeds, self.trials)
 
     def _cases(self) -> Iterator[Case]:
         by_seed = self.trials.sort_values("seed").set_index("seed")

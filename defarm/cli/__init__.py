@@ -3,6 +3,7 @@
 import io
 import os
 import sys
+import threading
 from typing import Annotated
 
 import typer
@@ -40,6 +41,17 @@ def _options(
 
     Example: defarm new && defarm submit quickstart.toml && defarm report results/quickstart
     """
+
+
+def run() -> None:
+    """The program. It does not wait for threads that a user's code has left running."""
+    try:
+        main()
+    except SystemExit as ending:
+        if any(not each.daemon for each in threading.enumerate()[1:]):
+            sys.stdout.flush()
+            os._exit(ending.code if isinstance(ending.code, int) else 0)
+        raise
 
 
 def main() -> None:

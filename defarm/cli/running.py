@@ -103,9 +103,7 @@ def submit(
 
     placement = Placement(workers, address, in_process)
     if dry_run:
-        _print_plan(
-            prepared.chosen, submission.preview(prepared, placement, replace), prepared.folder
-        )
+        _print_plan(*submission.preview(prepared, placement, replace), prepared.folder)
     else:
         _conclude(submission.submit(prepared, placement, replace), prepared.folder, only)
 
@@ -128,6 +126,7 @@ def rerun(
 
 
 def _print_status(state: dict[str, Any]) -> None:
+    from defarm.store.currency import warnings
     from defarm.trial.cell import describe_trial
 
     print(
@@ -139,12 +138,8 @@ def _print_status(state: dict[str, Any]) -> None:
         print(f"{state['outside_the_job']:,} more are stored from earlier submissions.")
     if state["held_back"]:
         print(f"Held back after failing again and again: {', '.join(state['held_back'])}")
-    for mixed in state["mixed_versions"]:
-        counts = ", ".join(f"{n} trials with {name}" for name, n in mixed["trials_by_hash"].items())
-        print(
-            f"Warning: mixed versions of {mixed['kind']} {mixed['name']}: {counts}. "
-            "Submit with --replace to redo the old ones."
-        )
+    for warning in warnings(state["stale"], state["uncertain"], state["mixed_versions"]):
+        print(f"Warning: {warning}")
     for cause in state["failures"]:
         print(f"\n{cause['count']:,} failed: {cause['error']}")
         for trial in cause["trials"][:5]:
@@ -177,17 +172,19 @@ def verify(
 ) -> None:
     """Check that the results are whole and repeat bit for bit.
 
-    Reads every file, runs a random sample of the stored trials again, and exits with 1 on any
-    difference.
+    Reads every file, and runs a random sample of the stored trials again. Exits with 1 on any
+    difference, if results are stale, or if no trial could be run again.
 
     Example: defarm verify results/scalability --sample 50
     """
     from defarm.farm.verification import verify as check
 
     verdict = check(folder, sample)
-    for line in [*(f"Skipped {reason}" for reason in verdict.skipped), *verdict.problems]:
+    for line in [*verdict.notes, *verdict.problems]:
         print(line)
-    found = f"{len(verdict.problems):,} problems" if verdict.problems else "no difference"
+    found = "no difference" if verdict.repeated else "the files are whole, but nothing was compared"
+    if count := len(verdict.problems):
+        found = f"{count:,} problem{'s' * (count > 1)}"
     print(f"{verdict.stored:,} trials checked, {verdict.repeated:,} run again: {found}.")
-    if verdict.problems:
+    if verdict.problems or (sample and not verdict.repeated):
         raise Exit(1)

@@ -4,7 +4,6 @@ Each number is a hash of a counter, so eight of them come as cheaply as one.
 """
 
 import hashlib
-import random as python_random
 from typing import Any
 
 import numpy as np
@@ -13,7 +12,7 @@ from numba import types
 from numba.extending import intrinsic
 
 from defarm.core.arithmetic import log, sin_pi
-from defarm.core.jit import inline, kernel, operator
+from defarm.core.jit import inline, operator
 from defarm.core.lanes import LANES, WIDTH, broadcast, integers_like, load, sqrt, store
 from defarm.core.types import Indices, Lanes, Matrix, Number, Stream, Vector
 
@@ -166,10 +165,3 @@ def fill_box(random: Stream, lower: Vector, upper: Vector, points: Matrix) -> No
         for j in range(0, len(lower), WIDTH):
             low = load(lower, j)
             store(points[i], j, low + uniform_lanes(random) * (load(upper, j) - low))
-
-
-@kernel
-def seed_numba(seed: int) -> None:
-    """Seeds `np.random` and `random` as users' compiled code sees them."""
-    np.random.seed(seed)
-    python_random.seed(seed)

@@ -32,6 +32,9 @@ class Dispatcher:
         self._in_flight = self._groups_in_flight = 0
         self._crashes: Counter[Trial] = Counter()
         self._group_limit = self._total
+        self._takes_turns = False  # trials pass data through one file
+        all_needs = {cell.needs for cell in plan}
+        self._has_one_slot = not pool.is_shared and all(pool.slots(n) == 1 for n in all_needs)
         self._told: set[str] = set()
         self._kernels = cached_files()
         self._committed = self._answered = time.monotonic()
@@ -59,7 +62,7 @@ class Dispatcher:
                 self._backlog.estimates.settle(self._backlog.pop().cell)
                 continue
             self._needs = trial.cell.needs
-            window = self._pool.window(self._needs)
+            window = 1 if self._takes_turns else self._pool.window(self._needs)
             if self._groups_in_flight >= window:
                 break
             # Groups shrink towards the end, so that all workers finish together.
@@ -67,7 +70,7 @@ class Dispatcher:
             large = self._pool.slots(self._needs) > _LARGE_CLUSTER
             seconds = LONG_GROUP_SECONDS if large else GROUP_SECONDS
             group = self._backlog.take(min(share, seconds), self._group_limit)
-            self._pool.submit(group, seconds)
+            self._pool.submit(group, seconds, self._takes_turns or self._has_one_slot)
             self._in_flight += len(group)
             self._groups_in_flight += 1
         return self._groups_in_flight > 0
@@ -90,8 +93,10 @@ class Dispatcher:
             self._writer.add(report.chunk)
         estimates = self._backlog.estimates
         for position, (trial, seconds) in enumerate(zip(group, report.seconds, strict=False)):
-            if position in report.failures:
-                self._fail(trial, report.failures[position], report.host)
+            if (failure := report.failures.get(position)) and failure.shares_file:
+                self._take_turns(trial, failure.error)
+            elif failure:
+                self._fail(trial, failure, report.host)
             else:
                 self.done += 1
                 estimates.measure(trial.cell, seconds)
@@ -99,6 +104,16 @@ class Dispatcher:
                 self.holdback.succeeded(trial.cell)
         self._backlog.put_back(group[len(report.seconds) :])
         self._group_limit = min(2 * self._group_limit, self._total)
+
+    def _take_turns(self, trial: Trial, path: str) -> None:
+        if not self._takes_turns:
+            say(
+                f"{' with '.join(trial.cell.own_code)} passes data through {path}, so trials run "
+                "one at a time. To run them side by side, set scratch = true and keep such files "
+                "in the working folder."
+            )
+        self._takes_turns = True
+        self._backlog.put_back([trial])
 
     def _lose(self, group: Group, loss: Loss) -> None:
         if loss.node_lost:
@@ -128,7 +143,7 @@ class Dispatcher:
             )
 
     def _seconds_left(self) -> float | None:
-        slots = self._pool.slots(self._needs)
+        slots = 1 if self._takes_turns else self._pool.slots(self._needs)
         return self._backlog.estimates.seconds_left() / slots if slots and self.done else None
 
     def _tell(self, message: str) -> None:

@@ -6,6 +6,11 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+from defarm.own.hosting import is_hosting
+from defarm.own.processes import FAMILY, end_marked
+from defarm.own.stopping import pending, stop
+
+_GRACE_SECONDS = 0.5
 _SIGNALS = (signal.SIGINT, signal.SIGTERM)
 
 
@@ -13,13 +18,19 @@ class Interrupts:
     def __init__(self) -> None:
         self.received = False
         self._raising = False
+        self._endings: list[threading.Timer] = []
         self._usual: dict[signal.Signals, Any] = {}
 
     def _handle(self, *_: object) -> None:
         self.received = True
         if self._raising:
-            self._raising = False
-            raise KeyboardInterrupt
+            # The trial may wait for its processes as it unwinds, so they get only a moment.
+            ending = threading.Timer(_GRACE_SECONDS, end_marked, [FAMILY.marks])
+            ending.daemon = True
+            ending.start()
+            self._endings.append(ending)
+            self._raising = is_hosting()  # own code may catch it; defarm's must not get it twice
+            stop(KeyboardInterrupt())
 
     def listen(self) -> None:
         """Call it again after ray.init, which takes SIGTERM for itself."""
@@ -35,6 +46,9 @@ class Interrupts:
             yield
         finally:
             self._raising = False
+            pending.clear()
+            while self._endings:
+                self._endings.pop().cancel()
 
     def __enter__(self) -> "Interrupts":
         self.listen()

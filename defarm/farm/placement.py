@@ -13,7 +13,7 @@ from defarm.farm.interrupts import Interrupts
 from defarm.farm.pool import InProcess, Pool
 from defarm.farm.session import caller_has_ray, joined_ray, private_ray
 from defarm.farm.versions import required
-from defarm.farm.worker import close_sandbox
+from defarm.farm.worker import release_own_code
 from defarm.trial.cell import Cell, Plan, Trial, count_trials
 from defarm.trial.sandbox import attempt
 
@@ -46,6 +46,13 @@ class Placement:
             raise DefarmError(f"workers must be a whole number from 1 up; got {self.workers!r}")
         if self.in_process and self.address:
             raise DefarmError("--in-process runs without Ray, so it cannot go with --address")
+        for cell in plan:
+            for code in cell.own_code.values():
+                if code.unsendable and (cell.needs.timeout or not self.in_process):
+                    raise DefarmError(
+                        f"{code.name} cannot be sent to workers: {code.unsendable}. It can run "
+                        "with in_process=True and no timeout, or from a file of its own"
+                    )
         if self.in_process or self._cluster() or caller_has_ray():
             return
         if (self.workers or 1) > _MOST_WORKERS_PER_CORE * _cores():
@@ -61,8 +68,8 @@ class Placement:
     @contextmanager
     def pool(self, plan: Plan, interrupts: Interrupts) -> Iterator[Pool]:
         with ExitStack() as stack:
+            stack.callback(release_own_code)
             if self.in_process:
-                stack.callback(close_sandbox)
                 yield InProcess(interrupts)
                 return
             address, borrowed = self._cluster(), caller_has_ray()

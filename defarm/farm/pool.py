@@ -26,8 +26,8 @@ class Pool(Protocol):
     def window(self, needs: Needs) -> int:
         """How many groups to keep submitted."""
 
-    def submit(self, group: Group, seconds: float) -> None:
-        """Trials that have not started within that time come back."""
+    def submit(self, group: Group, seconds: float, alone: bool) -> None:
+        """Trials that have not started within that time come back. `alone`: no others run."""
 
     def collect(self, seconds: float) -> Iterator[tuple[Group, Report | Loss]]:
         """The groups that have ended, after waiting up to this long for the first."""
@@ -46,12 +46,12 @@ class InProcess:
     def window(self, needs: Needs) -> int:
         return 1
 
-    def submit(self, group: Group, seconds: float) -> None:
+    def submit(self, group: Group, seconds: float, alone: bool) -> None:
         self._groups.append((group, seconds))
 
     def collect(self, seconds: float) -> Iterator[tuple[Group, Report | Loss]]:
         if self._groups and not self._interrupts.received:
             group, allowed = self._groups.pop()
             with self._interrupts.raising():
-                report = work(group, allowed, in_process=True)
+                report = work(group, allowed, alone=True, in_process=True)
             yield group, report

@@ -20,12 +20,15 @@ from defarm.trial.cell import Needs
 
 _HEAD_SILENCE = 20  # seconds; Ray itself ends a driver after 60
 _STRANDED_SECONDS = 10
+_PIECE_BYTES = 16 * 2**20
 _NODE_LOST = (exceptions.NodeDiedError, exceptions.ObjectLostError, exceptions.LocalRayletDiedError)
 
 
 def _remote_task(restore: str, nodes_lost: int) -> Any:
     # Nested, so that it travels by value and can speak up on a node where defarm is missing.
-    def defarm_trials(expected: dict[str, str], payload: bytes) -> Any:
+    def defarm_trials(
+        expected: dict[str, str], payload: bytes, snapshots: dict[str, list[Any]]
+    ) -> Any:
         import json
         import os
         import socket
@@ -42,7 +45,8 @@ def _remote_task(restore: str, nodes_lost: int) -> Any:
             from defarm.farm.worker import work
         except ImportError as error:
             return f"{node} cannot import defarm: {error}"
-        return work(*pickle.loads(payload))
+        trials, seconds, alone = pickle.loads(payload)
+        return work(trials, seconds, alone, fetch=lambda name: b"".join(ray.get(snapshots[name])))
 
     # A new name is a new queue in Ray: the old one may wait for ever on a node that is gone.
     defarm_trials.__name__ += f"_{nodes_lost}"
@@ -56,6 +60,7 @@ class _Errand:
 
     group: Group
     seconds: float
+    alone: bool
     nodes_lost: int = 0  # when its latest task was submitted
     references: list[Any] = field(default_factory=list)
 
@@ -66,6 +71,7 @@ class RayPool:
         self._task = _remote_task(USUAL_ENVIRONMENT, 0)
         self._tasks: dict[Needs, Any] = {}
         self._running: dict[Any, _Errand] = {}
+        self._snapshots: dict[str, list[Any]] = {}
         self._dead = self._nodes_lost = 0
         self._double_at = math.inf
         self._slots: dict[Needs, int] = {}
@@ -108,14 +114,28 @@ class RayPool:
             return self._most or max(2 * self.slots(needs), 8)
         return 2 * self.slots(needs)
 
-    def submit(self, group: Group, seconds: float) -> None:
-        self._launch(_Errand(group, seconds))
+    def submit(self, group: Group, seconds: float, alone: bool) -> None:
+        self._launch(_Errand(group, seconds, alone))
+
+    def _snapshots_for(self, group: Group) -> dict[str, list[Any]]:
+        """References, which a worker follows only if its machine has no copy yet."""
+        cells = {trial.cell for trial in group}
+        needed = [c.snapshot for cell in cells for c in cell.own_code.values() if c.snapshot]
+        for snapshot in needed:
+            if snapshot.digest not in self._snapshots:
+                snapshot.deposit()
+                packed = snapshot.packed() if self.is_shared else b""
+                starts = range(0, len(packed), _PIECE_BYTES)
+                pieces = [ray.put(packed[start : start + _PIECE_BYTES]) for start in starts]
+                self._snapshots[snapshot.digest] = pieces
+        return {snapshot.digest: self._snapshots[snapshot.digest] for snapshot in needed}
 
     def _launch(self, errand: _Errand) -> None:
-        needs, payload = errand.group[0].cell.needs, pickle.dumps((errand.group, errand.seconds))
+        needs, snapshots = errand.group[0].cell.needs, self._snapshots_for(errand.group)
+        payload = pickle.dumps((errand.group, errand.seconds, errand.alone))
         if needs not in self._tasks:
             self._tasks[needs] = self._task.options(num_cpus=needs.cpus, memory=needs.memory)
-        errand.references.append(self._tasks[needs].remote(self._versions, payload))
+        errand.references.append(self._tasks[needs].remote(self._versions, payload, snapshots))
         errand.nodes_lost, self._running[errand.references[-1]] = self._nodes_lost, errand
 
     def _rescue_stranded(self) -> None:

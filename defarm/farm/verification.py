@@ -1,61 +1,104 @@
-"""`defarm verify`: that the results are whole, and that a sample of them repeats bit for bit."""
+"""`defarm verify`: that results are whole and current, and that a sample repeats bit for bit."""
 
 import json
 import random
-from dataclasses import replace
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from defarm.errors import DefarmError
-from defarm.farm.worker import close_sandbox, outcomes
+from defarm.farm.worker import outcomes, release_own_code
+from defarm.own.code import Code
 from defarm.own.finding import OwnCode
-from defarm.store.integrity import check_whole, differences, stored_row
+from defarm.own.imports import is_reference
+from defarm.own.record import path_of
+from defarm.store.currency import Currency, trials_in_words, warnings
+from defarm.store.integrity import Place, check_whole, differences, stored_row
+from defarm.store.inventory import Stored, stored_trials
 from defarm.store.manifest import read_manifest
-from defarm.trial.cell import Cell, Failure, Needs, Settings, Trial, describe_trial
+from defarm.trial.cell import (
+    Cell,
+    Failure,
+    Needs,
+    Settings,
+    Trial,
+    describe_trial,
+    trial_id,
+)
 
 
 class Verdict(NamedTuple):
     stored: int
     repeated: int
     problems: list[str]
-    skipped: list[str]
+    notes: list[str]
 
 
-def _trial(row: dict[str, Any], own_code: OwnCode) -> Trial:
-    """The trial as its row describes it. Raises if the code that ran it is gone."""
-    params, settings = json.loads(row["params"]), Settings(**json.loads(row["settings"]))
-    key = (row["algorithm"], row["function"], row["dimension"], row["population"])
-    cell = Cell(*key, params, settings, Needs())
-    if row["source_hash"]:
-        own_function, _, own_algorithm = row["source_hash"].partition("+")
-        names = (own_algorithm and params["use"], own_function and row["function"])
-        if not all(":" in name for name in names if name):
-            raise DefarmError("it ran a Python callable, which is not stored")
-        algorithm, function = (own_code.find(name, name)[0] if name else None for name in names)
-        cell = replace(cell, algorithm_code=algorithm, function_code=function, compiled=False)
-        if cell.source_hash != row["source_hash"]:
-            raise DefarmError("the code has changed since it ran")
-    return Trial(cell, row["seed"])
+class _Rebuilder:
+    """Trials as their rows describe them."""
+
+    def __init__(self, own_code: OwnCode, currency: Currency, job_folder: Path) -> None:
+        self._own_code, self._judge, self._folder = own_code, currency.judge, str(job_folder)
+
+    def _code(self, name: str, digest: str) -> Code:
+        if (record := self._judge.record(name, digest)) is None:
+            return self._own_code.find(name, name)[0]
+        files = record.declared and [path_of(each, self._folder) for each in record.declared]
+        return self._own_code.find(name, name, files, record.scratch)[0]
+
+    def trial(self, row: dict[str, Any]) -> Trial:
+        key = (row["algorithm"], row["function"], row["dimension"], row["population"])
+        group = Stored(key, row["params"], row["settings"], row["source_hash"], [])
+        codes = {kind: self._code(name, digest) for kind, name, digest in group.own_code()}
+        params, settings = json.loads(row["params"]), Settings(**json.loads(row["settings"]))
+        own = (codes.get("algorithm"), codes.get("function"), not codes)
+        return Trial(Cell(*key, params, settings, Needs(), *own), row["seed"])
+
+
+def _ids(groups: list[Stored]) -> set[str]:
+    return {trial_id(group.key, seed) for group in groups for seed in group.seeds}
+
+
+def _repeat(folder: Path, place: Place, trial: Trial, row: dict[str, Any]) -> Iterator[str]:
+    (outcome,) = outcomes([trial], alone=True)
+    if isinstance(outcome, Failure):
+        yield f"{describe_trial(row)} now fails: {outcome.error}"
+    elif differing := differences(folder, place, trial, outcome):
+        yield f"{describe_trial(row)} differs in {', '.join(differing)}"
 
 
 def verify(folder: Path, sample: int) -> Verdict:
-    own_code = OwnCode(read_manifest(folder).job_folder(folder))
+    manifest = read_manifest(folder)
     places, problems = check_whole(folder)
     if not places and not problems:
         raise DefarmError(f"{folder} has no finished trials; see `defarm status`")
-    repeated, skipped = 0, []
-    for place in sorted(random.sample(places, min(sample, len(places)))):
-        row = stored_row(folder, place)
-        try:
-            trial = _trial(row, own_code)
-        except DefarmError as error:
-            skipped.append(f"{describe_trial(row)}: {error}")
-            continue
-        repeated += 1
-        (outcome,) = outcomes([trial])
-        if isinstance(outcome, Failure):
-            problems.append(f"{describe_trial(row)} now fails: {outcome.error}")
-        elif differing := differences(folder, place, trial, outcome):
-            problems.append(f"{describe_trial(row)} differs in {', '.join(differing)}")
-    close_sandbox()
-    return Verdict(len(places), repeated, problems, skipped)
+    try:
+        stored = stored_trials(folder)
+    except DefarmError:  # the damage is among the problems already
+        return Verdict(len(places), 0, problems, [])
+    currency = Currency.of(folder, stored, manifest)
+    problems += warnings(currency.stale(), [], [])
+    notes = [f"Warning: {text}" for text in warnings([], currency.uncertain(), currency.mixed())]
+    callables = _ids([g for g in stored if not all(is_reference(n) for _, n, _ in g.own_code())])
+    if callables:
+        notes.append(
+            f"Skipped {trials_in_words(len(callables))} of Python callables, which are not stored."
+        )
+    left_out = callables | _ids(currency.to_replace())
+    repeatable = [place for place in places if place.trial_id not in left_out]
+
+    trials = []
+    with OwnCode(manifest.job_folder(folder)) as own_code:
+        rebuilder = _Rebuilder(own_code, currency, manifest.job_folder(folder))
+        for place in sorted(random.sample(repeatable, min(sample, len(repeatable)))):
+            row = stored_row(folder, place)
+            try:
+                trials.append((place, rebuilder.trial(row), row))
+            except DefarmError as error:
+                notes.append(f"Skipped {describe_trial(row)}: {error}")
+    try:
+        for place, trial, row in trials:
+            problems += _repeat(folder, place, trial, row)
+    finally:
+        release_own_code()
+    return Verdict(len(places), len(trials), problems, notes)

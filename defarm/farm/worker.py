@@ -5,6 +5,8 @@ import time
 from collections.abc import Iterator
 from typing import NamedTuple
 
+from defarm.own.hosting import unload_all
+from defarm.own.snapshot import Fetch
 from defarm.store.encoding import Chunk, encode
 from defarm.trial.cell import Failure, Result, Trial
 from defarm.trial.sandbox import Sandbox, attempt
@@ -30,19 +32,34 @@ def _here(trials: list[Trial], seconds: float) -> Iterator[Result | Failure]:
 
 
 def outcomes(
-    trials: list[Trial], seconds: float = 0, in_process: bool = False
+    trials: list[Trial],
+    seconds: float = 0,
+    alone: bool = False,
+    in_process: bool = False,
+    fetch: Fetch | None = None,
 ) -> Iterator[Result | Failure]:
     """Even in process, a timeout needs a process that can be ended."""
-    if any(cell.needs.timeout or not (cell.compiled or in_process) for cell, _ in trials):
-        return _sandbox.attempts(trials, seconds)
-    return _here(trials, seconds)
+    cells = {trial.cell for trial in trials}
+    if not any(cell.needs.timeout or not (cell.compiled or in_process) for cell in cells):
+        return _here(trials, seconds)
+    for cell in cells:
+        for code in cell.own_code.values():
+            assert code.snapshot
+            code.snapshot.deposit(fetch)
+    return _sandbox.attempts(trials, seconds, alone)
 
 
-def work(trials: list[Trial], allowed: float, in_process: bool = False) -> Report:
-    """Starts no further trial once the allowed seconds are over."""
+def work(
+    trials: list[Trial],
+    allowed: float,
+    alone: bool = False,
+    in_process: bool = False,
+    fetch: Fetch | None = None,
+) -> Report:
+    """Starts no further trial once the allowed seconds are over. `alone`: no others are running."""
     finished, results, failures, seconds = [], [], {}, []
     try:
-        for position, outcome in enumerate(outcomes(trials, allowed, in_process)):
+        for position, outcome in enumerate(outcomes(trials, allowed, alone, in_process, fetch)):
             if isinstance(outcome, Failure):
                 failures[position] = outcome
             else:
@@ -57,5 +74,6 @@ def work(trials: list[Trial], allowed: float, in_process: bool = False) -> Repor
     return Report(seconds, chunk, failures, socket.gethostname())
 
 
-def close_sandbox() -> None:
+def release_own_code() -> None:
     _sandbox.close()
+    unload_all()

@@ -9,10 +9,12 @@ import numpy as np
 
 from defarm.errors import DefarmError
 from defarm.job.keys import Domain, Problems
+from defarm.job.names import check_name, name_of
 from defarm.job.validation import checked, within
 from defarm.own.code import Code
 from defarm.own.declared import Declared, declared
-from defarm.own.finding import OwnCode, check_name, name_of
+from defarm.own.finding import OwnCode
+from defarm.own.imports import is_reference
 from defarm.problems.problem import Problem, at
 from defarm.problems.registry import find_problem, function_names
 
@@ -30,7 +32,11 @@ def plain(value: Any) -> Any:
         return {key: plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple | range):
         return [plain(item) for item in value]
-    return value.tolist() if isinstance(value, np.ndarray | np.generic) else value
+    if hasattr(value, "lb") and hasattr(value, "ub"):  # SciPy's Bounds
+        return np.column_stack(np.broadcast_arrays(value.lb, value.ub)).tolist()
+    if hasattr(value, "__array__") and not callable(value):
+        return np.asarray(value).tolist()
+    return value
 
 
 def own_function(name: str, code: Code, own: Declared, block: Domain) -> Function:
@@ -50,6 +56,9 @@ def own_function(name: str, code: Code, own: Declared, block: Domain) -> Functio
 
 def read_functions(block: Problems, own_code: OwnCode, names: dict[Any, str]) -> Iterator[Function]:
     """`names` holds those of the callables met so far, by identity."""
+    own_keys = sorted(block.model_fields_set & {"files", "scratch"})
+    if own_keys and all(isinstance(e, str) and not is_reference(e) for e in block.functions):
+        raise DefarmError(f"{own_keys[0]} is for your own functions, and this block has none")
     for entry in block.functions:
         if isinstance(entry, Mapping) and all(map(callable, entry.values())):
             uses = list(entry.items())
@@ -57,7 +66,7 @@ def read_functions(block: Problems, own_code: OwnCode, names: dict[Any, str]) ->
             uses = [(names.setdefault(id(entry), name_of(entry, set(names.values()))), entry)]
         elif not isinstance(entry, str):
             raise DefarmError(f"functions: must be names; got {entry!r}")
-        elif ":" in entry or entry.endswith(".py"):
+        elif is_reference(entry):
             uses = [(entry, entry)]
         else:
             for name in function_names(entry):
@@ -66,8 +75,14 @@ def read_functions(block: Problems, own_code: OwnCode, names: dict[Any, str]) ->
         for name, use in uses:
             with within(name):
                 check_name(name)
-                code, function = own_code.find(use, name)
-                yield own_function(code.name, code, declared(function), block)
+                code, function = own_code.find(use, name, block.files, block.scratch)
+                # Two spellings of one path are one function.
+                name = (
+                    names.setdefault((code.entry, code.attribute), code.name)
+                    if code.entry
+                    else code.name
+                )
+                yield own_function(name, code, declared(function), block)
 
 
 def _per_variable(box: list[Any] | None) -> bool:

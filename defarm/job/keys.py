@@ -1,8 +1,11 @@
 """The keys of a job file, their types and their limits."""
 
 import math
+import os
 import reprlib
 from collections.abc import Sequence
+from decimal import Decimal
+from numbers import Real
 from typing import Annotated, Any, Literal
 
 from pydantic import (
@@ -57,15 +60,15 @@ def _seeds(value: Any) -> Sequence[int]:
 
 def _pair(value: Any) -> list[float]:
     numbers = as_list(value)
-    if len(numbers) != 2 or not all(type(number) in (int, float) for number in numbers):
+    if len(numbers) != 2 or not all(isinstance(number, Real | Decimal) for number in numbers):
         raise ValueError(
             f"must be [lower, upper], or one such pair per variable; got {reprlib.repr(value)}"
         )
     lower, upper = numbers
-    if not (abs(lower) <= 1e150 and abs(upper) <= 1e150):
+    if not all(number == number and abs(number) <= 1e150 for number in numbers):
         raise ValueError(f"must be finite, and at most 1e150 in size; got {reprlib.repr(value)}")
-    if lower >= upper:
-        raise ValueError(f"the lower bound must be below the upper; got {numbers}")
+    if lower > upper:
+        raise ValueError(f"the lower bound must be below the upper, or equal to it; got {numbers}")
     return [float(lower), float(upper)]
 
 
@@ -84,6 +87,13 @@ def _bytes(value: Any) -> int:
     if size < 10**6:
         raise ValueError(f'must be a size from "1 MB" up, with its unit; got {reprlib.repr(value)}')
     return int(size)
+
+
+def _path(value: Any) -> Any:
+    path = os.fspath(value) if isinstance(value, os.PathLike) else value
+    if isinstance(path, str) and (not path.strip() or "\0" in path):
+        raise ValueError(f"must name files or folders; got {path!r}")
+    return path
 
 
 def _cpus(value: Any) -> Any:
@@ -130,6 +140,10 @@ class Domain(Table):
 
 
 class Problems(TrialSettings, Domain):
+    files: (
+        Annotated[list[Annotated[str, BeforeValidator(_path)]], BeforeValidator(as_list)] | None
+    ) = None
+    scratch: bool | None = None
     functions: Annotated[list[Any], *_OneOrMore]
     dimensions: Annotated[list[Dimension], *_OneOrMore] | None = None
 

@@ -10,13 +10,21 @@ from typing import Any, NamedTuple
 from defarm.algorithms.registry import ALGORITHMS, USUAL_POPULATION
 from defarm.errors import DefarmError, choose
 from defarm.job.keys import MAX_LABELS, AlgorithmSettings, Problems, TrialSettings, as_list
+from defarm.job.names import check_name, name_of
 from defarm.job.validation import checked, with_known_keys, within
 from defarm.own.code import Code
-from defarm.own.finding import OwnCode, check_name, name_of
+from defarm.own.finding import OwnCode
+from defarm.own.imports import is_reference
 
 _ELSEWHERE = dict.fromkeys(Problems.model_fields, "in a [[problems]] block") | dict.fromkeys(
     TrialSettings.model_fields, "at the top of the file, before any [table], or in [[problems]]"
 )
+
+# Any other key reaches an algorithm that takes **parameters. Job files rely on that: add none.
+_RESERVED = (
+    "seeds budget population repair target stop_at_target trace timeout cpus memory "
+    "functions dimensions bounds init_bounds optimum maximize"
+).split()
 
 
 class Label(NamedTuple):
@@ -67,7 +75,7 @@ def _own(name: str, use: Any, table: dict[str, Any], own_code: OwnCode) -> Itera
     accepted = list(signature.parameters.values())
     known = [parameter.name for parameter in accepted[3:]]
     if any(parameter.kind == parameter.VAR_KEYWORD for parameter in accepted):
-        known += [key for key in table if key.lower() not in (*_ELSEWHERE, *map(str.lower, known))]
+        known += [key for key in table if key.lower() not in (*_RESERVED, *map(str.lower, known))]
     own_settings, given = _split(table, known)
     try:
         signature.bind("run", "population", "rng", **given)
@@ -102,7 +110,7 @@ def read_labels(algorithms: Any, own_code: OwnCode) -> list[Label]:
             check_name(name)
             table = dict(entry) if isinstance(entry, Mapping) else {"use": entry}
             use = next((table.pop(key) for key in list(table) if key.lower() == "use"), name)
-            if callable(use) or (isinstance(use, str) and (":" in use or use.endswith(".py"))):
+            if callable(use) or (isinstance(use, str) and is_reference(use)):
                 found = _own(name, use, table, own_code)
             elif isinstance(use, str):
                 with within("use"):

@@ -16,6 +16,7 @@ from defarm.job.validation import checked
 from defarm.own.code import Code
 from defarm.own.declared import declared
 from defarm.own.finding import OwnCode
+from defarm.own.hosting import unload_all
 from defarm.trial.cell import Trial
 from defarm.trial.running import run_trial
 
@@ -30,8 +31,11 @@ _MESSAGES = {
 
 
 class _InThisProcess(OwnCode):
-    def find(self, use: Any, name: str) -> tuple[Code, Any]:
-        return (Code(name, "live", live=[use]), use) if callable(use) else super().find(use, name)
+    def find(self, use: Any, name: str, *more: Any, **named: Any) -> tuple[Code, Any]:
+        """Nothing is stored, so a callable needs no watching unless it asks for scratch."""
+        if callable(use) and not declared(use).scratch:
+            return Code(name, live=[use]), use
+        return super().find(use, name)
 
 
 def minimize(
@@ -52,8 +56,6 @@ def minimize(
     """
     if not callable(f):
         raise DefarmError(f"f must be a function; got {f!r}")
-    if isinstance(bounds, Bounds):
-        bounds = list(zip(bounds.lb, bounds.ub, strict=True))
     pairs = plain(declared(f).bounds if bounds is None else bounds)
     if not (isinstance(pairs, list) and pairs and isinstance(pairs[0], list)):
         raise DefarmError("bounds: give one (lower, upper) pair per variable")
@@ -62,13 +64,17 @@ def minimize(
         table |= {"target": target, "stop_at_target": True}
     block = checked(Problems, plain(table) | {"functions": [f]})
 
-    here = _InThisProcess(Path.cwd())
-    labels = read_labels({"algorithm": {"use": algorithm} | plain(parameters)}, here)
-    function = own_function("f", here.find(f, "f")[0], declared(f), block)
+    with _InThisProcess(Path.cwd()) as here:
+        labels = read_labels({"algorithm": {"use": algorithm} | plain(parameters)}, here)
+        function = own_function("f", here.find(f, "f")[0], declared(f), block)
     cell, *others = cells_at(function, dimensions_of(function, block.dimensions)[0], labels, block)
     if others:
         raise DefarmError("minimize makes one run; to sweep a list of values, use submit")
-    result = run_trial(Trial(cell, block.seeds[0]))
+    try:
+        result = run_trial(Trial(cell, block.seeds[0]))
+    finally:
+        if any(code.snapshot for code in cell.own_code.values()):
+            unload_all()
     return OptimizeResult(
         x=result.best_x,
         fun=result.best_value,

@@ -101,9 +101,13 @@ def _block_cells(
                 yield from cells_at(function, dimension, labels, block)
 
 
+def _sources(cell: Cell) -> list[str]:
+    return [code.record.digest for code in cell.own_code.values()]
+
+
 def _add(plan: Plan, known: dict[Any, Cell], cell: Cell, seeds: Sequence[int]) -> None:
     first = known.setdefault(cell.key, cell)
-    if first.settings != cell.settings or first.source_hash != cell.source_hash:
+    if first.settings != cell.settings or _sources(first) != _sources(cell):
         raise DefarmError(
             f"{cell.function} at dimension {cell.dimension} is in the job twice with different "
             "settings, and the results could not be told apart; use two jobs or two labels"
@@ -121,7 +125,7 @@ def _reproduces(table: Any) -> dict[str, Any]:
 def plan_job(source: JobSource, seeds: int | Sequence[int] | None = None) -> Job:
     override = {} if seeds is None else {"seeds": plain(seeds)}
     checked(TrialSettings, override)
-    with within(source.name):
+    with within(source.name), OwnCode(source.folder) as own_code:
         known_keys = [*_SECTIONS, *TrialSettings.model_fields]
         top = with_known_keys(plain(source.document), known_keys, _IN_A_BLOCK)
         algorithms, blocks, claim = (top.pop(section, []) for section in _SECTIONS)
@@ -134,7 +138,6 @@ def plan_job(source: JobSource, seeds: int | Sequence[int] | None = None) -> Job
                 given = with_known_keys(table, Problems.model_fields, _AT_THE_TOP)
                 checked(Problems, given)
                 tables.append(checked(Problems, top | given | override))
-        own_code = OwnCode(source.folder)
         labels = read_labels(algorithms, own_code)
         if not tables:
             raise DefarmError("the job has no [[problems]] block")

@@ -1,10 +1,12 @@
 """`--only KEY=V1,V2`: a part of a study."""
 
+import os
 import re
 from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import Any
 
 from defarm.errors import DefarmError, choose, unknown
+from defarm.job.spellings import is_reordered
 from defarm.trial.cell import CELL_KEY, KEY, Plan
 
 # ["dimension=10,50"], or {"dimension": [10, 50]}.
@@ -32,6 +34,9 @@ def _names(key: str, wanted: str, present: Collection[str]) -> set[str]:
     for pattern in (name, rf"{name}( \w+=.*|_f\d+)"):
         if found := {value for value in present if re.fullmatch(pattern, value, re.IGNORECASE)}:
             return found
+    spelled = os.path.normpath(wanted.replace("\\", "/"))
+    if found := {v for v in present if os.path.normpath(v) == spelled or is_reordered(v, wanted)}:
+        return found
     if "," in wanted:
         return set().union(*(_names(key, part, present) for part in wanted.split(",")))
     raise DefarmError(f"--only: {unknown(key, wanted.strip(), present)}")

@@ -1,6 +1,8 @@
 """What a user's own algorithm is given: a run that evaluates, counts and traces for it."""
 
-from contextlib import suppress
+import os
+import sys
+import threading
 from typing import Any
 
 import numpy as np
@@ -10,10 +12,24 @@ from defarm.core import types
 from defarm.core.batches import evaluate_traced, repair_all
 from defarm.core.run import Stop, close, outcome
 from defarm.core.types import Matrix, Vector
+from defarm.own.stopping import pending
 
 
 class _Finished(BaseException):
     """Not an Exception, so that `except Exception` in the algorithm lets it through."""
+
+
+_ELSEWHERE = (
+    "the run works only in the process of its trial, which counts the evaluations; "
+    "switch off the optimiser's worker processes"
+)
+_runs: dict[int, "Run"] = {}
+
+
+def _same_run(process: int, number: int) -> "Run":
+    if process != os.getpid() or number not in _runs:
+        raise RuntimeError(_ELSEWHERE)
+    return _runs[number]
 
 
 class Run:
@@ -25,6 +41,18 @@ class Run:
         self.__run, self.__size, self.__budget = run, size, budget
         self.__lower, self.__upper = lower, upper
         self.__centre = 0.5 * (lower + upper)[np.newaxis]
+        self.__process, self.__lock = os.getpid(), threading.RLock()
+        self._has_ended = False
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A copy is the run itself, so that an optimiser that copies its problem is counted."""
+        # A pool's worker that fails to unpickle its task leaves the pool waiting for ever.
+        if sys._getframe(1).f_globals.get("__name__", "").startswith("multiprocessing."):
+            raise RuntimeError(_ELSEWHERE)
+        return _same_run, (self.__process, id(self))
+
+    def _close(self) -> None:
+        close(self.__run, Stop.returned.value)
 
     @property
     def lower(self) -> Vector:
@@ -70,14 +98,28 @@ class Run:
         A point outside the bounds is evaluated where `repair` puts it. NaN comes back as +inf.
         Once the budget is spent, this call ends the algorithm instead of returning.
         """
-        rows = self.__repaired(points)
-        values = np.empty(len(rows))
-        if not evaluate_traced(self.__run, rows, values, self.__size):
-            raise _Finished
+        if os.getpid() != self.__process:
+            raise RuntimeError(_ELSEWHERE)
+        with self.__lock:
+            rows = self.__repaired(points)
+            values = np.empty(len(rows))
+            if pending:
+                raise pending[0]
+            if not evaluate_traced(self.__run, rows, values, self.__size):
+                self._has_ended = True
+                raise _Finished
         return float(values[0]) if np.ndim(points) < 2 else values
 
 
-def run_own(run: types.Run, algorithm: Any, /, *arguments: Any, **parameters: Any) -> None:
-    with suppress(_Finished):
-        algorithm(*arguments, **parameters)
-    close(run, Stop.returned.value)
+def run_own(run: Run, algorithm: Any, /, *arguments: Any, **parameters: Any) -> None:
+    _runs[id(run)] = run
+    try:
+        algorithm(run, *arguments, **parameters)
+    except _Finished:
+        pass
+    except Exception:
+        if not run._has_ended:  # else an optimiser in C++ has wrapped the end in its own error
+            raise
+    finally:
+        del _runs[id(run)]
+    run._close()

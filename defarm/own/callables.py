@@ -1,111 +1,73 @@
-"""A callable from the Python API as code that can travel, with a hash that follows its edits."""
+"""A callable from the Python API as code that can travel."""
 
-import inspect
-import pickle
+import importlib
+import io
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from contextlib import suppress
-from functools import partial
+from functools import lru_cache
 from pathlib import Path
-from types import CodeType, ModuleType
 from typing import Any
 
 import cloudpickle
 
-from defarm.errors import DefarmError
-from defarm.own.code import Code
-from defarm.own.declared import Declared
-from defarm.own.imports import digest_of, is_local
-
-# Python sets these on a class by itself.
-_BOOKKEEPING = ("__firstlineno__", "__slotnames__", "__dict__", "__weakref__")
+from defarm.own.imports import local_root
+from defarm.own.locality import file_of, is_local_module
+from defarm.own.state import CACHED_FUNCTION, GLOBAL_GENERATORS, State
 
 
-def _is_local_module(module: ModuleType | None) -> bool:
-    file = getattr(module, "__file__", None)
-    return isinstance(file, str) and file.endswith(".py") and is_local(Path(file))
+def _global_generator(number: int) -> Any:
+    return GLOBAL_GENERATORS[number]
 
 
-def _is_users(definition: Any) -> bool:
-    module = sys.modules.get(definition.__module__)
-    return definition.__module__ == "__main__" or module is None or _is_local_module(module)
+def _cached(function: Callable[..., Any], parameters: dict[str, Any]) -> Any:
+    return lru_cache(**parameters)(function)
 
 
-def _names(code: CodeType) -> list[str]:
-    nested = (each for each in code.co_consts if isinstance(each, CodeType))
-    return [*code.co_names, *(name for each in nested for name in _names(each))]
+class _Pickler(cloudpickle.Pickler):
+    def reducer_override(self, value: Any) -> Any:
+        for number, generator in enumerate(GLOBAL_GENERATORS):
+            if value is generator:  # a copy would miss the trial's seed
+                return _global_generator, (number,)
+        if type(value) is CACHED_FUNCTION and State([value]).caches:  # pickle would only name it
+            return _cached, (value.__wrapped__, value.cache_parameters())
+        return super().reducer_override(value)
 
 
-def _used_by(function: Any) -> list[Any]:
-    """A function's code and the values that it names, those in the user's modules too."""
-    names = _names(function.__code__)
-    used = [function.__globals__[name] for name in names if name in function.__globals__]
-    for cell in function.__closure__ or ():
-        with suppress(ValueError):  # not assigned yet
-            used.append(cell.cell_contents)
-    for value in used:
-        if isinstance(value, ModuleType) and _is_local_module(value):
-            found = (vars(value)[name] for name in names if name in vars(value))
-            used += [each for each in found if not any(each is known for known in used)]
-    return [function.__code__, function.__defaults__, function.__kwdefaults__, *used]
-
-
-def _parts(value: Any) -> list[Any]:
-    if hasattr(type(value), "compile") and hasattr(value, "py_func"):  # compiled by numba
-        return [value.py_func]
-    if isinstance(value, CodeType):
-        return [value.co_code, value.co_names, value.co_consts]
-    if inspect.isfunction(value):
-        return _used_by(value) if _is_users(value) else [value.__qualname__]
-    if isinstance(value, type):
-        own = [item for item in vars(value).items() if item[0] not in _BOOKKEEPING]
-        return [own, value.__bases__] if _is_users(value) else [value.__qualname__]
-    if isinstance(value, ModuleType):
-        return [value.__name__]
-    if isinstance(value, partial):
-        return [value.func, value.args, value.keywords]
-    if isinstance(value, property | staticmethod | classmethod) or inspect.ismethod(value):
-        return [getattr(value, name, None) for name in ("fget", "__func__", "__self__")]
-    if isinstance(value, list | tuple | dict):
-        return list(value.items() if isinstance(value, dict) else value)
-    if isinstance(value, set | frozenset):
-        return sorted(map(repr, value))
-    if isinstance(value, Declared) or _is_users(type(value)):
-        return [type(value), getattr(value, "__dict__", None)]
-    with suppress(Exception):  # an array, a table, a path: whatever its library says it holds
-        return [pickle.dumps(value, protocol=4)]
-    return []
-
-
-def _essence(value: Any, seen: dict[int, Any]) -> Iterator[bytes]:
-    """What decides a callable's behaviour, without the addresses and line numbers of a pickle."""
-    if isinstance(value, bytes):
-        yield value
-    elif isinstance(value, str | int | float | complex | None):
-        yield repr(value).encode(errors="replace")
-    elif id(value) not in seen:
-        seen[id(value)] = value
-        for part in _parts(value):
-            yield from _essence(part, seen)
-
-
-def from_callable(function: Callable[..., Any], name: str) -> Code:
+def pickled(function: Callable[..., Any]) -> bytes:
     """Local modules are pickled by value, since workers may not have them."""
-    registered = cloudpickle.list_registry_pickle_by_value()
+    known = {"__main__", *cloudpickle.list_registry_pickle_by_value()}
     local = [
         module
-        for key, module in list(sys.modules.items())
-        if key not in registered and key != "__main__" and _is_local_module(module)
+        for name, module in list(sys.modules.items())
+        if name not in known and is_local_module(module) and str(file_of(module)).endswith(".py")
     ]
     try:
         for module in local:
             with suppress(ValueError):
                 cloudpickle.register_pickle_by_value(module)
-        pickled = cloudpickle.dumps(function)
-    except Exception as error:
-        raise DefarmError(f"{name} cannot be sent to workers: {error}") from None
+        _Pickler(sink := io.BytesIO()).dump(function)
+        return sink.getvalue()
     finally:
         for module in local:
             with suppress(ValueError):
                 cloudpickle.unregister_pickle_by_value(module)
-    return Code(name, digest_of(list(_essence(function, {}))), pickled=pickled, live=[function])
+
+
+def state_of(function: Callable[..., Any]) -> tuple[State, dict[Path, Path]]:
+    """With the local modules that it imports as it runs: their files, and where they are found.
+
+    Those are imported now. What is in memory counts, as the files may have changed since.
+    """
+    modules: dict[str, Any] = {}
+    while True:
+        state = State([function, *(modules[name] for name in sorted(modules))])
+        computed = state.strings if {"import_module", "__import__"} & state.names else set()
+        count = len(modules)
+        for name in sorted({*state.imports, *computed} - modules.keys() - {"__main__"}):
+            if name.replace(".", "_").isidentifier() and local_root(name):
+                with suppress(Exception):  # no module; or the trial will say what is wrong
+                    modules[name] = importlib.import_module(name)
+        if len(modules) == count:
+            found = ((file_of(module), local_root(name)) for name, module in modules.items())
+            return state, {Path(f): root for f, root in found if f and f.endswith(".py") and root}

@@ -1,8 +1,9 @@
 """The decorator with which users describe their own objective."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import partial
+from os import PathLike, fspath
 from typing import Any
 
 from numpy.typing import ArrayLike
@@ -19,6 +20,8 @@ class Declared:
     maximize: bool = False
     batch: bool = False
     rng: bool = False
+    files: tuple[str, ...] | None = None
+    scratch: bool = False
 
     def __call__(self, *arguments: Any, **named: Any) -> Any:
         return self.function(*arguments, **named)
@@ -60,6 +63,8 @@ def objective(
     maximize: bool = False,
     batch: bool = False,
     rng: bool = False,
+    files: str | PathLike[str] | Iterable[str | PathLike[str]] | None = None,
+    scratch: bool = False,
 ) -> Callable[..., Any]:
     """Describes an objective `f(x) -> float`. Use it as a decorator.
 
@@ -69,9 +74,13 @@ def objective(
     maximize: larger values are better.
     batch: the function takes an (n, dim) array and returns n values.
     rng: the function takes a second argument, a NumPy generator seeded for the trial.
+    files: the files and folders that belong to the model, relative to its own file.
+    scratch: each trial runs in a folder of its own, which holds a copy of those files.
     """
+    listed = [files] if isinstance(files, str | PathLike) else files
+    paths = None if listed is None else tuple(fspath(path) for path in listed)
 
     def describe(function: Callable[..., Any]) -> Declared:
-        return Declared(function, bounds, optimum, gradient, maximize, batch, rng)
+        return Declared(function, bounds, optimum, gradient, maximize, batch, rng, paths, scratch)
 
     return describe if function is None else describe(function)

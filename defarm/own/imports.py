@@ -1,37 +1,39 @@
-"""Finding a user's code, and the local modules that it imports."""
+"""Finding a user's code, and the local modules that its import statements name."""
 
 import ast
-import hashlib
-import os
-import site
+import importlib.util
 import sys
-import sysconfig
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from pathlib import Path
+from typing import NamedTuple
 
 from defarm.errors import DefarmError
-from defarm.own.code import Code
-
-_LIBRARIES = [
-    Path(str(folder)).resolve()
-    for folder in (
-        sysconfig.get_path("stdlib"),
-        *site.getsitepackages(),
-        site.getusersitepackages(),
-        Path(__file__).parent.parent,
-    )
-]
+from defarm.own.digests import parse
+from defarm.own.locality import is_local
 
 
-def is_local(path: Path) -> bool:
-    return not any(path.resolve().is_relative_to(library) for library in _LIBRARIES)
+class Target(NamedTuple):
+    """What a reference such as "model.py:loss" stands for."""
+
+    name: str
+    module: str
+    attribute: str
+    files: list[Path]  # those that importing it runs, its own last
+    folders: list[Path]  # to import from
+    is_file: bool  # it was named by its path
+
+    @property
+    def is_own(self) -> bool:
+        """Installed packages do not travel: workers need them installed too."""
+        return bool(self.files) and (self.is_file or is_local(self.files[-1]))
 
 
-def digest_of(parts: list[bytes]) -> str:
-    return hashlib.sha256(b"\0".join(parts)).hexdigest()[:12]
+def is_reference(name: str) -> bool:
+    return ":" in name or name.endswith(".py")
 
 
-def _module_files(name: str, folders: list[Path]) -> list[Path]:
+def module_files(name: str, folders: Iterable[Path]) -> list[Path]:
     """The files that importing this dotted name runs, as far as they are in these folders."""
     for folder in folders:
         files = []
@@ -44,69 +46,70 @@ def _module_files(name: str, folders: list[Path]) -> list[Path]:
     return []
 
 
-def _imported_files(path: Path, folders: list[Path]) -> Iterator[Path]:
-    try:
-        tree = ast.parse(path.read_bytes())
-    except (SyntaxError, ValueError):
-        return  # importing it will say what is wrong
-    for node in ast.walk(tree):
+def local_root(name: str) -> Path | None:
+    """The folder from which Python would import this, if that is the user's.
+
+    It may be on PYTHONPATH, or installed with `pip -e`. Nothing is imported.
+    """
+    with suppress(ImportError, ValueError, AttributeError):
+        if spec := importlib.util.find_spec(name.partition(".")[0]):
+            place = Path(next(iter(spec.submodule_search_locations or [spec.origin or ""])))
+            if place.is_absolute() and is_local(place):
+                return place.parent.resolve()
+    return None
+
+
+def imported_names(path: Path, source: bytes) -> Iterator[tuple[str, list[Path] | None]]:
+    """Each dotted name, and for a relative import the folder that it starts from."""
+    for node in ast.walk(parse(source) or ast.Module([], [])):
         if isinstance(node, ast.Import):
-            for alias in node.names:
-                yield from _module_files(alias.name, folders)
+            yield from ((alias.name, None) for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
-            origins = list(path.parents)[node.level - 1 : node.level] if node.level else folders
-            for alias in node.names:
-                yield from _module_files(f"{node.module or ''}.{alias.name}".lstrip("."), origins)
+            origin = list(path.parents)[node.level - 1 : node.level] if node.level else None
+            yield from ((f"{node.module or ''}.{a.name}".lstrip("."), origin) for a in node.names)
 
 
-def _entry(target: str, job_folder: Path) -> tuple[str, list[Path], list[Path]]:
-    """The module's name, the files that importing it runs, and the folders to import from."""
-    if not target.endswith(".py"):
-        for folder in (job_folder, *(Path(entry).resolve() for entry in sys.path)):
-            if files := _module_files(target, [folder]):
-                return target, files, [folder]
-        return target, [], [job_folder]
-    path = (job_folder / Path(target.replace("\\", "/")).expanduser()).resolve()
+def follow(sources: dict[Path, bytes], folders: list[Path]) -> None:
+    """Adds the local files that these import, and the further folders that those are found in."""
+    waiting = list(sources)
+    for path in waiting:
+        for name, origin in imported_names(path, sources[path]):
+            files = module_files(name, folders if origin is None else origin)
+            if not files and origin is None and (root := local_root(name)):
+                files = module_files(name, [root])
+                folders += [root] if files and root not in folders else []
+            for file in files:
+                if file not in sources:
+                    sources[file] = file.read_bytes()
+                    waiting.append(file)
+
+
+def find_target(reference: str, job_folder: Path) -> Target:
+    """For "model.py:loss" or "package.module:name"."""
+    place, _, attribute = (part.strip() for part in reference.rpartition(":"))
+    if not place or not attribute:
+        raise DefarmError('write own code as "file.py:function" or "package.module:function"')
+    name, job_folder = f"{place}:{attribute}", job_folder.resolve()
+    if not place.endswith(".py"):
+        others = [Path(entry).resolve() for entry in sys.path]
+        for folder in filter(None, (job_folder, *others, local_root(place))):
+            if files := module_files(place, [folder]):
+                return Target(name, place, attribute, files, [folder], False)
+        return Target(name, place, attribute, [], [job_folder], False)
+    path = (job_folder / Path(place.replace("\\", "/")).expanduser()).resolve()
     if not path.is_file():
         raise DefarmError(f"there is no file {path}")
     folder, module = path.parent, path.stem
     while (folder / "__init__.py").is_file():
         folder, module = folder.parent, f"{folder.name}.{module}"
-    files = [path] if folder == path.parent else _module_files(module, [folder])
-    return module, files, list(dict.fromkeys([folder, path.parent, job_folder]))
+    files = [path] if folder == path.parent else module_files(module, [folder])
+    folders = list(dict.fromkeys([folder, path.parent, job_folder]))
+    return Target(name, module, attribute, files, folders, True)
 
 
-def from_reference(reference: str, job_folder: Path, extra: Sequence[Path] = ()) -> Code:
-    """For "model.py:loss" or "package.module:name". Imports are also looked for in `extra`."""
-    target, _, attribute = (part.strip() for part in reference.rpartition(":"))
-    if not target or not attribute:
-        raise DefarmError('write own code as "file.py:function" or "package.module:function"')
-    module, entries, folders = _entry(target, job_folder.resolve())
-    name = f"{target}:{attribute}"
-    if not entries or not (target.endswith(".py") or is_local(entries[-1])):
-        # Installed packages do not travel: workers need them installed too.
-        return Code(name, digest_of([path.read_bytes() for path in entries]), module, attribute)
-
-    found, folders = list(entries), list(dict.fromkeys([*extra, *folders]))
-    for path in found:
-        found += sorted(set(_imported_files(path, folders)) - set(found))
-    root = Path(os.path.commonpath([*folders, *(path.parent for path in found)]))
-    files = {path.relative_to(root).as_posix(): path.read_bytes() for path in found}
-    tops = {
-        path.relative_to(folder).parts[0].removesuffix(".py")
-        for path in found
-        for folder in folders
-        if path.is_relative_to(folder)
-    }
-    is_script = target.endswith(".py") and module == entries[-1].stem
-    return Code(
-        name,
-        digest_of(sorted(content.replace(b"\r\n", b"\n") for content in files.values())),
-        module,
-        attribute,
-        next(iter(files)) if is_script else "",
-        str(root),
-        files,
-        tuple(folder.relative_to(root).as_posix() for folder in folders),
-        frozenset(tops),
-    )
+def meaning(name: str, job_folder: Path) -> str:
+    """The same text for every spelling of one reference."""
+    with suppress(DefarmError, OSError, ValueError, RuntimeError):
+        if is_reference(name) and (target := find_target(name, job_folder)).files:
+            return f"{target.files[-1].resolve()}:{target.attribute}"
+    return name

@@ -1,7 +1,5 @@
 """A user's function as an objective that the compiled algorithms can call."""
 
-import random
-import reprlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import lru_cache
@@ -9,32 +7,30 @@ from typing import Any
 
 import numba
 import numpy as np
+from numba import types
+from numba.core.errors import NumbaError
 from numba.extending import is_jitted
 
 from defarm.core.callback import python_objective
 from defarm.core.objective import Objective, new_objective
-from defarm.core.stream import seed_numba
-from defarm.core.types import Data, Matrix, Vector
-from defarm.own.declared import Declared
+from defarm.core.types import VECTOR, Data, Matrix, Vector
+from defarm.own.declared import declared
+from defarm.own.hosting import Guest
+from defarm.own.stopping import pending
+from defarm.own.values import as_floats
 
 _FLOATS = {float, np.float64}
-
-
-def _numbers(returned: Any, shape: tuple[int, ...], who: str, wanted: str) -> Any:
-    try:
-        array = np.asarray(returned)
-    except ValueError:
-        array = np.asarray(None)
-    if array.dtype.kind not in "fiu":
-        kind = type(returned).__name__
-        raise TypeError(f"{who} must return {wanted}, not the {kind} {reprlib.repr(returned)}")
-    if array.squeeze().shape != tuple(size for size in shape if size != 1):
-        raise ValueError(f"{who} must return {wanted}, not an array of shape {array.shape}")
-    return array.reshape(shape)
+_ONE = "the objective must return one number"
+_LAYOUT = (
+    "a batch has a point in each row, with shape (n, dim); "
+    "SciPy's vectorized=True passes its transpose"
+)
 
 
 @lru_cache(maxsize=32)
 def _compiled_formula(function: Any, sign: float) -> Any:
+    """None unless it returns a plain number. Python then converts it, or says what is wrong."""
+
     def formula(points: Matrix, values: Vector, data: Data) -> None:
         x = np.empty(points.shape[1])
         for i in range(len(points)):
@@ -42,49 +38,86 @@ def _compiled_formula(function: Any, sign: float) -> Any:
                 x[j] = points[i, j]
             values[i] = sign * function(x)
 
-    return numba.njit(formula)
+    try:
+        call = function.typingctx.resolve_function_type(numba.typeof(function), (VECTOR,), {})
+    except NumbaError:
+        return None
+    is_plain = call and isinstance(call.return_type, types.Float | types.Integer | types.Boolean)
+    return numba.njit(formula) if is_plain else None
 
 
-@contextmanager
-def own_objective(own: Declared, maximize: bool, noise_seed: int) -> Iterator[Objective]:
+class _Caller:
     """The function always gets a copy, so it may change its argument or keep it."""
-    function, sign = own.function, -1.0 if maximize else 1.0
-    extra = (np.random.default_rng(noise_seed),) if own.rng else ()
 
-    def formula(points: Matrix, values: Vector) -> None:
-        if own.batch:
-            returned = function(points.copy(), *extra)
-            values[:] = _numbers(returned, values.shape, "the objective", "one number per row")
-        else:
-            returned = [function(x, *extra) for x in points.copy()]
-            if not _FLOATS.issuperset(map(type, returned)):
-                returned = [_numbers(one, (), "the objective", "one number") for one in returned]
-            values[:] = returned
-        if maximize:
+    def __init__(self, guest: Guest, sign: float, noise_seed: int) -> None:
+        self.own, self._guest, self._sign = declared(guest.function), guest, sign
+        self._extra = (np.random.default_rng(noise_seed),) if self.own.rng else ()
+        self._layout_is_proven = False
+        self.has_returned_none = self.has_returned_more = False
+
+    def _each(self, points: Matrix) -> Any:
+        function, extra, guest = self.own.function, self._extra, self._guest
+        returned: list[Any] = []
+        while guest.calls_to_watch and len(returned) < len(points) and not pending:
+            returned.append(function(points[len(returned)], *extra))
+            guest.called()
+        returned += [function(x, *extra) for x in points[len(returned) :] if not pending]
+        if _FLOATS.issuperset(map(type, returned)):
+            self.has_returned_more = True
+            return returned
+        self.has_returned_none |= any(one is None for one in returned)
+        self.has_returned_more |= any(one is not None for one in returned)
+        return [as_floats(one, (), _ONE) for one in returned]
+
+    def _batch(self, points: Matrix) -> Any:
+        count, dimension = points.shape
+        if count == dimension > 1 and not self._layout_is_proven:
+            # A square batch would hide that the function takes its columns for points.
+            return np.concatenate([self._batch(points[:-1]), self._batch(points[-1:])])
+        try:
+            returned = self.own.function(points, *self._extra)
+            values = as_floats(returned, (count,), f"{_ONE} per row")
+        except (IndexError, ValueError) as error:
+            if not self._layout_is_proven:
+                error.add_note(f"({_LAYOUT})")
+            raise
+        self._layout_is_proven |= count != dimension
+        return values
+
+    def formula(self, points: Matrix, values: Vector) -> None:
+        self._guest.step_in()
+        try:
+            returned = (self._batch if self.own.batch else self._each)(points.copy())
+            if pending:
+                raise pending[0]
+            if self.own.batch or not self._guest.calls_to_watch:
+                self._guest.called()
+        finally:
+            self._guest.step_out()
+        values[:] = returned
+        if self._sign < 0:
             np.negative(values, out=values)
 
-    def gradient(points: Matrix, slopes: Matrix) -> None:
-        assert own.gradient is not None
-        returned = own.gradient(points[0].copy())
-        wanted = "one number per variable"
-        slopes[0] = sign * _numbers(returned, slopes.shape[1:], "the gradient", wanted)
-
-    with python_objective(formula, gradient if own.gradient else None) as objective:
-        if is_jitted(function) and not (own.batch or own.rng):
-            compiled = new_objective(_compiled_formula(function, sign), objective.data)
-            objective = objective._replace(formula=compiled.formula)
-        yield objective
+    def gradient(self, points: Matrix, slopes: Matrix) -> None:
+        assert self.own.gradient is not None
+        self._guest.step_in()
+        try:
+            returned = self.own.gradient(points[0].copy())
+        finally:
+            self._guest.step_out()
+        must_return = "the gradient must return one number per variable"
+        slopes[0] = self._sign * as_floats(returned, slopes.shape[1:], must_return)
 
 
 @contextmanager
-def seeded_globals(seed: int) -> Iterator[None]:
-    """Seeds the generators that code reaches without being handed one, and restores them after."""
-    python_state, numpy_state = random.getstate(), np.random.get_state()
-    random.seed(seed)
-    np.random.seed([seed >> 32, seed % 2**32])
-    seed_numba(seed % 2**32)
-    try:
-        yield
-    finally:
-        random.setstate(python_state)
-        np.random.set_state(numpy_state)
+def own_objective(guest: Guest, maximize: bool, noise_seed: int) -> Iterator[Objective]:
+    sign = -1.0 if maximize else 1.0
+    caller = _Caller(guest, sign, noise_seed)
+    own = caller.own
+    with python_objective(caller.formula, caller.gradient if own.gradient else None) as objective:
+        is_compiled = is_jitted(own.function) and not (own.batch or own.rng)
+        if is_compiled and (formula := _compiled_formula(own.function, sign)):
+            objective = objective._replace(formula=new_objective(formula, objective.data).formula)
+        yield objective
+    if caller.has_returned_none and not caller.has_returned_more:
+        raise TypeError(f"{_ONE}, not the NoneType None; it may lack a return statement")

@@ -16,7 +16,7 @@ def describe(error: BaseException) -> tuple[str, str]:
     report = traceback.TracebackException.from_exception(error)
     if frames := [frame for frame in report.stack if is_users(frame.filename)]:
         report.stack = traceback.StackSummary.from_list(frames)
-    message = " ".join(str(error).split())
+    message = " ".join(" ".join([str(error), *getattr(error, "__notes__", ())]).split())
     summary = f"{type(error).__name__}: {message}"[:500].removesuffix(": ")
     texts = (summary, "".join(report.format())[-20_000:])
     summary, details = (text.encode(errors="replace").decode() for text in texts)

@@ -22,6 +22,7 @@ class Chunk(NamedTuple):
 
     trial_rows: bytes
     traces: pa.Table | bytes
+    records: dict[str, Any]  # by source hash
 
     def trials(self) -> pa.RecordBatch:
         return pa.ipc.read_record_batch(self.trial_rows, TRIALS)
@@ -66,7 +67,7 @@ def trials_table(trials: list[Trial], results: list[Result]) -> pa.Table:
         "settings": [cell.settings_json for cell in cells],
         "budget": [cell.settings.budget for cell in cells],
         "target": [cell.settings.target for cell in cells],
-        "source_hash": [cell.source_hash for cell in cells],
+        "source_hash": [result.source_hash for result in results],
         "generations": [len(result.trace["evaluations"]) - 1 for result in results],
         "best_x": _list_array([result.best_x for result in results]),
         "host": [socket.gethostname()] * len(trials),
@@ -100,4 +101,6 @@ def encode(trials: list[Trial], results: list[Result]) -> Chunk:
     table = trials_table(trials, results)
     traces = traces_table(table, results)
     rows = table.to_batches()[0].serialize().to_pybytes()
-    return Chunk(rows, to_parquet(traces) if len(traces) >= _ROWS_FOR_A_FILE else traces)
+    pairs = ((result.function_record, result.algorithm_record) for result in results)
+    records = {record.digest: record.plain for pair in pairs for record in pair if record}
+    return Chunk(rows, to_parquet(traces) if len(traces) >= _ROWS_FOR_A_FILE else traces, records)

@@ -4,6 +4,7 @@ Batch N is traces/part-N-0.parquet, part-N-1, ... and then trials/part-N.parquet
 an atomic rename, and the last one commits the batch: its metadata says how many trace files it has.
 """
 
+import json
 import os
 import re
 from collections.abc import Iterator
@@ -15,8 +16,10 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from defarm.errors import DefarmError
+from defarm.own.record import Record
 
 TRACE_FILES = b"defarm_trace_files"
+RECORDS = b"defarm_sources"  # JSON: what each source hash in the file stands for
 UNFINISHED = ".unfinished"  # pandas passes over names that start with a dot
 SUSPECT = ".suspect"  # a reader met damage, so the next writer reads every file in full
 
@@ -84,6 +87,14 @@ def trace_files(folder: Path, batch: int) -> list[Path]:
     with opened(part(folder, "trials", batch)) as file:
         count = int((file.metadata.metadata or {}).get(TRACE_FILES, 0))
     return [part(folder, "traces", batch, piece) for piece in range(count)]
+
+
+def read_records(folder: Path) -> dict[str, Record]:
+    found: dict[str, Any] = {}
+    for _, path in parts(folder, "trials"):
+        with opened(path) as file:
+            found |= json.loads((file.metadata.metadata or {}).get(RECORDS, "{}"))
+    return {digest: Record.of(plain) for digest, plain in found.items()}
 
 
 def read_dataset(folder: Path, dataset: str, schema: pa.Schema, **options: Any) -> pa.Table:

@@ -22,6 +22,7 @@ class Place(NamedTuple):
 
     batch: int
     row: int
+    trial_id: str
 
 
 def _check_batch(folder: Path, batch: int) -> tuple[list[str], list[str]]:
@@ -58,7 +59,7 @@ def check_whole(folder: Path) -> tuple[list[Place], list[str]]:
                 problems.append(str(error))
                 continue
             problems += wrong
-            places += [Place(batch, row) for row in range(len(trial_ids))]
+            places += [Place(batch, *each) for each in enumerate(trial_ids)]
             copies.update(trial_ids)
     problems += [f"trial {name} is stored {n} times" for name, n in copies.items() if n > 1]
     committed = [place.batch for place in places]

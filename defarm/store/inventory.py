@@ -23,6 +23,14 @@ class Stored(NamedTuple):
     source_hash: str | None
     seeds: list[int]
 
+    def own_code(self) -> list[tuple[str, str, str]]:
+        """The kind, name and source hash of its function and algorithm, if they are the user's."""
+        function, _, algorithm = (self.source_hash or "").partition("+")
+        found = [("function", self.key[1], function)] if function else []
+        return found + (
+            [("algorithm", json.loads(self.params)["use"], algorithm)] if algorithm else []
+        )
+
 
 def stored_trials(folder: Path) -> list[Stored]:
     schema = pa.schema(TRIALS.field(name) for name in [*_DESCRIBING, "seed"])
@@ -82,9 +90,3 @@ def conflicts(plan: Plan, stored: list[Stored]) -> Iterator[tuple[Stored, str]]:
         ):
             where = f"on {function} at dimension {dimension}"
             yield group, f"{label!r} has results {where} with other settings: {change}"
-
-
-def outdated(plan: Plan, stored: list[Stored]) -> list[Stored]:
-    """Stored trials that an earlier version of the user's code ran."""
-    current = {cell.key: cell.source_hash for cell in plan}
-    return [g for g in stored if current.get(g.key, g.source_hash) != g.source_hash]

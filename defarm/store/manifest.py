@@ -8,6 +8,7 @@ from typing import Any
 
 from defarm.errors import DefarmError
 from defarm.job.reading import JobSource
+from defarm.own.currency import Submitted
 from defarm.store.files import write_whole
 from defarm.store.schema import FORMAT_VERSION
 
@@ -24,6 +25,10 @@ class Manifest:
     reproduces: dict[str, Any] | None
     versions: dict[str, str]
     held_back: list[list[str]] = field(default_factory=list)  # ["function", "model.py:loss"]
+    own_code: dict[str, Any] = field(default_factory=dict)
+
+    def submitted(self) -> Submitted:
+        return Submitted(**self.own_code)
 
     def planned(self) -> Iterator[tuple[tuple[Any, ...], Sequence[int]]]:
         for *key, seeds in self.cells:

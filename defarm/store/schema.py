@@ -2,7 +2,7 @@
 
 import pyarrow as pa
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 _TEXT, _WHOLE, _REAL = pa.string(), pa.int64(), pa.float64()
 _KEY = {
@@ -62,4 +62,4 @@ SCHEMAS = {"trials": TRIALS, "traces": TRACES, "failures": FAILURES}
 KEY_COLUMNS = list(_KEY)
 
 # What may differ between two runs of one trial.
-CIRCUMSTANCES = ("seconds", "host", "version")
+CIRCUMSTANCES = ("seconds", "host", "version", "source_hash")

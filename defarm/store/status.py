@@ -1,32 +1,12 @@
 """How far a study has come."""
 
-from collections import Counter
-from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
+from defarm.store.currency import Currency
 from defarm.store.inventory import last_failures, seeds_by_cell, stored_trials
 from defarm.store.manifest import read_manifest
 from defarm.trial.cell import KEY, cause_of
-
-
-def mixed_versions(groups: Iterable[tuple[Any, ...]]) -> list[dict[str, Any]]:
-    """The functions and algorithms whose results come from more than one version of their code.
-
-    A group is an algorithm, a function, a source hash and a number of trials.
-    """
-    versions: dict[tuple[str, str], Counter[str]] = {}
-    for algorithm, function, source_hash, count in groups:
-        function_hash, _, algorithm_hash = (source_hash or "").partition("+")
-        subjects = (("algorithm", algorithm), ("function", function))
-        for subject, digest in zip(subjects, (algorithm_hash, function_hash), strict=True):
-            if digest:
-                versions.setdefault(subject, Counter())[digest] += count
-    return [
-        {"kind": kind, "name": name, "trials_by_hash": dict(counts)}
-        for (kind, name), counts in versions.items()
-        if len(counts) > 1
-    ]
 
 
 def status(folder: Path) -> dict[str, Any]:
@@ -45,6 +25,7 @@ def status(folder: Path) -> dict[str, Any]:
             cause["trials"].append({name: row[name] for name in KEY})
     failures = [{"count": len(cause["trials"])} | cause for cause in causes.values()]
     failed = sum(cause["count"] for cause in failures)
+    currency = Currency.of(folder, stored, manifest)
     return {
         "total": total,
         "done": done,
@@ -53,5 +34,7 @@ def status(folder: Path) -> dict[str, Any]:
         "outside_the_job": sum(map(len, finished.values())) - done,
         "failures": sorted(failures, key=lambda cause: -cause["count"]),
         "held_back": [name for _, name in manifest.held_back if done + failed < total],
-        "mixed_versions": mixed_versions((*g.key[:2], g.source_hash, len(g.seeds)) for g in stored),
+        "stale": currency.stale(),
+        "uncertain": currency.uncertain(),
+        "mixed_versions": currency.mixed(),
     }

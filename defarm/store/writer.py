@@ -1,6 +1,7 @@
 """The one writer of a results folder."""
 
 import errno
+import json
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -75,6 +76,7 @@ class Writer:
         self._trials: list[pa.RecordBatch] = []
         self._short_traces: list[pa.Table] = []
         self._trace_files = 0
+        self._records: dict[str, Any] = {}
         self._failures: list[dict[str, Any]] = []
 
     @contextmanager
@@ -120,6 +122,7 @@ class Writer:
         else:
             self._short_traces.append(chunk.traces)
         self._trials.append(chunk.trials())
+        self._records |= chunk.records
 
     def add_failure(self, trial: Trial, failure: Failure, host: str | None) -> None:
         self._attempts[trial.id] += 1
@@ -137,10 +140,12 @@ class Writer:
             if self._trials:
                 files.sync_folder(self.folder / "traces")
                 table = pa.Table.from_batches(self._trials).combine_chunks()
-                content = to_parquet(table, {files.TRACE_FILES: str(self._trace_files)})
+                metadata = {files.TRACE_FILES: str(self._trace_files)}
+                metadata |= {files.RECORDS: json.dumps(self._records)} if self._records else {}
+                content = to_parquet(table, metadata)
                 files.write_whole(files.part(self.folder, "trials", self._batch), content)
             if self._failures:
                 content = to_parquet(pa.Table.from_pylist(self._failures, FAILURES))
                 files.write_whole(files.part(self.folder, "failures", self._batch), content)
         self._trials, self._short_traces, self._failures = [], [], []
-        self._batch, self._trace_files = self._batch + 1, 0
+        self._batch, self._trace_files, self._records = self._batch + 1, 0, {}

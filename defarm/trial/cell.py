@@ -9,6 +9,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 from defarm.own.code import Code
+from defarm.own.record import Record
 
 CELL_KEY = ("algorithm", "function", "dimension", "population")
 KEY = (*CELL_KEY, "seed")
@@ -62,13 +63,11 @@ class Cell:
     def settings_json(self) -> str:
         return json.dumps(asdict(self.settings))
 
-    @cached_property
-    def source_hash(self) -> str | None:
-        """FUNCTION, +ALGORITHM or FUNCTION+ALGORITHM, for whichever is the user's own."""
-        function = self.function_code.digest if self.function_code else ""
-        return (
-            f"{function}+{self.algorithm_code.digest}" if self.algorithm_code else function or None
-        )
+    @property
+    def own_code(self) -> dict[str, Code]:
+        """By the names under which it is stored."""
+        named = ((self.function, self.function_code), (self.params["use"], self.algorithm_code))
+        return {name: code for name, code in named if code}
 
 
 class Trial(NamedTuple):
@@ -109,12 +108,22 @@ class Result(NamedTuple):
     init_digest: str
     seconds: float
     trace: dict[str, Any]  # column: array. Columns that do not apply are left out
+    function_record: Record | None = None
+    algorithm_record: Record | None = None
+
+    @property
+    def source_hash(self) -> str | None:
+        """FUNCTION, +ALGORITHM or FUNCTION+ALGORITHM, for whichever is the user's own."""
+        function = self.function_record.digest if self.function_record else ""
+        algorithm = f"+{self.algorithm_record.digest}" if self.algorithm_record else ""
+        return function + algorithm or None
 
 
 class Failure(NamedTuple):
     error: str
     traceback: str = ""
     crashed: bool = False  # its process died, which may not happen again
+    shares_file: bool = False  # `error` is a file that it uses, so it has to run alone
 
 
 def cause_of(error: str) -> str:

@@ -3,7 +3,7 @@
 import copy
 import hashlib
 import math
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from functools import lru_cache
 from typing import Any
 
@@ -17,8 +17,9 @@ from defarm.core.run import Outcome, Stop, new_run, outcome
 from defarm.core.stream import fill_box, new_stream
 from defarm.core.types import Matrix, Run, Vector
 from defarm.own import algorithm as own
-from defarm.own.declared import declared
-from defarm.own.objective import own_objective, seeded_globals
+from defarm.own.hosting import Guest, hosting
+from defarm.own.objective import own_objective
+from defarm.own.stopping import Edited
 from defarm.problems.problem import UNBOUNDED, Instance, at
 from defarm.problems.registry import find_problem
 from defarm.trial.cell import Cell, Result, Trial
@@ -61,13 +62,12 @@ class _Setup:
         fill_box(new_stream("population", *self.identity, seed), *self.start, x)
         return x
 
-    def objective(self, seed: int, stack: ExitStack) -> Objective:
+    def objective(self, seed: int, function: Guest | None, stack: ExitStack) -> Objective:
         if self.problem:
             gradient = self.parameters is not None and self.parameters.uses_gradient
             instance = Instance(self.cell.dimension, seed, *self.box, gradient)
             return stack.enter_context(self.problem.open(instance))
-        assert self.cell.function_code is not None
-        function = declared(stack.enter_context(self.cell.function_code.loaded()))
+        assert function
         maximize = self.cell.settings.maximize
         return stack.enter_context(own_objective(function, maximize, self.integer("noise", seed)))
 
@@ -120,21 +120,34 @@ class _Setup:
 _setup = lru_cache(maxsize=64)(_Setup)
 
 
-def run_trial(trial: Trial, stopwatch: Stopwatch | None = None) -> Result:
-    (cell, seed), stopwatch = trial, stopwatch or Stopwatch()
+def _run_once(trial: Trial, stopwatch: Stopwatch, alone: bool) -> Result:
+    cell, seed = trial
     setup = _setup(cell)
     x = setup.initial_population(seed)
     digest = hashlib.sha256(x.data).hexdigest()[:16]
+    function = algorithm = None
     with ExitStack() as stack:
-        run = setup.run(setup.objective(seed, stack), seed)
-        algorithm = cell.algorithm_code and stack.enter_context(cell.algorithm_code.loaded())
-        if cell.source_hash:
-            stack.enter_context(seeded_globals(setup.integer("globals", seed)))
+        if cell.function_code or cell.algorithm_code:
+            codes = (cell.function_code, cell.algorithm_code)
+            visit = hosting(codes, setup.integer("globals", seed), alone)
+            function, algorithm = stack.enter_context(visit)
+        run = setup.run(setup.objective(seed, function, stack), seed)
         with stopwatch:
-            if setup.parameters:
-                setup.parameters.optimise(run, x)
-            else:
+            if algorithm:
                 handle = own.Run(run, *setup.box, cell.population, cell.settings.budget)
                 generator = np.random.default_rng(setup.integer("algorithm", seed))
-                own.run_own(run, algorithm, handle, x, generator, **copy.deepcopy(setup.values))
-    return setup.result(outcome(run), digest, stopwatch.seconds)
+                values = copy.deepcopy(setup.values)
+                own.run_own(handle, algorithm.function, x, generator, **values)
+            elif setup.parameters:
+                setup.parameters.optimise(run, x)
+    return setup.result(outcome(run), digest, stopwatch.seconds)._replace(
+        function_record=function.record if function else None,
+        algorithm_record=algorithm.record if algorithm else None,
+    )
+
+
+def run_trial(trial: Trial, stopwatch: Stopwatch | None = None, alone: bool = True) -> Result:
+    """Unless it runs `alone`, a trial that passes data through a fixed file raises SharedFile."""
+    while True:
+        with suppress(Edited):  # once for each of its files at most
+            return _run_once(trial, stopwatch or Stopwatch(), alone)

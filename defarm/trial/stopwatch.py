@@ -36,6 +36,7 @@ class Stopwatch(event.Listener):
                 faulthandler.dump_traceback_later(left, file=self._log, exit=True)
 
     def __enter__(self) -> None:
+        self.seconds = 0.0
         event.register(_COMPILING, self)
         self.on_end()
 

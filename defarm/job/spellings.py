@@ -1,0 +1,74 @@
+"""Keeping the names under which results are stored, however a job now spells the same thing."""
+
+import json
+from collections.abc import Iterable
+from dataclasses import replace
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from defarm.own.imports import meaning
+from defarm.trial.cell import Cell, Plan
+
+
+def is_reordered(label: str, other: str) -> bool:
+    """Whether two labels of a sweep differ only in the order of their keys."""
+    words, others = (
+        sorted(text.replace(",", " ").replace("{", "{ ").replace("}", " }").split())
+        for text in (label, other)
+    )
+    return (
+        "=" in label and "=" in other and words == others and label.split()[0] == other.split()[0]
+    )
+
+
+def as_stored(plan: Plan, stored: Iterable[tuple[str, str, str]], job_folder: Path) -> Plan:
+    """`stored` has the label, the function and the parameters of each group of results."""
+    same = cache(lambda name: meaning(name, job_folder))
+    if not (stored := list(stored)):
+        return plan
+    functions = {same(name): name for _, name, _ in stored}
+    function_names = {name for _, name, _ in stored}
+    old_params = {label: json.loads(params) for label, _, params in stored}
+    unclaimed: dict[str, list[str]] = {}
+    for label in old_params.keys() - {cell.algorithm for cell in plan}:
+        unclaimed.setdefault("".join(sorted(_swept(label, old_params[label]))), []).append(label)
+
+    def label_of(cell: Cell) -> str:
+        label, use = cell.algorithm, cell.params["use"]
+        swept = _swept(label, cell.params)
+        for old in [] if label in old_params else sorted(unclaimed.get("".join(sorted(swept)), ())):
+            old_use = old_params[old]["use"]
+            # An algorithm that is listed by its path has that path as its label.
+            respelled = (
+                old_use + swept if label == use + swept and same(use) == same(old_use) else label
+            )
+            keys = [key for key in cell.params if f" {key}=" in swept]
+            agree = all(cell.params[key] == old_params[old].get(key) for key in keys)
+            if old == respelled or (agree and is_reordered(respelled, old)):
+                return old
+        return label
+
+    labels = {label: label_of(cell) for label, cell in {c.algorithm: c for c in plan}.items()}
+    respelled: Plan = {}
+    for cell, seeds in plan.items():
+        label, function, params = labels[cell.algorithm], cell.function, cell.params
+        if cell.function_code and not cell.function_code.live and function not in function_names:
+            function = functions.get(same(function), function)
+        if (old := old_params.get(label)) and json.dumps(old) != cell.params_json:
+            is_same = _sorted(params | {"use": old["use"]}) == _sorted(old)
+            params = old if is_same and same(old["use"]) == same(params["use"]) else params
+        if (label, function, json.dumps(params)) != (*cell.key[:2], cell.params_json):
+            cell = replace(cell, algorithm=label, function=function, params=params)
+        respelled[cell] = seeds
+    return respelled
+
+
+def _sorted(params: dict[str, Any]) -> str:
+    return json.dumps(json.loads(json.dumps(params)), sort_keys=True)
+
+
+def _swept(label: str, params: dict[str, Any]) -> str:
+    """The label's end, which names the swept values."""
+    starts = [start for key in params if (start := label.find(f" {key}=")) >= 0]
+    return label[min(starts) :] if starts else ""

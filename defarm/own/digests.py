@@ -1,0 +1,114 @@
+"""Digests of files that change with what a file means, and not with how it is written."""
+
+import ast
+import hashlib
+import os
+import stat
+import time
+import warnings
+from collections.abc import Iterable
+from contextlib import suppress
+from functools import lru_cache
+from typing import Any
+
+import platformdirs
+
+_TEXT = (".csv", ".tsv", ".txt", ".json", ".toml", ".yaml", ".yml", ".ini", ".cfg", ".xml")
+_LARGE = 50_000_000
+_SETTLED_NS = 2 * 10**9  # until then, a second edit may leave a file's times as they are
+
+Stamp = tuple[int, int, int, int]  # size, inode, and the times of the last write and change
+
+
+def digest_of(parts: Iterable[bytes]) -> str:
+    return hashlib.sha256(b"\0".join(parts)).hexdigest()[:12]
+
+
+def parse(source: bytes) -> ast.Module | None:
+    """None if it is not Python. Importing it will say what is wrong."""
+    with (
+        warnings.catch_warnings(action="ignore"),
+        suppress(SyntaxError, ValueError, RecursionError),
+    ):
+        return ast.parse(source)
+    return None
+
+
+def _is_docstring(node: Any) -> bool:
+    return isinstance(node, ast.Expr) and isinstance(getattr(node.value, "value", None), str)
+
+
+@lru_cache(maxsize=1024)
+def _code_digest(source: bytes) -> str:
+    """Of the syntax tree, less its empty fields, which differ between versions of Python."""
+    if (tree := parse(source)) is None:
+        return digest_of([source])
+    nodes = list(ast.walk(tree))
+    reads_docs = any("__doc__" in (getattr(n, "id", ""), getattr(n, "attr", "")) for n in nodes)
+    words: list[str] = []
+    waiting: list[Any] = [tree]
+    while waiting:
+        node = waiting.pop()
+        if isinstance(node, list):
+            kept = [each for each in node if reads_docs or not _is_docstring(each)]
+            words.append(f"[{len(kept)}")
+            waiting += kept
+        elif isinstance(node, ast.Constant):
+            words.append(hex(node.value) if type(node.value) is int else ascii(node.value))
+        elif isinstance(node, ast.AST):
+            fields = {name: v for name, v in ast.iter_fields(node) if v is not None and v != []}
+            words.append(f"{type(node).__name__}({','.join(fields)}")
+            waiting += fields.values()
+        else:
+            words.append(ascii(node))
+    return digest_of(word.encode() for word in words)
+
+
+def content_digest(path: str, content: bytes) -> str:
+    if path.endswith(".py"):
+        return _code_digest(content)
+    is_text = path.lower().endswith(_TEXT) and len(content) < _LARGE and b"\0" not in content
+    return digest_of([content.replace(b"\r\n", b"\n") if is_text else content])
+
+
+def stamp_of(path: str) -> Stamp | None:
+    """None unless it is a regular file."""
+    with suppress(OSError, ValueError):
+        found = os.stat(path)
+        if stat.S_ISREG(found.st_mode):
+            return found.st_size, found.st_ino, found.st_mtime_ns, found.st_ctime_ns
+    return None
+
+
+def _read_digest(path: str, stamp: Stamp) -> str:
+    with open(path, "rb") as file:
+        if stamp[0] < _LARGE:
+            return content_digest(path, file.read())
+        return hashlib.file_digest(file, "sha256").hexdigest()[:12]
+
+
+@lru_cache(maxsize=65536)
+def _remembered_digest(path: str, stamp: Stamp) -> str:
+    """A large file's is kept on disk, or every table would wait for it."""
+    if stamp[0] < _LARGE:
+        return _read_digest(path, stamp)
+    root = os.environ.get("DEFARM_CACHE_DIR") or platformdirs.user_cache_dir("defarm")
+    note = os.path.join(root, "digests", digest_of([ascii((path, stamp)).encode()]))
+    with suppress(OSError), open(note) as file:
+        if len(digest := file.read()) == 12:
+            return digest
+    digest = _read_digest(path, stamp)
+    with suppress(OSError):
+        os.makedirs(os.path.dirname(note), exist_ok=True)
+        with open(note, "w") as file:
+            file.write(digest)
+    return digest
+
+
+def file_digest(path: str) -> str | None:
+    """None if there is no such file to read."""
+    with suppress(OSError):
+        if stamp := stamp_of(path):
+            settled = time.time_ns() - stamp[3] > _SETTLED_NS
+            return (_remembered_digest if settled else _read_digest)(path, stamp)
+    return None

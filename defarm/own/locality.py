@@ -1,0 +1,96 @@
+"""Telling the user's own files from those of Python, its libraries and the system."""
+
+import glob
+import os
+import site
+import sys
+import sysconfig
+from collections import deque
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from functools import lru_cache
+from pathlib import Path
+from typing import Any
+
+PACKAGE = str(Path(__file__).parent.parent)
+_LIBRARIES = [
+    os.path.realpath(str(folder))
+    for folder in (
+        sysconfig.get_path("stdlib"),
+        *site.getsitepackages(),
+        site.getusersitepackages(),
+        PACKAGE,
+    )
+]
+_SYSTEM = ("/bin", "/sbin", "/etc", "/lib", "/lib64", "/usr", "/run", "/var/cache", "/var/lib")
+_MOST_ENTRIES = 2000
+
+
+def is_under(path: str, folders: Iterable[str]) -> bool:
+    return any(path == top or path.startswith(os.path.join(top, "")) for top in folders)
+
+
+@lru_cache(maxsize=4096)
+def _installed_in(folder: str) -> frozenset[str]:
+    """What `pip install --target` has put here."""
+    names: set[str] = set()
+    for listing in glob.glob(os.path.join(glob.escape(folder), "*.dist-info", "RECORD")):
+        with suppress(OSError), open(listing, errors="replace") as lines:
+            names.update(line.partition(",")[0].partition("/")[0] for line in lines)
+    return frozenset(names)
+
+
+@lru_cache(maxsize=16384)
+def is_local(path: str | Path) -> bool:
+    """Whether this is no part of Python or of an installed library."""
+    real = Path(os.path.realpath(path))
+    if is_under(str(real), _LIBRARIES) or {"site-packages", "dist-packages"} & set(real.parts):
+        return False
+    return not any(
+        part.name in _installed_in(str(part.parent))
+        for part in (real, *real.parents)
+        if str(part.parent) in sys.path
+    )
+
+
+def is_systems(path: str) -> bool:
+    """Whether this is where the system and libraries keep their programs, settings and caches."""
+    hidden_at_home = path.startswith(os.path.join(os.path.expanduser("~"), "."))
+    programs = [os.path.join(prefix, "bin") for prefix in (sys.prefix, sys.base_prefix)]
+    return hidden_at_home or is_under(path, [*_SYSTEM, *programs])
+
+
+def file_of(module: Any) -> str | None:
+    """A module's file, or a namespace package's folder. It wakes no lazy module."""
+    with suppress(Exception):
+        names = object.__getattribute__(module, "__dict__")
+        folders = getattr(names.get("__path__"), "_path", None) or [None]
+        file = names.get("__file__") or folders[0]
+        if isinstance(file, str) and os.path.isabs(file):
+            return file
+    return None
+
+
+def is_local_module(module: Any) -> bool:
+    file = file_of(module)
+    return file is not None and is_local(file)
+
+
+def nearby(folders: Iterable[str]) -> Iterator[os.DirEntry[str]]:
+    """What lies in these folders, the shallowest first and only so much: one may be a home."""
+    waiting, seen, count = deque((folder, True) for folder in folders), set(), 0
+    while waiting and count < _MOST_ENTRIES:
+        folder, is_top = waiting.popleft()
+        if folder in seen:
+            continue
+        seen.add(folder)
+        with suppress(OSError), os.scandir(folder) as listing:
+            entries = sorted(listing, key=lambda entry: entry.name)
+            if not is_top and {"study.json", "pyvenv.cfg"} & {entry.name for entry in entries}:
+                continue
+            for entry in entries[:_MOST_ENTRIES]:
+                if not entry.name.startswith((".", "__pycache__")):
+                    count += 1
+                    yield entry
+                    if entry.is_dir(follow_symlinks=False):
+                        waiting.append((entry.path, False))

@@ -1,0 +1,170 @@
+"""A user's code and declared files as they were when submitted, and their copy on each machine."""
+
+import glob
+import os
+import pickle
+import shutil
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
+from functools import cached_property
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from filelock import FileLock
+
+from defarm.errors import DefarmError
+from defarm.own.digests import content_digest, digest_of
+from defarm.own.locality import is_under
+from defarm.own.rooms import remove, room
+
+MAX_BYTES, MAX_FILES = 250_000_000, 20_000
+_CLUTTER = ("__pycache__", ".git", ".ipynb_checkpoints", ".DS_Store")
+
+
+def expand(declared: Iterable[str]) -> Iterator[str]:
+    """The files and folders that these paths and patterns stand for."""
+    for written in declared:
+        for path in [written] if os.path.exists(written) else sorted(glob.glob(written)):
+            if not os.path.isdir(path):
+                yield path
+            visited = set()
+            for folder, inner, names in os.walk(path, followlinks=True):
+                real = os.path.realpath(folder)
+                if real in visited or (folder != path and {"study.json", ".lock"} <= set(names)):
+                    inner.clear()  # a loop of links, or results
+                    continue
+                visited.add(real)
+                inner[:] = sorted(set(inner) - set(_CLUTTER))
+                yield folder
+                yield from (os.path.join(folder, n) for n in sorted(names) if n not in _CLUTTER)
+
+
+def under(root: str | Path, path: str) -> str:
+    """Where an absolute path lies in a copy of the file system."""
+    return (
+        os.path.join(root, os.path.splitdrive(path)[1].lstrip("/\\")).rstrip("/") if root else path
+    )
+
+
+class Index(NamedTuple):
+    """Paths are the driver's, and absolute."""
+
+    sources: dict[str, bytes]  # also those that the code might import by a computed name
+    used: tuple[str, ...]  # the sources that it is known to need
+    declared: dict[str, str]  # file: digest
+    folders: tuple[str, ...]  # those among the declared
+    pickled: bytes
+
+
+Fetch = Callable[[str], bytes]  # a packed snapshot, by its digest
+Data = dict[str, tuple[bytes, int]]  # a declared file's content and mode
+
+
+def read_declared(declared: Iterable[str]) -> tuple[Data, tuple[str, ...]]:
+    files, folders, size = [], [], 0
+    try:
+        for path in expand(declared):
+            if os.path.isdir(path):
+                folders.append(path)
+            elif os.path.isfile(path):
+                files.append(path)
+                size += os.path.getsize(path)
+            if size > MAX_BYTES or len(files) + len(folders) > MAX_FILES:
+                raise DefarmError(
+                    f"files: with {path} they are past the limit of {MAX_BYTES // 10**6} MB and "
+                    f"{MAX_FILES:,} files; leave the largest out, and put them on every machine"
+                )
+        data = {path: (Path(path).read_bytes(), os.stat(path).st_mode & 0o777) for path in files}
+    except OSError as error:
+        raise DefarmError(f"files: cannot read {error.filename}: {error.strerror}") from None
+    return data, tuple(folders)
+
+
+class Snapshot:
+    """It is pickled as its digest alone. The content reaches a machine once, by `deposit`."""
+
+    def __init__(
+        self,
+        sources: dict[str, bytes],
+        used: Iterable[str],
+        declared: tuple[Data, tuple[str, ...]] = ({}, ()),
+        pickled: bytes = b"",
+    ) -> None:
+        data, folders = declared
+        digests = {path: content_digest(path, content) for path, (content, _) in data.items()}
+        self.index = Index(sources, tuple(used), digests, folders, pickled)
+        self._data: Data | None = data
+        parts = [repr((self.index.used, folders, list(sources), list(data))).encode(), pickled]
+        parts += [*sources.values(), *(b"%d %s" % (mode, text) for text, mode in data.values())]
+        self.digest = digest_of(digest_of([part]).encode() for part in parts)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"digest": self.digest, "_data": None}
+
+    @cached_property
+    def index(self) -> Index:
+        return Index(*pickle.loads((room(self.digest) / "index").read_bytes()))
+
+    def packed(self) -> bytes:
+        return pickle.dumps((tuple(self.index), self._data))
+
+    def deposit(self, fetch: Fetch | None = None) -> Path:
+        """Sees to it that this machine has a copy."""
+        home = room(self.digest)
+        if not (home / "index").exists():
+            with FileLock(home / "lock"):
+                if not (home / "index").exists():
+                    whole = (self.index, self._data) if self._data is not None else None
+                    assert whole or fetch
+                    index, data = whole or pickle.loads(fetch(self.digest))  # type: ignore[misc]
+                    _write(home, Index(*index), data)
+        return home
+
+    def mirror(self, *more_folders: str) -> str:
+        """A copy of the file system: these files as submitted, and links to all else."""
+        home = self.deposit()
+        tree = home / "mirror"
+        with FileLock(home / "lock"):
+            if not tree.exists():
+                remove(home / "new")
+                shutil.copytree(home / "files", home / "new")
+                (home / "new").rename(tree)
+            for folder in more_folders:
+                _make_real(str(tree), folder)
+            for copy, _, _ in list(os.walk(tree)):
+                folder = os.path.normpath(os.path.join(os.sep, os.path.relpath(copy, tree)))
+                with suppress(OSError):
+                    for name in [] if is_under(folder, self.index.folders) else os.listdir(folder):
+                        with suppress(FileExistsError):
+                            os.symlink(os.path.join(folder, name), os.path.join(copy, name))
+        return str(tree)
+
+    def copy_declared(self, top: str, into: str) -> None:
+        """`top` is a folder that holds them all."""
+        for folder in self.index.folders:
+            os.makedirs(os.path.join(into, os.path.relpath(folder, top)), exist_ok=True)
+        for path in self.index.declared:
+            copy = os.path.join(into, os.path.relpath(path, top))
+            os.makedirs(os.path.dirname(copy), exist_ok=True)
+            shutil.copy(under(self.deposit() / "files", path), copy)
+
+
+def _make_real(tree: str, folder: str) -> None:
+    for each in reversed([Path(folder), *Path(folder).parents]):
+        if os.path.islink(copy := under(tree, str(each))):
+            os.unlink(copy)
+        os.makedirs(copy, exist_ok=True)
+
+
+def _write(home: Path, index: Index, data: Data) -> None:
+    (home / "files").mkdir(exist_ok=True)
+    for folder in index.folders:
+        os.makedirs(under(home / "files", folder), exist_ok=True)
+    sources = {path: (source, 0o755) for path, source in index.sources.items()}
+    for path, (content, mode) in (sources | data).items():
+        copy = Path(under(home / "files", path))
+        copy.parent.mkdir(parents=True, exist_ok=True)
+        copy.write_bytes(content)
+        copy.chmod(mode | 0o600)
+    (home / "index.new").write_bytes(pickle.dumps(tuple(index)))
+    (home / "index.new").rename(home / "index")

@@ -1,0 +1,285 @@
+"""A digest of all that an object's behaviour depends on, without addresses or line numbers."""
+
+import copyreg
+import ctypes
+import dis
+import gc
+import hashlib
+import io
+import logging
+import marshal
+import os
+import random
+import sys
+import weakref
+from collections.abc import Iterable
+from concurrent.futures import Executor
+from contextlib import suppress
+from functools import cached_property, lru_cache
+from types import (
+    BuiltinFunctionType,
+    CodeType,
+    FunctionType,
+    GetSetDescriptorType,
+    MappingProxyType,
+    MemberDescriptorType,
+    MethodType,
+    ModuleType,
+)
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from defarm.own.locality import file_of, is_local, is_local_module
+
+CACHED_FUNCTION = type(lru_cache(len))
+GLOBAL_GENERATORS = (getattr(np.random.rand, "__self__", None), getattr(random, "_inst", None))
+
+_PLAIN = {str, bytes, int, float, complex, bool, type(None)}
+_BY_NAME = {"getattr", "vars", "globals", "eval", "__dict__"}  # they can reach any global
+# These hold nothing that a value is computed from.
+_IDLE = (logging.Logger, logging.Handler, Executor, GetSetDescriptorType, MemberDescriptorType)
+_IDLE_HOMES = (
+    "_thread",
+    "threading",
+    "_abc",
+    "multiprocessing.pool",
+    "multiprocessing.synchronize",
+)
+
+
+class _CodeFacts(NamedTuple):
+    parts: tuple[Any, ...]
+    names: tuple[str, ...]
+    strings: tuple[str, ...]
+    imports: tuple[str, ...]
+
+
+@lru_cache(maxsize=8192)
+def _facts(code: CodeType) -> _CodeFacts:
+    steps = [step for step in dis.get_instructions(code) if step.opname != "NOP"]
+    constants = [step.argval for step in steps if step.opcode in dis.hasconst]  # no docstring
+    inner = [_facts(each) for each in constants if isinstance(each, CodeType)]
+    listed = [word for each in constants if isinstance(each, tuple) for word in each]
+    imports = []
+    for step in steps:
+        if step.opname == "IMPORT_NAME":
+            imports.append(step.argval)
+        elif step.opname == "IMPORT_FROM" and imports:
+            imports.append(f"{imports[-1]}.{step.argval}")
+    shape = (code.co_argcount, code.co_varnames, code.co_exceptiontable)
+    listing = [
+        f"{s.opname} {s.arg * (s.opcode not in dis.hasconst) if s.arg else 0}" for s in steps
+    ]
+    return _CodeFacts(
+        (tuple(listing), code.co_names, shape, tuple(constants)),
+        (*code.co_names, *(name for each in inner for name in each.names)),
+        (
+            *(text for text in constants + listed if isinstance(text, str)),
+            *(text for each in inner for text in each.strings),
+        ),
+        (*imports, *(name for each in inner for name in each.imports)),
+    )
+
+
+def _is_users(kind: type) -> bool:
+    module = sys.modules.get(kind.__module__)
+    if not kind.__flags__ & (1 << 9):  # compiled into a library
+        return False
+    return kind.__module__ == "__main__" or module is None or is_local_module(module)
+
+
+def _attributes(names: Any) -> list[tuple[str, Any]]:
+    """Without what Python sets by itself, such as __doc__. Their order means nothing."""
+    kept = (
+        (name, value)
+        for name, value in list(names.items())
+        if not str(name).startswith("__")
+        or not name.endswith("__")
+        or hasattr(value, "__get__")
+        or (callable(value) and not isinstance(value, type))
+    )
+    return sorted(kept, key=lambda item: str(item[0]))
+
+
+def _slots(value: Any) -> dict[str, Any]:
+    found = {}
+    for kind in type(value).__mro__:
+        for name, slot in vars(kind).items():
+            if isinstance(slot, MemberDescriptorType) and "__slots__" in vars(kind):
+                with suppress(AttributeError):
+                    found[name] = slot.__get__(value)
+    return found
+
+
+def _cached_items(function: Any) -> list[Any]:
+    """An lru_cache shows its keys and results only to the garbage collector."""
+    if not function.cache_info().currsize:
+        return []
+    held = [each for each in gc.get_referents(function) if each is not vars(function)]
+    if function.cache_info().maxsize is None:
+        return [each for each in held if type(each) is dict]
+    return [each for each in held if not isinstance(each, type) and not _holds_links(each)]
+
+
+def _holds_links(value: Any) -> bool:
+    first = next(iter(value.values()), None) if type(value) is dict else None
+    return type(first).__name__ == "_lru_list_elem"
+
+
+class State:
+    """Walks through these objects and all that they hold or name."""
+
+    def __init__(self, roots: Iterable[Any]) -> None:
+        self.hidden: list[str] = []  # the types of objects that do not show their state
+        self.files: set[str] = set()  # where the user's functions among them are defined
+        self.names: set[str] = set()
+        self.strings: set[str] = set()
+        self.imports: set[str] = set()
+        self.caches: list[Any] = []
+        self.generators: list[Any] = []
+        self._hash = hashlib.sha256()
+        self._seen: dict[int, tuple[int, Any]] = {}
+        self._modules: list[tuple[dict[str, Any], set[str]]] = []
+        waiting = list(roots)
+        while waiting:
+            self._walk(waiting)
+            waiting = self._newly_named()
+        self.digest = self._hash.hexdigest()[:12]
+
+    def _walk(self, waiting: list[Any]) -> None:
+        while waiting:
+            value = waiting.pop()
+            kind = type(value)
+            if kind in _PLAIN:
+                self._hash.update(marshal.dumps(value, 2))
+                if kind is str and "." in value[-9:]:
+                    self.strings.add(value)
+            elif kind in (tuple, list) and len(value) > 8 and _PLAIN.issuperset(map(type, value)):
+                self._hash.update(marshal.dumps(value, 2))
+            elif id(value) in self._seen:
+                self._hash.update(b"@%d" % self._seen[id(value)][0])
+            else:
+                if kind not in (tuple, CodeType) and not issubclass(kind, np.dtype):
+                    self._seen[id(value)] = len(self._seen), value
+                try:
+                    parts = self._parts(value)
+                except Exception:
+                    parts = self._hide(value)
+                self._hash.update(f"{kind.__name__}({len(parts)}".encode())
+                waiting += reversed(parts)
+
+    def _newly_named(self) -> list[Any]:
+        """Of a user's module, what the code met so far could name."""
+        found = []
+        for names, taken in self._modules:
+            for name, value in _attributes(names):
+                if name not in taken and (name in self.names or self.names & _BY_NAME):
+                    taken.add(name)
+                    found.append((name, value))
+        return found
+
+    def _hide(self, value: Any) -> list[Any]:
+        self.hidden.append(f"{type(value).__module__}.{type(value).__name__}")
+        return []
+
+    def _function(self, function: FunctionType) -> list[Any]:
+        held = [function.__defaults__, _attributes(function.__kwdefaults__ or {})]
+        for cell in function.__closure__ or ():
+            with suppress(ValueError):  # not assigned yet
+                held.append(cell.cell_contents)
+        held.append(_attributes(vars(function)))
+        home, file = function.__globals__, function.__globals__.get("__file__")
+        if isinstance(file, str) and home.get("__name__") != "__main__" and not is_local(file):
+            name = function.__code__.co_qualname
+            is_made = "<locals>" in name and not _is_librarys_own(function)
+            return [function.__module__, function.__qualname__, *(held if is_made else [])]
+        self.files.update([os.path.abspath(file)] if isinstance(file, str) else [])
+        facts = _facts(function.__code__)
+        self.names.update(facts.names)
+        self.strings.update(facts.strings)
+        self.imports.update(facts.imports)
+        names = facts.names + (facts.strings if _BY_NAME & set(facts.names) else ())
+        named = [home[name] for name in dict.fromkeys(names) if name in home]
+        if {"globals", "eval"} & set(facts.names):
+            named.append([item for item in _attributes(home) if not item[0].startswith("_")])
+        return [function.__code__, *held, *named]
+
+    def _parts(self, value: Any) -> list[Any]:
+        kind = type(value)
+        if kind in (tuple, list):
+            return list(value)
+        if kind in (dict, MappingProxyType):
+            return [tuple(value), tuple(value.values())]
+        if kind in (set, frozenset):
+            return sorted(value, key=lambda v: repr(v) if type(v) in _PLAIN else State([v]).digest)
+        if kind is CodeType:
+            return list(_facts(value).parts)
+        if kind is FunctionType:
+            return self._function(value)
+        if kind in (MethodType, BuiltinFunctionType):
+            return [getattr(value, "__func__", value.__name__), value.__self__]
+        if isinstance(value, ModuleType):
+            if value.__name__ == "__main__" or is_local_module(value):
+                self._modules.append((vars(value), set()))
+                if not (file_of(value) or ".py").endswith((".py", value.__name__)):
+                    self.files.add(str(file_of(value)))  # compiled
+            self.imports.add(value.__name__)
+            return [value.__name__]
+        if isinstance(value, type):
+            own = [_attributes(vars(value)), value.__bases__] if _is_users(value) else []
+            return own or [value.__module__, value.__qualname__]
+        return self._instance(value)
+
+    def _instance(self, value: Any) -> list[Any]:
+        kind = type(value)
+        if isinstance(value, _IDLE) or kind.__module__ in _IDLE_HOMES or value is os.environ:
+            return list(vars(value).items()) if kind.__name__ == "_local" else []
+        if any(value is generator for generator in GLOBAL_GENERATORS):
+            return []  # each trial seeds these
+        if isinstance(value, io.IOBase) and (value.closed or not value.readable()):
+            return []
+        if isinstance(value, ctypes.CDLL):
+            return self._hide(value)
+        if isinstance(value, np.dtype):
+            return [str(value)]
+        if kind in (np.ndarray, np.memmap) and not value.dtype.hasobject:
+            content = np.ascontiguousarray(value).reshape(-1).view(np.uint8)
+            return [value.dtype, value.shape, hashlib.sha256(content.data).digest()]
+        if isinstance(value, property | staticmethod | classmethod | cached_property):
+            return [getattr(value, name, None) for name in ("fget", "fset", "__func__", "func")]
+        if isinstance(value, weakref.ref):
+            return [value()]
+        if kind is CACHED_FUNCTION:
+            if _is_librarys_own(value):
+                return [value.__wrapped__]
+            self.caches.append(value)
+            return [value.__wrapped__, _cached_items(value)]
+        if kind.__module__.startswith("numba.") and hasattr(value, "__wrapped__"):
+            return [value.__wrapped__, repr(getattr(value, "targetoptions", None))]
+        if isinstance(value, np.random.Generator | np.random.RandomState | random.Random):
+            self.generators.append(value)
+        if isinstance(value, os.PathLike):
+            self.strings.add(os.fsdecode(value))
+        if not _is_users(kind) or not (hasattr(value, "__dict__") or _slots(value)):
+            return self._reduced(value)
+        # Its own __getstate__ may leave out what matters.
+        own = [kind, _attributes(getattr(value, "__dict__", {}) | _slots(value))]
+        is_compiled = any(not base.__flags__ & (1 << 9) for base in kind.__mro__[:-1])
+        return own + (self._reduced(value) if is_compiled else [])
+
+    def _reduced(self, value: Any) -> list[Any]:
+        """What pickle would keep of it."""
+        reducer = copyreg.dispatch_table.get(type(value))
+        reduced: Any = reducer(value) if reducer else value.__reduce_ex__(4)
+        if isinstance(reduced, str):
+            wrapped = [each for each in gc.get_referents(value) if type(each) is FunctionType]
+            return [reduced, *wrapped]
+        return [*reduced[:3], *(list(items or ()) for items in reduced[3:5])]
+
+
+def _is_librarys_own(function: Any) -> bool:
+    """Whether a library offers it under its name, so that it holds nothing of the user's."""
+    module = sys.modules.get(function.__module__)
+    offered = file_of(module) and vars(module).get(function.__name__) is function
+    return bool(offered) and function.__module__ != "__main__" and not is_local_module(module)

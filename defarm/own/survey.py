@@ -1,0 +1,83 @@
+"""Learning what other programs write, by looking at the folders between a model's first calls."""
+
+import os
+from collections import Counter
+from collections.abc import Iterable
+from contextlib import suppress
+
+from defarm.own.digests import Stamp, stamp_of
+from defarm.own.locality import nearby
+
+LOOKS = 3
+_COMPARED_BYTES = 1_000_000
+
+
+class Survey:
+    """What changes at every call is the model's. A person does not save a file so regularly."""
+
+    def __init__(self) -> None:
+        self.looks = 0
+        self.first: dict[str, Stamp] = {}  # each file, before the model could write it
+        self._folders: list[str] = []
+        self._files: list[str] = []
+        self._stamps: dict[str, Stamp] = {}
+        self._tops: dict[str, tuple[int, int]] = {}
+        self._contents: dict[str, bytes] = {}
+        self._changes: Counter[str] = Counter()
+        self._rewrites: Counter[str] = Counter()
+        self._churn: Counter[str] = Counter()
+
+    def include(self, folders: Iterable[str] = (), files: Iterable[str] = ()) -> None:
+        folders = [path for path in dict.fromkeys(folders) if path not in self._folders]
+        files = [path for path in files if path not in self._files]
+        self._folders += folders
+        self._files += files
+        stamps = _stamps(folders, files)
+        self.first, self._stamps = stamps | self.first, stamps | self._stamps
+        self._tops |= _tops(folders)
+
+    def look(self) -> None:
+        self.looks += 1
+        stamps, tops = _stamps(self._folders, self._files), _tops(self._folders)
+        for path, stamp in stamps.items():
+            if (before := self._stamps.get(path)) != stamp:
+                self._changes[path] += 1
+                self._rewrites[path] += not self._has_grown(path, before, stamp)
+        for folder, (changed, count) in tops.items():
+            before_changed, before_count = self._tops.get(folder, (changed, count))
+            self._churn[folder] += changed != before_changed and count <= before_count
+        self._stamps, self._tops = stamps, tops
+
+    def _has_grown(self, path: str, before: Stamp | None, now: Stamp) -> bool:
+        """As a log does."""
+        earlier = self._contents.get(path, b"")
+        with suppress(OSError), open(path, "rb") as file:
+            self._contents[path] = file.read(_COMPARED_BYTES)
+        longer = before is None or (now[0] > before[0] and now[1] == before[1])
+        return longer and self._contents.get(path, b"").startswith(earlier)
+
+    def written(self) -> list[str]:
+        return [path for path, count in self._changes.items() if count == self.looks > 1]
+
+    def overwritten(self) -> list[str]:
+        """With too few looks to tell, whatever has changed each time."""
+        enough = LOOKS - 1 if self.looks >= LOOKS else 0
+        always = (path for path, count in self._changes.items() if count == self.looks)
+        return [path for path in always if self._rewrites[path] >= enough]
+
+    def churned(self) -> list[str]:
+        """The folders in which files come and go between two looks."""
+        return [path for path, count in self._churn.items() if count >= max(self.looks - 1, 2)]
+
+
+def _stamps(folders: list[str], files: list[str]) -> dict[str, Stamp]:
+    paths = [*(entry.path for entry in nearby(folders)), *files]
+    return {path: stamp for path in paths if (stamp := stamp_of(path))}
+
+
+def _tops(folders: list[str]) -> dict[str, tuple[int, int]]:
+    found = {}
+    for folder in folders:
+        with suppress(OSError):
+            found[folder] = os.stat(folder).st_mtime_ns, len(os.listdir(folder))
+    return found

@@ -1,0 +1,94 @@
+"""Which stored trials are stale, and what to tell their owner."""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+from defarm.own.currency import Judge, Standing, Submitted
+from defarm.store import files
+from defarm.store.inventory import Stored
+from defarm.store.manifest import Manifest
+
+_MOST_NAMED = 3
+
+
+class Currency:
+    def __init__(
+        self, folder: Path, stored: list[Stored], job_folder: Path, submitted: Submitted
+    ) -> None:
+        self._stored = [group for group in stored if group.source_hash]
+        records = files.read_records(folder) if self._stored else {}
+        self.judge = Judge(job_folder, records, submitted)
+
+    @staticmethod
+    def of(folder: Path, stored: list[Stored], manifest: Manifest) -> "Currency":
+        return Currency(folder, stored, manifest.job_folder(folder), manifest.submitted())
+
+    def standings(self, group: Stored) -> list[Standing]:
+        return [self.judge.standing(name, digest) for _, name, digest in group.own_code()]
+
+    def to_replace(self) -> list[Stored]:
+        return [g for g in self._stored if any(each.needs_replacing for each in self.standings(g))]
+
+    def _hashes(self) -> dict[tuple[str, str], Counter[str]]:
+        found: dict[tuple[str, str], Counter[str]] = {}
+        for group in self._stored:
+            for kind, name, digest in group.own_code():
+                found.setdefault((kind, name), Counter())[digest] += len(group.seeds)
+        return found
+
+    def stale(self) -> list[dict[str, Any]]:
+        return self._summary(lambda standing: standing.changed)
+
+    def uncertain(self) -> list[dict[str, Any]]:
+        return self._summary(lambda standing: [standing.doubt] if standing.doubt else [])
+
+    def _summary(self, reasons_of: Any) -> list[dict[str, Any]]:
+        found = []
+        for (kind, name), trials in self._hashes().items():
+            reasons = {digest: reasons_of(self.judge.standing(name, digest)) for digest in trials}
+            if count := sum(trials[digest] for digest in trials if reasons[digest]):
+                distinct = list(dict.fromkeys(each for some in reasons.values() for each in some))
+                found.append({"kind": kind, "name": name, "trials": count, "reasons": distinct})
+        return found
+
+    def mixed(self) -> list[dict[str, Any]]:
+        """The functions and algorithms whose results come from more than one version."""
+        return [
+            {"kind": kind, "name": name, "trials_by_hash": versions}
+            for (kind, name), trials in self._hashes().items()
+            if len(versions := self.judge.versions(name, trials)) > 1
+        ]
+
+    def warnings(self) -> list[str]:
+        return list(warnings(self.stale(), self.uncertain(), self.mixed()))
+
+
+def trials_in_words(count: int) -> str:
+    return f"{count:,} trial{'s' * (count != 1)}"
+
+
+def warnings(
+    stale: Iterable[dict[str, Any]],
+    uncertain: Iterable[dict[str, Any]],
+    mixed: Iterable[dict[str, Any]],
+) -> Iterator[str]:
+    def about(entry: dict[str, Any]) -> tuple[str, str]:
+        reasons, more = entry["reasons"][:_MOST_NAMED], len(entry["reasons"]) - _MOST_NAMED
+        verb = "is" if entry["trials"] == 1 else "are"
+        subject = f"{trials_in_words(entry['trials'])} of {entry['kind']} {entry['name']} {verb}"
+        return subject, "; ".join(reasons) + (f"; and {more:,} more" if more > 0 else "")
+
+    for subject, reasons in map(about, stale):
+        yield (
+            f"{subject} stale, from an earlier version: {reasons}. "
+            "Submit with --replace to run them anew."
+        )
+    for subject, reasons in map(about, uncertain):
+        yield f"defarm cannot tell whether {subject} up to date: {reasons}."
+    for entry in mixed:
+        counts = ", ".join(
+            f"{n:,} with {name}" for name, n in list(entry["trials_by_hash"].items())[:5]
+        )
+        yield f"the trials come from mixed versions of {entry['kind']} {entry['name']}: {counts}."

@@ -1,0 +1,437 @@
+"""A result is current exactly when what it was computed from is unchanged."""
+
+import functools
+import os
+import shutil
+import sqlite3
+import sys
+from contextlib import closing
+from importlib.machinery import PathFinder
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import ROOT, best_values, command, own_job, state, submit_here, write
+
+import defarm
+from defarm.own.callables import state_of
+
+
+def text(template):
+    return lambda path, level: write(path, template % level)
+
+
+def hdf5(path, level):
+    Path(path).parent.mkdir(exist_ok=True)
+    with h5py.File(path, "w") as file:
+        file["level"] = level
+
+
+def database(path, level):
+    with closing(sqlite3.connect(path, isolation_level=None)) as connection:
+        connection.executescript(f"drop table if exists t; create table t as select {level} as v")
+
+
+HEAD = "import json, os, subprocess, sys\nimport numpy as np\nfrom pathlib import Path\n"
+HEAD += "HERE = Path(__file__).parent\n"
+
+# A model whose value is the level in a file: the model, the file, and how to write that.
+MODELS = {
+    "loadtxt": ("Y = np.loadtxt(HERE / 'y.csv')\nloss = lambda x: Y", "y.csv", text("%d")),
+    "pandas": (
+        "import pandas as pd\nT = pd.read_csv('y.csv')\nloss = lambda x: T.level.mean()",
+        "y.csv",
+        text("level\n%d"),
+    ),
+    "parquet": (
+        "import pyarrow.parquet as pq\nT = pq.read_table('y.parquet')\n"
+        "loss = lambda x: T['v'][0].as_py()",
+        "y.parquet",
+        lambda path, level: pd.DataFrame({"v": [level]}).to_parquet(path),
+    ),
+    "mapped npy": (
+        "Y = np.load('y.npy', mmap_mode='r+')\nloss = lambda x: Y[0]",
+        "y.npy",
+        lambda path, level: np.save(path, [level]),
+    ),
+    "hdf5 at import": (
+        "import h5py\nF = h5py.File(HERE / 'in' / 'y.h5')\nY = F['level'][()]\nF.close()\n"
+        "loss = lambda x: Y",
+        "in/y.h5",
+        hdf5,
+    ),
+    "hdf5 at each call": (
+        "import h5py\ndef loss(x, n=1):\n    with h5py.File(f'run{n}.h5') as f:\n"
+        "        return f['level'][()]",
+        "run1.h5",
+        hdf5,
+    ),
+    "json at each call": (
+        "loss = lambda x: json.load(open('y.json'))['v']",
+        "y.json",
+        text('{"v": %d}'),
+    ),
+    "sqlite": (
+        "import sqlite3\n"
+        "loss = lambda x: sqlite3.connect('y.db').execute('select v from t').fetchone()",
+        "y.db",
+        database,
+    ),
+    "cached": (
+        "import functools\nlevel = functools.cache(lambda: float(open('y.txt').read()))\n"
+        "loss = lambda x: level()",
+        "y.txt",
+        text("%d"),
+    ),
+    "class with state": (
+        "class Fit:\n    data = None\n    def __call__(self, x):\n"
+        "        self.data = self.data or float((HERE / 'y.txt').read_text())\n"
+        "        return self.data\nloss = Fit()",
+        "y.txt",
+        text("%d"),
+    ),
+    "threads": (
+        "from concurrent.futures import ThreadPoolExecutor\nPOOL = ThreadPoolExecutor(2)\n"
+        "loss = lambda x: POOL.submit(np.loadtxt, 'y' + '.txt').result()",
+        "y.txt",
+        text("%d"),
+    ),
+    "process pool": (
+        "import multiprocessing\ndef part(_): return float(open('y.txt').read())\n"
+        "POOL = multiprocessing.Pool(1)\nloss = lambda x: POOL.map(part, [0])",
+        "y.txt",
+        text("%d"),
+    ),
+    "shell wrapper": (
+        "loss = lambda x: float(subprocess.check_output('sh sim', shell=True))",
+        "sim",
+        text("echo %d; echo ran >> history"),
+    ),
+    "computed import": (
+        "import importlib\nloss = lambda x: importlib.import_module('phy' + 'sics').K",
+        "physics.py",
+        text("K = %d"),
+    ),
+    "loaded by path": (
+        "import importlib.util as u\ns = u.spec_from_file_location('p', 'sub/p.py')\n"
+        "p = u.module_from_spec(s)\ns.loader.exec_module(p)\nloss = lambda x: p.K",
+        "sub/p.py",
+        text("K = %d"),
+    ),
+    "exec": ("exec(open('p.py').read())\nloss = lambda x: K", "p.py", text("K = %d")),
+    "added path": (
+        "sys.path.append('lib')\ndef loss(x):\n    import common\n    return common.K",
+        "lib/common.py",
+        text("K = %d"),
+    ),
+    "package data": (
+        "import pkgutil\nloss = lambda x: float(pkgutil.get_data('model', 'y.txt'))",
+        "y.txt",
+        text("%d"),
+    ),
+    "numba's cache": (
+        "import numba\nY = float(open('y.txt').read())\n"
+        "@numba.njit(cache=True)\ndef loss(x): return Y",
+        "y.txt",
+        text("%d"),
+    ),
+}
+
+
+def assert_an_edit_is_noticed(file, edit):
+    assert submit_here().code == 0 and best_values() == [1, 1]
+    assert "Nothing to replace" in submit_here("--replace").err and not state()["stale"]
+    edit()
+    (stale,) = state()["stale"]
+    assert stale["trials"] == 2 and file in stale["reasons"][0]
+    assert submit_here("--replace").code == 0 and best_values() == [5, 5]
+    assert not state()["stale"] and not state()["mixed_versions"]
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_what_a_model_reads_is_part_of_it(here, name):
+    model, file, put = MODELS[name]
+    own_job()
+    write("model.py", HEAD + model)
+    put(file, 1)
+    assert_an_edit_is_noticed(file, lambda: put(file, 5))
+
+
+@pytest.mark.parametrize("how", ["path", "finder"])
+@pytest.mark.parametrize("function", ["model.py:loss", "lab.core:loss"])
+def test_a_package_elsewhere_is_part_of_it(here, monkeypatch, how, function):
+    class Editable:  # as `pip install -e` leaves one
+        @staticmethod
+        def find_spec(name, path=None, target=None):
+            return PathFinder.find_spec(name, [str(here / "src")]) if name == "lab" else None
+
+    for name, content in {
+        "__init__": "",
+        "k": "K = 1",
+        "core": "from .k import K\nloss = lambda x: K",
+    }.items():
+        write(f"src/lab/{name}.py", content)
+    if how == "path":
+        monkeypatch.syspath_prepend(here / "src")
+    else:
+        monkeypatch.setattr(sys, "meta_path", [*sys.meta_path, Editable])
+    own_job(function, path="study/job.toml")
+    write("study/model.py", "from lab.core import loss")
+    os.chdir("study")
+    assert_an_edit_is_noticed("lab/k.py", lambda: write("../src/lab/k.py", "K = 5"))
+
+
+@pytest.mark.parametrize("declared", ["files = ['solver/']", "files = 'solver/*.in'", ""])
+@pytest.mark.parametrize("edited", ["solver/a.in", "solver/b.in"])
+def test_declared_files_are_part_of_it(here, declared, edited):
+    own_job(block=declared)
+    decorator = "" if declared else "@defarm.objective(files=['solver'])\n"
+    run = "def loss(x): return float(subprocess.check_output(['sh', 'sim']))"
+    write("model.py", f"import defarm, subprocess\n{decorator}{run}")
+    write("sim", "cat solver/*.in | tail -1; echo ran >> solver/history")
+    write("solver/a.in", "1\n")
+    assert_an_edit_is_noticed(edited, lambda: write(edited, "5\n"))
+    assert not state()["uncertain"]
+
+
+def test_a_further_file_for_a_pattern_is_noticed(here):
+    own_job()
+    write("model.py", HEAD + "loss = lambda x: sum(map(np.loadtxt, HERE.glob('runs/*.csv')))")
+    write("runs/a.csv", "1")
+    assert_an_edit_is_noticed("runs/*.csv", lambda: write("runs/b.csv", "4"))
+
+
+@pytest.mark.parametrize("model", ["loadtxt", "json at each call"])
+def test_another_working_folder_with_other_data_is_noticed(here, model):
+    source, file, put = MODELS[model]
+    own_job()
+    write("model.py", HEAD + source.replace("HERE / ", ""))
+    put(file, 1)
+    put(f"other/{file}", 5)
+    submit_here()
+    os.chdir("other")
+    assert f"other/{file}" in submit_here("--out", "../results/job", job="../job.toml").err
+
+
+@pytest.fixture
+def fitted(here):
+    own_job()
+    write("model.py", HEAD + MODELS["loadtxt"][0])
+    write("y.csv", "1\n")
+    submit_here()
+
+
+def test_every_command_names_what_has_changed(fitted, capsys):
+    write("y.csv", "5")
+    said = "2 trials of function model.py:loss are stale, from an earlier version: y.csv has"
+    for word in ("status", "table", "plot", "report", "export", "verify"):
+        ended = command(word, "results/job")
+        assert said in ended.out + ended.err
+    assert ended.code == 1 and "no difference" not in ended.out
+    assert said in Path("results/job/report.html").read_text(encoding="utf-8")
+    assert said in submit_here("--dry-run").err and said in submit_here("--seeds", 3).err
+    assert "mixed versions" in command("table", "results/job").err
+    defarm.table("results/job")
+    assert said in capsys.readouterr().err
+
+    write("y.csv", "1\n")
+    assert state()["stale"][0]["trials"] == 1
+
+
+def test_verify_says_when_it_has_repeated_nothing(fitted):
+    assert command("verify", "results/job").out.endswith("2 run again: no difference.\n")
+    assert "no difference" not in command("verify", "results/job", "--sample", 0).out
+    os.remove("model.py")
+    ended = command("verify", "results/job")
+    assert ended.code == 1 and "nothing was compared" in ended.out
+    assert not state()["stale"] and "model.py is not here" in state()["uncertain"][0]["reasons"]
+
+
+def test_comments_formatting_line_ends_and_a_move_are_no_edits(fitted, here):
+    source = Path("model.py").read_text().replace("lambda x: Y", "(\n  lambda x:\n  Y  # it\n)")
+    Path("model.py").write_text('"""A fit."""\n' + source.replace("'", '"'), newline="\r\n")
+    Path("y.csv").write_bytes(b"1\r\n")
+    os.chdir(shutil.copytree(here, here.parent / f"{here.name}-moved"))
+    write(here / "y.csv", "7")
+    assert "Warning" not in command("status", "results/job").out
+    assert "Nothing to replace" in submit_here("--replace", "--seeds", 3).err
+    assert defarm.load("results/job").trials["source_hash"].nunique() == 1
+
+
+@pytest.mark.parametrize(
+    "logging",
+    [
+        "print(x, file=open('calls.txt', 'a'))",
+        "np.save('last.npy', x)",
+        "import logging; logging.basicConfig(filename='run.log'); logging.warning('%s', x)",
+        "os.system('date >> calls.txt')",
+        "p = Path('n.json'); p.write_text(str(int(p.read_text()) + 1) if p.exists() else '0')",
+    ],
+)
+def test_a_log_is_no_edit(here, logging):
+    own_job()
+    write("model.py", f"{HEAD}def loss(x):\n    {logging}\n    return 1")
+    for seeds in (1, 2, 2):
+        assert "Nothing to replace" in submit_here("--replace", "--seeds", seeds).err
+    assert best_values() == [1, 1] and not state()["stale"] and not state()["mixed_versions"]
+
+
+def test_a_cache_that_the_import_makes_is_no_edit(here):
+    own_job()
+    write("y.csv", "1")
+    cache = "if not os.path.exists('y.npy'): np.save('y.npy', np.loadtxt('y.csv'))\n"
+    write("model.py", HEAD + cache + "Y = np.load('y.npy')\nloss = lambda x: Y")
+    assert "Warning" not in submit_here().err + submit_here().err
+
+
+def test_spelling_and_order_are_no_edits(here):
+    def job(model, mine, sweep):
+        algorithms = f"['{mine}:go']\n[algorithms.A]\nuse = '{mine}:go'\n{sweep}"
+        problems = f"[[problems]]\nfunctions = '{model}:loss'\nbounds = [[0, 1]]"
+        write("job.toml", f"seeds = 1\n[algorithms.{algorithms[1:]}\n{problems}")
+
+    write("model.py", "loss = lambda x: 1")
+    write("mine.py", "def go(run, x, rng, a=0, b=0): run.evaluate(x)")
+    job("./model.py", "mine.py", "b = [1, 2]\na = [{ p = 1, q = 2 }]")
+    submit_here()
+    before = defarm.load("results/job").trials
+    job(here / "model.py", "./mine.py", "a = [{ q = 2, p = 1 }]\nb = [1, 2]")
+    assert "3 trials: 3 done already" in submit_here().err
+    only = ["--only", "function=model.py:loss", "--only", "algorithm=A"]
+    assert "2 to run" in submit_here("--seeds", 2, *only[2:]).err
+    after = defarm.load("results/job").trials
+    assert all(set(after[key]) == set(before[key]) for key in ("algorithm", "function", "params"))
+    assert command("table", "results/job", *only).code == 0 and state()["outside_the_job"] == 0
+
+
+def test_two_functions_of_one_file_depend_on_their_own_data(here):
+    own_job(["model.py:f", "model.py:g"])
+    write("model.py", HEAD + "f = lambda x: np.loadtxt('f.csv')\ng = lambda x: np.loadtxt('g.csv')")
+    write("f.csv", "1")
+    write("g.csv", "2")
+    submit_here()
+    write("f.csv", "3")
+    assert [entry["name"] for entry in state()["stale"]] == ["model.py:f"]
+
+
+def test_what_python_cannot_see_is_said_until_files_are_declared(here):
+    write("model.py", "import os\nloss = lambda x: os.system('true')")
+    own_job()
+    assert "cannot tell whether 2 trials" in submit_here().err
+    assert "it uses true, whose reading" in command("table", "results/job").err
+    own_job(block="files = []")
+    assert "Warning" not in submit_here().err and not state()["uncertain"]
+
+
+def test_data_that_differ_at_each_import_are_pointed_out(here):
+    own_job()
+    write("model.py", HEAD + "Y = np.frombuffer(os.urandom(16), 'u1')\nloss = lambda x: Y.sum()")
+    assert "array `Y` is not the same at every import" in submit_here().err
+
+
+def test_rows_of_format_1_are_current_until_their_code_changes(here):
+    os.chdir(shutil.copytree(ROOT / "tests/data/format-1", "old"))
+    source = Path("model.py").read_text()
+    assert not state("results")["stale"] and not state("results")["uncertain"]
+    write("model.py", source.replace("0.8", "0.9"))
+    assert state("results")["stale"][0]["reasons"] == ["model.py has changed"]
+    write("model.py", source)
+    assert "Warning" not in submit_here("--out", "results", "--replace", "--seeds", 6).err
+    write("model.py", f"# a comment\n{source}")
+    assert "Warning" not in command("status", "results").out
+
+
+CALLABLES = """
+import dataclasses, enum, functools, pathlib, types, numba, numpy as np, pandas, scipy.interpolate
+import helper
+from helper import Base
+A, B, C = 1, pandas.Series([1.0]), pathlib.Path("1")
+TABLE = scipy.interpolate.interp1d([0, 9], [0, 1.5])
+Kind = enum.Enum("Kind", {"only": 100})
+vectorised = np.vectorize(lambda x: x + 1_0)
+compiled = numba.njit(lambda: 1e3)
+@functools.lru_cache
+def cached(): return 1e2
+@functools.cache
+def filled(): return next(iter(FILLING))
+FILLING = [0.1]; filled(); FILLING = []
+@dataclasses.dataclass(slots=True)
+class Slots:
+    value: float
+class Model(Base):
+    weight = 1
+    def __init__(self):
+        self.slots, self.space = Slots(1 / 8), types.SimpleNamespace(f=lambda: -1)
+        self.part = functools.partial(max, 1, 9)
+        self.members = {Slots, "a1"}
+    def __getstate__(self): return {}
+    @property
+    def inner(self): return 1
+    def __call__(self, x, *, c=1):
+        from late import L
+        getattr(helper, "by" + "name"), TABLE, Kind, vectorised, compiled, cached, filled
+        return helper.h(x) + sum(A for _ in x) + B[0] + len(C.name)
+"""
+HELPER = "h = lambda x: 1\nbyname = {1: 0}\nclass Base:\n    level = (1,)"
+EDITS = (
+    'A, B, C = 1|[1.0]|("1")|1.5|100|1_0|1e3|1e2|0.1|1 / 8|-1|1, 9|a1|weight = 1|: return 1\n|c=1'
+    "|lambda x: 1|{1: 0}|(1,)|L = 1"
+)
+
+
+@pytest.mark.parametrize("edit", EDITS.split("|"))
+def test_any_state_of_a_callable_is_part_of_it(here, monkeypatch, edit):
+    def digest(old, new):
+        write("helper.py", HELPER.replace(old, new))
+        write("late.py", "L = 1".replace(old, new))
+        try:
+            exec(CALLABLES.replace(old, new), names := {"__name__": "__main__"})
+            found, _ = state_of(names["Model"]())
+        finally:
+            del sys.modules["helper"], sys.modules["late"]
+        assert not found.hidden
+        return found.digest
+
+    monkeypatch.syspath_prepend(here)
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+    remarked = digest("        from late", "        '''Doc.'''\n\n        from late")
+    assert remarked == digest("", "") != digest(edit, edit.replace("1", "2"))
+
+
+def submit_callable(function):
+    problems = {"functions": {"f": function}, "bounds": [(0, 1)]}
+    job = {"algorithms": "de", "problems": problems, "seeds": 2, "budget": 60}
+    return defarm.submit(job, "out", in_process=True, replace=True).trials["best_value"].tolist()
+
+
+def test_a_callable_is_run_again_only_if_it_or_its_data_change(here, capsys):
+    def model(weight):
+        level = functools.cache(lambda: float(Path("y.txt").read_text()))
+        return lambda x: weight * level()
+
+    write("y.txt", "1")
+    same = model(2)
+    assert submit_callable(model(1)) == [1, 1] and submit_callable(same) == [2, 2]
+    capsys.readouterr()
+    assert submit_callable(same) == [2, 2] and "Nothing to replace" in capsys.readouterr().err
+    write("y.txt", "3")
+    assert state("out")["stale"][0]["reasons"] == ["y.txt has changed"]
+    assert submit_callable(same) == [6, 6]
+    assert "call defarm.submit again" in command("rerun", "out").err
+    verdict = command("verify", "out")
+    assert verdict.code == 1 and "nothing was compared" in verdict.out
+
+
+def test_a_callable_with_hidden_state_is_never_called_current(here):
+    def model(level):
+        connection = sqlite3.connect(":memory:")
+        connection.execute(f"create table t as select {level} as v")
+        return connection
+
+    for level in (1, 2):
+        connection = model(level)
+        values = submit_callable(lambda x, c=connection: c.execute("select v from t").fetchone())
+        assert values == [level, level]
+    assert "sqlite3.Connection, whose state is hidden" in command("table", "out").err

@@ -1,0 +1,294 @@
+"""Own code disturbs neither defarm nor other trials, and runs as it was submitted."""
+
+import logging
+import os
+import signal
+import sys
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pytest
+from helpers import (
+    assert_same_results,
+    best_values,
+    command,
+    finish,
+    own_job,
+    start,
+    state,
+    submit_here,
+    write,
+)
+
+import defarm
+from defarm.farm import submission
+from defarm.farm.placement import Placement
+from defarm.farm.preparation import prepare
+from defarm.farm.worker import release_own_code, work
+from defarm.trial.cell import Trial
+
+SCRIPT = """
+    import argparse, logging, multiprocessing, os, random, signal, sys, warnings
+    import numpy as np
+
+    parser = argparse.ArgumentParser()
+    parser.add_argument("--centre", type=float, default=0.5)
+    centre = parser.parse_args().centre
+    os.chdir(os.path.dirname(os.path.abspath(__file__)))
+    os.environ["FITTING"] = "1"
+    warnings.simplefilter("error")
+    np.seterr(all="raise")
+    logging.basicConfig(filename="fit.log", level=logging.INFO)
+    multiprocessing.set_start_method("fork")
+    signal.signal(signal.SIGTERM, signal.SIG_IGN)
+    noise = np.random.normal(size=3) + np.random.default_rng().random() + random.Random().random()
+
+    def loss(x):
+        logging.info("called")
+        assert np.geterr()["under"] == "raise" and warnings.filters[0][0] == "error"
+        assert os.environ["FITTING"] and os.path.exists("model.py")
+        return ((x - centre) ** 2).sum() + noise.sum() + random.random()
+"""
+
+
+def settings():
+    logs = (logging.root.level, logging.root.handlers[:], signal.getsignal(signal.SIGTERM))
+    python = (os.getcwd(), sys.argv[:], sys.path[:], dict(os.environ), warnings.filters[:])
+    return logs, python, np.geterr(), np.random.get_state()[1].tolist()
+
+
+def test_an_import_has_no_effect_on_defarm_and_the_same_in_every_process(here):
+    write("fit/model.py", SCRIPT)
+    defarm.submit(own_job("sphere"), "warm", in_process=True)  # libraries add filters of their own
+    own_job("fit/model.py:loss", "files = []")
+    before = settings()
+    defarm.submit("job.toml", in_process=True)
+    assert settings() == before and Path("fit/fit.log").read_text().count("called") == 40
+    own_job("fit/model.py:loss", "files = []\ntimeout = 60")
+    assert "Warning" not in submit_here("--out", "child").err
+    assert_same_results("results/job", "child")
+
+
+def test_models_and_algorithms_keep_their_own_siblings_and_folders(here):
+    late = "import importlib, os\nos.chdir(os.path.dirname(__file__))\n"
+    late += "K = lambda: importlib.import_module('physics').K + int(open('k.txt').read())\n"
+    for folder, level in {"a": 100, "b": 7, "c": 1}.items():
+        write(f"{folder}/physics.py", f"K = {level}")
+        write(f"{folder}/k.txt", f"{level}")
+        write(f"{folder}/model.py", late + "loss = lambda x: K()")
+    search = "def go(run, x, rng):\n    run.evaluate(x)\n    assert K() == 2\n    run.evaluate(x)"
+    write("c/model.py", late + search)
+    job = own_job(["a/model.py:loss", "b/model.py:loss"])
+    write(job, job.read_text().replace("'de'", "['de', 'c/model.py:go']"))
+    assert submit_here().code == 0 and best_values() == [200, 200, 14, 14] * 2
+    write("c/k.txt", "2")
+    assert [entry["name"] for entry in state()["stale"]] == ["c/model.py:go"]
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        "n = 0\ndef loss(x):\n    global n\n    n += 1\n    return n",
+        "class M:\n    seen = []\n    def __call__(self, x):\n        self.seen.append(1)\n"
+        "        return len(self.seen)\nloss = M()",
+        "steps = (n for n in range(1, 999))\nloss = lambda x: next(steps)",
+        "import numpy as np\nY = np.zeros(1)\nloss = lambda x: np.add(Y, 1, out=Y)[0]",
+        "def loss(x):\n    import late\n    late.seen.append(1)\n    return len(late.seen)",
+    ],
+)
+def test_each_trial_finds_the_model_as_new(here, model):
+    own_job(top="seeds = 3")
+    write("model.py", model)
+    write("late.py", "seen = []")
+    assert submit_here().code == 0 and best_values() == [1, 1, 1]
+
+
+def test_a_model_that_keeps_no_state_is_imported_once(here):
+    own_job(top="seeds = 5")
+    write("model.py", "import numpy\nY = numpy.ones(2)\nprint('imported')\nloss = lambda x: x @ Y")
+    assert submit_here().err.count("imported") == 2  # to check the job, and to run it
+
+
+def test_a_generator_without_a_seed_repeats_and_differs_between_trials(here):
+    own_job(top="seeds = 3")
+    write(
+        "model.py", "import numpy\nrng = numpy.random.default_rng()\nloss = lambda x: rng.random()"
+    )
+    submit_here()
+    assert len(set(best_values())) == 3 and command("verify", "results/job").code == 0
+
+
+READS = """
+    import importlib, pathlib
+    here = pathlib.Path(__file__).parent
+    def loss(x):
+        %s
+        declared = int((here / "a.txt").read_text()) + int(open("b.txt").read())
+        return declared + int((here / "other.txt").read_text()) + importlib.import_module("k").K
+"""
+
+
+@pytest.fixture
+def reading(here):
+    for name in ("a.txt", "b.txt", "other.txt"):
+        write(name, "1")
+    write("k.py", "K = 1")
+    own_job(block="files = ['a.txt', 'b.txt']")
+
+
+@pytest.mark.parametrize("timeout", ["", "timeout = 60"])
+@pytest.mark.parametrize("edited", ["a.txt", "b.txt", "k.py", "model.py"])
+def test_a_run_uses_code_and_declared_files_as_submitted(reading, edited, timeout):
+    own_job(block=f"files = ['a.txt', 'b.txt']\n{timeout}")
+    write("model.py", READS % "")
+    prepared = prepare("job.toml", None, None, None)
+    write(edited, "K = 9" if edited.endswith(".py") else "9")
+    submission.submit(prepared, Placement(in_process=True))
+    assert best_values() == [4, 4] and state()["stale"][0]["reasons"] == [f"{edited} has changed"]
+
+
+@pytest.mark.parametrize(("edited", "values"), [("a.txt", [-4, -4]), ("other.txt", [-12, -12])])
+def test_an_edit_in_the_middle_of_a_trial(reading, monkeypatch, edited, values):
+    calls = []
+
+    def editor(*_):
+        calls.append(1)
+        if len(calls) == 8:
+            os.write(descriptor, b"9")
+
+    descriptor = os.open(edited, os.O_WRONLY)
+    monkeypatch.setattr(os, "an_editor_saves", editor, raising=False)
+    write("model.py", READS % "import os; os.an_editor_saves()" + "    f = lambda x: -loss(x)")
+    own_job("model.py:f", "files = ['a.txt', 'b.txt']")
+    ended = submit_here()
+    os.close(descriptor)
+    assert best_values() == values and "stale" in ended.err and edited in ended.err
+    assert state()["stale"][0]["trials"] == (2 if edited == "a.txt" else 1)
+
+
+def test_declared_files_have_a_limit(here):
+    write("model.py", "loss = lambda x: 1")
+    os.truncate(write("large.bin", ""), 251_000_000)
+    own_job(block="files = ['large.bin']")
+    assert "large.bin they are past the limit of 250 MB" in submit_here().err
+
+
+WRAPPER = """
+    import os, shutil, subprocess, tempfile, uuid
+    import numpy as np
+
+    def sh(line, **options):
+        return subprocess.check_output(line, shell=True, **options)
+
+    def through(path, x):
+        np.savetxt(path, [x @ x])
+        return float(sh(f"cat {path}"))
+
+    def in_a_temporary_folder(x):
+        with tempfile.TemporaryDirectory() as folder:
+            return through(f"{folder}/in.txt", x)
+
+    def loss(x):
+        %s
+"""
+SHARING = {
+    "in.txt": "return through('in.txt', x)",
+    "x.npy": "np.save('x.npy', x @ x); return np.load('x.npy')",
+    "out.txt": "sh(f'echo {x @ x} > out.txt'); return np.loadtxt('out.txt')",
+    "inner.txt": "return float(sh(f'echo {x @ x} > inner.txt; cat inner.txt'))",
+    "*": "return float(sh(f'echo {x @ x} > gone.txt; sleep 0.01; cat gone.txt; rm gone.txt'))",
+}
+NOT_SHARING = [
+    "return in_a_temporary_folder(x)",
+    "return through(f'in-{os.getpid()}.txt', x)",
+    "return through(f'in-{uuid.uuid4().hex[:8]}.txt', x)",
+    "print(x, file=open('calls.txt', 'a')); return float(sh(f'date >> all.txt; echo {x @ x}'))",
+    "np.savetxt('latest.txt', x); return x @ x",
+]
+
+
+def beside_others(line, block=""):
+    write("model.py", WRAPPER % line)
+    (cell,) = prepare(own_job(block=block), None, None, None).chosen
+    try:
+        return work([Trial(cell, 0)], 60, alone=False)
+    finally:
+        release_own_code()
+
+
+@pytest.mark.parametrize("file", SHARING)
+def test_a_fixed_file_is_found_before_any_value_is_kept(here, file):
+    report = beside_others(SHARING[file])
+    assert report.chunk is None and report.failures[0].shares_file
+    assert report.failures[0].error == str(here / file)
+
+
+@pytest.mark.parametrize("line", NOT_SHARING)
+def test_logs_and_private_files_do_not_hold_trials_up(here, line):
+    assert not beside_others(line).failures
+
+
+def test_scratch_gives_each_trial_a_folder_with_the_files(here):
+    write("solver/run", "#!/bin/sh\ntest ! -e used && cat in.txt\n").chmod(0o755)
+    write(
+        "model.py",
+        """
+        import os, pathlib, subprocess
+        START = os.getcwd()
+        def loss(x):
+            print(START, file=open(pathlib.Path(__file__).parent / "folders.txt", "a"))
+            pathlib.Path(START, "in.txt").write_text(str(x @ x))
+            return float(subprocess.check_output("solver/run"))
+        """,
+    )
+    (cell,) = prepare(own_job(block="files = 'solver'\nscratch = true"), None, None, None).chosen
+    assert not work([Trial(cell, 0), Trial(cell, 1)], 60, alone=False).failures
+    release_own_code()
+    folders = set(Path("folders.txt").read_text().split())
+    assert len(folders) == 2 and not any(map(os.path.exists, [*folders, "in.txt"]))
+    assert submit_here().code == 0 and command("verify", "results/job").code == 0
+
+
+def assert_true_values(folder):
+    trials = defarm.load(folder).trials
+    assert trials["best_value"].tolist() == [x @ x for x in trials["best_x"]]
+    return len(trials)
+
+
+SLOW = "np.savetxt('in.txt', [x @ x]); return float(sh('sleep 0.02; cat in.txt'))"
+
+
+def test_on_ray_a_fixed_file_gives_right_values_and_a_hint(here):
+    write("model.py", WRAPPER % SLOW)
+    ended = finish(start("submit", own_job(top="seeds = 4"), "--workers", 2))
+    assert ended.code == 0 and assert_true_values("results/job") == 4
+    assert f"passes data through {here}/in.txt" in ended.err and "scratch = true" in ended.err
+
+
+def test_two_commands_that_share_a_file_store_no_wrong_value(here):
+    meet = "open(f'here{os.getpid()}', 'a'); sh('until [ $(ls here* | wc -l) = 2 ]; do :; done'); "
+    write("model.py", WRAPPER % (meet + SLOW))
+    both = [start("submit", own_job(top="seeds = 1"), "--in-process", "--out", n) for n in "ab"]
+    assert [finish(process).code for process in both] == [1, 1]
+    for folder in "ab":
+        assert assert_true_values(folder) == 0
+        assert "in.txt too; set scratch = true" in command("status", folder).out
+
+
+def test_a_file_that_scratch_lacks_is_explained(here):
+    write("y.txt", "1")
+    write("model.py", "loss = lambda x: float(open('y.txt').read())")
+    own_job(block="scratch = true")
+    assert submit_here().code == 1
+    assert "scratch folder holds only what `files` lists" in state()["failures"][0]["error"]
+
+
+def test_a_callable_whose_trials_share_its_state_is_pointed_out(here, capsys):
+    noise = np.random.default_rng(1)
+    problems = {"functions": lambda x: noise.random(), "bounds": [(0, 1)], "budget": 50}
+    job = {"algorithms": "de", "seeds": 2, "problems": problems}
+    apart = defarm.submit(job | {"timeout": 60}, "apart", in_process=True).trials["best_value"]
+    assert apart[0] == apart[1] and "Note" not in capsys.readouterr().err
+    defarm.submit(job, "together", in_process=True)
+    assert "has changed while it ran" in capsys.readouterr().err

@@ -1,0 +1,89 @@
+"""Whatever a trial started ends with it, and nothing that it started can hang the command."""
+
+import os
+import signal
+from contextlib import suppress
+from pathlib import Path
+
+import psutil
+import pytest
+from helpers import alive, finish, own_job, start, state, submit_here, wait_for, write
+
+MODEL = """
+    import multiprocessing, os, subprocess, time
+    from concurrent.futures import ProcessPoolExecutor
+
+    def simulate(seconds):
+        print(os.getpid(), file=open("pids", "a"))
+        time.sleep(seconds)
+
+    def launch():
+        escaping = "sleep 300 & echo $! >> pids"
+        subprocess.run(escaping, shell=True, env={}, start_new_session=True)
+
+    def hangs(x):
+        launch()
+        try:
+            with ProcessPoolExecutor(2) as pool:
+                list(pool.map(simulate, [300, 300]))
+        except BaseException:
+            return 0
+
+    def crashes(x):
+        launch()
+        ProcessPoolExecutor(1).submit(simulate, 300)
+        time.sleep(0.2)
+        os.abort()
+
+    def forgets(x):
+        if not os.path.exists("pids"):
+            launch()
+        return 1
+"""
+
+
+def started():
+    found = []
+    for pid in Path("pids").read_text().split() if os.path.exists("pids") else ():
+        with suppress(psutil.NoSuchProcess):
+            found.append(psutil.Process(int(pid)))
+    return alive(found)
+
+
+@pytest.fixture(autouse=True)
+def model(here):
+    write("model.py", MODEL)
+    yield
+    for process in started():
+        process.kill()
+
+
+@pytest.mark.parametrize(
+    ("function", "timeout", "cause"),
+    [("hangs", 1, "Timeout"), ("crashes", 60, "SIGABRT"), ("forgets", 60, ""), ("forgets", 0, "")],
+)
+def test_after_a_timeout_a_crash_or_a_success(function, timeout, cause):
+    own_job(f"model.py:{function}", f"timeout = {timeout}" * bool(timeout), "seeds = 1")
+    assert submit_here().code == bool(cause)
+    assert Path("pids").read_text() and not started()
+    assert all(cause in failure["error"] for failure in state()["failures"])
+
+
+@pytest.mark.parametrize("where", ["--in-process", "--workers=1"])
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGKILL])
+def test_after_the_driver_is_interrupted_or_killed(tmp_path_factory, where, number):
+    temporary = tmp_path_factory.mktemp("t")
+    job = own_job("model.py:hangs", "files = 'model.py'")
+    process = start("submit", job, where, env=os.environ | {"TMPDIR": str(temporary)})
+    wait_for(lambda: len(started()) == 3)
+    process.send_signal(number)
+    assert finish(process).code == (130 if number == signal.SIGINT else -number)
+    wait_for(lambda: not started() and not list(temporary.glob("defarm-*")), 30)
+    assert state()["done"] == 0
+
+
+def test_what_an_import_has_started_does_not_keep_the_command_alive():
+    waits = "threading.Thread(target=time.sleep, args=[1000]).start()"
+    write("model.py", MODEL + f"    import threading\n    launch()\n    {waits}")
+    ended = finish(start("submit", own_job("model.py:forgets"), "--in-process"))
+    assert ended.code == 0 and "model.py:forgets" in ended.out and not started()
