@@ -143,6 +143,14 @@ def restore(settings: Settings) -> None:
     apply({name: value for name, value in settings.items() if value != _SETTINGS[name].get()})
 
 
+def new_log_files(settings: Settings, earlier: Settings) -> list[logging.FileHandler]:
+    now, before = (
+        {handler for state in each["logging"].values() for handler in state[1]}
+        for each in (settings, earlier)
+    )
+    return [handler for handler in now - before if isinstance(handler, logging.FileHandler)]
+
+
 def of_a_script(path: str, search_path: list[str], folder: str) -> Settings:
     """How a file finds Python when it is run with no arguments, whoever imports it."""
     return {

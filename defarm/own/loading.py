@@ -134,6 +134,7 @@ class Loaded:
             self.added_to_path = [os.path.abspath(e) for e in sys.path if e not in start["path"]]
             self.settings = {name: now[name] for name in start} | interpreter.differing(now, usual)
             self.settings["folder"] = place.working_folder(now["folder"])
+            self._at_exit[:0] = [log.close for log in interpreter.new_log_files(now, usual)]
             for name in ("SIGINT", "SIGTERM"):  # these stay defarm's
                 self.settings.pop(name, None)
 
