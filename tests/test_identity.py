@@ -4,6 +4,7 @@ import functools
 import os
 import shutil
 import sqlite3
+import subprocess
 import sys
 from contextlib import closing
 from importlib.machinery import PathFinder
@@ -13,6 +14,7 @@ import h5py
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.sparse
 from helpers import ROOT, best_values, command, own_job, state, submit_here, write
 
 import defarm
@@ -50,6 +52,29 @@ MODELS = {
         "loss = lambda x: T['v'][0].as_py()",
         "y.parquet",
         lambda path, level: pd.DataFrame({"v": [level]}).to_parquet(path),
+    ),
+    "parquet folder": (
+        "import pandas as pd\nloss = lambda x: pd.read_parquet('runs')['v'][0]",
+        "runs/y.parquet",
+        lambda path, level: pd.DataFrame({"v": [level]}).to_parquet(write(path, "")),
+    ),
+    "a script's own input": (
+        "loss = lambda x: float(subprocess.check_output('sh s.sh', shell=True))\n"
+        "os.path.exists('s.sh') or open('s.sh', 'w').write('cat y' + '.txt')",
+        "y.txt",
+        text("%d"),
+    ),
+    "rebuilt if newer": (
+        "def loss(x):\n    if not os.path.exists('y.npy') or os.path.getmtime('y.npy') < "
+        "os.path.getmtime('y.csv'):\n        np.save('y.npy', np.loadtxt('y.csv'))\n"
+        "    return np.load('y.npy')",
+        "y.csv",
+        text("%d"),
+    ),
+    "linecache": (
+        "import linecache\nloss = lambda x: int(linecache.getline('y.txt', 1))",
+        "y.txt",
+        text("%d"),
     ),
     "mapped npy": (
         "Y = np.load('y.npy', mmap_mode='r+')\nloss = lambda x: Y[0]",
@@ -196,11 +221,65 @@ def test_declared_files_are_part_of_it(here, declared, edited):
     assert not state()["uncertain"]
 
 
-def test_a_further_file_for_a_pattern_is_noticed(here):
+@pytest.mark.parametrize(
+    ("paths", "new", "named"),
+    [
+        ("HERE.glob('runs/*.csv')", "runs/c.csv", "runs/*.csv"),
+        ("HERE.rglob('*.csv')", "z/c.csv", "**/*.csv"),
+        ("sorted(__import__('glob').glob('r*/*.csv'))[-1:]", "rz/c.csv", "r*/*.csv"),
+        ("['runs/' + name for name in os.listdir('runs')]", "runs/c.csv", "runs/*.csv"),
+        ("['mine.csv' if (HERE / 'mine.csv').exists() else 'runs/a.csv']", "mine.csv", "mine.csv"),
+    ],
+)
+def test_a_further_file_that_it_would_read_is_noticed(here, paths, new, named):
     own_job()
-    write("model.py", HEAD + "loss = lambda x: sum(map(np.loadtxt, HERE.glob('runs/*.csv')))")
+    write("model.py", f"{HEAD}loss = lambda x: max(map(np.loadtxt, {paths}))")
     write("runs/a.csv", "1")
-    assert_an_edit_is_noticed("runs/*.csv", lambda: write("runs/b.csv", "4"))
+    write("runs/b.csv", "1")
+    assert_an_edit_is_noticed(named, lambda: write(new, "5"))
+
+
+def test_a_link_that_leads_elsewhere_is_noticed(here):
+    own_job()
+    write("model.py", HEAD + "loss = lambda x: np.loadtxt((HERE / 'now/y.csv').resolve())")
+    write("one/y.csv", "1")
+    write("two/y.csv", "5")
+    os.symlink("one", "now")
+    assert_an_edit_is_noticed("now/y.csv", lambda: (os.remove("now"), os.symlink("two", "now")))
+
+
+@pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")
+def test_a_c_library_is_loaded_as_new_and_as_it_is_now(here):
+    def build(level):
+        write("lib.c", f"int f(void) {{ static int calls; return {level} + calls++; }}")
+        subprocess.run(["cc", "-shared", "-fPIC", "lib.c", "-o", "lib.so"], check=True)
+
+    own_job()
+    write("model.py", "import ctypes\nlib = ctypes.CDLL('./lib.so')\nloss = lambda x: lib.f()")
+    build(1)
+    assert_an_edit_is_noticed("lib.so", lambda: build(5))
+
+
+def test_an_input_that_the_model_rewrites_is_pointed_out(here):
+    own_job(block="files = 'in.txt'")
+    write("in.txt", "1")
+    write("model.py", HEAD + "P = Path('in.txt')\nloss = lambda x: P.write_text(P.read_text())")
+    assert "in.txt changes as it runs, so an edit" in submit_here().err
+    own_job(block="files = 'in.txt'\nscratch = true")
+    assert "Warning" not in submit_here("--out", "scratch").err
+
+
+def test_reading_a_callables_tables_does_not_change_it():
+    table = pd.DataFrame({"y": [1.0, 2]}, index=pd.date_range("2020", periods=2))
+    matrix, level = scipy.sparse.csr_matrix(np.eye(2)), functools.singledispatch(lambda x: 1)
+
+    def f(x):
+        return table.loc["2020-01-02", "y"] + matrix.sum() + level(x)
+
+    before = state_of(f)[0].digest
+    assert f(0) == 5 and state_of(f)[0].digest == before
+    table.iloc[0] = 3
+    assert state_of(f)[0].digest != before
 
 
 @pytest.mark.parametrize("model", ["loadtxt", "json at each call"])
@@ -267,6 +346,7 @@ def test_comments_formatting_line_ends_and_a_move_are_no_edits(fitted, here):
         "np.save('last.npy', x)",
         "import logging; logging.basicConfig(filename='run.log'); logging.warning('%s', x)",
         "os.system('date >> calls.txt')",
+        "loss.n = getattr(loss, 'n', 0) + 1; os.system(f'date > call{loss.n}.txt')",
         "p = Path('n.json'); p.write_text(str(int(p.read_text()) + 1) if p.exists() else '0')",
     ],
 )
@@ -338,7 +418,8 @@ def test_rows_of_format_1_are_current_until_their_code_changes(here):
     write("model.py", source.replace("0.8", "0.9"))
     assert state("results")["stale"][0]["reasons"] == ["model.py has changed"]
     write("model.py", source)
-    assert "Warning" not in submit_here("--out", "results", "--replace", "--seeds", 6).err
+    said = submit_here("--out", "results", "--replace", "--seeds", 6).err
+    assert "6 done already" in said and "stale" not in said and "mixed" not in said
     write("model.py", f"# a comment\n{source}")
     assert "Warning" not in command("status", "results").out
 

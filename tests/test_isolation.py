@@ -1,5 +1,6 @@
 """Own code disturbs neither defarm nor other trials, and runs as it was submitted."""
 
+import decimal
 import logging
 import os
 import signal
@@ -29,7 +30,7 @@ from defarm.farm.worker import release_own_code, work
 from defarm.trial.cell import Trial
 
 SCRIPT = """
-    import argparse, logging, multiprocessing, os, random, signal, sys, warnings
+    import argparse, decimal, logging, multiprocessing, os, random, signal, sys, warnings
     import numpy as np
 
     parser = argparse.ArgumentParser()
@@ -39,6 +40,7 @@ SCRIPT = """
     os.environ["FITTING"] = "1"
     warnings.simplefilter("error")
     np.seterr(all="raise")
+    decimal.getcontext().rounding = decimal.ROUND_DOWN
     logging.basicConfig(filename="fit.log", level=logging.INFO)
     multiprocessing.set_start_method("fork")
     signal.signal(signal.SIGTERM, signal.SIG_IGN)
@@ -55,7 +57,13 @@ SCRIPT = """
 def settings():
     logs = (logging.root.level, logging.root.handlers[:], signal.getsignal(signal.SIGTERM))
     python = (os.getcwd(), sys.argv[:], sys.path[:], dict(os.environ), warnings.filters[:])
-    return logs, python, np.geterr(), np.random.get_state()[1].tolist()
+    return (
+        logs,
+        python,
+        decimal.getcontext().rounding,
+        np.geterr(),
+        np.random.get_state()[1].tolist(),
+    )
 
 
 def test_an_import_has_no_effect_on_defarm_and_the_same_in_every_process(here):
@@ -197,6 +205,12 @@ SHARING = {
     "x.npy": "np.save('x.npy', x @ x); return np.load('x.npy')",
     "out.txt": "sh(f'echo {x @ x} > out.txt'); return np.loadtxt('out.txt')",
     "inner.txt": "return float(sh(f'echo {x @ x} > inner.txt; cat inner.txt'))",
+    "sim.log": "return float(sh(f'echo {x @ x} > sim.log; tail -1 sim.log'))",
+    ".hidden": "return float(sh(f'echo {x @ x} > .hidden; cat .hidden'))",
+    "case/*": "return float(sh(f'cd case; echo {x @ x} > a; sleep 0.01; cat a; rm a'))",
+    "../elsewhere/a": "return float(sh(f'sh far.sh {x @ x}'))",
+    "n1": "loss.n = getattr(loss, 'n', 0) + 1; return float(sh(f'echo 1 > n{loss.n}; echo 1'))",
+    "w.db": "import sqlite3; sqlite3.connect('w.db').execute('create table t (v)'); return 1",
     "*": "return float(sh(f'echo {x @ x} > gone.txt; sleep 0.01; cat gone.txt; rm gone.txt'))",
 }
 NOT_SHARING = [
@@ -219,9 +233,12 @@ def beside_others(line, block=""):
 
 @pytest.mark.parametrize("file", SHARING)
 def test_a_fixed_file_is_found_before_any_value_is_kept(here, file):
+    os.mkdir("case")
+    (here.parent / "elsewhere").mkdir(exist_ok=True)
+    write("far.sh", f"W={here.parent}/elsewhere\necho $1 > $W/a; cat $W/a")
     report = beside_others(SHARING[file])
     assert report.chunk is None and report.failures[0].shares_file
-    assert report.failures[0].error == str(here / file)
+    assert report.failures[0].error == os.path.normpath(here / file)
 
 
 @pytest.mark.parametrize("line", NOT_SHARING)

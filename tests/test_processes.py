@@ -87,3 +87,10 @@ def test_what_an_import_has_started_does_not_keep_the_command_alive():
     write("model.py", MODEL + f"    import threading\n    launch()\n    {waits}")
     ended = finish(start("submit", own_job("model.py:forgets"), "--in-process"))
     assert ended.code == 0 and "model.py:forgets" in ended.out and not started()
+
+
+def test_joblibs_workers_end_with_each_trial_and_come_back_for_the_next():
+    parallel = "loss = lambda x: len(Parallel(2)(delayed(simulate)(0) for _ in x))"
+    write("model.py", MODEL + f"    from joblib import Parallel, delayed\n    {parallel}")
+    ended = finish(start("submit", own_job(top="seeds = 4"), "--in-process"))
+    assert ended.code == 0 and "leaked" not in ended.err and not started()

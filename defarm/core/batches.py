@@ -23,3 +23,8 @@ def evaluate_traced(run: Run, points: Matrix, values: Vector, size: int) -> bool
         if run.evaluations % size == 0:
             end_generation(run, points[:0], values[:0])
     return done == len(points)
+
+
+@kernel
+def evaluations_of(run: Run) -> int:
+    return run.evaluations

@@ -9,10 +9,11 @@ from pathlib import Path
 from typing import Any
 
 import numba
-import platformdirs
 from filelock import FileLock
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import CPUDispatcher
+
+from defarm.caches import user_cache
 
 KERNEL_PACKAGES = ("core", "algorithms", "problems")
 
@@ -29,8 +30,7 @@ def source_hash() -> str:
 
 @cache
 def cache_folder() -> Path:
-    root = os.environ.get("DEFARM_CACHE_DIR") or platformdirs.user_cache_dir("defarm")
-    folder = Path(root).absolute() / f"{source_hash()}-numba-{numba.__version__}"
+    folder = user_cache() / f"{source_hash()}-numba-{numba.__version__}"
     try:
         folder.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=folder).close()

@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from defarm.core import types
-from defarm.core.batches import evaluate_traced, repair_all
-from defarm.core.run import Stop, close, outcome
+from defarm.core.batches import evaluate_traced, evaluations_of, repair_all
+from defarm.core.run import Stop, close
 from defarm.core.types import Matrix, Vector
 from defarm.own.stopping import pending
 
@@ -69,7 +69,7 @@ class Run:
 
     @property
     def evaluations(self) -> int:
-        return outcome(self.__run).evaluations
+        return evaluations_of(self.__run)
 
     def __rows(self, points: ArrayLike) -> Matrix:
         rows = np.array(points, np.float64, order="C", ndmin=2)

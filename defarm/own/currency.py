@@ -17,7 +17,8 @@ from defarm.own import legacy
 from defarm.own.code import Code
 from defarm.own.digests import file_digest
 from defarm.own.imports import find_target, is_reference
-from defarm.own.record import CHANGED, Record, listing_digest, matches, name_of, path_of
+from defarm.own.listings import listing_digest
+from defarm.own.record import CHANGED, Record, name_of, path_of
 from defarm.own.snapshot import expand
 
 
@@ -113,7 +114,7 @@ class Judge:
             elif not os.path.isabs(name):
                 found.append(f"{name} is gone")
         for pattern, digest in record.listings.items():
-            if listing_digest(matches(path_of(pattern, self._folder))) != digest:
+            if listing_digest(pattern, self._folder) != digest:
                 found.append(f"other files match {pattern} now")
         declared = expand(path_of(name, self._folder) for name in record.declared or ())
         for name in (name_of(path, self._folder) for path in declared if os.path.isfile(path)):
@@ -154,6 +155,11 @@ class Judge:
         for array, digest in latest.arrays.items() if latest else ():
             if record.arrays.get(array, digest) != digest:
                 yield f"its array `{array}` is not the same at every import"
+        for file in record.unsure[:1]:
+            yield (
+                f"{file} changes as it runs, so an edit to that file is not seen; if it is an "
+                "input, list it under `files` and set scratch = true"
+            )
         if record.unseen and not (latest and latest.declared is not None):
             yield (
                 f"it uses {record.unseen}, whose reading Python cannot see; list the inputs "

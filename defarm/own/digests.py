@@ -11,7 +11,7 @@ from contextlib import suppress
 from functools import lru_cache
 from typing import Any
 
-import platformdirs
+from defarm.caches import user_cache
 
 _TEXT = (".csv", ".tsv", ".txt", ".json", ".toml", ".yaml", ".yml", ".ini", ".cfg", ".xml")
 _LARGE = 50_000_000
@@ -92,8 +92,7 @@ def _remembered_digest(path: str, stamp: Stamp) -> str:
     """A large file's is kept on disk, or every table would wait for it."""
     if stamp[0] < _LARGE:
         return _read_digest(path, stamp)
-    root = os.environ.get("DEFARM_CACHE_DIR") or platformdirs.user_cache_dir("defarm")
-    note = os.path.join(root, "digests", digest_of([ascii((path, stamp)).encode()]))
+    note = os.path.join(user_cache(), "digests", digest_of([ascii((path, stamp)).encode()]))
     with suppress(OSError), open(note) as file:
         if len(digest := file.read()) == 12:
             return digest
@@ -110,5 +109,8 @@ def file_digest(path: str) -> str | None:
     with suppress(OSError):
         if stamp := stamp_of(path):
             settled = time.time_ns() - stamp[3] > _SETTLED_NS
-            return (_remembered_digest if settled else _read_digest)(path, stamp)
+            digest = (_remembered_digest if settled else _read_digest)(path, stamp)
+            if (log := stamp_of(f"{path}-wal")) and log[0]:  # SQLite's latest changes
+                return digest_of([digest.encode(), _read_digest(f"{path}-wal", log).encode()])
+            return digest
     return None

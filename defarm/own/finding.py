@@ -49,7 +49,11 @@ def _spare_sources(folders: Iterable[Path]) -> dict[str, bytes]:
     spare, size = {}, 0
     for entry in nearby(map(str, folders)):
         with suppress(OSError):
-            if entry.name.endswith(".py") and size + entry.stat().st_size <= _SPARE_BYTES:
+            if (
+                entry.name.endswith(".py")
+                and entry.name[0] != "."
+                and size + entry.stat().st_size <= _SPARE_BYTES
+            ):
                 spare[entry.path] = Path(entry.path).read_bytes()
                 size += len(spare[entry.path])
     return spare
@@ -192,6 +196,7 @@ class OwnCode:
         defined_in = {
             name_of(path, code.job_folder): file_digest(path) for path in sorted(state.files)
         }
+        defined_in = {name: each for name, each in defined_in.items() if not os.path.isabs(name)}
         return replace(
             code, record=loaded.record(code, Seen(reads_relative=True)), defined_in=defined_in
         )

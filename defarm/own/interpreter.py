@@ -89,6 +89,12 @@ def _set_logging(wanted: dict[str, Any]) -> None:
     logging.root.setLevel(logging.root.level)  # clears what the loggers remember
 
 
+def _decimals() -> dict[str, Any]:
+    names = ("prec", "rounding", "Emin", "Emax", "clamp")
+    context = decimal.getcontext()
+    return {name: getattr(context, name) for name in names} | {"traps": dict(context.traps)}
+
+
 def _plot_style() -> dict[str, Any] | None:
     style = getattr(sys.modules.get("matplotlib"), "rcParams", None)
     return style and {key: value for key, value in dict.items(style) if key != "backend"}
@@ -116,9 +122,7 @@ _SETTINGS = {
     "logging off": _Setting(lambda: logging.root.manager.disable, logging.disable),
     "numpy errors": _Setting(np.geterr, lambda state: np.seterr(**state)),
     "numpy printing": _Setting(np.get_printoptions, lambda state: np.set_printoptions(**state)),
-    "decimals": _Setting(
-        lambda: decimal.getcontext().prec, lambda n: setattr(decimal.getcontext(), "prec", n)
-    ),
+    "decimals": _Setting(_decimals, lambda state: decimal.setcontext(decimal.Context(**state))),
     "start method": _attribute(multiprocessing.context._default_context, "_actual_context"),
     "plot style": _Setting(_plot_style, _set_plot_style),
     **{name: _stream(name) for name in ("stdin", "stdout", "stderr")},

@@ -1,6 +1,7 @@
 """One import of users' code, kept from trial to trial for as long as it is as good as new."""
 
 import atexit
+import ctypes
 import os
 import pickle
 import sys
@@ -18,6 +19,8 @@ from defarm.errors import unknown
 from defarm.own import events, interpreter
 from defarm.own.code import Code
 from defarm.own.digests import content_digest, file_digest, stamp_of
+from defarm.own.libraries import digest_as_loaded, open_anew
+from defarm.own.listings import listing_digest
 from defarm.own.locality import is_local, is_under
 from defarm.own.modules import Modules, importing_as_submitted, without_local_modules
 from defarm.own.place import Place
@@ -34,6 +37,12 @@ _POOL_PRIORITY = 15  # that of a multiprocessing.Pool's finaliser
 
 def _finalisers() -> dict[Any, Any]:
     return dict(getattr(sys.modules.get("multiprocessing.util"), "_finalizer_registry", {}))
+
+
+def _reusable() -> set[Any]:
+    """joblib keeps its workers for the next call."""
+    homes = (sys.modules.get(f"{top}loky.reusable_executor") for top in ("", "joblib.externals."))
+    return set(filter(None, (getattr(home, "_executor", None) for home in homes)))
 
 
 def _contents(module: ModuleType) -> list[tuple[str, Any]]:
@@ -77,9 +86,10 @@ class Loaded:
     def running(self) -> Iterator[None]:
         """Whatever its code does to this process meanwhile is undone afterwards."""
         events.listen()
-        usual, finalisers = interpreter.current(), _finalisers()
+        usual, finalisers, reusable = interpreter.current(), _finalisers(), _reusable()
         with ExitStack() as stack:
             stack.enter_context(importing_as_submitted())
+            stack.enter_context(events.reporting_probes())
             stack.callback(events.listener.__setitem__, 0, None)
             if self.code.live:  # it is part of the calling program, and has its ways
                 stack.callback(interpreter.restore, {"folder": usual["folder"]})
@@ -88,6 +98,7 @@ class Loaded:
             stack.callback(interpreter.restore, usual)
             stack.enter_context(without_local_modules())
             stack.enter_context(interpreter.replaced(atexit, "register", self._register))
+            stack.enter_context(interpreter.replaced(ctypes, "_dlopen", open_anew))
             try:
                 yield
             except (FileNotFoundError, CalledProcessError) as error:
@@ -97,6 +108,9 @@ class Loaded:
             finally:
                 new = _finalisers().items() - finalisers.items()
                 self._pools += [end for (priority, _), end in new if priority == _POOL_PRIORITY]
+                self._pools += [
+                    partial(pool.shutdown, kill_workers=True) for pool in _reusable() - reusable
+                ]
 
     def _register(self, function: Callable[..., Any], /, *arguments: Any, **named: Any) -> Any:
         if not is_local(sys._getframe(1).f_code.co_filename):
@@ -217,7 +231,7 @@ class Loaded:
             **{
                 path: digest
                 for path in compiled
-                if (digest := file_digest(self.place.local(path)) or file_digest(path))
+                if (digest := digest_as_loaded(self.place.local(path)) or digest_as_loaded(path))
             },
             **{original(path): digest for path, digest in seen.inputs.items()},
             **{path: content_digest(path, source) for path, source in sources.items()},
@@ -227,7 +241,11 @@ class Loaded:
         return Record(
             entry=code.entry and name(code.entry),
             files={name(path): files[path] for path in sorted(files)},
-            listings={name(pattern): digest for pattern, digest in seen.listings.items()},
+            listings={
+                p: listing_digest(p, self.place.local(code.job_folder))
+                for p in map(name, seen.patterns)
+            },
+            unsure=sorted(map(name, seen.unsure))[:_MOST_OUTPUTS],
             declared=None if code.declared is None else list(map(name, code.declared)),
             outputs=list(
                 map(

@@ -23,6 +23,7 @@ _LIBRARIES = [
     )
 ]
 _SYSTEM = ("/bin", "/sbin", "/etc", "/lib", "/lib64", "/usr", "/run", "/var/cache", "/var/lib")
+_TOOLS = "cache config local matplotlib ipython jupyter keras numba ray fonts conda pyenv".split()
 _MOST_ENTRIES = 2000
 
 
@@ -55,9 +56,9 @@ def is_local(path: str | Path) -> bool:
 
 def is_systems(path: str) -> bool:
     """Whether this is where the system and libraries keep their programs, settings and caches."""
-    hidden_at_home = path.startswith(os.path.join(os.path.expanduser("~"), "."))
+    at_home = [os.path.expanduser(f"~/.{name}") for name in _TOOLS]
     programs = [os.path.join(prefix, "bin") for prefix in (sys.prefix, sys.base_prefix)]
-    return hidden_at_home or is_under(path, [*_SYSTEM, *programs])
+    return is_under(path, [*_SYSTEM, *programs, *at_home])
 
 
 def file_of(module: Any) -> str | None:
@@ -89,8 +90,9 @@ def nearby(folders: Iterable[str]) -> Iterator[os.DirEntry[str]]:
             if not is_top and {"study.json", "pyvenv.cfg"} & {entry.name for entry in entries}:
                 continue
             for entry in entries[:_MOST_ENTRIES]:
-                if not entry.name.startswith((".", "__pycache__")):
+                is_folder = entry.is_dir(follow_symlinks=False)
+                if not (is_folder and entry.name.startswith((".", "__pycache__"))):
                     count += 1
                     yield entry
-                    if entry.is_dir(follow_symlinks=False):
+                    if is_folder:
                         waiting.append((entry.path, False))

@@ -80,6 +80,7 @@ class Modules:
     def import_entry(self) -> ModuleType:
         code = self._code
         importlib.invalidate_caches()
+        linecache.checkcache()
         if Path(code.entry).stem != code.module or not is_local(code.entry):
             return importlib.import_module(code.module)
         spec = importlib.util.spec_from_file_location(code.module, self._place.local(code.entry))

@@ -1,10 +1,8 @@
 """What a result was computed from, as it is stored beside the result."""
 
-import glob
 import json
 import os
 import sys
-from collections.abc import Iterable
 from dataclasses import asdict, dataclass, field, fields
 from functools import cached_property
 from pathlib import Path
@@ -28,6 +26,7 @@ class Record:
     outputs: list[str] = field(default_factory=list)  # what it writes is no input
     scratch: bool = False
     folder: str = ""  # the working folder, if it reads by relative paths
+    unsure: list[str] = field(default_factory=list)  # inputs, perhaps, that change as it runs
     unseen: str = ""  # a way of reading that Python does not see
     arrays: dict[str, str] = field(default_factory=dict)  # as they were after the import
     state: str = ""  # of a callable
@@ -77,13 +76,3 @@ def path_of(name: str, job_folder: str) -> str:
         return next(filter(os.path.isfile, places), "")
     name = os.path.expanduser(name) if name.startswith("~/") else name
     return os.path.normpath(os.path.join(job_folder, name))
-
-
-def matches(pattern: str) -> list[str]:
-    """The files that a listing's pattern stands for. Only its last * is a wildcard."""
-    start, _, end = pattern.rpartition("*")
-    return sorted(filter(os.path.isfile, glob.glob(f"{glob.escape(start)}*{glob.escape(end)}")))
-
-
-def listing_digest(paths: Iterable[str]) -> str:
-    return digest_of(os.fsencode(os.path.basename(path)) for path in paths)

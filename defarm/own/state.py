@@ -184,6 +184,8 @@ class State:
         return []
 
     def _function(self, function: FunctionType) -> list[Any]:
+        if function.__code__.co_qualname == "singledispatch.<locals>.wrapper":
+            return [vars(function)["registry"]]
         held = [function.__defaults__, _attributes(function.__kwdefaults__ or {})]
         for cell in function.__closure__ or ():
             with suppress(ValueError):  # not assigned yet
@@ -246,6 +248,8 @@ class State:
         if kind in (np.ndarray, np.memmap) and not value.dtype.hasobject:
             content = np.ascontiguousarray(value).reshape(-1).view(np.uint8)
             return [value.dtype, value.shape, hashlib.sha256(content.data).digest()]
+        if (shown := _without_lazy_caches(value)) is not None:
+            return shown
         if isinstance(value, property | staticmethod | classmethod | cached_property):
             return [getattr(value, name, None) for name in ("fget", "fset", "__func__", "func")]
         if isinstance(value, weakref.ref):
@@ -276,6 +280,18 @@ class State:
             wrapped = [each for each in gc.get_referents(value) if type(each) is FunctionType]
             return [reduced, *wrapped]
         return [*reduced[:3], *(list(items or ()) for items in reduced[3:5])]
+
+
+def _without_lazy_caches(value: Any) -> list[Any] | None:
+    """These fill caches of their own when they are merely read."""
+    home, name = type(value).__module__, type(value).__name__
+    if home.startswith("scipy.sparse.") and hasattr(value, "indptr"):
+        return [value.shape, value.data, value.indices, value.indptr]
+    if home.startswith("pandas") and name == "DataFrame":
+        return [value.columns, value.index, [each.array for _, each in value.items()], value.attrs]
+    if home.startswith("pandas") and name in ("DatetimeIndex", "DatetimeArray", "TimedeltaIndex"):
+        return [str(value.dtype), value.asi8, getattr(value, "name", None)]
+    return None
 
 
 def _is_librarys_own(function: Any) -> bool:

@@ -25,6 +25,7 @@ class Survey:
         self._contents: dict[str, bytes] = {}
         self._changes: Counter[str] = Counter()
         self._rewrites: Counter[str] = Counter()
+        self._fresh: list[set[str]] = []  # for each look, what was made or rewritten
         self._churn: Counter[str] = Counter()
 
     def include(self, folders: Iterable[str] = (), files: Iterable[str] = ()) -> None:
@@ -38,11 +39,14 @@ class Survey:
 
     def look(self) -> None:
         self.looks += 1
+        self._fresh.append(set())
         stamps, tops = _stamps(self._folders, self._files), _tops(self._folders)
         for path, stamp in stamps.items():
             if (before := self._stamps.get(path)) != stamp:
                 self._changes[path] += 1
-                self._rewrites[path] += not self._has_grown(path, before, stamp)
+                has_grown = self._has_grown(path, before, stamp)
+                self._rewrites[path] += not has_grown
+                self._fresh[-1].update([] if before and has_grown else [path])
         for folder, (changed, count) in tops.items():
             before_changed, before_count = self._tops.get(folder, (changed, count))
             self._churn[folder] += changed != before_changed and count <= before_count
@@ -65,6 +69,11 @@ class Survey:
         always = (path for path, count in self._changes.items() if count == self.looks)
         return [path for path in always if self._rewrites[path] >= enough]
 
+    def numbered(self, named: set[str]) -> list[str]:
+        """Those of these files that were written, if each call has written another."""
+        each = [fresh & named for fresh in self._fresh]
+        return sorted(each[0]) if len(each) >= LOOKS and all(each) else []
+
     def churned(self) -> list[str]:
         """The folders in which files come and go between two looks."""
         return [path for path, count in self._churn.items() if count >= max(self.looks - 1, 2)]
@@ -77,7 +86,8 @@ def _stamps(folders: list[str], files: list[str]) -> dict[str, Stamp]:
 
 def _tops(folders: list[str]) -> dict[str, tuple[int, int]]:
     found = {}
-    for folder in folders:
+    inner = (entry.path for entry in nearby(folders) if entry.is_dir(follow_symlinks=False))
+    for folder in [*folders, *inner]:
         with suppress(OSError):
             found[folder] = os.stat(folder).st_mtime_ns, len(os.listdir(folder))
     return found

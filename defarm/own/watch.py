@@ -6,20 +6,21 @@ import shutil
 import sys
 import threading
 import time
-from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 
 from defarm.own.code import Code
 from defarm.own.digests import Stamp, file_digest, stamp_of
+from defarm.own.hints import script_words
+from defarm.own.listings import inferred_patterns, matches
 from defarm.own.locality import is_local, is_systems, is_under
 from defarm.own.place import Place
-from defarm.own.record import CHANGED, listing_digest, matches
+from defarm.own.private_names import PrivateNames
+from defarm.own.record import CHANGED
 from defarm.own.survey import LOOKS, Survey
 
-_URANDOM = os.urandom
 _COARSE_CLOCK = 5  # the one by which Linux dates files
-_MOST_NAMES = 200
+_MOST_NAMES = 5000
 
 
 @dataclass
@@ -27,7 +28,8 @@ class Seen:
     """Paths are those of this machine."""
 
     inputs: dict[str, str | None] = field(default_factory=dict)
-    listings: dict[str, str] = field(default_factory=dict)
+    patterns: set[str] = field(default_factory=set)
+    unsure: set[str] = field(default_factory=set)  # inputs, perhaps, that changed as it ran
     outputs: set[str] = field(default_factory=set)
     overwritten: set[str] = field(default_factory=set)  # outputs that are neither logs nor private
     private: set[str] = field(default_factory=set)  # names that no other process would choose
@@ -39,7 +41,8 @@ class Seen:
         inputs = later.inputs | self.inputs
         return Seen(
             {path: digest for path, digest in inputs.items() if path not in outputs},
-            later.listings | self.listings,
+            self.patterns | later.patterns,
+            self.unsure | later.unsure,
             outputs,
             self.overwritten | later.overwritten,
             self.private | later.private,
@@ -67,48 +70,27 @@ class Watch:
         self._code, self._place, self._on_shared = code, place, on_shared
         self._declared_folders = list(map(place.local, code.snapshot.index.folders))
         self._stamps: dict[str, Stamp | None] = {}
+        self._opened: set[str] = set()
         self._writable: set[str] = set()
         self._listed: set[str] = set()
         self._busy_folders: set[str] = set()  # it keeps private files in these
         self._named: set[str] = set()
-        self._latest_private: deque[str] = deque(maxlen=1000)
+        self._written_by_commands: set[str] = set()
+        self._patterns: set[str] = set()
+        self._private = PrivateNames(code, place, self.seen.private)
+        self.urandom = self._private.urandom
         self._first_start: int | None = None
         self._survey: Survey | None = None
         self.calls = 0
         if self.seen.unseen:
             self._surveying()
 
-    def _is_private(self, path: str) -> bool:
-        """Whether it is in scratch, or named by tempfile, by uuid or after this process."""
-        if self._place.is_scratch(path):
-            return True
-        rest = self._place.original(path)
-        for known in (self._code.job_folder, self._code.working_folder):
-            rest = rest.removeprefix(known)
-        names = {*rest.split(os.sep), *re.findall(r"(?=([0-9a-f]{8}))", rest)}
-        if str(os.getpid()) in re.findall(r"\d+", rest) or names & self.seen.private:
-            return True
-        return not names.isdisjoint(self._latest_private)
-
-    def _keep_private(self, name: str) -> None:
-        """The first names may be in use for good. Of the others, the latest are enough."""
-        if len(self.seen.private) < _MOST_NAMES:
-            self.seen.private.add(name)
-        else:
-            self._latest_private.append(name)
-
-    def urandom(self, size: int) -> bytes:
-        """In place of os.urandom, to know a uuid when it turns up in a path."""
-        drawn = _URANDOM(size)
-        self._keep_private(drawn[:4].hex())
-        return drawn
-
     def creates_private(self, path: str) -> None:
-        self._keep_private(os.path.basename(path))
+        self._private.add(os.path.basename(path))
         self._busy_folders.add(os.path.dirname(path))
 
     def _passes_through(self, path: str) -> None:
-        if not self._is_private(path):
+        if path not in self._private:
             self._on_shared(self._place.original(path))
 
     def _output(self, path: str) -> None:
@@ -116,7 +98,7 @@ class Watch:
         self.seen.inputs.pop(path, None)
 
     def writes(self, path: str, appends: bool) -> None:
-        if self._is_private(path):
+        if path in self._private:
             self._busy_folders.add(os.path.dirname(path))
             if is_under(path, self._declared_folders):
                 self._output(path)
@@ -125,20 +107,32 @@ class Watch:
         self._output(path)
         if not (appends or path.endswith(".log")):
             self.seen.overwritten.add(path)
-            if was_read or self._first_start is not None:
+            self.seen.unsure.update([path] if was_read and path in self._opened else [])
+            if (was_read and path in self._opened) or self._first_start is not None:
                 self._passes_through(path)
+
+    def probes(self, path: str, is_relative: bool) -> None:
+        """It asks whether the file is there, or how old it is."""
+        if path not in self.seen.outputs:
+            self._note_input(path, is_relative)
 
     def reads(self, path: str, is_relative: bool, may_write: bool) -> None:
         if path in self.seen.outputs:
             return self._passes_through(path)
-        if path in self._stamps or os.path.isdir(path) or self._is_private(path):
+        if len(self._opened) < _MOST_NAMES:
+            self._opened.add(path)
+        if may_write and path not in self._private:
+            self._writable.add(path)
+        return self._note_input(path, is_relative)
+
+    def _note_input(self, path: str, is_relative: bool) -> None:
+        if path in self._stamps or os.path.isdir(path) or path in self._private:
             return None
         stamp = stamp_of(path)
         if stamp and self._first_start is not None and self._is_new(path, stamp):
             self._output(path)
             return self._passes_through(path)
         self.seen.reads_relative |= is_relative
-        self._writable.update([path] if may_write else [])
         if stamp or not os.path.exists(path):  # not a pipe or a device
             self._stamps[path] = stamp
             self.seen.inputs.setdefault(path, file_digest(path))
@@ -158,14 +152,29 @@ class Watch:
         self.seen.unseen = self.seen.unseen or os.path.basename(library)
         self._surveying()
 
+    def globs(self, pattern: str) -> None:
+        if len(self._patterns) < _MOST_NAMES:
+            self._patterns.add(pattern)
+
     def starts(self, words: list[str], folder: str) -> None:
         survey = self._surveying()
-        if survey.looks < LOOKS and len(self._named) < 1000:
-            paths = [os.path.normpath(os.path.join(folder, word)) for word in words]
-            paths += filter(None, [shutil.which(word) for word in words[:1] if os.sep not in word])
-            paths = [p for p in map(os.path.abspath, paths) if self._may_matter(p)]
-            self._named.update(paths)
-            survey.include([] if self._is_private(folder) else [folder], paths)
+
+        def paths(words: Iterable[str]) -> list[str]:
+            found = (os.path.normpath(os.path.join(folder, word)) for word in words)
+            return [path for path in dict.fromkeys(found) if self._may_matter(path)]
+
+        line = " ".join(words)
+        if len(self._written_by_commands) < _MOST_NAMES:
+            self._written_by_commands.update(paths(re.findall(r">\s*([^\s;&|<>]+)", line)))
+        if survey.looks < LOOKS and len(self._named) < _MOST_NAMES:
+            on_path = [shutil.which(word) for word in words[:1] if os.sep not in word]
+            named = paths([*words, *filter(None, on_path)])
+            in_scripts = paths(
+                word for path in named if path not in self._named for word in script_words(path)
+            )
+            self._named.update(named, in_scripts)
+            folders = [folder, *filter(os.path.isdir, in_scripts)]
+            survey.include(filter(self._may_matter, folders), named + in_scripts)
         if self._first_start is None:
             self._first_start = _file_time()
         program = os.path.basename(words[0]) if words else "other processes"
@@ -175,7 +184,7 @@ class Watch:
 
     def _may_matter(self, path: str) -> bool:
         is_near = is_under(self._place.original(path), [self._code.job_folder])
-        return is_local(path) and (is_near or not is_systems(path)) and not self._is_private(path)
+        return is_local(path) and (is_near or not is_systems(path)) and path not in self._private
 
     def _surveying(self) -> Survey:
         if not self._survey:
@@ -189,50 +198,65 @@ class Watch:
     def called(self) -> None:
         """After each of the objective's first calls."""
         self.calls += 1
+        self._check_writable()
         if self._survey and self._survey.looks < LOOKS:
             self._survey.look()
             if self._survey.looks == LOOKS:
                 self._conclude_survey(self._survey)
 
+    def _check_writable(self) -> None:
+        """A database or a mapped array that has changed was written by the code itself."""
+        for path in self._writable & self.seen.inputs.keys():
+            if file_digest(path) != self.seen.inputs[path]:
+                self._output(path)
+                self._passes_through(path)
+
     def _conclude_survey(self, survey: Survey) -> None:
         for path in survey.written():
             self._output(path)
-        churned = [] if self._first_start is None else survey.churned()
-        folders = [os.path.join(path, "*") for path in churned if path not in self._busy_folders]
-        for path in survey.overwritten() + folders:
-            if not path.endswith(".log"):
+        for path in survey.overwritten():
+            self._passes_through(path)
+        if self._first_start is not None:
+            for path in survey.numbered(
+                {path for path in self._named if path not in self._private}
+            ):
                 self._passes_through(path)
+            for folder in set(survey.churned()) - self._busy_folders:
+                self._passes_through(os.path.join(folder, "*"))
+
+    def _note_named(self, survey: Survey) -> None:
+        """What the source or a command names counts as read, unless it is an output."""
+        named = {*self._named, *self._code.hints.named(survey.first)} & survey.first.keys()
+        named -= self.seen.outputs | self._stamps.keys()
+        for path in (p for p in named if not (p.endswith(".log") or p in self._private)):
+            if stamp_of(path) == survey.first[path]:
+                self.seen.inputs.setdefault(path, file_digest(path))
+            elif path in self._written_by_commands:
+                self._output(path)
+            else:
+                self.seen.inputs.pop(path, None)
+                self.seen.unsure.add(path)
 
     def conclude(self, failed: bool) -> Seen:
+        self._check_writable()
         if survey := self._survey:
             if survey.looks < LOOKS and (self.calls or failed):
                 survey.look()
                 self._conclude_survey(survey)
-            named = {*self._named, *self._code.hints.named(survey.first)}
-            for path in named & survey.first.keys() - self.seen.outputs - self._stamps.keys():
-                if not (path.endswith(".log") or self._is_private(path)):
-                    self._stamps[path] = survey.first[path]
-                    self.seen.inputs.setdefault(path, file_digest(path))
+            self._note_named(survey)
         for path, stamp in self._stamps.items():
-            if path in self.seen.inputs and stamp_of(path) != stamp:
-                if path in self._writable:
+            if path in self.seen.inputs and path not in self._writable and stamp_of(path) != stamp:
+                if stamp is None and self._first_start is not None:  # it was awaited
                     self._output(path)
                 else:
                     self.seen.inputs[path] = CHANGED
-        self._note_listings()
+        self._note_patterns()
         return self.seen
 
-    def _note_listings(self) -> None:
-        """A pattern whose every match it has read would have read one more."""
-        kinds: dict[tuple[str, str], list[str]] = {}
-        for path, digest in self.seen.inputs.items():
-            if digest and os.path.dirname(path) in self._listed:
-                kinds.setdefault((os.path.dirname(path), os.path.splitext(path)[1]), []).append(
-                    path
-                )
-        for (folder, suffix), paths in kinds.items():
-            stem = os.path.commonprefix([os.path.splitext(path)[0] for path in paths])  # noqa: RUF071
-            for start in (os.path.join(folder, ""), stem.rstrip("0123456789")):
-                if matches(pattern := f"{start}*{suffix}") == sorted(paths):
-                    self.seen.listings.setdefault(pattern, listing_digest(sorted(paths)))
-                    break
+    def _note_patterns(self) -> None:
+        read = {path for path, digest in self.seen.inputs.items() if digest}
+        for pattern in self._patterns:
+            found = set(matches(pattern))
+            if found & read and not found & self.seen.outputs:
+                self.seen.patterns.add(pattern)
+        self.seen.patterns.update(inferred_patterns(read, self._listed))

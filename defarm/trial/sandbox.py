@@ -3,6 +3,7 @@
 import atexit
 import ctypes
 import faulthandler
+import gc
 import os
 import pickle
 import signal
@@ -73,6 +74,7 @@ def serve() -> None:
                 if is_last:
                     break
     unload_all()
+    gc.collect()  # a module's temporary folder goes when the module does
     os._exit(0)  # without waiting for threads that the user's code has left
 
 
