@@ -42,8 +42,8 @@ def replaying_pool(results):
 
     stored = ray.put(results)
 
-    def replay(_, payload):
-        (trials, _), known = pickle.loads(payload), ray.get(stored)
+    def replay(_, payload, snapshots):
+        (trials, *_), known = pickle.loads(payload), ray.get(stored)
         answers = [known[trial.cell.key] for trial in trials]
         return Report([answer.seconds for answer in answers], encode(trials, answers), {}, "")
 

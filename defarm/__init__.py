@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from defarm.job.minimize import minimize
     from defarm.own.algorithm import Run
     from defarm.own.declared import objective
+    from defarm.store.merging import drop, merge
     from defarm.store.results import Results, load
 
 __all__ = [
@@ -27,8 +28,10 @@ __all__ = [
     "__version__",
     "audit",
     "compare",
+    "drop",
     "export",
     "load",
+    "merge",
     "minimize",
     "objective",
     "plot",
@@ -44,6 +47,8 @@ _HOMES = {
     "Run": "own.algorithm",
     "audit": "analysis.audit",
     "compare": "analysis.significance",
+    "drop": "store.merging",
+    "merge": "store.merging",
     "export": "analysis.export",
     "load": "store.results",
     "minimize": "job.minimize",

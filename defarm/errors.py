@@ -7,6 +7,11 @@ from collections.abc import Iterable
 class DefarmError(Exception):
     """A bad job, argument or folder, or a run that cannot go on."""
 
+    def __str__(self) -> str:
+        """What it quotes of the user's input may be of any length."""
+        text = super().__str__()
+        return text if len(text) <= 900 else f"{text[:500]} ... {text[-350:]}"
+
 
 class RunStopped(DefarmError):
     """A run that began but cannot go on for now: the disk is full, or the cluster is gone."""

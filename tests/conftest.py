@@ -19,3 +19,9 @@ def no_outside_calls():
 def here(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     return tmp_path
+
+
+@pytest.fixture
+def small_batches(monkeypatch):
+    monkeypatch.setattr("defarm.farm.dispatch.COMMIT_SECONDS", 0)
+    monkeypatch.setattr("defarm.farm.dispatch.GROUP_SECONDS", 0)

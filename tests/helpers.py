@@ -100,12 +100,14 @@ def dataset(folder, name):
     frame = pd.read_parquet(Path(folder, name)).drop(columns=["seconds", "host"], errors="ignore")
     if "best_x" in frame:
         frame["best_x"] = [x.tobytes() for x in frame["best_x"]]
-    order = [column for column in ("trial_id", "generation", "attempt") if column in frame]
+    order = [
+        column for column in ("trial_id", "generation", "improvement", "attempt") if column in frame
+    ]
     return frame.sort_values(order, ignore_index=True)
 
 
 def assert_same_results(one, other):
-    for name in ("trials", "traces"):
+    for name in ("trials", "traces", "improvements"):
         assert len(dataset(one, name)) > 0
         pd.testing.assert_frame_equal(dataset(one, name), dataset(other, name), check_exact=True)
 

@@ -10,7 +10,9 @@ from defarm.store.writer import writing
 from defarm.trial.cell import Cell, Needs, Result, Settings, Trial
 
 
-def study(folder, runs, *, budget=100, target=0.01, optimum=0.0, maximize=False, reproduces=None):
+def study(
+    folder, runs, *, budget=100, target=0.01, optimum=0.0, maximize=False, reproduces=None, use="de"
+):
     """runs: {(algorithm, function[, dimension, population]): a run for each seed}.
 
     A run is a final error, a trace {evaluations: error}, or None if it has not finished.
@@ -28,7 +30,7 @@ def study(folder, runs, *, budget=100, target=0.01, optimum=0.0, maximize=False,
     )
     trials, results, planned = [], [], []
     for key, seeds in runs.items():
-        cell = Cell(*(*key, 2, 10)[:4], {"use": "de"}, settings, Needs())
+        cell = Cell(*(*key, 2, 10)[:4], {"use": use}, settings, Needs())
         planned.append([*cell.key, len(seeds)])
         for seed, run in enumerate(seeds):
             if run is not None:

@@ -1,7 +1,7 @@
 import math
 
 import pytest
-from helpers import command
+from helpers import ROOT, command, write
 from made_up import study
 
 import defarm
@@ -47,7 +47,13 @@ def test_noman_counts_a_failed_run_at_the_budget(here):
 def test_chakraborty_averages_the_successes_and_is_flagged(here):
     runs = [{20_000: 0}, {50_000: 1}]
     _, (row,) = audited(
-        "chakraborty2006", 6, ("DELG", "sphere", 25, 250), runs, budget=50_000, target=1e-5
+        "chakraborty2006",
+        6,
+        ("DELG", "sphere", 25, 250),
+        runs,
+        budget=50_000,
+        target=1e-5,
+        use="delg",
     )
     assert (row["mean"], row["verdict"], row["suspect"]) == (20_000, "worse", True)
     assert "worse (suspect)" in command("audit", "s").out
@@ -59,7 +65,9 @@ def test_errors_are_cut_off_where_the_paper_did_so(here):
 
 
 def test_the_gap_is_over_failed_runs(here):
-    _, (searches, gap) = audited("cabassi2015", 1, ("G-MDE", "rastrigin", 50, 40), [0, 2, 4])
+    _, (searches, gap) = audited(
+        "cabassi2015", 1, ("G-MDE", "rastrigin", 50, 40), [0, 2, 4], use="g-mde"
+    )
     assert (searches["mean"], searches["verdict"], gap["mean"]) == (3, "better", 3)
 
 
@@ -72,3 +80,24 @@ def test_quoted_columns_and_other_budgets_get_no_verdict(here):
 def test_a_job_that_names_no_table(here):
     ended = command("audit", study("s", {("A", "f"): [1]}))
     assert ended.code == 2 and "names no published table" in ended.err
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "reason"),
+    [
+        ("seeds = 50", "seeds = 50", None),
+        ('use = "deahcspx"', 'use = "de"\nlocal_search = "ahc"', None),
+        ('use = "deahcspx"', 'use = "jde"', "other algorithm"),
+        ('use = "deahcspx"', 'use = "deahcspx"\nparents = 4', "other parents"),
+        ('use = "deahcspx"', 'use = "deahcspx"\nrepair = "clip"', "other repair"),
+        ("seeds = 50", "stop_at_target = true", "other stop_at_target"),
+    ],
+)
+def test_a_label_counts_only_with_the_papers_settings(here, old, new, reason):
+    text = (ROOT / "jobs/scalability.toml").read_text()
+    assert old in text
+    write("job.toml", text.replace(old, new))
+    only = {"algorithm": "DEahcSPX", "function": "sphere", "dimension": 10}
+    frame = defarm.audit(defarm.submit("job.toml", seeds=1, only=only, in_process=True), only=only)
+    row = frame.query("measure == 'error'").iloc[0]
+    assert (row.runs, row.not_run_because if row.runs == 0 else None) == (reason is None, reason)

@@ -78,6 +78,9 @@ def test_exact(entry, repair):
     counts = result.trace["evaluations"]
     assert counts[0] == 33 and counts[-1] == result.evaluations and (np.diff(counts) > 0).all()
     np.testing.assert_array_equal(result.trace["best_value"], best_so_far[counts - 1])
+    improved = np.flatnonzero(best_so_far < np.fmin(np.append(np.inf, best_so_far[:-1]), np.inf))
+    np.testing.assert_array_equal(result.improvements["evaluations"], improved + 1)
+    np.testing.assert_array_equal(result.improvements["best_error"], best_so_far[improved])
     assert (result.trace["mean_value"] >= result.trace["best_value"] - 1e-9).all()
 
 

@@ -142,8 +142,11 @@ def test_a_job_as_people_save_it(here, encoding):
     assert '"strategy": "best/1/bin", "F": 0.7, "CR": 1.0' in trials["params"][0]
 
 
-def test_a_legacy_encoding_is_not_guessed(here):
-    (here / "job.toml").write_bytes(("\n# é\n" + job()).encode("cp1252"))
+def test_windows_1252_is_read_and_damaged_utf_8_is_not(here):
+    text = "\n# é\n" + job().replace("algorithms.A", 'algorithms."Müller \u2013 2"')
+    (here / "job.toml").write_bytes(text.encode("cp1252"))
+    assert "Müller \u2013 2" in command("submit", "job.toml", "--dry-run").out
+    (here / "job.toml").write_bytes(text.encode().replace(b"# ", b"# \xe9"))
     assert "line 2 is not utf-8" in command("submit", "job.toml").err
 
 
@@ -155,8 +158,21 @@ def test_expressions():
         "0.29 * 100",
         "2 ** dim - -1",
         "round(sqrt(dim))",
+        "10000*D",
+        "2 * 10^4",
+        "-2^2 + 2^3^2",
     )
-    assert [whole_number(text, 7) for text in texts] == [70000, 30, 3, 29, 129, 3]
+    assert [whole_number(text, 7) for text in texts] == [
+        70000,
+        30,
+        3,
+        29,
+        129,
+        3,
+        70000,
+        20000,
+        508,
+    ]
 
 
 def test_the_nearer_setting_wins():
@@ -208,3 +224,22 @@ def test_new_writes_every_template_and_overwrites_none(here):
     write("custom.py", "mine")
     (here / "custom.toml").unlink()
     assert command("new", "custom").code == 2 and (here / "custom.py").read_text() == "mine"
+
+
+SWEEP = (
+    f"use = 'de'\nF = {[k / 100 for k in range(1, 101)]}\nCR = {[k / 100 for k in range(100)]}\n"
+)
+PROBLEM = "[[problems]]\nfunctions = 'sphere'\ndimensions = 2\n"
+PAST_A_LIMIT = {
+    "100,000 combinations": "".join(f"[algorithms.A{k}]\n{SWEEP}" for k in range(300)) + PROBLEM,
+    "past the limit": f"[algorithms.A]\n{SWEEP}{PROBLEM}seeds = 5e6\n{PROBLEM}seeds = [7e6]",
+    "nested more than 50": ".".join("a" * 100_000) + " = 1",
+    "more than 50 deep": "a = " + "[" * 5000 + "]" * 5000,
+}
+
+
+@pytest.mark.parametrize("message", PAST_A_LIMIT)
+def test_a_job_past_a_limit_is_refused_before_anything_is_built(here, monkeypatch, message):
+    monkeypatch.setattr("defarm.job.planning.read_labels", None)
+    ended = command("submit", write("job.toml", PAST_A_LIMIT[message]))
+    assert ended.code == 2 and message in ended.err

@@ -1,5 +1,4 @@
 import errno
-import itertools
 import json
 import os
 import shutil
@@ -8,6 +7,7 @@ from pathlib import Path
 import pandas as pd
 import pyarrow.parquet as pq
 import pytest
+from crashing import assert_readable, crashes
 from helpers import ROOT, assert_same_results, command, committed, dataset, write
 
 import defarm
@@ -23,51 +23,6 @@ def job(F=0.5, **settings):
 
 def submit(document, out, **options):
     return defarm.submit(document, out, in_process=True, **options)
-
-
-@pytest.fixture
-def small_batches(monkeypatch):
-    monkeypatch.setattr("defarm.farm.dispatch.COMMIT_SECONDS", 0)
-    monkeypatch.setattr("defarm.farm.dispatch.GROUP_SECONDS", 0)
-
-
-class Crash(BaseException):
-    pass
-
-
-def crashes(monkeypatch, action):
-    """Runs the action once for each sync, rename and delete that it makes, dying just before."""
-    for fatal in itertools.count():
-        steps = itertools.count()
-
-        def dying(real, fatal=fatal, steps=steps):
-            def step(*arguments, **named):
-                if next(steps) >= fatal:  # a dead process cleans nothing up either
-                    raise Crash
-                return real(*arguments, **named)
-
-            return step
-
-        with monkeypatch.context() as patch:
-            for name in ("fsync", "replace", "unlink"):
-                patch.setattr(os, name, dying(getattr(os, name)))
-            try:
-                action(f"crash{fatal}")
-            except Crash:
-                pass
-            else:
-                assert fatal > 15
-                return
-        yield f"crash{fatal}"
-
-
-def assert_readable(folder):
-    if Path(folder, "trials/columns.parquet").exists():
-        trials, traces = dataset(folder, "trials"), dataset(folder, "traces")
-        assert (
-            trials["trial_id"].is_unique and not traces.duplicated(["trial_id", "generation"]).any()
-        )
-        assert set(trials["trial_id"]) <= set(traces["trial_id"])
 
 
 def test_a_crash_at_each_step_of_a_write(here, monkeypatch, small_batches):
@@ -199,10 +154,28 @@ def test_a_version_1_folder_opens_whole_and_goes_on(here):
     assert len(results.traces(algorithm="DE", seed=[1], function="sphere")) == 10
     assert command("verify", "old/results").out == "6 trials checked, 6 run again: no difference.\n"
     assert json.loads(command("status", "old/results", "--json").out)["failed"] == 2
-    assert (
-        "8 trials: 6 done already"
-        in command("submit", "old/job.toml", "--out", "old/results", "--in-process").err
+    again = command("submit", "old/job.toml", "--out", "old/results", "--in-process", "--seeds", 3)
+    assert "12 trials: 6 done already" in again.err and command("verify", "old/results").code == 0
+    assert len(dataset("old/results", "traces")) > 58 and len(
+        dataset("old/results", "improvements")
     )
+    said = command("table", "old/results", "--at", 55).err
+    assert (
+        "resolve only to a generation" in said and "on model.py:loss, D = 2 come from diff" in said
+    )
+
+
+def test_a_version_2_folder_opens_whole_and_goes_on(here):
+    shutil.copytree(ROOT / "tests/data/format-2", "old")
+    results = defarm.load("old/results")
+    sizes = (results.trials, results.traces(), results.improvements(), results.failures)
+    assert list(map(len, sizes)) == [6, 58, 61, 2]
+    assert command("verify", "old/results").out == "6 trials checked, 6 run again: no difference.\n"
+    assert "generation" not in command("table", "old/results", "--at", 55).err
+    again = command("submit", "old/job.toml", "--out", "old/results", "--in-process")
+    assert "8 trials: 6 done already" in again.err and "stale" not in again.err
+    write("old/limit.txt", "0.9")
+    assert "limit.txt has changed" in command("status", "old/results").out
 
 
 def test_pandas_reads_the_documented_columns(here):

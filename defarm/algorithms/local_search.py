@@ -62,7 +62,7 @@ def fittest_individual_refinement(
     run: Run, search: LocalSearch, x: Matrix, fitness: Vector
 ) -> None:
     """FIR, Noman and Iba (2005), section 3: L children, each with mates of its own."""
-    if run.rows == 1:  # FIR follows a generation
+    if run.trace.count == 1:  # FIR follows a generation
         return
     parents = _begin(run, search, fitness)
     children = np.empty((search.offspring, x.shape[1]))

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from defarm.analysis.grid import ABSENT, Grid, count, number
+from defarm.analysis.published import departure
 from defarm.analysis.study import Folder, Study, open_study
 from defarm.errors import DefarmError
 from defarm.job.selection import Only
@@ -100,20 +101,23 @@ def _assess(name: str, row: Any, runs: pd.DataFrame) -> tuple[Figure, int, str]:
     return ours, solved.sum(), judge(measure, paper, ours)
 
 
-def _mismatch(row: Any, runs: pd.DataFrame) -> str | None:
+def _mismatch(name: str, row: Any, runs: pd.DataFrame) -> str | None:
     if not math.isnan(row.budget) and (runs["budget"] != row.budget).any():
         return "other budget"
     same_target = row.function in _CUT_OFF_BY_VALUE or (runs["target"] == row.target).all()
     if row.measure == "evaluations" and not (same_target or math.isnan(row.target)):
         return "other target"
-    return "several populations" if runs["population"].nunique() > 1 else None
+    if runs["population"].nunique() > 1:
+        return "several populations"
+    setting = departure(name, row, runs.iloc[0])
+    return setting and f"other {setting}"
 
 
 def _row(name: str, row: Any, runs: pd.DataFrame | None) -> dict[str, Any]:
     if runs is not None and not pd.isna(row.population):
         runs = runs[runs["population"] == row.population]
     ours, successes, verdict = Figure.of([]), None, "quoted" if "quoted" in row.note else "not run"
-    mismatch = None if runs is None or runs.empty else _mismatch(row, runs)
+    mismatch = None if runs is None or runs.empty else _mismatch(name, row, runs)
     used = 0 if runs is None or mismatch else len(runs)
     if used:
         ours, successes, verdict = _assess(name, row, runs)
@@ -147,7 +151,8 @@ def audit_study(study: Study) -> pd.DataFrame:
 
 def audit(folder: Folder, *, only: Only = None) -> pd.DataFrame:
     """One row per printed figure of the tables that the job names: theirs, ours and a verdict."""
-    return audit_study(open_study(folder, only))
+    study = open_study(folder, only)
+    return study.with_caveats(audit_study(study))
 
 
 def _figure(measure: str, mean: float, sd: float, successes: Any, runs: float) -> str:

@@ -1,34 +1,51 @@
-"""What a reader must know before trusting a study's tables."""
+"""What a reader must know before trusting a study's figures."""
 
 import json
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from defarm.store.currency import Currency
-from defarm.store.inventory import Stored, last_failures
+from defarm.store.inventory import Stored, count_among, last_failures
 from defarm.store.manifest import Manifest
 from defarm.trial.cell import CELL_KEY
+from defarm.version import SAME_BUILT_INS
 
 _PROBLEM_SETTINGS = ("budget", "bounds", "init_bounds", "target", "stop_at_target")
 _ROUNDING = 1e-6  # published optima have six decimals
+_PROBLEM = ["function", "dimension"]
 
 Planned = dict[tuple[Any, ...], Sequence[int]]
+
+
+def some(names: Iterable[str]) -> str:
+    first, *others = dict.fromkeys(names)
+    return f"{first} and {len(others):,} more" if others else first
+
+
+def problems_of(trials: pd.DataFrame) -> str:
+    pairs = trials[_PROBLEM].drop_duplicates().itertuples(index=False)
+    return some(f"{function}, D = {dimension}" for function, dimension in pairs)
 
 
 def _incomplete(
     folder: Path, planned: Planned, only_seeds: set[int] | None, trials: pd.DataFrame
 ) -> Iterator[str]:
-    done = dict(iter(trials.groupby(list(CELL_KEY))["seed"]))
-    absent, total = {}, 0
-    for cell, seeds in planned.items():
-        wanted = set(seeds) if only_seeds is None else only_seeds.intersection(seeds)
-        total += len(wanted)
-        absent[cell] = wanted.difference(done[cell].tolist() if cell in done else ())
-    if count := sum(map(len, absent.values())):
-        failed = sum(key[-1] in absent.get(key[:-1], ()) for key in last_failures(folder))
+    if only_seeds is not None:
+        planned = {cell: sorted(only_seeds.intersection(seeds)) for cell, seeds in planned.items()}
+    done = {cell: seeds.tolist() for cell, seeds in trials.groupby(list(CELL_KEY))["seed"]}
+    total = sum(map(len, planned.values()))
+    if count := total - sum(count_among(s, planned.get(cell, ())) for cell, s in done.items()):
+        failing: dict[tuple[Any, ...], set[int]] = {}
+        for *cell, seed in last_failures(folder):
+            failing.setdefault(tuple(cell), set()).add(seed)
+        failed = sum(
+            count_among(seeds.difference(done.get(cell, ())), planned.get(cell, ()))
+            for cell, seeds in failing.items()
+        )
         yield (
             f"of {total:,} trials, {failed:,} failed and {count - failed:,} have not run. "
             "The figures leave them out."
@@ -36,23 +53,44 @@ def _incomplete(
 
 
 def _unlike_problems(trials: pd.DataFrame) -> Iterator[str]:
-    distinct = trials[["function", "dimension", "settings"]].drop_duplicates()
+    distinct = trials[[*_PROBLEM, "algorithm", "settings"]].drop_duplicates()
+    parsed = {text: json.loads(text) for text in distinct["settings"].unique()}
+    problems: dict[str, list[tuple[str, dict[str, Any]]]] = {}
+    for function, dimension, label, text in distinct.itertuples(index=False):
+        problems.setdefault(f"{function}, D = {dimension}", []).append((label, parsed[text]))
     unlike: dict[str, list[str]] = {}
-    for (function, dimension), texts in distinct.groupby(["function", "dimension"])["settings"]:
-        each = [json.loads(text) for text in texts]
+    rules: dict[str, list[str]] = {}
+    for problem, rivals in problems.items():
         for key in _PROBLEM_SETTINGS:
-            if any(settings[key] != each[0][key] for settings in each):
-                unlike.setdefault(key, []).append(f"{function}, D = {dimension}")
-    for key, (first, *others) in unlike.items():
-        more = f" and {len(others)} more" if others else ""
-        yield f"the runs on {first}{more} differ in {key}, so a comparison may not be fair."
+            if any(settings[key] != rivals[0][1][key] for _, settings in rivals):
+                unlike.setdefault(key, []).append(problem)
+        if len({settings["repair"] for _, settings in rivals if settings["bounds"]}) > 1:
+            for label, settings in rivals:
+                rules.setdefault(settings["repair"], []).append(label)
+    for key, names in unlike.items():
+        yield f"the runs on {some(names)} differ in {key}, so a comparison may not be fair."
+    if rules:
+        listed = "; ".join(f"{rule} for {some(labels)}" for rule, labels in rules.items())
+        yield f"the bound rules differ ({listed}), which may account for part of a difference."
+
+
+def _releases(trials: pd.DataFrame) -> Iterator[str]:
+    if trials["version"].nunique() < 2:
+        return
+    version = trials["version"].astype(str)
+    same_bits = version.isin(SAME_BUILT_INS) & trials["source_hash"].isna()
+    kinds = trials[_PROBLEM].assign(kind=version.mask(same_bits, ""), version=version)
+    counts = kinds.groupby(_PROBLEM)[["kind", "version"]].transform("nunique")
+    if (mixed := counts.min(axis=1) > 1).any():
+        yield (
+            f"the runs on {problems_of(trials[mixed])} come from different releases of defarm "
+            f"({', '.join(sorted(version[mixed].unique()))}), whose results may differ."
+        )
 
 
 def _own_groups(trials: pd.DataFrame) -> list[Stored]:
     groups = trials.groupby([*CELL_KEY, "params", "settings", "source_hash"], observed=True)
-    return [
-        Stored(key[:4], key[4], key[5], key[6], seeds.tolist()) for key, seeds in groups["seed"]
-    ]
+    return [Stored(key[:4], key[4], key[5], key[6], s.tolist()) for key, s in groups["seed"]]
 
 
 def caveats(
@@ -62,8 +100,44 @@ def caveats(
     only_seeds: set[int] | None,
     trials: pd.DataFrame,
 ) -> list[str]:
+    """Those that hold for any use of these trials."""
     found = [*_incomplete(folder, planned, only_seeds, trials), *_unlike_problems(trials)]
-    found += Currency.of(folder, _own_groups(trials), manifest).warnings()
+    found += [*_releases(trials), *Currency.of(folder, _own_groups(trials), manifest).warnings()]
     for function in trials.loc[trials["best_error"] < -_ROUNDING, "function"].unique():
         found.append(f"{function} has negative errors: a run has beaten its stated optimum.")
     return found
+
+
+def cut_short(trials: pd.DataFrame, at: float | None = None, target: float = 0.0) -> Iterator[str]:
+    """For figures that depend on errors down to `target`, after `at` evaluations or at the end."""
+    ended = trials["evaluations"] < (np.inf if at is None else at)
+    stopped = trials[ended & (trials["stop_reason"] == "target") & (trials["target"] > target)]
+    if len(stopped):
+        yield (
+            f"stop_at_target cut {len(stopped):,} of {len(trials):,} runs short, at an error of "
+            f"{' or '.join(f'{each:g}' for each in stopped['target'].unique()[:3])}. Figures "
+            "beyond that show only how far a run overshot, and not how it would have gone on."
+        )
+    if at is not None and len(spent := trials[ended & (trials["stop_reason"] == "budget")]):
+        yield (
+            f"their budget cut {len(spent):,} of {len(trials):,} runs short, after at most "
+            f"{spent['budget'].max():,} evaluations. They count with their last result, which is "
+            f"not that after {at:,.0f}."
+        )
+
+
+def rounded_optima(trials: pd.DataFrame, target: Any) -> Iterator[str]:
+    if len(rounded := trials[trials["slack"] > target]):
+        yield (
+            f"the optimum of {problems_of(rounded)} is stated only to within "
+            f"{rounded['slack'].max():.2g}, which is more than the target. A run counts as "
+            "reaching a target that it misses by no more than that."
+        )
+
+
+def idle_floor(trials: pd.DataFrame, floor: float) -> Iterator[str]:
+    if floor and len(unknown := trials[trials["best_error"].isna()]):
+        yield (
+            f"the floor does not apply to {some(unknown['function'])}, having no known optimum, "
+            "so even differences of rounding count. State `optimum` to have errors."
+        )

@@ -18,7 +18,14 @@ def _quartiles(values: Any) -> Any:
 
 
 def _title(axes: Axes, title: str, runs: list[pd.DataFrame]) -> None:
-    axes.set_title(literal(f"{title} ({runs_note([len(each) for each in runs])})"))
+    is_cut = any((each["stop_reason"] == "target").any() for each in runs)
+    note = runs_note([len(each) for each in runs]) + ", cut short at the target" * is_cut
+    axes.set_title(literal(f"{title} ({note})"))
+
+
+def _resolution(study: Study, cases: list[Case]) -> str:
+    is_coarse = any((case.function, case.dimension) in study.by_generation for case in cases)
+    return ", by generation" if is_coarse else ""
 
 
 def _spaced_markers(study: Study, label: str, points: int) -> dict[str, Any]:
@@ -32,7 +39,8 @@ def convergence(
 ) -> None:
     grid, bands = samples.grids[case.function, case.dimension], {}
     for label, runs in case.runs.items():
-        curves = samples.curves(runs)
+        if not len(curves := samples.curves(runs)):
+            continue
         bands[label] = _quartiles(curves) if statistic == "median" else [curves.mean(axis=0)] * 3
     zero = vertical_scale(axes, case.measure, list(bands.values()))
     for label, band in bands.items():
@@ -47,7 +55,7 @@ def convergence(
         axes.xaxis.set_major_formatter(EngFormatter(sep=""))
         axes.locator_params(axis="x", nbins=6)
     shown = "median, quartiles" if statistic == "median" else "mean"
-    axes.set(xlabel="evaluations", ylabel=f"{case.measure}: {shown}")
+    axes.set(xlabel=f"evaluations{_resolution(study, [case])}", ylabel=f"{case.measure}: {shown}")
     _title(axes, case.title, list(case.runs.values()))
 
 
@@ -96,17 +104,19 @@ def scaling(axes: Axes, study: Study, title: str, cases: list[Case], along: str)
 def runtime_ecdf(axes: Axes, study: Study, cases: list[Case], samples: Samples) -> None:
     dimension = cases[0].dimension
     all_runs = [runs for case in cases for runs in case.runs.values()]
-    first = min(runs["population"].min() for runs in all_runs)
+    first = min(runs["population"].min() for runs in all_runs) if _resolution(study, cases) else 1
     when = np.geomspace(first, max(runs["evaluations"].max() for runs in all_runs), 300)
     for label in cases[0].runs:
-        shares = ecdf([samples.hitting_times(case.runs[label]) for case in cases], when)
-        style = _spaced_markers(study, label, len(when))
-        axes.plot(when / dimension, shares, drawstyle="steps-post", **style)
-    axes.set(xscale="log", xlabel="evaluations / dimension", ylim=(-0.02, 1.02))
+        runs = pd.concat(case.runs[label] for case in cases).drop_duplicates("trial_id")
+        times = [samples.hitting_times(each) for _, each in runs.groupby("function")]
+        if all(map(len, times)):
+            style = _spaced_markers(study, label, len(when))
+            axes.plot(when / dimension, ecdf(times, when), drawstyle="steps-post", **style)
+    xlabel = f"evaluations / dimension{_resolution(study, cases)}"
+    axes.set(xscale="log", xlabel=xlabel, ylim=(-0.02, 1.02))
+    count = len({case.function for case in cases})
     axes.set_ylabel("share of targets reached")
-    _title(
-        axes, f"D = {dimension}, {len(cases)} problem{('s' if len(cases) > 1 else '')}", all_runs
-    )
+    _title(axes, f"D = {dimension}, {count} problem{'s' * (count > 1)}", all_runs)
 
 
 def critical_difference(axes: Axes, study: Study, ranks: pd.DataFrame) -> None:

@@ -7,14 +7,15 @@ from typing import Any
 
 import numpy as np
 
+from defarm.analysis.caveats import cut_short
 from defarm.analysis.names import file_name
 from defarm.analysis.study import Folder, open_study
-from defarm.analysis.traces import each_trace
+from defarm.analysis.traces import each_course
 from defarm.errors import DefarmError, choose
 from defarm.job.selection import Only
 from defarm.store.results import read_trials
 
-_MARK = ".defarm-export"
+_MARK, _WARNINGS = ".defarm-export", "WARNINGS.txt"
 
 
 def _clear(out: Path) -> None:
@@ -51,8 +52,10 @@ def _from_the_first_evaluation(row: Any, evaluations: Any, scores: Any) -> tuple
     return np.append(1, evaluations), np.append(first, scores)
 
 
-def _append_run(path: Path, evaluations: Any, scores: Any) -> int:
+def _append_run(path: Path, evaluations: Any, scores: Any, spent: int) -> int:
     """Writes the rows that improve, and the last. Returns the evaluations of the best."""
+    if evaluations[-1] < spent:
+        evaluations, scores = np.append(evaluations, spent), np.append(scores, scores[-1])
     improved = np.append(True, scores[1:] != scores[:-1])
     found = int(evaluations[improved][-1])
     improved[-1] = True
@@ -70,7 +73,9 @@ def export(
     choose("format", format, ["ioh"])
     study = open_study(folder, only)
     out = study.folder / "ioh" if out is None else Path(out)
-    trials = study.trials.merge(read_trials(study.folder, ["trial_id", "best_x"]), on="trial_id")
+    study.warn(*cut_short(study.trials))
+    points = read_trials(study.folder, ["trial_id", "best_x"]).drop_duplicates("trial_id")
+    trials = study.trials.merge(points, on="trial_id")
     sizes = trials.groupby(["algorithm", "function", "dimension"])["population"].transform(
         "nunique"
     )
@@ -84,13 +89,16 @@ def export(
     (out / _MARK).write_text("\n".join(map(file_name, labels.unique())))
 
     descriptions: dict[Path, dict[str, Any]] = {}
-    for trial_id, *trace in each_trace(study):
+    for trial_id, *trace in each_course(study):
         row = rows[trial_id]
         evaluations, scores = _from_the_first_evaluation(row, *trace)
         number, home = numbers[row.function], out / file_name(row.label)
         stem = f"f{number}_{file_name(row.function)}"
         data = f"data_{stem}/IOHprofiler_f{number}_DIM{row.dimension}.dat"
-        best = {"evals": _append_run(home / data, evaluations, scores), "y": row.score}
+        best = {
+            "evals": _append_run(home / data, evaluations, scores, row.evaluations),
+            "y": row.score,
+        }
         run = {
             "instance": row.seed,
             "evals": row.evaluations,
@@ -104,4 +112,7 @@ def export(
         path.write_text(
             json.dumps(description | {"scenarios": [*description["scenarios"].values()]})
         )
+    (out / _WARNINGS).unlink(missing_ok=True)
+    if study.caveats:
+        (out / _WARNINGS).write_text("\n".join(study.caveats) + "\n", encoding="utf-8")
     return out

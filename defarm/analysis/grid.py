@@ -2,10 +2,13 @@
 
 import json
 import math
+import os
 import re
+import sys
 import unicodedata
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
 
 import pandas as pd
 from rich.cells import cell_len
@@ -150,12 +153,27 @@ def _json(frame: pd.DataFrame) -> str:
     return json.dumps(rows, indent=1, ensure_ascii=False)
 
 
-def render(form: str, frame: pd.DataFrame, *grids: Grid) -> str:
+def _shows_stderr_too() -> bool:
+    """As a terminal does, where the warnings then stand already."""
+    with suppress(OSError, ValueError):
+        return os.path.sameopenfile(sys.stdout.fileno(), sys.stderr.fileno())
+    return False
+
+
+def render(form: str, frame: pd.DataFrame, *grids: Grid, warnings: Sequence[str] = ()) -> str:
     """csv and json give the frame, at full precision. The other forms give the grids."""
     form = choose("format", form, FORMATS)
+    said = " ".join(f"Warning: {warning}" for warning in warnings)
     if form in ("csv", "json"):
+        frame = frame.assign(warnings=said) if said else frame
         return _csv(frame) if form == "csv" else _json(frame)
-    return "\n\n".join(map({"text": as_text, "markdown": _markdown, "latex": _latex}[form], grids))
+    if form == "latex":  # a table may be cut out and pasted alone
+        return "\n\n".join(_latex(replace(g, caption=f"{g.caption} {said}".strip())) for g in grids)
+    if form == "markdown":
+        notes = (markdown_text(f"Warning: {warning}") for warning in warnings)
+        return "\n\n".join([*map(_markdown, grids), *notes])
+    notes = (f"Warning: {warning}" for warning in warnings if not _shows_stderr_too())
+    return "\n".join(["\n\n".join(map(as_text, grids)), *notes])
 
 
 def by_case(

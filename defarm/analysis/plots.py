@@ -7,12 +7,12 @@ from pathlib import Path
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from defarm.analysis import drawing
+from defarm.analysis import caveats, drawing
 from defarm.analysis.names import file_name
 from defarm.analysis.ranks import mean_ranks
-from defarm.analysis.study import Case, Folder, Study, open_study
+from defarm.analysis.study import FLOOR, Case, Folder, Study, open_study
 from defarm.analysis.style import IMAGE_FORMATS, Plot, look, panels, save
-from defarm.analysis.traces import Samples, sample
+from defarm.analysis.traces import TARGETS, Samples, sample
 from defarm.errors import DefarmError, choose
 from defarm.job.selection import Only
 
@@ -54,6 +54,7 @@ class Plotter:
         self._study, self._log_x = study, log_x
         self._statistic = choose("statistic", statistic, ("median", "mean"))
         self._samples: Samples | None = None
+        study.warn(*caveats.cut_short(study.trials))
 
     def _sampled(self) -> Samples:
         self._samples = self._samples or sample(self._study, self._log_x)
@@ -73,12 +74,14 @@ class Plotter:
         elif kind == "box":
             yield from ((c.title, partial(drawing.boxes, study=study, case=c)) for c in study.cases)
         elif kind == "ecdf":
+            study.warn(*caveats.rounded_optima(study.trials, TARGETS[-1]))
             known = [case for case in study.cases if case.measure == "error"]
             for title, cases in _grouped(known, lambda case: f"D = {case.dimension}").items():
                 everyone = {label for case in cases for label in case.runs}
                 if shared := [case for case in cases if set(case.runs) == everyone]:
                     yield title, partial(self._ecdf, shared)
         elif kind == "cd":
+            study.warn(*caveats.idle_floor(study.trials, FLOOR))
             ranks = mean_ranks(study, study.algorithms[0])
             if ranks["cases"].iloc[0]:
                 yield "ranks", partial(drawing.critical_difference, study=study, ranks=ranks)

@@ -1,40 +1,91 @@
-"""Algorithms ranked across problems: Friedman's test and post-hoc tests, after Demsar (2006)."""
+"""Algorithms ranked across problems: Friedman's test and post-hoc tests, after Demsar (2006).
 
-from functools import reduce
+These tests are approximations, which claim too much on few problems. Where one calls a result
+significant at a usual level and the exact distribution does not, the exact figure is given.
+"""
+
+from functools import lru_cache, reduce
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 
+from defarm.analysis import exact
 from defarm.analysis.grid import ABSENT, Best, Grid
-from defarm.analysis.significance import ALPHA, check_alpha, find_baseline, holm
+from defarm.analysis.significance import ALPHA, check_alpha, find_baseline, prepare_tests
 from defarm.analysis.study import FLOOR, Folder, Study, check_floor, open_study
-from defarm.analysis.traces import stop_at
 from defarm.job.selection import Only
 
+_MOST_RANKS_TO_SHUFFLE = 1000  # past this the approximations hold
 
-def _mean_losses(study: Study, labels: list[str], floor: float) -> pd.DataFrame:
-    """A row for each case that all have run, over the seeds that all have."""
-    rows = []
+
+def _ranks_by_problem(study: Study, labels: list[str], floor: float) -> tuple[Any, bool]:
+    """A row for each problem that all have run, by their mean over the seeds that all have.
+
+    Where populations are swept, the row is the mean of the ranks at each. It says if any was.
+    """
+    problems: dict[tuple[str, int], list[Any]] = {}
     for case in study.cases:
         if len(case.runs) == len(labels):
             seeds = reduce(pd.Index.intersection, (runs.index for runs in case.runs.values()))
             if len(seeds):
                 scores = (case.runs[label].loc[seeds, "score"].to_numpy() for label in labels)
-                rows.append([case.losses(each, floor).mean() for each in scores])
-    return pd.DataFrame(rows, columns=labels, dtype=float)
+                ranks = stats.rankdata(
+                    [np.sort(case.losses(each, floor)).mean() for each in scores]
+                )
+                problems.setdefault((case.function, case.dimension), []).append(ranks)
+    rows = np.reshape([np.mean(each, axis=0) for each in problems.values()], (-1, len(labels)))
+    return rows, any(len(each) > 1 for each in problems.values())
 
 
-def _friedman(losses: pd.DataFrame) -> float:
-    if len(losses) < 2 or losses.shape[1] < 2:
+def _friedman(ranks: Any, is_swept: bool, alpha: float) -> float:
+    problems, k = ranks.shape
+    if problems < 2 or k < 2:
         return np.nan
-    if (losses.nunique(axis=1) == 1).all():
+    centred = ranks - (k + 1) / 2
+    if not centred.any():
         return 1.0
-    columns = losses.to_numpy().T
-    if len(columns) == 2:  # Friedman's test of two is the sign test
-        wins, decided = (columns[0] < columns[1]).sum(), (columns[0] != columns[1]).sum()
-        return float(stats.binomtest(int(wins), int(decided)).pvalue)
-    return float(stats.friedmanchisquare(*columns).pvalue)
+    if k == 2 and not is_swept:  # Friedman's test of two is the sign test
+        return float(
+            stats.binomtest(int((centred[:, 0] < 0).sum()), int((centred[:, 0] != 0).sum())).pvalue
+        )
+    # Mean ranks look like ties but are none, so they get no correction for them.
+    variance = problems * k * (k + 1) / 12 if is_swept else (centred**2).sum() / (k - 1)
+    squares = (centred.sum(axis=0) ** 2).sum()
+    p = float(stats.chi2.sf(squares / variance, k - 1))
+    if 1e-9 < p < max(alpha, 0.05) and ranks.size <= _MOST_RANKS_TO_SHUFFLE:
+        has_ties = not is_swept and variance != problems * k * (k + 1) / 12
+        sums = exact.shuffled_rank_sums(ranks) if has_ties else exact.untied_rank_sums(k, problems)
+        shuffled = ((sums - problems * (k + 1) / 2) ** 2).sum(axis=1)
+        if exact.overclaims(p, exact_p := exact.share_as_extreme(shuffled, squares), alpha):
+            return exact_p
+    return p
+
+
+def _post_hoc(differences: Any, k: int, problems: int, alpha: float) -> tuple[Any, Any]:
+    """p and Holm's p, for differences of mean ranks. NaN is no test."""
+    p = 2 * stats.norm.sf(np.abs(differences) / np.sqrt(k * (k + 1) / (6 * problems)))
+    exact_p = np.full(len(p), np.nan)
+    for place in np.flatnonzero(p < max(alpha, 0.05)):
+        exact_p[place] = exact.rank_difference_p(differences[place] * problems, k, problems)
+    return exact.checked(p, exact_p, alpha)
+
+
+def _critical_difference(k: int, problems: int, alpha: float) -> float:
+    """Nemenyi's."""
+    error = np.sqrt(k * (k + 1) / (6 * problems))
+    difference = _studentized_range(k, alpha) / np.sqrt(2) * error
+    if k * problems <= _MOST_RANKS_TO_SHUFFLE:
+        ranges = np.ptp(exact.untied_rank_sums(k, problems), axis=1)
+        if (ranges >= difference * problems).mean() > alpha:
+            return float(np.quantile(ranges, 1 - alpha, method="higher") + 0.5) / problems
+    return float(difference)
+
+
+@lru_cache(maxsize=32)
+def _studentized_range(k: int, alpha: float) -> float:
+    return float(stats.studentized_range.ppf(1 - alpha, k, np.inf))
 
 
 def mean_ranks(
@@ -43,18 +94,22 @@ def mean_ranks(
     check_alpha(alpha)
     check_floor(floor)
     labels = [label for label in study.algorithms if any(label in c.runs for c in study.cases)]
-    losses = _mean_losses(study, labels, floor)
-    cases, k = losses.shape
-    ranks = losses.rank(axis=1).mean()
-    p, difference = pd.Series(np.nan, labels), np.nan
-    if cases > 1 and k > 1:
-        error = np.sqrt(k * (k + 1) / (6 * cases))
-        difference = stats.studentized_range.ppf(1 - alpha, k, np.inf) / np.sqrt(2) * error
-        p[:] = 2 * stats.norm.sf(np.abs(ranks - ranks.get(baseline, np.nan)) / error)
-    p = p.mask(p.index == baseline)
-    frame = pd.DataFrame({"algorithm": labels, "mean_rank": ranks, "baseline": baseline, "p": p})
-    frame = frame.assign(p_holm=holm(p), cases=cases, friedman_p=_friedman(losses))
+    ranks, is_swept = _ranks_by_problem(study, labels, floor)
+    problems, k = ranks.shape
+    means = pd.DataFrame(ranks, columns=labels).mean()
+    p = p_holm = difference = np.nan
+    if problems > 1 and k > 1:
+        differences = (means - means.get(baseline, np.nan)).mask(means.index == baseline)
+        p, p_holm = _post_hoc(differences.to_numpy(), k, problems, alpha)
+        difference = _critical_difference(k, problems, alpha)
+        if _post_hoc(np.array([k - 1.0, *[0] * (k - 2)]), k, problems, alpha)[1][0] >= alpha:
+            study.warn(f"with only {problems} problems, no difference in rank can be significant.")
+    frame = pd.DataFrame({"algorithm": labels, "mean_rank": means, "baseline": baseline, "p": p})
+    frame = frame.assign(
+        p_holm=p_holm, cases=problems, friedman_p=_friedman(ranks, is_swept, alpha)
+    )
     frame = frame.assign(critical_difference=difference)
+    frame.attrs["test"] = "Sign" if k == 2 and not is_swept else "Friedman"
     return frame.sort_values("mean_rank", kind="stable", ignore_index=True)
 
 
@@ -67,17 +122,19 @@ def rank(
     at: float | None = None,
     only: Only = None,
 ) -> pd.DataFrame:
-    """One row per algorithm, best first: its mean rank over the cases, and the tests on it."""
+    """One row per algorithm, best first: its mean rank over the problems, and the tests on it."""
     study = open_study(folder, only)
-    stop_at(study, at)
-    return mean_ranks(study, find_baseline(study, baseline), alpha, floor)
+    prepare_tests(study, at, floor)
+    return study.with_caveats(mean_ranks(study, find_baseline(study, baseline), alpha, floor))
 
 
 def ranks_grid(frame: pd.DataFrame) -> Grid:
     first = frame.iloc[0]
     header = ["algorithm", "mean rank", f"p against {first.baseline}"]
     if first.cases == 0:
-        return Grid("No ranks yet: there is no case with a seed that all have run.", header, [], 1)
+        return Grid(
+            "No ranks yet: there is no problem with a seed that all have run.", header, [], 1
+        )
     rows = [
         [
             row.algorithm,
@@ -86,11 +143,11 @@ def ranks_grid(frame: pd.DataFrame) -> Grid:
         ]
         for row in frame.itertuples()
     ]
-    caption = f"Ranks by mean result, over the cases that all have run: {first.cases}."
+    caption = f"Ranks by mean result, over the problems that all have run: {first.cases}."
     if np.isnan(first.friedman_p):
-        return Grid(f"{caption} A test needs two algorithms and two cases.", header, rows, 1)
+        return Grid(f"{caption} A test needs two algorithms and two problems.", header, rows, 1)
     caption += (
-        f" {'Sign' if len(frame) == 2 else 'Friedman'} test: p = {first.friedman_p:.2g}. Post-hoc "
+        f" {frame.attrs['test']} test: p = {first.friedman_p:.2g}. Post-hoc "
         f"z-tests are Holm-corrected; Nemenyi's critical difference is "
         f"{first.critical_difference:.2f}."
     )

@@ -1,6 +1,7 @@
 """One HTML file with everything about a study. It loads nothing from outside itself."""
 
 import base64
+import copy
 import io
 import json
 from pathlib import Path
@@ -64,7 +65,7 @@ def _tables(study: Study) -> dict[str, Grid]:
     errors = tabulate(study)
     tables = {"Final results": table_grid(errors, study.algorithms)}
     if errors["successes"].fillna(0).any():
-        times = tabulate(study, "evaluations", average="ert")
+        times = tabulate(copy.copy(study), "evaluations", average="ert")
         solved = times.groupby(["function", "dimension"])["successes"].transform("sum") > 0
         tables["Evaluations to the target"] = table_grid(times[solved], study.algorithms)
     return tables

@@ -1,20 +1,31 @@
 """Significance tests between a baseline and each other algorithm, case by case."""
 
+import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 
+from defarm.analysis import caveats, exact
 from defarm.analysis.grid import ABSENT, Grid, by_case
-from defarm.analysis.study import FLOOR, Folder, Study, check_floor, open_study, power_of_two_near
+from defarm.analysis.study import (
+    FLOOR,
+    Case,
+    Folder,
+    Study,
+    check_floor,
+    open_study,
+    power_of_two_near,
+)
 from defarm.analysis.traces import stop_at
 from defarm.errors import DefarmError, choose
 from defarm.job.selection import Only
 
 ALPHA = 0.05
+_CLUSTERED, _MOST_TO_PERMUTE = 1e-3, 500
 _COLUMNS = (
     "function dimension population algorithm baseline test runs baseline_runs p effect".split()
 )
@@ -24,8 +35,7 @@ _COLUMNS = (
 def _signed_rank(base: Any, rival: Any) -> tuple[float, float]:
     gains = (base - rival)[base != rival]
     ranks = stats.rankdata(np.abs(gains))
-    p = stats.wilcoxon(base, rival).pvalue if len(base) > 1 else 1.0
-    return p, (np.sign(gains) * ranks).sum() / ranks.sum()
+    return exact.signed_rank_p(gains), (np.sign(gains) * ranks).sum() / ranks.sum()
 
 
 def _rank_sum(base: Any, rival: Any) -> tuple[float, float]:
@@ -43,39 +53,79 @@ def _welch_t(base: Any, rival: Any) -> tuple[float, float]:
     return p, (np.mean(base) - np.mean(rival)) / spread
 
 
+def _has_ties(base: Any, rival: Any) -> bool:
+    both = np.concatenate([base, rival])
+    return len(np.unique(both)) < len(both)
+
+
+def _is_clustered(base: Any, rival: Any) -> bool:
+    """As results are that end at the floor, or in the same local minimum."""
+    both = np.sort(np.concatenate([base, rival]))
+    return bool(np.diff(both).min() <= _CLUSTERED * np.ptp(both))
+
+
 class Test(NamedTuple):
     title: str
     effect: str
     paired: bool
     run: Callable[[Any, Any], tuple[float, float]]
+    least_p: Callable[[int, int], float]  # that samples of these sizes can give
     by_moments: bool = False
+    # Where SciPy's p can be too small, and the permutation test that then checks it.
+    is_unsafe: Callable[[Any, Any], bool] = lambda base, rival: False
+    permutation_p: Callable[[Any, Any], float] = exact.paired_p
+
+
+def _needs_two(n: int, m: int) -> float:
+    return float(min(n, m) < 2)
 
 
 TESTS = {
-    "wilcoxon": Test("Wilcoxon signed-rank test", "rank-biserial correlation", True, _signed_rank),
-    "ttest": Test("Paired t-test", "Cohen's dz", True, _paired_t, by_moments=True),
-    "welch": Test("Welch's t-test", "Cohen's d", False, _welch_t, by_moments=True),
-    "ranksum": Test("Wilcoxon rank-sum test", "Cliff's delta", False, _rank_sum),
+    "wilcoxon": Test(
+        "Wilcoxon signed-rank test",
+        "rank-biserial correlation",
+        True,
+        _signed_rank,
+        lambda n, _: 2.0 ** (1 - n),
+    ),
+    "ttest": Test("Paired t-test", "Cohen's dz", True, _paired_t, _needs_two, True, _is_clustered),
+    "welch": Test(
+        "Welch's t-test",
+        "Cohen's d",
+        False,
+        _welch_t,
+        _needs_two,
+        True,
+        lambda base, rival: len(base) != len(rival) or _is_clustered(base, rival),
+        exact.welch_p,
+    ),
+    "ranksum": Test(
+        "Wilcoxon rank-sum test",
+        "Cliff's delta",
+        False,
+        _rank_sum,
+        lambda n, m: 2 / math.comb(n + m, n),
+        False,
+        _has_ties,
+        exact.rank_sum_p,
+    ),
 }
 
 
-def holm(p_values: Any) -> Any:
-    """Holm's step-down adjustment. A NaN is no test, and stays NaN."""
-    p = np.asarray(p_values, float)
-    order = np.argsort(p)[: np.count_nonzero(~np.isnan(p))]
-    adjusted = np.full(len(p), np.nan)
-    adjusted[order] = np.minimum(np.maximum.accumulate(p[order] * np.arange(len(order), 0, -1)), 1)
-    return adjusted
-
-
-def _apply(test: Test, base: Any, rival: Any) -> tuple[float, float]:
+def run_test(test: Test, base: Any, rival: Any, alpha: float = ALPHA) -> tuple[float, float, float]:
+    """p, the effect, and the permutation test's p where that is in doubt."""
     if len(base) == 0:
-        return np.nan, np.nan
-    if np.array_equal(base, rival) or np.ptp(np.concatenate([base, rival])) == 0:
-        return 1.0, 0.0
-    unit = power_of_two_near(np.concatenate([base, rival])) if test.by_moments else 1.0
+        return np.nan, np.nan, np.nan
+    both = np.concatenate([base, rival])
+    if np.array_equal(base, rival) or (both == both[0]).all():
+        return 1.0, 0.0, np.nan
+    unit = power_of_two_near(both) if test.by_moments else 1.0
     with warnings.catch_warnings(action="ignore"):  # about samples too small or too alike
-        return test.run(base / unit, rival / unit)
+        base, rival = base / unit, rival / unit
+        p, effect = test.run(base, rival)
+        if p < max(alpha, 0.05) and len(both) <= _MOST_TO_PERMUTE and test.is_unsafe(base, rival):
+            return p, effect, test.permutation_p(base, rival)
+    return p, effect, np.nan
 
 
 def find_baseline(study: Study, baseline: str | None) -> str:
@@ -89,6 +139,40 @@ def check_alpha(alpha: float) -> None:
         raise DefarmError(f"alpha must lie between 0 and 1; got {alpha}")
 
 
+def prepare_tests(study: Study, at: float | None, floor: float) -> None:
+    check_floor(floor)
+    study.warn(
+        *caveats.cut_short(study.trials, at, floor), *caveats.idle_floor(study.trials, floor)
+    )
+    stop_at(study, at)
+
+
+def _pairs(
+    study: Study, baseline: str
+) -> Iterator[tuple[Any, str, pd.DataFrame, pd.DataFrame, Case]]:
+    """Each pair once, though two algorithms may stand beside every population of a third."""
+    seen = set()
+    for case in study.cases:
+        for label, runs in case.runs.items() if baseline in case.runs else ():
+            problem = (case.function, case.dimension)
+            is_swept = not study.swept.isdisjoint((name, *problem) for name in (label, baseline))
+            key = (*problem, case.population if is_swept else None)
+            if label != baseline and (key, label) not in seen:
+                seen.add((key, label))
+                yield key, label, case.runs[baseline], runs, case
+
+
+def _warn_of_few_seeds(study: Study, frame: pd.DataFrame, test: Test, alpha: float) -> None:
+    sizes = zip(frame["baseline_runs"], frame["runs"], strict=True)
+    least = np.array([test.least_p(n, m) if n else 1.0 for n, m in sizes])
+    tests = int(frame["p"].notna().sum())
+    if len(frame) and least.min() * max(tests, 1) >= alpha:
+        over = f", once corrected for {tests:,} tests" if tests > 1 else ""
+        study.warn(f"with so few seeds, no difference can be significant at {alpha:g}{over}.")
+    elif few := int((least >= alpha).sum()):
+        study.warn(f"{few:,} of the {len(frame):,} tests have too few seeds to be significant.")
+
+
 def against_baseline(
     study: Study, baseline: str, test: str = "wilcoxon", alpha: float = ALPHA, floor: float = FLOOR
 ) -> pd.DataFrame:
@@ -96,21 +180,24 @@ def against_baseline(
     check_alpha(alpha)
     check_floor(floor)
     rows = []
-    for case in study.cases:
-        for label, runs in case.runs.items():
-            if label != baseline and baseline in case.runs:
-                sides = [case.runs[baseline]["score"], runs["score"]]
-                if TESTS[test].paired:
-                    sides = list(sides[0].align(sides[1], join="inner"))
-                base, rival = (case.losses(side.to_numpy(), floor) for side in sides)
-                outcome = _apply(TESTS[test], base, rival)
-                rows.append(
-                    [*case.key.values(), label, baseline, test, len(rival), len(base), *outcome]
-                )
-    frame = pd.DataFrame(rows, columns=_COLUMNS).astype({"population": "Int64", "p": float})
-    frame.insert(_COLUMNS.index("p") + 1, "p_holm", holm(frame["p"]))
+    for key, label, base_runs, runs, case in _pairs(study, baseline):
+        sides = [base_runs["score"], runs["score"]]
+        if TESTS[test].paired:
+            sides = list(sides[0].align(sides[1], join="inner"))
+        base, rival = (case.losses(side.to_numpy(), floor) for side in sides)
+        outcome = run_test(TESTS[test], base, rival, alpha)
+        rows.append([*key, label, baseline, test, len(rival), len(base), *outcome])
+    frame = pd.DataFrame(rows, columns=[*_COLUMNS, "exact"]).astype(
+        {"population": "Int64", "p": float}
+    )
+    frame["p"], p_holm = exact.checked(
+        frame["p"].to_numpy(), frame.pop("exact").to_numpy(float), alpha
+    )
+    frame.insert(_COLUMNS.index("p") + 1, "p_holm", p_holm)
     direction = np.where(frame["effect"] > 0, "+", "-")
     verdicts = pd.Series(np.where(frame["p_holm"] < alpha, direction, "="), dtype=object)
+    _warn_of_few_seeds(study, frame, TESTS[test], alpha)
+    frame.attrs["floor"] = floor if any(case.measure == "error" for case in study.cases) else 0
     return frame.assign(verdict=verdicts.mask(frame["p"].isna()))
 
 
@@ -130,15 +217,16 @@ def compare(
     test: "wilcoxon" or "ttest", paired by seed; "ranksum" or "welch", unpaired.
     """
     study = open_study(folder, only)
-    stop_at(study, at)
-    return against_baseline(study, find_baseline(study, baseline), test, alpha, floor)
+    prepare_tests(study, at, floor)
+    tests = against_baseline(study, find_baseline(study, baseline), test, alpha, floor)
+    return study.with_caveats(tests)
 
 
 def tally(verdicts: pd.Series) -> str:
     return "/".join(str((verdicts == verdict).sum()) for verdict in "+=-")
 
 
-def comparison_grid(frame: pd.DataFrame, alpha: float = ALPHA, floor: float = FLOOR) -> Grid:
+def comparison_grid(frame: pd.DataFrame, alpha: float = ALPHA) -> Grid:
     if frame.empty:
         return Grid("No other algorithm has results beside the baseline's.", ["function"], [], 1)
     rivals = frame["algorithm"].unique().tolist()
@@ -159,8 +247,8 @@ def comparison_grid(frame: pd.DataFrame, alpha: float = ALPHA, floor: float = FL
     caption = (
         f"{test.title}{pairing} against {frame['baseline'].iloc[0]}: "
         f"+ better, - worse, = no significant difference at {alpha:g}. p is Holm-corrected over "
-        f"{tests} tests; the effect is {test.effect}. Errors below {floor:g} tie."
+        f"{tests} tests; the effect is {test.effect}."
     )
-    if test.run is _signed_rank and tests * 2.0 ** (1 - int(frame["runs"].max())) >= alpha:
-        caption += " With so few seeds, no difference can be significant."
+    if floor := frame.attrs["floor"]:
+        caption += f" Errors below {floor:g} tie."
     return Grid(caption, [*header, *rivals], rows, len(header))

@@ -12,8 +12,10 @@ import pandas as pd
 
 from defarm.analysis.caveats import caveats
 from defarm.errors import DefarmError
-from defarm.job.selection import Only, resolve
+from defarm.job.selection import Only, all_seeds, resolve
+from defarm.problems.precision import slack
 from defarm.store.manifest import read_manifest
+from defarm.store.mixtures import each_once
 from defarm.store.results import read_trials
 from defarm.store.schema import TRIALS
 from defarm.trial.cell import CELL_KEY
@@ -21,7 +23,12 @@ from defarm.trial.cell import CELL_KEY
 Folder = str | os.PathLike[str]
 FLOOR = 1e-8  # errors below it tie
 
-_UNUSED = ("best_x", "init_digest", "version", "host", "stop_reason")
+_UNUSED = ("best_x", "init_digest", "host")
+
+
+def reachable(target: Any, slack: Any) -> Any:
+    """The target, widened where it is finer than the stated optimum."""
+    return target + slack * (slack > target)
 
 
 class Case(NamedTuple):
@@ -33,6 +40,7 @@ class Case(NamedTuple):
     measure: str  # "error", or "value" where the optimum is unknown
     sign: float  # -1 where larger is better
     runs: dict[str, pd.DataFrame]  # by algorithm, indexed by seed; "score" is the error or value
+    slack: float  # how far from zero the error at the true optimum may be
 
     @property
     def title(self) -> str:
@@ -49,7 +57,9 @@ class Case(NamedTuple):
 
     def losses(self, scores: Any, floor: float) -> Any:
         """Scores turned so that lower is better, with errors below the floor made equal."""
-        return np.maximum(scores, floor) if self.measure == "error" else self.sign * scores
+        if self.measure != "error":
+            return self.sign * scores
+        return np.maximum(scores, reachable(floor, self.slack) if floor else 0)
 
 
 class Study:
@@ -65,7 +75,7 @@ class Study:
 
         def present(key: str) -> Any:
             if key == "seed":
-                return set(trials["seed"].tolist()).union(*set(map(tuple, planned.values())))
+                return all_seeds([trials["seed"].unique().tolist(), *planned.values()])
             return dict.fromkeys(cell[CELL_KEY.index(key)] for cell in cells)
 
         self.chosen = resolve(only, present)
@@ -75,14 +85,28 @@ class Study:
                 self._cells = [cell for cell in self._cells if cell[CELL_KEY.index(key)] in values]
         if trials.empty:
             raise DefarmError("--only: no finished trial matches")
-        self.trials = trials.assign(score=trials["best_error"].fillna(trials["best_value"]))
+        self.trials = _scored(each_once(trials, self.folder))
+        self.by_generation: set[tuple[str, int]] = set()  # problems, once courses have been read
+        self.is_told = False  # whether caveats go to stderr as they are found
         # Styles follow the place in the whole study, so that --only does not change them.
         self.all_algorithms = list(dict.fromkeys(cell[0] for cell in cells))
         self.algorithms = list(dict.fromkeys(cell[0] for cell in self._cells))
+        self.swept: set[tuple[str, str, int]] = set()  # who has several populations, and where
         self.cases = list(self._cases())
         seeds = self.chosen.get("seed")
         chosen = {cell: planned[cell] for cell in self._cells if cell in planned}
         self.caveats = caveats(self.folder, self.manifest, chosen, seeds, self.trials)
+
+    def warn(self, *caveats: str) -> None:
+        for caveat in caveats:
+            if caveat not in self.caveats:
+                self.caveats.append(caveat)
+                if self.is_told:
+                    _tell(caveat)
+
+    def with_caveats(self, frame: pd.DataFrame) -> pd.DataFrame:
+        frame.attrs["warnings"] = list(self.caveats)
+        return frame
 
     def _cases(self) -> Iterator[Case]:
         by_seed = self.trials.sort_values("seed").set_index("seed")
@@ -94,6 +118,7 @@ class Study:
         for function, dimension in sorted(sizes, key=lambda pair: (pair[1], order[pair[0]])):
             labels = sizes[function, dimension]
             swept = sorted({size for each in labels.values() if len(each) > 1 for size in each})
+            self.swept.update((n, function, dimension) for n in labels if len(labels[n]) > 1)
             shown: list[int | None] = [*swept] or [None]
             for population in shown:
                 # An algorithm with a single population stands beside each size of the others.
@@ -117,8 +142,26 @@ def open_study(folder: Folder, only: Only = None) -> Study:
     """The study, once its caveats have been told."""
     study = Study(folder, only)
     for caveat in study.caveats:
-        print(f"Warning: {caveat}", file=sys.stderr)
+        _tell(caveat)
+    study.is_told = True
     return study
+
+
+def _tell(caveat: str) -> None:
+    print(f"Warning: {caveat}", file=sys.stderr)
+
+
+def _scored(trials: pd.DataFrame) -> pd.DataFrame:
+    """With each run's final score, the sign that makes it a loss, and its problem's slack."""
+    final, problems = (
+        trials["best_error"].fillna(trials["best_value"]),
+        trials.groupby(["function", "dimension"]),
+    )
+    slacks = np.array([slack(*problem) for problem in problems.size().index])
+    texts = trials["settings"].astype("category").cat
+    maximised = np.array([json.loads(text)["maximize"] for text in texts.categories])[texts.codes]
+    sign = np.where(maximised & trials["best_error"].isna(), -1.0, 1.0)
+    return trials.assign(score=final, final=final, sign=sign, slack=slacks[problems.ngroup()])
 
 
 def _case(
@@ -134,9 +177,9 @@ def _case(
             "choose among them with --only"
         )
     if settings[0]["optimum"] is not None:
-        return Case(function, dimension, population, "error", 1.0, runs)
+        return Case(function, dimension, population, "error", 1.0, runs, slack(function, dimension))
     return Case(
-        function, dimension, population, "value", -1 if settings[0]["maximize"] else 1, runs
+        function, dimension, population, "value", -1 if settings[0]["maximize"] else 1, runs, 0.0
     )
 
 
@@ -147,4 +190,6 @@ def check_floor(floor: float) -> None:
 
 def power_of_two_near(values: Any) -> float:
     """A unit that loses no bits, and in which squares neither overflow nor vanish."""
-    return float(np.ldexp(1.0, np.frexp(np.abs(values).max())[1] - 1))
+    return float(
+        np.ldexp(1.0, np.frexp(np.abs(values).max(initial=0, where=np.isfinite(values)))[1] - 1)
+    )

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from defarm.analysis import caveats
 from defarm.analysis.grid import ABSENT, Best, Grid, by_case, count, number
 from defarm.analysis.study import (
     FLOOR,
@@ -14,6 +15,7 @@ from defarm.analysis.study import (
     check_floor,
     open_study,
     power_of_two_near,
+    reachable,
 )
 from defarm.analysis.traces import evaluations_to, stop_at
 from defarm.errors import DefarmError, choose
@@ -68,7 +70,10 @@ def _case_rows(
         else:
             figures = _cost(runs, hits[runs["trial_id"]].to_numpy(), measure, average)
         row = case.key | {"algorithm": label, "measure": case.measure if hits is None else measure}
-        row |= {"runs": len(runs), "successes": int((scores <= aim).sum()) if known else None}
+        row |= {
+            "runs": len(runs),
+            "successes": int((scores <= reachable(aim, case.slack)).sum()) if known else None,
+        }
         rows.append(row | {"target": aim if known else np.nan} | figures)
     return rows
 
@@ -88,6 +93,13 @@ def tabulate(
         raise DefarmError("--at goes with the error table only")
     if target is not None and not 0 <= target < np.inf:
         raise DefarmError(f"the target must be an error from 0 up; got {target}")
+    trials, rivals = study.trials, {case.title: set(case.runs) for case in study.cases}
+    aims = trials["target"] if target is None else target
+    study.warn(*caveats.rounded_optima(trials, aims))
+    if measure == "error" or target is not None:
+        study.warn(*caveats.cut_short(trials, at, 0.0 if measure == "error" else aims))
+    if measure == "error" and floor != FLOOR:
+        study.warn(*caveats.idle_floor(trials, floor))
     stop_at(study, at)
     hits = None if measure == "error" else evaluations_to(study, target)
 
@@ -99,7 +111,8 @@ def tabulate(
         for statistic in STATISTICS:
             figures = np.array([row[statistic] for row in own], float)
             losses = case.losses(figures, floor) if hits is None else figures
-            winners[statistic] += _winners(losses).tolist()
+            is_contest = rivals[case.title] == set(case.runs)  # none has lost its value
+            winners[statistic] += (_winners(losses) & is_contest).tolist()
     frame = pd.DataFrame(rows).astype({"population": "Int64", "successes": "Int64"})
     frame = frame.assign(**{f"is_best_{statistic}": winners[statistic] for statistic in STATISTICS})
     if hits is not None:
@@ -123,7 +136,8 @@ def table(
     target: the error that counts as success, if not the job's.
     average: for evaluations: "successes", "budget" (failures count as the budget) or "ert".
     """
-    return tabulate(open_study(folder, only), measure, at, target, average, floor)
+    study = open_study(folder, only)
+    return study.with_caveats(tabulate(study, measure, at, target, average, floor))
 
 
 def _caption(frame: pd.DataFrame, shown: str, at: float | None, floor: float) -> str:

@@ -1,7 +1,7 @@
-"""Questions put to the traces, in one pass that holds a single file at a time.
+"""Questions put to the course of the runs, in one pass with little in memory.
 
-A trace is a step function of evaluations. Nothing looks ahead, and a run that stopped early
-keeps its last value.
+A run's best so far is a step function of evaluations. Nothing looks ahead, and a run that stopped
+early keeps its last value.
 """
 
 from collections.abc import Iterator
@@ -11,12 +11,15 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from defarm.analysis.study import Study
+from defarm.analysis import caveats
+from defarm.analysis.study import Study, reachable
 from defarm.errors import DefarmError
-from defarm.store.results import stream_traces
+from defarm.store.batches import steadily
+from defarm.store.details import held_in, stream, unreadable
 
 TARGETS = 10.0 ** (np.arange(10, -41, -1) / 5)  # COCO's: 1e2 to 1e-8, five to a decade
 _MOST_SAMPLES, _MOST_POINTS = 20_000_000, 200
+_PROBLEM = ["function", "dimension"]
 
 
 def scores_at(evaluations: Any, scores: Any, when: ArrayLike) -> Any:
@@ -31,53 +34,99 @@ def first_reached(evaluations: Any, errors: Any, targets: ArrayLike) -> Any:
     return np.append(evaluations, np.inf)[row]
 
 
-def each_trace(study: Study) -> Iterator[tuple[str, Any, Any]]:
-    """trial_id, evaluations and scores."""
-    for column, chosen in (("best_error", True), ("best_value", False)):
-        ids = set(study.trials.loc[study.trials["best_error"].notna() == chosen, "trial_id"])
-        if ids:
-            for trial_id, trace in stream_traces(study.folder, ids, ["evaluations", column]):
-                yield trial_id, trace["evaluations"], trace[column]
+def _by_generation(study: Study, trials: pd.DataFrame) -> pd.Series:
+    """Where some runs have only traces, their rivals are read in the same way, to be fair."""
+    wanted = set(trials["trial_id"])
+    exact, traced = (held_in(study.folder, name, wanted) for name in ("improvements", "traces"))
+    only_traced = trials["trial_id"].isin(traced - exact)
+    return only_traced.groupby([trials[name] for name in _PROBLEM]).transform("any") & trials[
+        "trial_id"
+    ].isin(traced)
+
+
+def each_course(study: Study, trials: pd.DataFrame | None = None) -> Iterator[tuple[str, Any, Any]]:
+    """trial_id, evaluations and scores: each improvement, or else each generation."""
+    trials = study.trials if trials is None else trials
+    coarse, known = _by_generation(study, trials), trials["best_error"].notna()
+    damage = steadily(study.folder, lambda listing: unreadable(listing, "traces"))
+    left, thinned = dict(zip(trials["trial_id"], trials["final"], strict=True)), 0
+    for dataset, number, is_read in (
+        ("improvements", "improvement", ~coarse),
+        ("traces", "generation", coarse),
+    ):
+        for column, has_it in (("best_error", known), ("best_value", ~known)):
+            chosen = trials[is_read & has_it]
+            worst = dict(zip(chosen["trial_id"], chosen["sign"] * np.inf, strict=True))
+            columns = [number, "evaluations", column]
+            for name, rows in stream(study.folder, dataset, set(worst), columns, damage):
+                evaluations, scores = rows["evaluations"], rows[column]
+                if scores[-1] != left.pop(name) or (np.diff(evaluations) <= 0).any():
+                    raise DefarmError(
+                        f"{study.folder}: the {dataset} of trial {name} belong to another run. "
+                        "Was it merged by hand? `defarm merge` joins folders safely"
+                    )
+                thinned += rows[number][-1] >= len(scores)
+                if dataset == "improvements" and evaluations[0] > 1:  # the first were not finite
+                    evaluations, scores = np.append(1, evaluations), np.append(worst[name], scores)
+                yield name, evaluations, scores
+    study.by_generation = set(trials.loc[coarse, _PROBLEM].itertuples(index=False, name=None))
+    if damage:
+        study.warn(f"{caveats.some(damage)}. Submit the job again to mend that.")
+    if coarse.any():
+        study.warn(
+            f"some runs on {caveats.problems_of(trials[coarse])} have no record of each "
+            "improvement, as in format version 1. These figures resolve only to a generation, "
+            "which favours small generations."
+        )
+    if thinned:
+        study.warn(f"the records of {thinned:,} very long runs are thinned, and so not exact.")
+    if left:
+        study.warn(f"{len(left):,} runs have lost their traces. Figures over time leave them out.")
 
 
 def stop_at(study: Study, at: int | float | None) -> None:
     """Makes the study's scores those after this many evaluations."""
     if at is None:
         return
-    if not 1 <= at < np.inf:
+    if not 1 <= at < 2**63:
         raise DefarmError(f"--at must be a number of evaluations from 1 up; got {at}")
-    scores = {name: float(scores_at(x, y, at)) for name, x, y in each_trace(study)}
-    study.rescore(pd.Series(scores, dtype=float))
+    scores = pd.Series(
+        {n: float(scores_at(x, y, at)) for n, x, y in each_course(study)}, dtype=float
+    )
+    if early := int(scores.isna().sum()):
+        study.warn(f"{early:,} runs have no generation that ends by then, and are left out.")
+    study.rescore(scores)
     if not study.cases:
-        raise DefarmError(f"no run had evaluated its initial population after {at:g} evaluations")
+        raise DefarmError(f"no run has a stored result after {at:g} evaluations")
 
 
 def evaluations_to(study: Study, target: float | None) -> pd.Series:
-    """By trial_id; NaN where it was missed. Exact for a run's own target, else by generation."""
-    trials = study.trials.set_index("trial_id")
-    hits = trials["evaluations_to_target"].astype(float)
-    if target is not None:
-        other = trials["target"].notna() & (trials["target"] != target)
-        traces = stream_traces(
-            study.folder, set(trials.index[other]), ["evaluations", "best_error"]
-        )
-        found = {
-            name: first_reached(t["evaluations"], t["best_error"], target) for name, t in traces
-        }
-        hits[other] = pd.Series(found, dtype=float).replace(np.inf, np.nan)
-    return hits
+    """By trial_id; NaN where it was missed. A run whose course is needed and lost is left out."""
+    trials = study.trials
+    aims = reachable(trials["target"] if target is None else target, trials["slack"])
+    aims = pd.Series(aims, trials.index).mask(trials["target"].isna())
+    hits = dict(zip(trials["trial_id"], trials["evaluations_to_target"].astype(float), strict=True))
+    if len(other := trials[aims.notna() & (aims != trials["target"])]):
+        wanted = dict(zip(other["trial_id"], aims[other.index], strict=True))
+        for name, evaluations, errors in each_course(study, other):
+            hits[name] = float(first_reached(evaluations, errors, wanted.pop(name)))
+        if wanted:
+            study.rescore(trials.set_index("trial_id")["score"].drop(list(wanted)))
+        if not study.cases:
+            raise DefarmError(f"{study.folder} has lost the traces that this needs")
+    return pd.Series(hits, dtype=float).replace(np.inf, np.nan)
 
 
 class Samples(NamedTuple):
-    """Every trace at the grid of its problem, and when it reached each of TARGETS."""
+    """Every run at the grid of its problem, and when it reached each of TARGETS."""
 
     grids: dict[tuple[str, int], Any]
-    rows: dict[str, int]
+    rows: dict[str, int]  # of the runs that have a course
     scores: Any
     hits: Any
 
     def _rows(self, runs: pd.DataFrame) -> list[int]:
-        return [self.rows[name] for name in runs["trial_id"]]
+        return [self.rows[name] for name in runs["trial_id"] if name in self.rows]
 
     def curves(self, runs: pd.DataFrame) -> Any:
         return self.scores[self._rows(runs)]
@@ -91,24 +140,25 @@ def sample(study: Study, log_x: bool = False) -> Samples:
     points = int(np.clip(_MOST_SAMPLES // len(trials), 20, _MOST_POINTS))
     spread = np.geomspace if log_x else np.linspace
     grids = {}
-    for problem, runs in trials.groupby(["function", "dimension"]):
-        starts = np.unique(runs["population"])[: points // 2]  # where each curve begins
+    for problem, runs in trials.groupby(_PROBLEM):
+        starts = np.unique(runs["population"])[: points // 2]  # where each first generation ends
         evenly = spread(starts[0], runs["evaluations"].max(), points - len(starts) + 1)
         grids[problem] = np.sort(np.rint([*evenly, *starts[1:]]))
-    rows = {name: row for row, name in enumerate(trials["trial_id"])}
+    places = {name: row for row, name in enumerate(trials["trial_id"])}
     problems = list(zip(trials["function"], trials["dimension"], strict=True))
-    scores = np.full((len(rows), points), np.nan)
-    hits = np.full((len(rows), len(TARGETS)), np.inf)
-    known = trials["best_error"].notna().to_numpy()
-    for name, evaluations, trace in each_trace(study):
-        row = rows[name]
-        scores[row] = scores_at(evaluations, trace, grids[problems[row]])
+    scores = np.full((len(places), points), np.nan)
+    hits = np.full((len(places), len(TARGETS)), np.inf)
+    known, slack = trials["best_error"].notna().to_numpy(), trials["slack"].to_numpy()
+    rows = {}
+    for name, evaluations, course in each_course(study):
+        row = rows[name] = places[name]
+        scores[row] = scores_at(evaluations, course, grids[problems[row]])
         if known[row]:
-            hits[row] = first_reached(evaluations, trace, TARGETS)
+            hits[row] = first_reached(evaluations, course, reachable(TARGETS, slack[row]))
     return Samples(grids, rows, scores, hits)
 
 
 def ecdf(hitting_times: list[Any], when: Any) -> Any:
-    """The share of (run, target) pairs reached by then. Each function weighs the same."""
+    """The share of (run, target) pairs reached by then. Each problem weighs the same."""
     shares = [np.searchsorted(np.sort(h, axis=None), when, "right") / h.size for h in hitting_times]
     return np.mean(shares, axis=0)

@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from defarm.cli import analysing, catalogue, running
+from defarm.cli import analysing, catalogue, folders, running
 from defarm.errors import DefarmError, RunStopped
 from defarm.version import __version__
 
@@ -20,7 +20,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 _RUNNING = (catalogue.new, running.submit, running.status, running.rerun, running.verify)
-for _command in (*_RUNNING, *analysing.COMMANDS):
+for _command in (*_RUNNING, *analysing.COMMANDS, folders.merge, folders.drop):
     app.command()(_command)
 app.command("list")(catalogue.list_names)
 

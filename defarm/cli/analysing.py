@@ -43,7 +43,8 @@ def table(
 
     study = open_study(folder, only)
     frame = tabulate(study, measure, at, target, average, floor)
-    print(render(form, frame, table_grid(frame, study.algorithms, statistic, at, floor)))
+    grid = table_grid(frame, study.algorithms, statistic, at, floor)
+    print(render(form, frame, grid, warnings=study.caveats))
 
 
 def compare(
@@ -65,19 +66,25 @@ def compare(
     """
     from defarm.analysis.grid import render
     from defarm.analysis.ranks import mean_ranks, ranks_grid
-    from defarm.analysis.significance import against_baseline, comparison_grid, find_baseline
+    from defarm.analysis.significance import (
+        against_baseline,
+        comparison_grid,
+        find_baseline,
+        prepare_tests,
+    )
     from defarm.analysis.study import open_study
-    from defarm.analysis.traces import stop_at
 
     study = open_study(folder, only)
     baseline = find_baseline(study, baseline)
-    stop_at(study, at)
-    ranking = mean_ranks(study, baseline, alpha, floor)
-    if ranks:
-        print(render(form, ranking, ranks_grid(ranking)))
-    else:
-        tests = against_baseline(study, baseline, test, alpha, floor)
-        print(render(form, tests, comparison_grid(tests, alpha, floor), ranks_grid(ranking)))
+    prepare_tests(study, at, floor)
+    frames, grids = [], []
+    if not ranks:
+        frames.append(against_baseline(study, baseline, test, alpha, floor))
+        grids.append(comparison_grid(frames[-1], alpha))
+    if ranks or form.lower() not in ("csv", "json"):  # those hold one table
+        frames.append(mean_ranks(study, baseline, alpha, floor))
+        grids.append(ranks_grid(frames[-1]))
+    print(render(form, frames[0], *grids, warnings=study.caveats))
 
 
 def plot(
@@ -150,7 +157,7 @@ def audit(folder: Folder, form: Format = "text", only: Only = None) -> None:
     from defarm.analysis.grid import render
 
     frame = check(folder, only=only)
-    print(render(form, frame, audit_grid(frame)))
+    print(render(form, frame, audit_grid(frame), warnings=frame.attrs["warnings"]))
 
 
 def export(

@@ -57,6 +57,9 @@ def _conclude(tally: "Tally", folder: Path, only: list[str] | None) -> None:
         study = Study(folder, only)
         if len(study.cases) <= _LONGEST_SUMMARY:
             print(as_text(table_grid(tabulate(study), study.algorithms)))
+            for caveat in study.caveats:
+                if caveat not in tally.warnings:
+                    print(f"Warning: {caveat}", file=sys.stderr)
     except DefarmError:
         pass  # nothing has finished
     if tally.failed:

@@ -4,13 +4,13 @@ import math
 from enum import IntEnum
 from typing import Any, NamedTuple
 
-import numba
 import numpy as np
 from numba import types
 from numba.experimental import structref
 
 from defarm.core.jit import inline, kernel, operator
 from defarm.core.lanes import sqrt
+from defarm.core.logs import IMPROVEMENTS, TRACE, kept, last_row, new_logs, next_row
 from defarm.core.objective import OBJECTIVE, Objective, compute
 from defarm.core.repair import repair_point
 from defarm.core.structs import struct_type
@@ -27,8 +27,6 @@ class Stop(IntEnum):
     local_searches = 5
     returned = 6  # a user's algorithm ended by itself
 
-
-TRACE_ROW = np.dtype([("evaluations", "i8"), ("best", "f8"), ("mean", "f8"), ("diversity", "f8")])
 
 RUN = struct_type(
     objective=OBJECTIVE,
@@ -49,8 +47,8 @@ RUN = struct_type(
     best_value=types.float64,
     best_x=VECTOR,
     stop=types.int64,
-    trace=types.Array(numba.from_dtype(TRACE_ROW), 1, "C"),
-    rows=types.int64,
+    trace=TRACE,  # a row for each generation
+    improvements=IMPROVEMENTS,  # a row for each evaluation that beat the best
 )
 
 
@@ -75,7 +73,7 @@ def new_run(
     run.stop_at_target, run.trace_population = stop_at_target, trace_population
     run.first_value = run.best_value = math.inf
     run.best_x = np.empty(len(lower))
-    run.trace = np.empty(64, TRACE_ROW)
+    run.trace, run.improvements = new_logs()
     return run
 
 
@@ -114,6 +112,8 @@ def _note_progress(run: Run, points: Matrix, values: Vector) -> None:
     for k in range(len(values)):
         if values[k] < run.best_value:
             best, run.best_value = k, values[k]
+            row = next_row(run.improvements)
+            row.evaluations, row.best = run.evaluations + k + 1, values[k]
             if run.evaluations_to_target == 0 and values[k] - run.optimum <= run.target:
                 run.evaluations_to_target = run.evaluations + k + 1
                 if run.stop_at_target:
@@ -163,38 +163,22 @@ def _describe(population: Matrix, fitness: Vector) -> tuple[float, float]:
     return values / len(population), distances / len(population)
 
 
-@kernel
-def _grow_trace(run: Run) -> None:
-    shorter, longer = run.trace, np.empty(4 * run.rows, TRACE_ROW)
-    for k in range(run.rows):
-        longer[k] = shorter[k]
-    run.trace = longer
-
-
-@inline
-def _traced_evaluations(run: Run) -> int:
-    return run.trace[run.rows - 1].evaluations if run.rows else 0
-
-
 @operator
 def end_generation(run: Run, population: Matrix, fitness: Vector) -> None:
     """Writes a trace row, unless nothing was evaluated since the last."""
-    if run.evaluations == _traced_evaluations(run):
+    if run.evaluations == (last_row(run.trace).evaluations if run.trace.count else 0):
         return
-    if run.rows == len(run.trace):
-        _grow_trace(run)
-    row = run.trace[run.rows]
+    row = next_row(run.trace)
     row.evaluations, row.best = run.evaluations, run.best_value
     row.mean = row.diversity = math.nan
     if run.trace_population and len(population):
         row.mean, row.diversity = _describe(population, fitness)
-    run.rows += 1
 
 
 @inline
 def end_step(run: Run, population: Matrix, fitness: Vector) -> None:
     """For steady-state algorithms: a generation is as many evaluations as there are members."""
-    if run.evaluations >= (run.rows + 1) * len(population) or not running(run):
+    if run.evaluations >= (run.trace.count + 1) * len(population) or not running(run):
         end_generation(run, population, fitness)
 
 
@@ -224,13 +208,15 @@ class Outcome(NamedTuple):
     best_value: float
     best_x: Vector
     stop: int
-    trace: Any
+    trace: tuple[Any, int, int]  # as `kept` gives them
+    improvements: tuple[Any, int, int]
 
 
 @kernel
 def _state(run: Run) -> tuple[Any, ...]:
     counts = (run.evaluations, run.evaluations_to_target, run.local_searches)
-    return (*counts, run.first_value, run.best_value, run.best_x, run.stop, run.trace[: run.rows])
+    logs = (kept(run.trace), kept(run.improvements))
+    return (*counts, run.first_value, run.best_value, run.best_x, run.stop, *logs)
 
 
 def outcome(run: Run) -> Outcome:

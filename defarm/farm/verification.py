@@ -13,7 +13,7 @@ from defarm.own.finding import OwnCode
 from defarm.own.imports import is_reference
 from defarm.own.record import path_of
 from defarm.store.currency import Currency, trials_in_words, warnings
-from defarm.store.integrity import Place, check_whole, differences, stored_row
+from defarm.store.integrity import check_whole, differences, stored_rows
 from defarm.store.inventory import Stored, stored_trials
 from defarm.store.manifest import read_manifest
 from defarm.trial.cell import (
@@ -59,23 +59,23 @@ def _ids(groups: list[Stored]) -> set[str]:
     return {trial_id(group.key, seed) for group in groups for seed in group.seeds}
 
 
-def _repeat(folder: Path, place: Place, trial: Trial, row: dict[str, Any]) -> Iterator[str]:
+def _repeat(folder: Path, trial: Trial, row: dict[str, Any]) -> Iterator[str]:
     (outcome,) = outcomes([trial], alone=True)
     if isinstance(outcome, Failure):
         yield f"{describe_trial(row)} now fails: {outcome.error}"
-    elif differing := differences(folder, place, trial, outcome):
+    elif differing := list(differences(folder, row, trial, outcome)):
         yield f"{describe_trial(row)} differs in {', '.join(differing)}"
 
 
 def verify(folder: Path, sample: int) -> Verdict:
     manifest = read_manifest(folder)
-    places, problems = check_whole(folder)
-    if not places and not problems:
+    trial_ids, problems = check_whole(folder)
+    if not trial_ids and not problems:
         raise DefarmError(f"{folder} has no finished trials; see `defarm status`")
     try:
         stored = stored_trials(folder)
     except DefarmError:  # the damage is among the problems already
-        return Verdict(len(places), 0, problems, [])
+        return Verdict(len(trial_ids), 0, problems, [])
     currency = Currency.of(folder, stored, manifest)
     problems += warnings(currency.stale(), [], [])
     notes = [f"Warning: {text}" for text in warnings([], currency.uncertain(), currency.mixed())]
@@ -85,20 +85,19 @@ def verify(folder: Path, sample: int) -> Verdict:
             f"Skipped {trials_in_words(len(callables))} of Python callables, which are not stored."
         )
     left_out = callables | _ids(currency.to_replace())
-    repeatable = [place for place in places if place.trial_id not in left_out]
+    repeatable = [name for name in trial_ids if name not in left_out]
 
     trials = []
     with OwnCode(manifest.job_folder(folder)) as own_code:
         rebuilder = _Rebuilder(own_code, currency, manifest.job_folder(folder))
-        for place in sorted(random.sample(repeatable, min(sample, len(repeatable)))):
-            row = stored_row(folder, place)
+        for row in stored_rows(folder, random.sample(repeatable, min(sample, len(repeatable)))):
             try:
-                trials.append((place, rebuilder.trial(row), row))
+                trials.append((rebuilder.trial(row), row))
             except DefarmError as error:
                 notes.append(f"Skipped {describe_trial(row)}: {error}")
     try:
-        for place, trial, row in trials:
-            problems += _repeat(folder, place, trial, row)
+        for trial, row in trials:
+            problems += _repeat(folder, trial, row)
     finally:
         release_own_code()
-    return Verdict(len(places), len(trials), problems, notes)
+    return Verdict(len(trial_ids), len(trials), problems, notes)

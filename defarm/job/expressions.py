@@ -1,8 +1,9 @@
-"""Arithmetic in `dim`, such as "max(dim, 30)". Nothing is handed to eval."""
+"""Arithmetic in `dim` or `D`, such as "max(dim, 30)". Nothing is handed to eval."""
 
 import ast
 import math
 import operator
+import warnings
 from collections.abc import Callable
 from functools import lru_cache
 from typing import Any
@@ -37,7 +38,7 @@ def _value(node: ast.expr, dim: int) -> float:
         case ast.Constant(value=int() | float() as number) if not isinstance(number, bool):
             value = number
         case ast.Name(id=name):
-            choose("name", name, ["dim"])
+            choose("name", "dim" if name.upper() == "D" else name, ["dim"])
             value = dim
         case ast.UnaryOp(op=op, operand=operand) if type(op) in _OPERATORS:
             value = _OPERATORS[type(op)](_value(operand, dim))
@@ -60,12 +61,14 @@ def whole_number(expression: int | str, dim: int) -> int:
     if len(expression) > _LONGEST:
         raise DefarmError(f"an expression may have at most {_LONGEST} characters")
     try:
-        value = _value(ast.parse(" ".join(expression.split()), mode="eval").body, dim)
+        text = " ".join(expression.replace("^", "**").split())
+        with warnings.catch_warnings(action="ignore"):  # about a number that runs into a word
+            value = _value(ast.parse(text, mode="eval").body, dim)
     except OverflowError:
         raise DefarmError(f"{expression!r} is too large") from None
-    except (SyntaxError, TypeError):
+    except (SyntaxError, TypeError, RecursionError, MemoryError):
         raise DefarmError(
-            f"{expression!r} is not plain arithmetic; use numbers, dim, + - * / // % ** "
+            f"{expression!r} is not plain arithmetic; use numbers, dim, + - * / // % ^ "
             f"and {', '.join(_FUNCTIONS)}"
         ) from None
     except (ValueError, ZeroDivisionError) as error:

@@ -9,6 +9,7 @@ import numpy as np
 
 from defarm.errors import DefarmError
 from defarm.job.keys import Domain, Problems
+from defarm.job.limits import MAX_TRIALS
 from defarm.job.names import check_name, name_of
 from defarm.job.validation import checked, within
 from defarm.own.code import Code
@@ -30,7 +31,11 @@ def plain(value: Any) -> Any:
     """Python's own lists and numbers, for the arrays, tuples and ranges that a script may pass."""
     if isinstance(value, Mapping):
         return {key: plain(item) for key, item in value.items()}
+    if isinstance(value, range) and len(value) > MAX_TRIALS:
+        raise DefarmError(f"a list may have at most {MAX_TRIALS:,} values; got {value}")
     if isinstance(value, list | tuple | range):
+        if {int, float}.issuperset(map(type, value)):
+            return list(value)
         return [plain(item) for item in value]
     if hasattr(value, "lb") and hasattr(value, "ub"):  # SciPy's Bounds
         return np.column_stack(np.broadcast_arrays(value.lb, value.ub)).tolist()

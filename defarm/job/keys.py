@@ -19,14 +19,8 @@ from pydantic import (
 )
 
 from defarm.algorithms.parameters import whole
+from defarm.job.limits import MAX_TRIALS
 from defarm.problems.problem import MAX_DIMENSION
-
-MAX_TRIALS = 10_000_000
-MAX_CELLS = 100_000
-MAX_LABELS = 10_000
-MAX_BUDGET = 10**12
-MAX_POPULATION = 1_000_000
-MAX_COORDINATES = 50_000_000  # population times dimension
 
 
 def as_list(value: Any) -> list[Any]:

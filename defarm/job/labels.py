@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 
 from defarm.algorithms.registry import ALGORITHMS, USUAL_POPULATION
 from defarm.errors import DefarmError, choose
-from defarm.job.keys import MAX_LABELS, AlgorithmSettings, Problems, TrialSettings, as_list
+from defarm.job.keys import AlgorithmSettings, Problems, TrialSettings, as_list
+from defarm.job.limits import MAX_LABELS
 from defarm.job.names import check_name, name_of
 from defarm.job.validation import checked, with_known_keys, within
 from defarm.own.code import Code
@@ -87,6 +88,18 @@ def _own(name: str, use: Any, table: dict[str, Any], own_code: OwnCode) -> Itera
         ) from None
     for label, values in _sweep(name, given):
         yield Label(label, {"use": code.name} | values, own_settings, code=code)
+
+
+def count_labels(algorithms: Any) -> int:
+    """Without making them, so that too many are refused at once."""
+    if isinstance(algorithms, list):
+        return len(algorithms)
+    total = 0
+    for _, entry in _entries(algorithms):
+        table = entry.items() if isinstance(entry, Mapping) else ()
+        swept = (v for key, v in table if isinstance(v, list) and str(key).lower() != "population")
+        total += min(math.prod(map(len, swept)), MAX_LABELS + 1)
+    return total
 
 
 def _entries(algorithms: Any) -> Iterator[tuple[str, Any]]:

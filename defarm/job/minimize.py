@@ -79,7 +79,7 @@ def minimize(
         x=result.best_x,
         fun=result.best_value,
         nfev=result.evaluations,
-        nit=len(result.trace["evaluations"]) - 1,
+        nit=result.generations,
         success=target is None or result.evaluations_to_target is not None,
         message=_MESSAGES[result.stop_reason],
         trace=result.trace,

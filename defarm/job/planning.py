@@ -1,11 +1,14 @@
 """From a job as written to its cells and seeds. Everything that can be checked is checked here."""
 
+import bisect
+import itertools
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 from defarm.errors import DefarmError
-from defarm.job import keys as limits
+from defarm.job import limits
 from defarm.job.expressions import whole_number
 from defarm.job.functions import (
     Function,
@@ -16,11 +19,13 @@ from defarm.job.functions import (
     read_functions,
 )
 from defarm.job.keys import Problems, Reproduces, TrialSettings, as_list
-from defarm.job.labels import Label, read_labels
+from defarm.job.labels import Label, count_labels, read_labels
 from defarm.job.reading import JobSource
 from defarm.job.validation import checked, with_known_keys, within
 from defarm.own.finding import OwnCode
+from defarm.own.imports import is_reference
 from defarm.papers import check_tables
+from defarm.problems.registry import function_names
 from defarm.trial.cell import Cell, Needs, Plan, Settings, count_trials
 
 _SECTIONS = ("algorithms", "problems", "reproduces")
@@ -86,15 +91,11 @@ def cells_at(
 
 
 def _block_cells(
-    block: Problems, labels: list[Label], own_code: OwnCode, names: dict[Any, str], room: int
+    block: Problems, labels: list[Label], own_code: OwnCode, names: dict[Any, str], taken: int
 ) -> Iterator[Cell]:
     functions = list(read_functions(block, own_code, names))
     sizes = sum(len(label.own_settings.population or block.population or [0]) for label in labels)
-    if len(functions) * len(block.dimensions or [0]) * sizes > room:
-        raise DefarmError(
-            f"a job may have at most {limits.MAX_CELLS:,} combinations of algorithm, function, "
-            "dimension and population"
-        )
+    _check_cells(taken + len(functions) * len(block.dimensions or [0]) * sizes)
     for function in functions:
         with within(function.name):
             for dimension in dimensions_of(function, block.dimensions):
@@ -112,9 +113,55 @@ def _add(plan: Plan, known: dict[Any, Cell], cell: Cell, seeds: Sequence[int]) -
             f"{cell.function} at dimension {cell.dimension} is in the job twice with different "
             "settings, and the results could not be told apart; use two jobs or two labels"
         )
-    plan[first] = (
-        seeds if plan.get(first, seeds) == seeds else tuple(sorted({*plan[first], *seeds}))
+    plan[first] = _joined(plan[first], seeds) if first in plan else seeds
+
+
+def _joined(seeds: Sequence[int], others: Sequence[int]) -> Sequence[int]:
+    if isinstance(seeds, range) and isinstance(others, range):
+        return max(seeds, others, key=len)
+    return seeds if seeds == others else tuple(sorted({*seeds, *others}))
+
+
+def _check_size(labels: int, blocks: list[Problems]) -> None:
+    """From counts alone, before anything is built. It may count too few, but never too many."""
+    seeds: dict[tuple[str, int], list[Sequence[int]]] = {}
+    for block in blocks:
+        _check_cells(labels * len(block.functions))
+        names = {name for entry in block.functions for name in _names_in(entry)}
+        dimensions = set(block.dimensions or [0] * (len(blocks) == 1))
+        _check_cells(labels * max(len(seeds), len(names) * len(dimensions)))
+        for problem in itertools.product(names, dimensions):
+            seeds.setdefault(problem, []).append(block.seeds)
+    _check_cells(labels * max(len(seeds), 1))
+    _check_trials(labels * sum(map(_count_distinct, seeds.values())))
+
+
+def _count_distinct(some: list[Sequence[int]]) -> int:
+    counted = max((len(each) for each in some if isinstance(each, range)), default=0)
+    listed = [each for each in some if not isinstance(each, range)]
+    return max(
+        [counted, *(counted + len(each) - bisect.bisect_left(each, counted) for each in listed)]
     )
+
+
+def _names_in(entry: Any) -> list[str]:
+    with suppress(DefarmError):  # reading the block will say what is wrong
+        if isinstance(entry, str) and not is_reference(entry):
+            return function_names(entry)
+    return ["own"]
+
+
+def _check_cells(count: int) -> None:
+    if count > limits.MAX_CELLS:
+        raise DefarmError(
+            f"a job may have at most {limits.MAX_CELLS:,} combinations of algorithm, function, "
+            "dimension and population"
+        )
+
+
+def _check_trials(count: int) -> None:
+    if count > limits.MAX_TRIALS:
+        raise DefarmError(f"{count:,} trials are past the limit of {limits.MAX_TRIALS:,}")
 
 
 def _reproduces(table: Any) -> dict[str, Any]:
@@ -138,6 +185,7 @@ def plan_job(source: JobSource, seeds: int | Sequence[int] | None = None) -> Job
                 given = with_known_keys(table, Problems.model_fields, _AT_THE_TOP)
                 checked(Problems, given)
                 tables.append(checked(Problems, top | given | override))
+        _check_size(count_labels(algorithms), tables)
         labels = read_labels(algorithms, own_code)
         if not tables:
             raise DefarmError("the job has no [[problems]] block")
@@ -147,10 +195,7 @@ def plan_job(source: JobSource, seeds: int | Sequence[int] | None = None) -> Job
         names: dict[Any, str] = {}
         for number, block in enumerate(tables, 1):
             with within(f"problems[{number}]"):
-                for cell in _block_cells(
-                    block, labels, own_code, names, limits.MAX_CELLS - len(plan)
-                ):
+                for cell in _block_cells(block, labels, own_code, names, len(plan)):
                     _add(plan, known, cell, block.seeds)
-        if (total := count_trials(plan)) > limits.MAX_TRIALS:
-            raise DefarmError(f"{total:,} trials are past the limit of {limits.MAX_TRIALS:,}")
+        _check_trials(count_trials(plan))
     return Job(source, override.get("seeds"), plan, reproduces)

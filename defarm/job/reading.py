@@ -1,12 +1,12 @@
 """Reading a job file, however an editor saved it."""
 
 import codecs
-import tomllib
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from defarm.errors import DefarmError
+from defarm.job.toml import parse
 
 _MAX_BYTES = 10_000_000
 _MARKS = (
@@ -34,19 +34,17 @@ def _decode(raw: bytes) -> str:
     try:
         text = raw.decode(encoding)
     except UnicodeDecodeError as error:
-        line = raw.count(b"\n", 0, error.start) + 1
-        raise DefarmError(f"line {line} is not {encoding} text; save the file as UTF-8") from None
+        # What Windows saves in western Europe and the Americas; not UTF-8 with a stray byte.
+        rest = raw.decode(errors="replace")
+        strays, letters = rest.count("\ufffd"), len(rest) - len(rest.encode("ascii", "ignore"))
+        is_legacy = encoding == "utf-8" and 2 * strays > letters
+        text = raw.decode("cp1252", errors="replace") if is_legacy else "\ufffd"
+        if "\ufffd" in text:
+            line = raw.count(b"\n", 0, error.start) + 1
+            raise DefarmError(
+                f"line {line} is not {encoding} text; save the file as UTF-8"
+            ) from None
     return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
-
-
-def _parse(text: str) -> dict[str, Any]:
-    try:
-        return tomllib.loads(text)
-    except (ValueError, RecursionError) as error:
-        hint = ""
-        if set(text) & set("\u201c\u201d\u2018\u2019\u00a0"):
-            hint = "; the file has curly quotes or no-break spaces, which TOML does not allow"
-        raise DefarmError(f"not valid TOML: {error}{hint}") from None
 
 
 def read_job(path: Path) -> JobSource:
@@ -56,7 +54,7 @@ def read_job(path: Path) -> JobSource:
         if len(raw) > _MAX_BYTES:
             raise DefarmError("a job file may be at most 10 MB")
         text = _decode(raw)
-        return JobSource(_parse(text), str(path), path.absolute().parent, text)
+        return JobSource(parse(text), str(path), path.absolute().parent, text)
     except FileNotFoundError:
         raise DefarmError(f"{path}: no such job file; `defarm new` writes one") from None
     except OSError as error:

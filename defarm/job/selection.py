@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from typing import Any
 
 from defarm.errors import DefarmError, choose, unknown
@@ -72,10 +72,19 @@ def resolve(only: Only, present: Callable[[str], Collection[Any]]) -> dict[str, 
     return chosen
 
 
+def all_seeds(some: Iterable[Sequence[int]]) -> Collection[int]:
+    """Counts of seeds, which may be millions, are not spelled out more than once."""
+    some = list(some)
+    longest = max((each for each in some if isinstance(each, range)), key=len, default=range(0))
+    listed = {id(each): each for each in some if not isinstance(each, range)}.values()
+    others = {seed for each in listed for seed in each if seed not in longest}
+    return others.union(longest) if others else longest
+
+
 def narrow(plan: Plan, only: Only) -> Plan:
     def present(key: str) -> Collection[Any]:
         if key == "seed":
-            return set().union(*set(plan.values()))
+            return all_seeds(plan.values())
         return dict.fromkeys(getattr(cell, key) for cell in plan)
 
     chosen = resolve(only, present)

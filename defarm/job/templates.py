@@ -9,20 +9,20 @@ _PACKAGE = Path(__file__).parent.parent
 _JOBS = _PACKAGE / "jobs" if (_PACKAGE / "jobs").is_dir() else _PACKAGE.parent / "jobs"
 
 
-def _templates() -> dict[str, Path]:
+def template_paths() -> dict[str, Path]:
     paths = sorted(_JOBS.rglob("*.toml"), key=lambda path: (path.parent != _JOBS, path))
     return {path.relative_to(_JOBS).with_suffix("").as_posix(): path for path in paths}
 
 
 def summaries() -> dict[str, str]:
     """Each template's first line."""
-    texts = {name: path.read_text(encoding="utf-8") for name, path in _templates().items()}
+    texts = {name: path.read_text(encoding="utf-8") for name, path in template_paths().items()}
     return {name: text.partition("\n")[0].removeprefix("# ") for name, text in texts.items()}
 
 
 def write_template(written: str, folder: Path) -> list[Path]:
     """Copies the job file, and its Python file if it has one. Nothing is overwritten."""
-    templates = _templates()
+    templates = template_paths()
     name = written.removesuffix(".toml").removeprefix("jobs/")
     stems = {path.stem: name for name, path in templates.items()}
     name = choose("template", stems.get(name, name), templates)

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from defarm.own.currency import Judge, Standing, Submitted
-from defarm.store import files
+from defarm.store.batches import read_records
 from defarm.store.inventory import Stored
 from defarm.store.manifest import Manifest
 
@@ -18,7 +18,7 @@ class Currency:
         self, folder: Path, stored: list[Stored], job_folder: Path, submitted: Submitted
     ) -> None:
         self._stored = [group for group in stored if group.source_hash]
-        records = files.read_records(folder) if self._stored else {}
+        records = read_records(folder) if self._stored else {}
         self.judge = Judge(job_folder, records, submitted)
 
     @staticmethod
@@ -30,6 +30,9 @@ class Currency:
 
     def to_replace(self) -> list[Stored]:
         return [g for g in self._stored if any(each.needs_replacing for each in self.standings(g))]
+
+    def changed(self) -> list[Stored]:
+        return [g for g in self._stored if any(each.changed for each in self.standings(g))]
 
     def _hashes(self) -> dict[tuple[str, str], Counter[str]]:
         found: dict[tuple[str, str], Counter[str]] = {}

@@ -7,45 +7,52 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from defarm.store.schema import KEY_COLUMNS, TRACES, TRIALS
+from defarm.store.schema import DETAILS, KEY_COLUMNS, SCHEMAS, TRIALS
 from defarm.trial.cell import Result, Trial
 from defarm.version import __version__
 
 # Traces this long are worth a file of their own. Shorter ones wait to share one.
 _ROWS_FOR_A_FILE = 20_000
 _REPETITIVE = [*KEY_COLUMNS, "params", "settings", "stop_reason", "source_hash", "host", "version"]
-_COUNTING = {"generation": "DELTA_BINARY_PACKED", "evaluations": "DELTA_BINARY_PACKED"}
+_COUNTING = ("generation", "improvement", "evaluations")
 
 
 class Chunk(NamedTuple):
     """Some finished trials, ready to be stored. As bytes, they cost the driver least to receive."""
 
     trial_rows: bytes
-    traces: pa.Table | bytes
+    details: dict[str, pa.Table | bytes]  # traces and improvements
     records: dict[str, Any]  # by source hash
 
     def trials(self) -> pa.RecordBatch:
         return pa.ipc.read_record_batch(self.trial_rows, TRIALS)
 
 
-def to_parquet(table: pa.Table, metadata: dict[Any, Any] | None = None) -> bytes:
-    sink = pa.BufferOutputStream()
-    with pq.ParquetWriter(
+def parquet_writer(sink: Any, schema: pa.Schema) -> pq.ParquetWriter:
+    return pq.ParquetWriter(
         sink,
-        table.schema,
+        schema,
         compression="zstd",
-        use_dictionary=[name for name in _REPETITIVE if name in table.column_names],
-        column_encoding={
-            name: how for name, how in _COUNTING.items() if name in table.column_names
-        },
+        use_dictionary=[name for name in _REPETITIVE if name in schema.names],
+        column_encoding={name: "DELTA_BINARY_PACKED" for name in _COUNTING if name in schema.names},
         write_statistics=KEY_COLUMNS,
         write_page_checksum=True,
         store_schema=False,  # so that dictionary columns read back as plain text
-    ) as writer:
+    )
+
+
+def to_parquet(table: pa.Table, metadata: dict[Any, Any] | None = None) -> bytes:
+    sink = pa.BufferOutputStream()
+    with parquet_writer(sink, table.schema) as writer:
         writer.write_table(table)
         if metadata:
             writer.add_key_value_metadata(metadata)
     return bytes(sink.getvalue())
+
+
+def joined(tables: list[pa.Table]) -> pa.Table:
+    """With one dictionary for each column, or Parquet would spell the labels out."""
+    return pa.concat_tables(tables).unify_dictionaries().combine_chunks()
 
 
 def key_of(trial: Trial) -> dict[str, Any]:
@@ -68,7 +75,7 @@ def trials_table(trials: list[Trial], results: list[Result]) -> pa.Table:
         "budget": [cell.settings.budget for cell in cells],
         "target": [cell.settings.target for cell in cells],
         "source_hash": [result.source_hash for result in results],
-        "generations": [len(result.trace["evaluations"]) - 1 for result in results],
+        "generations": [result.generations for result in results],
         "best_x": _list_array([result.best_x for result in results]),
         "host": [socket.gethostname()] * len(trials),
         "version": [__version__] * len(trials),
@@ -76,8 +83,12 @@ def trials_table(trials: list[Trial], results: list[Result]) -> pa.Table:
     return pa.table({name: columns[name] for name in TRIALS.names}, TRIALS)
 
 
-def traces_table(trials: pa.Table, results: list[Result]) -> pa.Table:
-    lengths = trials["generations"].to_numpy() + 1
+def details_table(dataset: str, trials: pa.Table, results: list[Result]) -> pa.Table:
+    """The results' traces, or their improvements."""
+    logs = [
+        result.trace if dataset == "traces" else result.improvements or {} for result in results
+    ]
+    lengths = np.array([len(log.get("evaluations", ())) for log in logs])
     owners = pa.array(np.repeat(np.arange(len(trials), dtype=np.int32), lengths))
     columns: dict[str, Any] = {}
     for name in KEY_COLUMNS:
@@ -85,22 +96,26 @@ def traces_table(trials: pa.Table, results: list[Result]) -> pa.Table:
         indices = owners if len(coded.dictionary) == len(trials) else coded.indices.take(owners)
         columns[name] = pa.DictionaryArray.from_arrays(indices, coded.dictionary, safe=False)
     counting = np.arange(lengths.max())
-    columns["generation"] = np.concatenate([counting[:length] for length in lengths])
-    for name in TRACES.names[len(columns) :]:
-        absent = [name not in result.trace for result in results]
-        if all(absent):
-            columns[name] = pa.nulls(lengths.sum(), pa.float64())
+    for field in list(SCHEMAS[dataset])[len(columns) :]:
+        absent = [field.name not in log for log in logs]
+        may_be_null = field.name != DETAILS[dataset]
+        if all(absent) and may_be_null:
+            columns[field.name] = pa.nulls(lengths.sum(), field.type)
         else:
-            parts = [result.trace.get(name, result.trace["best_value"]) for result in results]
-            mask = np.repeat(absent, lengths) if any(absent) else None
-            columns[name] = pa.array(np.concatenate(parts), mask=mask)
+            parts = [
+                log.get(field.name, counting[:n]) for log, n in zip(logs, lengths, strict=True)
+            ]
+            mask = np.repeat(absent, lengths) if any(absent) and may_be_null else None
+            columns[field.name] = pa.array(np.concatenate(parts), field.type, mask=mask)
     return pa.table(columns)
 
 
 def encode(trials: list[Trial], results: list[Result]) -> Chunk:
     table = trials_table(trials, results)
-    traces = traces_table(table, results)
-    rows = table.to_batches()[0].serialize().to_pybytes()
+    details = {}
+    for dataset in DETAILS:
+        if count := len(rows := details_table(dataset, table, results)):
+            details[dataset] = to_parquet(rows) if count >= _ROWS_FOR_A_FILE else rows
     pairs = ((result.function_record, result.algorithm_record) for result in results)
     records = {record.digest: record.plain for pair in pairs for record in pair if record}
-    return Chunk(rows, to_parquet(traces) if len(traces) >= _ROWS_FOR_A_FILE else traces, records)
+    return Chunk(table.to_batches()[0].serialize().to_pybytes(), details, records)

@@ -1,42 +1,27 @@
-"""The files of a results folder.
+"""Writing a file whole, and reading one with a clear error if it is not."""
 
-Batch N is traces/part-N-0.parquet, part-N-1, ... and then trials/part-N.parquet. Each appears by
-an atomic rename, and the last one commits the batch: its metadata says how many trace files it has.
-"""
-
-import json
 import os
-import re
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import pyarrow as pa
 import pyarrow.parquet as pq
 
 from defarm.errors import DefarmError
-from defarm.own.record import Record
+from defarm.store.encoding import joined, parquet_writer
+from defarm.store.schema import SCHEMAS
 
-TRACE_FILES = b"defarm_trace_files"
-RECORDS = b"defarm_sources"  # JSON: what each source hash in the file stands for
 UNFINISHED = ".unfinished"  # pandas passes over names that start with a dot
-SUSPECT = ".suspect"  # a reader met damage, so the next writer reads every file in full
+_ROWS_AT_ONCE = {"trials": 2**16, "failures": 2**16, "traces": 2**20, "improvements": 2**20}
+_LABELS = ("trial_id", "algorithm", "function")
 
 
 class DamagedFile(DefarmError):
-    pass
-
-
-def part(folder: Path, dataset: str, batch: int, piece: int | None = None) -> Path:
-    return folder / dataset / f"part-{batch:06d}{'' if piece is None else f'-{piece}'}.parquet"
-
-
-def parts(folder: Path, dataset: str) -> list[tuple[int, Path]]:
-    """The dataset's files with their batch numbers, in order."""
-    names = os.listdir(folder / dataset) if (folder / dataset).is_dir() else []
-    matches = (re.fullmatch(r"part-(\d+)(-\d+)?\.parquet", name) for name in names)
-    return sorted((int(match[1]), folder / dataset / match[0]) for match in matches if match)
+    def __init__(self, path: Path) -> None:
+        self.path, self.fact = path, f"{path} is {'damaged' if path.exists() else 'missing'}"
+        super().__init__(f"{self.fact}; submit the job again to set it aside and rerun its trials")
 
 
 def sync_folder(folder: Path) -> None:
@@ -48,18 +33,24 @@ def sync_folder(folder: Path) -> None:
             os.close(descriptor)
 
 
-def write_whole(path: Path, content: bytes) -> None:
-    """Afterwards the file is as it was, or whole; never in between."""
+@contextmanager
+def _whole(path: Path) -> Iterator[IO[bytes]]:
     unfinished = path.with_name(UNFINISHED)
     try:
         with unfinished.open("wb") as file:
-            file.write(content)
+            yield file
             file.flush()
             os.fsync(file.fileno())
         os.replace(unfinished, path)
-    except OSError:
+    except Exception:
         unfinished.unlink(missing_ok=True)
         raise
+
+
+def write_whole(path: Path, content: bytes) -> None:
+    """Afterwards the file is as it was, or whole; never in between."""
+    with _whole(path) as file:
+        file.write(content)
 
 
 @contextmanager
@@ -70,12 +61,7 @@ def opened(path: Path, **options: Any) -> Iterator[pq.ParquetFile]:
     except (pa.ArrowInvalid, OSError) as error:
         if isinstance(error, OSError) and error.errno and path.exists():
             raise DefarmError(f"cannot read {path}: {error.strerror}") from None
-        with suppress(OSError):
-            (path.parent.parent / SUSPECT).touch()
-        state = "damaged" if path.exists() else "missing"
-        raise DamagedFile(
-            f"{path} is {state}; submit the job again to set it aside and rerun its trials"
-        ) from None
+        raise DamagedFile(path) from None
 
 
 def read(path: Path, columns: list[str] | None = None, **options: Any) -> pa.Table:
@@ -83,21 +69,42 @@ def read(path: Path, columns: list[str] | None = None, **options: Any) -> pa.Tab
         return file.read(columns, use_threads=False).replace_schema_metadata()
 
 
-def trace_files(folder: Path, batch: int) -> list[Path]:
-    with opened(part(folder, "trials", batch)) as file:
-        count = int((file.metadata.metadata or {}).get(TRACE_FILES, 0))
-    return [part(folder, "traces", batch, piece) for piece in range(count)]
+def _coded(dataset: str) -> list[str]:
+    return list(_LABELS) if _ROWS_AT_ONCE[dataset] > 2**16 else []
 
 
-def read_records(folder: Path) -> dict[str, Record]:
-    found: dict[str, Any] = {}
-    for _, path in parts(folder, "trials"):
-        with opened(path) as file:
-            found |= json.loads((file.metadata.metadata or {}).get(RECORDS, "{}"))
-    return {digest: Record.of(plain) for digest, plain in found.items()}
+def in_pieces(
+    path: Path, columns: list[str] | None = None, wanted: Callable[[list[str]], bool] | None = None
+) -> Iterator[pa.Table]:
+    """A row group at a time, as a file may be large. `wanted` is asked with a group's trial ids."""
+    with opened(path, read_dictionary=_coded(path.parent.name)) as file:
+        for group in range(file.num_row_groups):
+            if wanted:
+                ids = file.read_row_group(group, ["trial_id"], use_threads=False)["trial_id"]
+                if not wanted(ids.unique().to_pylist()):
+                    continue
+            yield file.read_row_group(group, columns, use_threads=False).replace_schema_metadata()
 
 
-def read_dataset(folder: Path, dataset: str, schema: pa.Schema, **options: Any) -> pa.Table:
-    """The schema's columns, from every file."""
-    tables = [read(path, schema.names, **options) for _, path in parts(folder, dataset)]
-    return pa.concat_tables(tables) if tables else schema.empty_table()
+def write_pieces(
+    path: Path, pieces: Iterable[pa.Table], metadata: dict[Any, Any] | None = None
+) -> None:
+    """Writes what `in_pieces` has read into one file of the same dataset, whole or not at all."""
+    dataset = path.parent.name
+    coded = pa.dictionary(pa.int32(), pa.string())
+    schema = pa.schema(
+        f.with_type(coded) if f.name in _coded(dataset) else f for f in SCHEMAS[dataset]
+    )
+    with _whole(path) as file, parquet_writer(file, schema) as writer:
+        waiting: list[pa.Table] = []
+        rows = 0
+        for piece in pieces:
+            if rows + len(piece) > _ROWS_AT_ONCE[dataset] and waiting:
+                writer.write_table(joined(waiting))
+                waiting, rows = [], 0
+            waiting += [piece.cast(schema)] if len(piece) else []
+            rows += len(piece)
+        if waiting:
+            writer.write_table(joined(waiting))
+        if metadata:
+            writer.add_key_value_metadata(metadata)

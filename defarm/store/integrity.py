@@ -1,106 +1,154 @@
 """Checking that the datasets are whole, and that a stored trial equals a fresh one."""
 
+import math
 from collections import Counter
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from defarm.core.logs import MOST_ROWS
 from defarm.store import files
-from defarm.store.encoding import traces_table, trials_table
+from defarm.store.batches import Header, Listing, steadily, suspect
+from defarm.store.details import each_trial_in, read_rows
+from defarm.store.encoding import details_table, trials_table
 from defarm.store.files import DamagedFile
-from defarm.store.schema import CIRCUMSTANCES, TRACES
-from defarm.trial.cell import Result, Trial, describe_trial
+from defarm.store.joining import rows_of
+from defarm.store.schema import CIRCUMSTANCES, DETAILS, TRIALS
+from defarm.trial.cell import KEY, Result, Trial, describe_trial
 
-_SUMMARY = [("generation", "count"), ("evaluations", "last"), ("best_value", "last")]
-
-
-class Place(NamedTuple):
-    """Where a trial is stored."""
-
-    batch: int
-    row: int
-    trial_id: str
+_ENDS = ["trial_id", *KEY, "generations", "evaluations", "best_value", "best_error"]
 
 
-def _check_batch(folder: Path, batch: int) -> tuple[list[str], list[str]]:
-    """Its trials' ids, and what is wrong between the trials and their traces."""
-    trials = files.read(files.part(folder, "trials", batch))
-    ends: dict[str, tuple[Any, ...]] = {}
-    for path in files.trace_files(folder, batch):
-        table = files.read(path).group_by("trial_id", use_threads=False).aggregate(_SUMMARY)
-        for trial_id, *end in zip(*table.to_pydict().values(), strict=True):
-            ends[trial_id] = () if trial_id in ends else tuple(end)
-    problems = [
-        f"{describe_trial(row)}: its trace is missing, doubled, or does not end as the trial does"
-        for row in trials.drop_columns(["best_x", "params", "settings"]).to_pylist()
-        if ends.pop(row["trial_id"], None)
-        != (row["generations"] + 1, row["evaluations"], row["best_value"])
-    ]
-    problems += [f"trial {trial_id} has a trace, but no row in trials" for trial_id in ends]
-    return trials["trial_id"].to_pylist(), problems
+def _ends(paths: list[Path], columns: list[str]) -> dict[str, dict[str, Any]]:
+    """Each trial's last row and its number of rows; nothing if it is there twice."""
+    ends: dict[str, dict[str, Any]] = {}
+    for path in paths:
+        for _ in files.in_pieces(path):  # a bad page may be in any column
+            pass
+        for trial_id, rows in each_trial_in(path, columns):
+            end = {name: rows[name][-1] for name in columns} | {"rows": len(rows[columns[0]])}
+            ends[trial_id] = {} if trial_id in ends else end
+    return ends
 
 
-def check_whole(folder: Path) -> tuple[list[Place], list[str]]:
-    """Reads every file. Returns the place of each trial, and what is wrong."""
-    places: list[Place] = []
-    problems: list[str] = []
+def _trace_fits(end: dict[str, Any] | None, row: dict[str, Any]) -> bool:
+    expected = (row["generations"], row["evaluations"], row["best_value"])
+    return (
+        bool(end)
+        and end is not None
+        and (end["generation"], end["evaluations"], end["best_value"]) == expected
+        and (end["rows"] == row["generations"] + 1 or row["generations"] >= MOST_ROWS)
+    )
+
+
+def _improvements_fit(end: dict[str, Any] | None, row: dict[str, Any]) -> bool:
+    """Format version 1 has none."""
+    score = "best_value" if row["best_error"] is None else "best_error"
+    return end is None or end.get(score, math.nan) == row[score]
+
+
+def _check_batch(listing: Listing, batch: int, path: Path) -> tuple[list[str], list[str]]:
+    """Its trials' ids, and what is wrong between the trials and their details."""
+    header, rows = Header.read(path), []
+    for piece in files.in_pieces(path):
+        rows += piece.select(_ENDS).to_pylist()
+    trial_ids, lost = [row["trial_id"] for row in rows], set(header.lost_trials)
+    try:
+        traces, improvements = (
+            _ends(
+                listing.details(batch, header, name),
+                [number, "evaluations", "best_value", "best_error"],
+            )
+            for name, number in DETAILS.items()
+        )
+    except DamagedFile as error:
+        suspect(listing.folder)
+        return trial_ids, [str(error)]
+    problems = []
+    for row in rows:
+        trace, improved = traces.pop(row["trial_id"], None), improvements.get(row["trial_id"])
+        if row["trial_id"] not in lost and not (
+            _trace_fits(trace, row) and _improvements_fit(improved, row)
+        ):
+            problems.append(
+                f"{describe_trial(row)}: its trace is missing, doubled, or does not end as the "
+                "trial does"
+            )
+    problems += [f"trial {trial_id} has a trace, but no row in trials" for trial_id in traces]
+    if lost:
+        problems.append(f"{path} has {len(lost):,} trials whose traces were lost")
+    return trial_ids, problems
+
+
+def _check(listing: Listing) -> tuple[list[str], list[str]]:
+    problems = [f"{path} was not written there by defarm" for path in listing.strays]
     copies: Counter[str] = Counter()
     for dataset in ("trials", "failures"):
-        for batch, path in files.parts(folder, dataset):
+        for batch, path in listing.parts(dataset):
             try:
                 if dataset == "failures":
                     files.read(path)
                     continue
-                trial_ids, wrong = _check_batch(folder, batch)
+                trial_ids, wrong = _check_batch(listing, batch, path)
             except DamagedFile as error:
+                suspect(listing.folder)
                 problems.append(str(error))
                 continue
             problems += wrong
-            places += [Place(batch, *each) for each in enumerate(trial_ids)]
             copies.update(trial_ids)
     problems += [f"trial {name} is stored {n} times" for name, n in copies.items() if n > 1]
-    committed = [place.batch for place in places]
-    for batch in sorted({batch for batch, _ in files.parts(folder, "traces")}):
-        # The last batch may be on its way; an earlier one has lost its trials.
-        if batch < max(committed, default=0) and not files.part(folder, "trials", batch).exists():
-            problems.append(f"{files.part(folder, 'trials', batch)} is missing")
-    return places, problems
+    committed = {batch for batch, _ in listing.parts("trials")}
+    for batch in sorted({batch for batch, _ in listing.parts("traces")} - committed):
+        if batch < max(committed, default=0):  # the last batch may be on its way
+            problems.append(f"the trials of batch {batch} in {listing.folder} are missing")
+    return list(copies), problems
 
 
-def _row(folder: Path, place: Place) -> pa.Table:
-    return files.read(files.part(folder, "trials", place.batch)).slice(place.row, 1)
+def check_whole(folder: Path) -> tuple[list[str], list[str]]:
+    """Reads every file. Returns the ids of the trials, and what is wrong."""
+    while True:
+        listing = Listing(folder)
+        trial_ids, problems = _check(listing)
+        if not (problems and listing.is_outdated()):
+            return trial_ids, problems
 
 
-def stored_row(folder: Path, place: Place) -> dict[str, Any]:
-    return dict(_row(folder, place).to_pylist()[0])
+def stored_rows(folder: Path, trial_ids: list[str]) -> list[dict[str, Any]]:
+    def read(listing: Listing) -> list[dict[str, Any]]:
+        pieces = (each for _, path in listing.parts("trials") for each in rows_of(path, trial_ids))
+        return [*{row["trial_id"]: row for piece in pieces for row in piece.to_pylist()}.values()]
+
+    return steadily(folder, read)
 
 
 def _bits(column: pa.ChunkedArray) -> Any:
     if pa.types.is_list(column.type):
         column = pc.list_flatten(column)
-    if pa.types.is_floating(column.type):
+    if pa.types.is_floating(column.type) or pa.types.is_integer(column.type):
         return np.asarray(column.to_numpy()).tobytes()
-    return column.to_pylist()
+    return column.unique().to_pylist()
 
 
-def differences(folder: Path, place: Place, trial: Trial, result: Result) -> list[str]:
-    """The columns in which the stored trial and its trace differ from this result."""
-    mine = pc.field("trial_id") == trial.id
-    parts = [files.read(path).filter(mine) for path in files.trace_files(folder, place.batch)]
+def _differing(old: pa.Table, new: pa.Table) -> list[str]:
+    compared = (name for name in old.column_names if name not in CIRCUMSTANCES)
+    return [name for name in compared if _bits(old[name]) != _bits(new[name].cast(old[name].type))]
+
+
+def differences(folder: Path, row: dict[str, Any], trial: Trial, result: Result) -> Iterator[str]:
+    """The columns in which the stored trial and its details differ from this result."""
     fresh = trials_table([trial], [result])
-    pairs = {
-        "": (_row(folder, place), fresh),
-        "the trace's ": (
-            pa.concat_tables([TRACES.empty_table(), *parts]),
-            traces_table(fresh, [result]),
-        ),
-    }
-    return [
-        prefix + name
-        for prefix, (old, new) in pairs.items()
-        for name in new.column_names
-        if name not in CIRCUMSTANCES and _bits(old[name]) != _bits(new[name])
-    ]
+    yield from _differing(pa.Table.from_pylist([row], TRIALS), fresh)
+    for dataset, number in DETAILS.items():
+        try:
+            old = steadily(folder, lambda now, name=dataset: read_rows(now, name, {trial.id}))  # type: ignore[misc]
+        except DamagedFile:  # check_whole names it
+            continue
+        if len(old):
+            new = details_table(dataset, fresh, [result])
+            if len(old) > MOST_ROWS:  # format version 1 kept every row
+                old = old.filter(pc.is_in(old[number], new[number].combine_chunks()))
+            yield from (f"the {dataset}' {name}" for name in _differing(old, new))

@@ -1,13 +1,13 @@
 """What a results folder holds already, set against a plan."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import pyarrow as pa
 
-from defarm.store import files
+from defarm.store.batches import read_dataset
 from defarm.store.schema import FAILURES, TRIALS
 from defarm.trial.cell import CELL_KEY, KEY, Cell, Plan
 
@@ -35,7 +35,7 @@ class Stored(NamedTuple):
 def stored_trials(folder: Path) -> list[Stored]:
     schema = pa.schema(TRIALS.field(name) for name in [*_DESCRIBING, "seed"])
     texts = [field.name for field in schema if field.type == pa.string()]
-    table = files.read_dataset(folder, "trials", schema, read_dictionary=texts)
+    table = read_dataset(folder, "trials", schema, read_dictionary=texts)
     groups = table.unify_dictionaries().group_by(_DESCRIBING).aggregate([("seed", "list")])
     columns = [groups[name].to_pylist() for name in [*_DESCRIBING, "seed_list"]]
     return [Stored(row[:4], *row[4:]) for row in zip(*columns, strict=True)]
@@ -46,6 +46,12 @@ def seeds_by_cell(stored: list[Stored]) -> dict[tuple[Any, ...], set[int]]:
     for group in stored:
         seeds.setdefault(group.key, set()).update(group.seeds)
     return seeds
+
+
+def count_among(seeds: Collection[int], planned: Sequence[int]) -> int:
+    if isinstance(planned, range):  # it may be far longer
+        return sum(seed in planned for seed in seeds)
+    return len(set(planned).intersection(seeds))
 
 
 def missing(plan: Plan, stored: list[Stored]) -> Plan:
@@ -59,11 +65,11 @@ def missing(plan: Plan, stored: list[Stored]) -> Plan:
 
 def last_failures(folder: Path) -> dict[tuple[Any, ...], dict[str, Any]]:
     """The latest failed attempt of each trial that ever had one, by its key."""
-    rows = files.read_dataset(folder, "failures", FAILURES).to_pylist()
+    rows = read_dataset(folder, "failures", FAILURES).sort_by("attempt").to_pylist()
     return {tuple(row[name] for name in KEY): row for row in rows}
 
 
-def _difference(old_json: str, new_json: str) -> str | None:
+def difference(old_json: str, new_json: str) -> str | None:
     if old_json == new_json:
         return None
     old, new = json.loads(old_json), json.loads(new_json)
@@ -83,10 +89,10 @@ def conflicts(plan: Plan, stored: list[Stored]) -> Iterator[tuple[Stored, str]]:
     by_key = {key: cell for cell in plan for key in (cell.key, cell.key[:3])}
     for group in stored:
         label, function, dimension, _ = group.key
-        if label in by_label and (change := _difference(group.params, by_label[label].params_json)):
+        if label in by_label and (change := difference(group.params, by_label[label].params_json)):
             yield group, f"{label!r} has results with other settings: {change}"
         elif (cell := by_key.get(group.key) or by_key.get(group.key[:3])) and (
-            change := _difference(group.settings, cell.settings_json)
+            change := difference(group.settings, cell.settings_json)
         ):
             where = f"on {function} at dimension {dimension}"
             yield group, f"{label!r} has results {where} with other settings: {change}"

@@ -1,4 +1,4 @@
-"""Putting a results folder right after a crash, and moving rows aside for --replace."""
+"""Putting a results folder right after a crash or a loss, and moving rows aside."""
 
 import json
 import os
@@ -6,86 +6,128 @@ from collections.abc import Iterator
 from datetime import UTC, datetime
 from pathlib import Path
 
-import pyarrow as pa
-import pyarrow.compute as pc
-
 from defarm.store import files
-from defarm.store.encoding import to_parquet
+from defarm.store.batches import SUSPECT, Header, Listing
 from defarm.store.files import DamagedFile
-from defarm.store.schema import SCHEMAS
+from defarm.store.joining import rows_of
+from defarm.store.manifest import MANIFEST
+from defarm.store.schema import DETAILS, SCHEMAS
 
-_JOURNAL = "replacing.json"
+JOURNAL = "replacing.json"
 
 
 def _stamp() -> str:
     return datetime.now(UTC).strftime("%Y%m%dT%H%M%S.%fZ")
 
 
-def _check(paths: list[Path], in_full: bool) -> None:
-    """Opening a file finds a truncation. Only reading it finds a bad page."""
-    for path in paths:
-        with files.opened(path) as file:
-            if in_full:
-                file.read()
+def _ids_in(paths: list[Path]) -> set[str]:
+    pieces = (piece for path in paths for piece in files.in_pieces(path, ["trial_id"]))
+    return {name for piece in pieces for name in piece["trial_id"].unique().to_pylist()}
 
 
-def _set_aside(folder: Path, paths: list[Path]) -> Path:
-    destination = folder / "damaged" / _stamp()
-    for path in paths:
-        (destination / path.parent.name).mkdir(parents=True, exist_ok=True)
-        os.replace(path, destination / path.parent.name / path.name)
-    return destination
+class _Mender:
+    def __init__(self, folder: Path) -> None:
+        self.listing, self.in_full = Listing(folder), (folder / SUSPECT).exists()
+        self.aside = folder / "damaged" / _stamp()
+        self.lost: list[str] = []
+
+    def check(self, path: Path) -> DamagedFile | None:
+        try:
+            with files.opened(path):
+                pass
+            for _ in files.in_pieces(path) if self.in_full else ():
+                pass
+        except DamagedFile as error:
+            return error
+        return None
+
+    def set_aside(self, paths: list[Path]) -> None:
+        for path in filter(Path.exists, paths):
+            (self.aside / path.parent.name).mkdir(parents=True, exist_ok=True)
+            os.replace(path, self.aside / path.parent.name / path.name)
+
+    def mend_details(self, batch: int, path: Path) -> None:
+        """The trials stay. Their file notes which of them have lost their traces."""
+        header = Header.read(path)
+        found = (self.check(each) for each in self.listing.all_details(batch, header))
+        if not (errors := list(filter(None, found))):
+            return
+        self.lost += [error.fact for error in errors]
+        self.set_aside([error.path for error in errors])
+        header.lost_files += [f"{error.path.parent.name}/{error.path.name}" for error in errors]
+        trial_ids, lost = _ids_in([path]), set(header.lost_trials)
+        for dataset in {error.path.parent.name for error in errors}:
+            lost |= trial_ids - _ids_in(self.listing.details(batch, header, dataset))
+        header.lost_trials = sorted(lost)
+        files.write_pieces(path, files.in_pieces(path), header.metadata())
 
 
 def set_aside_damaged(folder: Path) -> Iterator[str]:
-    """Removes uncommitted files, and sets aside each batch with a damaged one. Says which."""
-    in_full = (folder / files.SUSPECT).exists()
-    traces: dict[int, list[Path]] = {}
-    for batch, path in files.parts(folder, "traces"):
-        traces.setdefault(batch, []).append(path)
+    """Removes uncommitted files, and sets damaged ones aside. Says which."""
+    mender = _Mender(folder)
+    details: dict[int, list[Path]] = {}
+    for dataset in DETAILS:
+        for batch, path in mender.listing.parts(dataset):
+            details.setdefault(batch, []).append(path)
     for dataset in ("trials", "failures"):
-        for batch, path in files.parts(folder, dataset):
-            beside = traces.pop(batch, []) if dataset == "trials" else []
-            try:
-                _check(
-                    [path, *(files.trace_files(folder, batch) if dataset == "trials" else [])],
-                    in_full,
-                )
-            except DamagedFile as error:
-                aside = _set_aside(folder, [path, *beside])
-                what = str(error).rpartition(";")[0]
-                yield f"{what}. Its batch is set aside in {aside}, and those trials run again."
-    for path in (path for paths in traces.values() for path in paths):
+        for batch, path in mender.listing.parts(dataset):
+            beside = details.pop(batch, []) if dataset == "trials" else []
+            if error := mender.check(path):
+                mender.set_aside([path, *beside])
+                yield f"{error.fact}. It is set aside in {mender.aside}, and its trials run again."
+            elif dataset == "trials":
+                mender.mend_details(batch, path)
+    if mender.lost:
+        more = f", as are {len(mender.lost) - 1:,} more files" if len(mender.lost) > 1 else ""
+        yield f"{mender.lost[0]}{more}. Final results stay, until a job runs those trials again."
+    for path in (path for paths in details.values() for path in paths):
         path.unlink()
-    (folder / files.SUSPECT).unlink(missing_ok=True)
+    (folder / SUSPECT).unlink(missing_ok=True)
     for dataset in SCHEMAS:
         (folder / dataset / files.UNFINISHED).unlink(missing_ok=True)
 
 
-def begin_replacing(folder: Path, trial_ids: list[str]) -> None:
+def begin_moving(folder: Path, trial_ids: list[str], into: str) -> None:
     """Writes down the intention first, so that any later writer can see it through."""
-    journal = {"into": f"replaced/{_stamp()}", "trial_ids": trial_ids}
-    files.write_whole(folder / _JOURNAL, json.dumps(journal).encode())
+    journal = {"into": f"{into}/{_stamp()}", "trial_ids": trial_ids}
+    files.write_whole(folder / JOURNAL, json.dumps(journal).encode())
     files.sync_folder(folder)
 
 
-def finish_replacing(folder: Path) -> Path | None:
-    """Moves the journal's trials out of every file. Each step can be done twice."""
-    if not (folder / _JOURNAL).exists():
+def _move_rows(path: Path, leaving: set[str], destination: Path) -> None:
+    header = Header.read(path) if path.parent.name == "trials" else None
+    aside = destination / path.parent.name / path.name
+    if not aside.exists():
+        files.write_pieces(aside, rows_of(path, leaving), header.metadata() if header else None)
+        files.sync_folder(aside.parent)
+    if not leaving:
+        return
+    if header:
+        header.lost_trials = [name for name in header.lost_trials if name not in leaving]
+    files.write_pieces(
+        path, rows_of(path, leaving, invert=True), header.metadata() if header else None
+    )
+
+
+def finish_moving(folder: Path) -> Path | None:
+    """Moves the journal's trials into a results folder of their own.
+
+    Each step can be done twice.
+    """
+    if not (folder / JOURNAL).exists():
         return None
-    journal = json.loads((folder / _JOURNAL).read_bytes())
-    destination, trial_ids = folder / journal["into"], pa.array(journal["trial_ids"], pa.string())
+    journal, listing = json.loads((folder / JOURNAL).read_bytes()), Listing(folder)
+    destination, trial_ids = folder / journal["into"], set(journal["trial_ids"])
     for dataset in SCHEMAS:  # trials first: a trial is never left without its trace
         (destination / dataset).mkdir(parents=True, exist_ok=True)
-        for _, path in files.parts(folder, dataset):
-            leaving = pc.is_in(files.read(path, ["trial_id"])["trial_id"], trial_ids)
-            if pc.any(leaving).as_py():
-                with files.opened(path) as file:
-                    table, metadata = file.read(), file.metadata.metadata
-                aside = destination / dataset / path.name
-                files.write_whole(aside, to_parquet(table.filter(leaving), metadata))
-                files.sync_folder(aside.parent)
-                files.write_whole(path, to_parquet(table.filter(pc.invert(leaving)), metadata))
-        files.sync_folder(folder / dataset)
-    (folder / _JOURNAL).unlink()
+        moved = {batch for batch, _ in Listing(destination).parts("trials")}
+        for batch, path in listing.parts(dataset):
+            if dataset in DETAILS and batch not in moved:
+                continue
+            if (leaving := trial_ids & _ids_in([path])) or dataset in DETAILS:
+                _move_rows(path, leaving, destination)
+        if (folder / dataset).exists():
+            files.sync_folder(folder / dataset)
+    files.write_whole(destination / MANIFEST, (folder / MANIFEST).read_bytes())
+    (folder / JOURNAL).unlink()
     return destination

@@ -1,4 +1,4 @@
-"""The columns of the three datasets. docs/results.md explains them."""
+"""The columns of the four datasets. docs/results.md explains them."""
 
 import pyarrow as pa
 
@@ -48,6 +48,9 @@ TRACES = pa.schema(
         "diversity": _REAL,
     }
 )
+IMPROVEMENTS = pa.schema(
+    _KEY | {"improvement": _WHOLE, "evaluations": _WHOLE, "best_value": _REAL, "best_error": _REAL}
+)
 FAILURES = pa.schema(
     _KEY
     | {
@@ -58,7 +61,9 @@ FAILURES = pa.schema(
         "time": pa.timestamp("ms", "UTC"),
     }
 )
-SCHEMAS = {"trials": TRIALS, "traces": TRACES, "failures": FAILURES}
+SCHEMAS = {"trials": TRIALS, "traces": TRACES, "improvements": IMPROVEMENTS, "failures": FAILURES}
+# The datasets with many rows for a trial, and the column that numbers those rows.
+DETAILS = {"traces": "generation", "improvements": "improvement"}
 KEY_COLUMNS = list(_KEY)
 
 # What may differ between two runs of one trial.

@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from defarm.store.currency import Currency
-from defarm.store.inventory import last_failures, seeds_by_cell, stored_trials
+from defarm.store.inventory import count_among, last_failures, seeds_by_cell, stored_trials
 from defarm.store.manifest import read_manifest
 from defarm.trial.cell import KEY, cause_of
 
@@ -15,7 +15,7 @@ def status(folder: Path) -> dict[str, Any]:
     stored = stored_trials(folder)
     finished, planned = seeds_by_cell(stored), dict(manifest.planned())
     total = sum(map(len, planned.values()))
-    done = sum(len(finished[key].intersection(planned.get(key, ()))) for key in finished)
+    done = sum(count_among(seeds, planned.get(key, ())) for key, seeds in finished.items())
 
     causes: dict[str, dict[str, Any]] = {}
     for (*cell, seed), row in last_failures(folder).items():

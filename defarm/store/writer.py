@@ -1,7 +1,6 @@
 """The one writer of a results folder."""
 
 import errno
-import json
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -13,10 +12,13 @@ import pyarrow as pa
 from filelock import FileLock, Timeout
 
 from defarm.errors import DefarmError, RunStopped
-from defarm.store import files, recovery
-from defarm.store.encoding import Chunk, key_of, to_parquet
+from defarm.store import compaction, files, recovery
+from defarm.store.batches import EMPTY, Header, Listing, part_name, read_dataset, suspect
+from defarm.store.compaction import Compaction, finish_swap
+from defarm.store.encoding import Chunk, joined, key_of, to_parquet
+from defarm.store.files import DamagedFile
 from defarm.store.manifest import JOB_COPY, MANIFEST, Manifest, read_manifest
-from defarm.store.schema import FAILURES, SCHEMAS
+from defarm.store.schema import DETAILS, FAILURES, SCHEMAS
 from defarm.trial.cell import Failure, Trial
 
 
@@ -54,15 +56,17 @@ def writing(folder: Path, say: Callable[[str], None]) -> Iterator["Writer"]:
         raise DefarmError(f"{folder} is busy: another defarm is writing to it") from None
     except OSError as error:
         raise _disk_error(folder, error) from None
+    writer = Writer(folder)
     try:
-        writer = Writer(folder)
         if check_destination(folder):
             with writer.on_disk():
+                finish_swap(folder)
                 for message in recovery.set_aside_damaged(folder):
                     say(message)
-                recovery.finish_replacing(folder)
+                recovery.finish_moving(folder)
         yield writer
     finally:
+        writer.abandon_compaction()
         lock.release()
 
 
@@ -71,12 +75,16 @@ class Writer:
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
-        self._batch = 0
+        self._batch = self._files = 0
         self._attempts: Counter[str] = Counter()
+        self._compaction: Compaction | None = None
+        self._may_compact = True
+        self._begin_batch()
+
+    def _begin_batch(self) -> None:
+        self._header = Header(dict.fromkeys(DETAILS, 0))
         self._trials: list[pa.RecordBatch] = []
-        self._short_traces: list[pa.Table] = []
-        self._trace_files = 0
-        self._records: dict[str, Any] = {}
+        self._short: dict[str, list[pa.Table]] = {dataset: [] for dataset in DETAILS}
         self._failures: list[dict[str, Any]] = []
 
     @contextmanager
@@ -84,45 +92,46 @@ class Writer:
         try:
             yield
         except OSError as error:
-            self._trials, self._short_traces, self._failures = [], [], []
+            self._begin_batch()
             raise _disk_error(self.folder, error) from None
 
     def begin(self, manifest: Manifest, job_text: str | None = None) -> None:
         """Records the job, and sees to it that each dataset can be read, even while empty."""
+        self.record(manifest)
         with self.on_disk():
-            manifest.write(self.folder)
             if job_text is not None:
                 files.write_whole(self.folder / JOB_COPY, job_text.encode())
-            for dataset in ("traces", "trials", "failures"):
-                (self.folder / dataset).mkdir(exist_ok=True)
-                empty = self.folder / dataset / "columns.parquet"
-                content = to_parquet(SCHEMAS[dataset].empty_table())
-                if not empty.exists() or empty.stat().st_size != len(content):
-                    files.write_whole(empty, content)
-        batches = [batch for name in SCHEMAS for batch, _ in files.parts(self.folder, name)]
-        self._batch = max(batches, default=0) + 1
-        failed = files.read_dataset(self.folder, "failures", pa.schema([FAILURES.field(0)]))
+            make_datasets(self.folder)
+        listing = Listing(self.folder)
+        self._batch, self._files = listing.last_batch() + 1, listing.count()
+        failed = read_dataset(self.folder, "failures", pa.schema([FAILURES.field(0)]))
         self._attempts = Counter(failed["trial_id"].to_pylist())
 
-    def move_aside(self, trial_ids: list[str]) -> Path | None:
+    def record(self, manifest: Manifest) -> None:
         with self.on_disk():
-            recovery.begin_replacing(self.folder, trial_ids)
-            return recovery.finish_replacing(self.folder)
+            manifest.write(self.folder)
 
-    def _write_traces(self, content: bytes) -> None:
-        files.write_whole(
-            files.part(self.folder, "traces", self._batch, self._trace_files), content
-        )
-        self._trace_files += 1
+    def move_aside(self, trial_ids: list[str], into: str = "replaced") -> Path | None:
+        with self.on_disk():
+            recovery.begin_moving(self.folder, trial_ids, into)
+            return recovery.finish_moving(self.folder)
+
+    def _write(self, dataset: str, content: bytes) -> None:
+        piece = self._header.pieces.get(dataset)
+        files.write_whole(self.folder / dataset / part_name(self._batch, piece), content)
+        self._files += 1
+        if piece is not None:
+            self._header.pieces[dataset] += 1
 
     def add(self, chunk: Chunk) -> None:
-        if isinstance(chunk.traces, bytes):
-            with self.on_disk():
-                self._write_traces(chunk.traces)
-        else:
-            self._short_traces.append(chunk.traces)
+        for dataset, rows in chunk.details.items():
+            if isinstance(rows, bytes):
+                with self.on_disk():
+                    self._write(dataset, rows)
+            else:
+                self._short[dataset].append(rows)
         self._trials.append(chunk.trials())
-        self._records |= chunk.records
+        self._header.records |= chunk.records
 
     def add_failure(self, trial: Trial, failure: Failure, host: str | None) -> None:
         self._attempts[trial.id] += 1
@@ -134,18 +143,59 @@ class Writer:
         if not (self._trials or self._failures):
             return
         with self.on_disk():
-            if self._short_traces:
-                merged = pa.concat_tables(self._short_traces).unify_dictionaries().combine_chunks()
-                self._write_traces(to_parquet(merged))
+            for dataset, tables in self._short.items():
+                if tables:
+                    self._write(dataset, to_parquet(joined(tables)))
+                if self._header.pieces[dataset]:
+                    files.sync_folder(self.folder / dataset)
             if self._trials:
-                files.sync_folder(self.folder / "traces")
                 table = pa.Table.from_batches(self._trials).combine_chunks()
-                metadata = {files.TRACE_FILES: str(self._trace_files)}
-                metadata |= {files.RECORDS: json.dumps(self._records)} if self._records else {}
-                content = to_parquet(table, metadata)
-                files.write_whole(files.part(self.folder, "trials", self._batch), content)
+                self._write("trials", to_parquet(table, self._header.metadata()))
             if self._failures:
-                content = to_parquet(pa.Table.from_pylist(self._failures, FAILURES))
-                files.write_whole(files.part(self.folder, "failures", self._batch), content)
-        self._trials, self._short_traces, self._failures = [], [], []
-        self._batch, self._trace_files, self._records = self._batch + 1, 0, {}
+                self._write("failures", to_parquet(pa.Table.from_pylist(self._failures, FAILURES)))
+        self._batch += 1
+        self._begin_batch()
+        self._compact(seconds=0)
+
+    def _compact(self, seconds: float) -> bool:
+        """Between batches. Says whether there is more to do."""
+        if running := self._compaction:
+            running.join(seconds)
+            if running.is_alive():
+                return True
+            self._compaction, before = None, self._files
+            with self.on_disk():
+                try:
+                    running.finish()
+                except DamagedFile:  # the next writer mends it
+                    suspect(self.folder)
+            self._files = Listing(self.folder).count()
+            self._may_compact = self._files < before
+        if self.has_many_files and self._may_compact:
+            with self.on_disk():
+                self._compaction = Compaction(Listing(self.folder), self._batch)
+            self._batch += 1
+            self._compaction.start()
+        return self._compaction is not None
+
+    @property
+    def has_many_files(self) -> bool:
+        return self._files > compaction.MOST_FILES
+
+    def compact(self) -> None:
+        """Leaves the folder with few files. Call it once all is committed."""
+        while self._compact(seconds=0.2):
+            pass
+
+    def abandon_compaction(self) -> None:
+        if self._compaction:
+            self._compaction.abandon()
+            self._compaction = None
+
+
+def make_datasets(folder: Path) -> None:
+    for dataset in reversed(SCHEMAS):
+        (folder / dataset).mkdir(exist_ok=True)
+        empty, content = folder / dataset / EMPTY, to_parquet(SCHEMAS[dataset].empty_table())
+        if not empty.exists() or empty.stat().st_size != len(content):
+            files.write_whole(empty, content)

@@ -108,8 +108,14 @@ class Result(NamedTuple):
     init_digest: str
     seconds: float
     trace: dict[str, Any]  # column: array. Columns that do not apply are left out
+    improvements: dict[str, Any] | None = None  # likewise
     function_record: Record | None = None
     algorithm_record: Record | None = None
+
+    @property
+    def generations(self) -> int:
+        """A trace has their numbers only if it was thinned."""
+        return int(self.trace.get("generation", range(len(self.trace["evaluations"])))[-1])
 
     @property
     def source_hash(self) -> str | None:

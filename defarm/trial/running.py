@@ -11,6 +11,7 @@ import numpy as np
 
 from defarm.algorithms.parameters import Parameters
 from defarm.algorithms.registry import ALGORITHMS
+from defarm.core.logs import row_numbers
 from defarm.core.objective import Objective
 from defarm.core.repair import Repair
 from defarm.core.run import Outcome, Stop, new_run, outcome
@@ -91,7 +92,7 @@ class _Setup:
             raise RuntimeError("the algorithm returned without calling run.evaluate")
         if not math.isfinite(ended.best_value):
             raise ArithmeticError(f"none of {ended.evaluations} evaluations gave a finite value")
-        rows, asked = ended.trace, self.cell.settings.trace
+        rows, asked = ended.trace[0], self.cell.settings.trace
         trace = {
             "evaluations": rows["evaluations"].copy(),
             "best_value": self.sign * rows["best"] + self.bias,
@@ -102,6 +103,8 @@ class _Setup:
             trace["mean_value"] = self.sign * rows["mean"] + self.bias
         if "diversity" in asked and self.parameters:
             trace["diversity"] = rows["diversity"].copy()
+        if len(rows) < ended.trace[1]:
+            trace["generation"] = row_numbers(*ended.trace)
         return Result(
             ended.evaluations,
             ended.local_searches,
@@ -114,7 +117,18 @@ class _Setup:
             digest,
             seconds,
             trace,
+            self._improvements(ended),
         )
+
+    def _improvements(self, ended: Outcome) -> dict[str, Any]:
+        rows = ended.improvements[0]
+        found = {
+            "improvement": row_numbers(*ended.improvements),
+            "evaluations": rows["evaluations"].copy(),
+        }
+        if math.isnan(self.optimum):
+            return found | {"best_value": self.sign * rows["best"] + self.bias}
+        return found | {"best_error": rows["best"] - self.optimum}
 
 
 _setup = lru_cache(maxsize=64)(_Setup)

@@ -1,0 +1,133 @@
+"""Exact and permutation distributions, for samples too small or too tied for an approximation."""
+
+import itertools
+import math
+from collections.abc import Callable
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+DRAWS = 19_999  # at random, from a fixed seed, where there are more arrangements than this
+MOST_EXACT_PAIRS = 200
+_CLOSE = 1 - 1e-9  # an arrangement that ties with the observed one counts as no less extreme
+
+
+def signed_rank_p(differences: Any) -> float:
+    """Two-sided. Zeros are left out, and tied sizes share their mean rank."""
+    differences = differences[differences != 0]
+    if len(differences) > MOST_EXACT_PAIRS:
+        return float(stats.wilcoxon(differences, correction=True).pvalue)
+    ranks = np.rint(2 * stats.rankdata(np.abs(differences))).astype(int)
+    smaller = min(ranks[differences > 0].sum(), ranks[differences < 0].sum())
+    chances = np.zeros(smaller + 1)  # of each sum of the ranks that get a plus
+    chances[0] = 1
+    for rank in ranks:
+        chances[rank:] = chances[rank:] + chances[: max(len(chances) - rank, 0)]
+        chances /= 2
+    return min(1.0, 2 * float(chances.sum()))
+
+
+@lru_cache(maxsize=8)
+def _signs(count: int) -> Any:
+    if 2**count <= DRAWS:
+        return np.array(list(itertools.product((-1.0, 1.0), repeat=count)))
+    return np.random.default_rng(0).choice([-1.0, 1.0], (DRAWS, count))
+
+
+@lru_cache(maxsize=8)
+def _splits(first: int, second: int) -> Any:
+    """In each row, the values that go to the first sample have a 1."""
+    total = first + second
+    if math.comb(total, first) > DRAWS:
+        row = np.arange(total) < first
+        return np.random.default_rng(0).permuted(np.tile(row, (DRAWS, 1)), axis=1).astype(float)
+    members = np.array(list(itertools.combinations(range(total), first)))
+    rows = np.zeros((len(members), total))
+    np.put_along_axis(rows, members, 1, axis=1)
+    return rows
+
+
+def share_as_extreme(statistics: Any, observed: float) -> float:
+    """0 if it is beyond all that were drawn, which then cannot tell how rare it is."""
+    count = int((~(statistics < observed * _CLOSE)).sum())
+    is_drawn = len(statistics) == DRAWS
+    return (count + is_drawn) / (len(statistics) + is_drawn) if count else 0.0
+
+
+def paired_p(base: Any, rival: Any) -> float:
+    """By flipping signs. The paired t grows with the size of the sum."""
+    return share_as_extreme(np.abs(_signs(len(base)) @ (base - rival)), abs((base - rival).sum()))
+
+
+def _split_p(first: int, second: int, statistic: Callable[[Any], Any]) -> float:
+    as_observed = (np.arange(first + second) < first)[np.newaxis].astype(float)
+    return share_as_extreme(statistic(_splits(first, second)), statistic(as_observed)[0])
+
+
+def rank_sum_p(base: Any, rival: Any) -> float:
+    ranks = stats.rankdata(np.concatenate([base, rival]))
+    return _split_p(len(base), len(rival), lambda rows: np.abs(rows @ (ranks - ranks.mean())))
+
+
+def welch_p(base: Any, rival: Any) -> float:
+    values, n, m = np.concatenate([base, rival]), len(base), len(rival)
+    values = values - values.mean()
+
+    def t(rows: Any) -> Any:
+        sums, squares = rows @ values, rows @ values**2
+        spread = (squares - sums**2 / n) / (n * (n - 1))
+        spread += (values @ values - squares - sums**2 / m) / (m * (m - 1))
+        return np.abs(sums) / np.sqrt(np.maximum(spread, 1e-14 * values @ values))
+
+    return _split_p(n, m, t)
+
+
+def rank_difference_p(difference: float, algorithms: int, problems: int) -> float:
+    """That two algorithms' rank sums are this far apart, if each problem ranks them at random."""
+    steps = np.arange(1 - algorithms, algorithms)
+    one = np.where(steps == 0, 0, algorithms - np.abs(steps)) / (algorithms * (algorithms - 1))
+    chances = np.ones(1)
+    for _ in range(problems):
+        chances = np.convolve(chances, one)
+    sums = np.arange(len(chances)) - len(chances) // 2
+    return min(1.0, float(chances[np.abs(sums) >= math.floor(abs(difference) + 1e-9)].sum()))
+
+
+def shuffled_rank_sums(ranks: Any) -> Any:
+    """The algorithms' rank sums, with each problem's ranks dealt at random, many times over."""
+    random, sums = np.random.default_rng(0), np.zeros((DRAWS, ranks.shape[1]))
+    for row in ranks:
+        sums += random.permuted(np.broadcast_to(row, sums.shape), axis=1)
+    return sums
+
+
+@lru_cache(maxsize=8)
+def untied_rank_sums(algorithms: int, problems: int) -> Any:
+    return shuffled_rank_sums(np.tile(np.arange(1.0, algorithms + 1), (problems, 1)))
+
+
+def overclaims(approximate: Any, exact: Any, alpha: float) -> Any:
+    """Whether the approximation is significant at a usual level at which the exact p is not."""
+    levels = np.array([alpha, 0.05, 0.01])[:, np.newaxis]
+    return ((approximate < levels) & (levels <= exact)).any(axis=0)
+
+
+def holm(p_values: Any) -> Any:
+    """Holm's step-down adjustment. A NaN is no test, and stays NaN."""
+    p = np.asarray(p_values, float)
+    order = np.argsort(p)[: np.count_nonzero(~np.isnan(p))]
+    adjusted = np.full(len(p), np.nan)
+    adjusted[order] = np.minimum(np.maximum.accumulate(p[order] * np.arange(len(order), 0, -1)), 1)
+    return adjusted
+
+
+def checked(approximate: Any, exact: Any, alpha: float) -> tuple[Any, Any]:
+    """p and Holm's p: the usual ones, which a reader can recompute, unless they claim too much."""
+    exact = np.fmax(approximate, exact)
+    wrong = overclaims(approximate, exact, alpha) | overclaims(
+        holm(approximate), holm(exact), alpha
+    )
+    p = np.where(wrong, exact, approximate)
+    return p, np.where(overclaims(holm(p), holm(exact), alpha), holm(exact), holm(p))

@@ -1,0 +1,49 @@
+"""Whether runs were made as a paper made them. The paper's own jobs say how that was."""
+
+import json
+from collections.abc import Iterator
+from functools import cache
+from typing import Any
+
+from defarm.algorithms.registry import ALGORITHMS
+from defarm.job.planning import plan_job
+from defarm.job.reading import read_job
+from defarm.job.templates import template_paths
+from defarm.trial.cell import Cell
+
+_OF_THE_PROBLEM = ("bounds", "init_bounds")
+
+
+@cache
+def _cells(paper: str, table: int) -> dict[tuple[str, str, int], list[Cell]]:
+    found: dict[tuple[str, str, int], list[Cell]] = {}
+    for source in map(read_job, template_paths().values()):
+        claim = source.document.get("reproduces", {})
+        if claim.get("paper") == paper and table in claim["tables"]:
+            for cell in plan_job(source).plan:
+                found.setdefault(cell.key[:3], []).append(cell)
+    return found
+
+
+def _departures(cell: Cell, params: dict[str, Any], settings: dict[str, Any]) -> Iterator[str]:
+    entry = ALGORITHMS.get(params["use"])
+    if not entry or entry.family is not ALGORITHMS[cell.params["use"]].family:
+        yield "algorithm"
+    yield from (key for key in params if key != "use" and params[key] != cell.params.get(key))
+    printed = json.loads(cell.settings_json)
+    if settings["bounds"]:
+        yield from (key for key in (*_OF_THE_PROBLEM, "repair") if settings[key] != printed[key])
+    if settings["stop_at_target"] and not printed["stop_at_target"]:
+        yield "stop_at_target"
+
+
+def departure(paper: str, row: Any, run: Any) -> str | None:
+    """The first setting in which a run is not the one behind this printed figure."""
+    if not (cells := _cells(paper, row.table).get((row.algorithm, row.function, row.dimension))):
+        return None
+    if not (cell := next((each for each in cells if each.population == run.population), None)):
+        return "population"
+    found = _departures(cell, json.loads(run.params), json.loads(run.settings))
+    return next(
+        (key for key in found if (key, row.measure) != ("stop_at_target", "evaluations")), None
+    )

@@ -1,0 +1,9 @@
+"""How large a job may be."""
+
+MAX_TRIALS = 10_000_000
+MAX_CELLS = 100_000
+MAX_LABELS = 10_000
+MAX_BUDGET = 10**12
+MAX_POPULATION = 1_000_000
+MAX_COORDINATES = 50_000_000  # population times dimension
+MAX_DEPTH = 50  # of keys and lists within each other

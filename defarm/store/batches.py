@@ -1,0 +1,173 @@
+"""Which files make up a results folder.
+
+Batch N is traces/part-N-0.parquet, part-N-1, ..., the same in improvements/, and then
+trials/part-N.parquet. Each appears by an atomic rename, and the last one commits the batch: its
+metadata says how many of the others there are.
+"""
+
+import json
+import os
+import re
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, TypeVar
+
+import pyarrow as pa
+
+from defarm.errors import DefarmError
+from defarm.own.record import Record
+from defarm.store import files
+from defarm.store.files import DamagedFile
+from defarm.store.schema import DETAILS, SCHEMAS
+
+SUSPECT = ".suspect"  # a reader met damage, so the next writer reads every file in full
+STAGE = ".compacting"  # it holds a batch that is to take the place of others
+SWAP = "swap.json"  # in the stage, once that batch is whole: the names that leave and come
+EMPTY = "columns.parquet"
+
+_COUNTS = {"traces": b"defarm_trace_files", "improvements": b"defarm_improvement_files"}
+_RECORDS, _LOST = b"defarm_sources", b"defarm_lost"
+_PART = re.compile(r"part-(\d+)(-\d+)?\.parquet")
+
+T = TypeVar("T")
+
+
+def part_name(batch: int, piece: int | None = None) -> str:
+    return f"part-{batch:06d}{'' if piece is None else f'-{piece}'}.parquet"
+
+
+@dataclass
+class Header:
+    """The metadata of a trials file."""
+
+    pieces: dict[str, int] = field(default_factory=dict)  # by dataset
+    records: dict[str, Any] = field(default_factory=dict)  # what each source hash stands for
+    lost_files: list[str] = field(default_factory=list)  # "traces/part-000001-0.parquet"
+    lost_trials: list[str] = field(default_factory=list)  # those that had rows in these
+
+    def metadata(self) -> dict[bytes, str]:
+        found = {key: str(self.pieces.get(dataset, 0)) for dataset, key in _COUNTS.items()}
+        if self.records:
+            found[_RECORDS] = json.dumps(self.records)
+        if self.lost_files or self.lost_trials:
+            found[_LOST] = json.dumps([self.lost_files, self.lost_trials])
+        return found
+
+    @staticmethod
+    def read(path: Path) -> "Header":
+        with files.opened(path) as file:
+            given = file.metadata.metadata or {}
+        try:
+            pieces = {dataset: int(given.get(key, 0)) for dataset, key in _COUNTS.items()}
+            lost = json.loads(given.get(_LOST, "[]"))
+            return Header(pieces, json.loads(given.get(_RECORDS, "{}")), *lost)
+        except (ValueError, TypeError):
+            raise DamagedFile(path) from None
+
+
+def read_swap(folder: Path) -> dict[str, list[str]] | None:
+    with suppress(FileNotFoundError, NotADirectoryError):
+        return dict(json.loads((folder / STAGE / SWAP).read_bytes()))
+    return None
+
+
+def _names(folder: Path) -> set[str]:
+    found: set[str] = set()
+    for dataset in SCHEMAS:
+        with suppress(FileNotFoundError, NotADirectoryError):
+            names = os.listdir(folder / dataset)
+            found.update(f"{dataset}/{name}" for name in names if not name.startswith((".", "_")))
+    return found
+
+
+def _committed(names: set[str]) -> set[str]:
+    return {name for name in names if name.startswith(("trials/part", "failures/part"))}
+
+
+class Listing:
+    """The files at one moment. A compaction that is under way counts as done."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder, names = folder, _names(folder)
+        while True:
+            swap, before, names = read_swap(folder), names, _names(folder)
+            if _committed(before) == _committed(names) and swap == read_swap(folder):
+                break
+        self._staged = set(swap["come"]) - names if swap else set()
+        self._names = (names - set(swap["leave"] if swap else ())) | self._staged
+        self._parts: dict[str, list[tuple[int, Path]]] = {dataset: [] for dataset in SCHEMAS}
+        self.strays = []
+        for name in sorted(self._names):
+            dataset, _, file = name.partition("/")
+            if match := _PART.fullmatch(file):
+                self._parts[dataset].append((int(match[1]), self.path(name)))
+            elif file.endswith(".parquet") and file != EMPTY:
+                self.strays.append(folder / name)
+
+    def path(self, name: str) -> Path:
+        return self.folder / STAGE / name if name in self._staged else self.folder / name
+
+    def parts(self, dataset: str) -> list[tuple[int, Path]]:
+        """The dataset's files with their batch numbers, in order."""
+        return sorted(self._parts[dataset], key=lambda part: part[0])
+
+    def count(self) -> int:
+        return sum(map(len, self._parts.values()))
+
+    def last_batch(self) -> int:
+        return max((batch for parts in self._parts.values() for batch, _ in parts), default=0)
+
+    def details(self, batch: int, header: Header, dataset: str) -> list[Path]:
+        """Those that the batch should have."""
+        names = (f"{dataset}/{part_name(batch, k)}" for k in range(header.pieces.get(dataset, 0)))
+        return [self.path(name) for name in names if name not in header.lost_files]
+
+    def all_details(self, batch: int, header: Header) -> list[Path]:
+        return [path for dataset in DETAILS for path in self.details(batch, header, dataset)]
+
+    def is_outdated(self) -> bool:
+        """Whether a writer has taken some of these files away since."""
+        now = Listing(self.folder)
+        return not self._names <= now._names or self._staged != now._staged
+
+    def read(self, dataset: str, schema: pa.Schema, **options: Any) -> pa.Table:
+        """The schema's columns, from every file."""
+        if self.strays:
+            raise DefarmError(
+                f"{self.strays[0]} was not written there by defarm, and pandas would read it with "
+                "the results. Move it away; `defarm merge` joins results folders"
+            )
+        tables = [files.read(path, schema.names, **options) for _, path in self.parts(dataset)]
+        return pa.concat_tables(tables) if tables else schema.empty_table()
+
+
+def suspect(folder: Path) -> None:
+    with suppress(OSError):
+        (folder / SUSPECT).touch()
+
+
+def steadily(folder: Path, read: Callable[[Listing], T]) -> T:
+    """Reads again if a writer has joined files meanwhile."""
+    while True:
+        listing = Listing(folder)
+        try:
+            return read(listing)
+        except DamagedFile:
+            if not listing.is_outdated():
+                suspect(folder)
+                raise
+
+
+def read_dataset(folder: Path, dataset: str, schema: pa.Schema, **options: Any) -> pa.Table:
+    return steadily(folder, lambda listing: listing.read(dataset, schema, **options))
+
+
+def read_headers(folder: Path) -> list[Header]:
+    return steadily(folder, lambda now: [Header.read(path) for _, path in now.parts("trials")])
+
+
+def read_records(folder: Path) -> dict[str, Record]:
+    plain = {key: each for header in read_headers(folder) for key, each in header.records.items()}
+    return {digest: Record.of(record) for digest, record in plain.items()}

@@ -1,0 +1,131 @@
+"""Reading traces and improvements trial by trial, with little in memory."""
+
+from collections.abc import Iterator
+from itertools import pairwise
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from defarm.store import files
+from defarm.store.batches import Header, Listing, steadily, suspect
+from defarm.store.files import DamagedFile
+from defarm.store.schema import SCHEMAS
+
+Columns = dict[str, Any]  # name: array
+
+
+def each_trial_in(
+    path: Path, columns: list[str], wanted: set[str] | None = None
+) -> Iterator[tuple[str, Columns]]:
+    """A trial's rows lie together, but may reach from one row group into the next."""
+    is_wanted = None if wanted is None else lambda ids: not wanted.isdisjoint(ids)
+    last: tuple[str, Columns] | None = None
+    for piece in filter(len, files.in_pieces(path, ["trial_id", *columns], is_wanted)):
+        ids = piece["trial_id"].combine_chunks()
+        codes, names = ids.indices.to_numpy(), ids.dictionary.to_pylist()
+        arrays = {name: piece[name].to_numpy() for name in columns}
+        for first, end in pairwise([0, *(np.flatnonzero(np.diff(codes)) + 1), len(codes)]):
+            trial_id = names[codes[first]]
+            rows = {name: array[first:end] for name, array in arrays.items()}
+            if last and last[0] == trial_id:
+                rows = {name: np.concatenate([last[1][name], rows[name]]) for name in columns}
+            elif last:
+                yield last
+            last = (trial_id, rows) if wanted is None or trial_id in wanted else None
+    if last:
+        yield last
+
+
+def batches_with(listing: Listing, trial_ids: set[str]) -> Iterator[tuple[int, Header, set[str]]]:
+    """Each batch that has some of these trials, and which."""
+    for batch, path in listing.parts("trials"):
+        if held := trial_ids.intersection(files.read(path, ["trial_id"])["trial_id"].to_pylist()):
+            yield batch, Header.read(path), held
+
+
+def held_in(folder: Path, dataset: str, trial_ids: set[str]) -> set[str]:
+    """Those of these trials that have rows there."""
+
+    def read(listing: Listing) -> set[str]:
+        found: set[str] = set()
+        for batch, header, held in batches_with(listing, trial_ids):
+            paths = listing.details(batch, header, dataset)
+            if dataset == "traces" and not header.lost_trials and all(map(Path.exists, paths)):
+                found |= held
+                continue
+            for path in paths:
+                try:
+                    for piece in files.in_pieces(path, ["trial_id"]):
+                        found |= held.intersection(piece["trial_id"].unique().to_pylist())
+                except DamagedFile:
+                    if listing.is_outdated():
+                        raise
+        return found
+
+    return steadily(folder, read)
+
+
+def stream(
+    folder: Path,
+    dataset: str,
+    trial_ids: set[str],
+    columns: list[str],
+    damage: list[str] | None = None,
+) -> Iterator[tuple[str, Columns]]:
+    """Each of these trials that has rows there, once.
+
+    Given a list, it notes damaged and missing files there and goes on. Else it raises.
+    """
+    left, listing = set(trial_ids), Listing(folder)
+    while left:
+        errors = []
+        try:
+            for batch, header, held in batches_with(listing, left):
+                for path in listing.details(batch, header, dataset):
+                    try:
+                        for trial_id, rows in each_trial_in(path, columns, held & left):
+                            left.discard(trial_id)
+                            yield trial_id, rows
+                    except DamagedFile as error:
+                        errors.append(error)
+        except DamagedFile as error:
+            errors.append(error)
+        if not errors:
+            return
+        if not listing.is_outdated():
+            suspect(folder)
+            if damage is None:
+                raise errors[0]
+            damage += [error.fact for error in errors]
+            return
+        listing = Listing(folder)
+
+
+def unreadable(listing: Listing, dataset: str) -> list[str]:
+    """What opening the dataset's files shows to be wrong."""
+    found: list[str] = []
+    for batch, trials in listing.parts("trials"):
+        for path in listing.details(batch, Header.read(trials), dataset):
+            try:
+                with files.opened(path):
+                    pass
+            except DamagedFile as error:
+                if not found and listing.is_outdated():
+                    raise
+                found.append(error.fact)
+    return found
+
+
+def read_rows(listing: Listing, dataset: str, trial_ids: set[str]) -> pa.Table:
+    schema, left = SCHEMAS[dataset], set(trial_ids)
+    tables = [schema.empty_table()]
+    for batch, header, held in batches_with(listing, left):
+        left -= held
+        wanted = pa.array(held, pa.string())
+        for path in listing.details(batch, header, dataset):
+            for piece in files.in_pieces(path, wanted=lambda ids, h=held: not h.isdisjoint(ids)):  # type: ignore[misc]
+                tables.append(piece.filter(pc.is_in(piece["trial_id"], wanted)).cast(schema))
+    return pa.concat_tables(tables)

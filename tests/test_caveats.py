@@ -1,0 +1,110 @@
+"""Whatever would mislead a reader is said, in every format and from Python."""
+
+import csv
+import io
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+from helpers import command, write
+from made_up import study
+
+import defarm
+
+
+def assert_said(text, *words):
+    for form in ("text", "markdown", "latex", "csv", "json"):
+        ended = command(*words, "--format", form)
+        assert text in ended.err and text in ended.out, (form, ended)
+    assert text in json.loads(ended.out)[0]["warnings"]
+
+
+def submit(out="s", **job):
+    usual = {"algorithms": ["de", "jde"], "seeds": 6, "population": 20, "budget": 4000}
+    problems = {"problems": {"functions": "sphere", "dimensions": 2}}
+    return defarm.submit(usual | problems | job, out, in_process=True)
+
+
+def test_a_plain_study_has_no_warning(here):
+    submit()
+    for word in ("table", "compare"):
+        ended = command(word, "s", "--format", "csv", "--at", 4000)
+        assert not ended.err and "warnings" not in next(csv.reader(io.StringIO(ended.out)))
+
+
+def test_runs_that_stop_at_the_target(here):
+    results, said = submit(stop_at_target=True, target=1e-2), "cut 12 of 12 runs short, at an error"
+    assert_said(said, "table", "s", "--measure", "evaluations", "--target", 1e-8)
+    assert_said(said, "table", "s", "--at", 4000)
+    assert_said(said, "compare", "s")
+    for frame in (defarm.table(results), defarm.compare(results), defarm.rank(results)):
+        assert said in frame.attrs["warnings"][0]
+    assert said in defarm.report(results).read_text(encoding="utf-8")
+    assert said in (defarm.export(results) / "WARNINGS.txt").read_text()
+    assert "cut short" in defarm.plot(results).axes[0].get_title()
+    assert not command("table", "s", "--measure", "evaluations", "--target", 1).err
+    assert not command("table", "s", "--at", 20).err
+
+
+def test_a_count_past_the_budget(here):
+    submit()
+    assert_said("their budget cut 12 of 12 runs short", "table", "s", "--at", 1e6)
+
+
+@pytest.mark.parametrize(("test", "enough"), [("wilcoxon", 9), ("ranksum", 6)])
+def test_too_few_seeds(here, test, enough):
+    for seeds in (enough - 1, enough):
+        runs = {
+            (a, f): np.arange(seeds) * 1.1**k + 99 * k
+            for f in "fghijklm"
+            for k, a in enumerate("AB")
+        }
+        study(f"s{seeds}", runs)
+    assert_said("no difference can be significant", "compare", f"s{enough - 1}", "--test", test)
+    frame = defarm.compare(f"s{enough}", test=test)
+    assert set(frame["verdict"]) == {"-"} and not frame.attrs["warnings"]
+
+
+def test_a_floor_that_does_not_apply(here):
+    study("s", {("A", "f"): np.arange(9) * 1e-11 + 1, ("B", "f"): [1] * 9}, optimum=None)
+    assert_said("the floor does not apply to f", "compare", "s", "--floor", 1e-3)
+    assert "Errors below" not in command("compare", "s", "--floor", 1e-3).out
+
+
+@pytest.mark.parametrize(("function", "dimension"), [("lennard_jones", 30), ("schwefel", 1)])
+def test_a_run_at_a_rounded_optimum_is_solved(here, function, dimension):
+    problems = {"functions": function, "dimensions": dimension}
+    results = submit(algorithms="mde", population=10, budget=300_000, seeds=2, problems=problems)
+    assert (results.trials["best_error"] > 1e-8).all()
+    assert defarm.table(results)["successes"].tolist() == [2]
+    assert 0 < defarm.table(results, "evaluations")["worst"][0] < 300_000
+    assert_said("is stated only to within", "table", "s")
+    assert defarm.plot(results, "ecdf").axes[0].lines[0].get_ydata()[-1] == 1
+
+
+def test_different_populations_and_bound_rules(here):
+    job = 'algorithms = ["de", "lshade"]\nseeds = 1\nbudget = 200\n'
+    write("job.toml", job + '[[problems]]\nfunctions = "sphere"\ndimensions = 10')
+    said = command("submit", "job.toml", "--in-process").err
+    assert "de: population 50; bound rule reflect" in said and "the bound rules differ" in said
+    assert "lshade: population 180; bound rule midpoint" in said
+    assert_said("reflect for de; midpoint for lshade", "compare", "results/job")
+    assert defarm.table("results/job", at=100)["runs"].tolist() == [1, 1]
+
+
+@pytest.mark.parametrize(("release", "matters"), [("1.0.0", False), ("7.0.0", True)])
+def test_rows_from_another_release(here, monkeypatch, release, matters):
+    with monkeypatch.context() as patch:
+        patch.setattr("defarm.store.encoding.__version__", release)
+        submit(seeds=2)
+    submit()
+    assert ("different releases" in command("table", "s").err) == matters
+
+
+def test_an_old_folder_marks_no_winner_where_a_rival_has_no_value(here):
+    study("s", {("A", "f"): [{10: 2, 100: 1}], ("B", "f"): [{50: 1, 100: 0}]})
+    assert not defarm.table("s", at=20)["is_best_mean"].any()
+    assert_said("resolve only to a generation", "table", "s", "--at", 20)
+    assert "by generation" in defarm.plot("s").axes[0].get_xlabel()
+    assert not Path("s/improvements/part-000001-0.parquet").exists()

@@ -1,0 +1,160 @@
+"""Any input to one of defarm's own parsers gives a result, or one clear message."""
+
+import json
+import os
+import random
+import shutil
+import tomllib
+from contextlib import suppress
+from pathlib import Path
+
+import pytest
+from helpers import ROOT, command
+
+from defarm import DefarmError
+from defarm.farm.preparation import prepare
+from defarm.job import toml
+from defarm.job.expressions import whole_number
+
+# Raise it for a long run.
+REPEATS = int(os.environ.get("DEFARM_TEST_REPEATS", 1))
+WORDS = [
+    *"dim D min( max( round( log( sqrt( ) ( ** ^ // % * + - , . = [ ] { } # : / _ ~".split(),
+    *"0 1 -1 7 0.5 1e3 1e308 1e-400 nan inf 9999999999999999999999 true 0x1 1j 1979-05-27".split(),
+    *"seed seeds algorithm function dimension population sphere DE de a.py:f 0-1 é ²".split(),
+    *"'\"\\\x00\u2028",
+    *('"""', "\n", "[[problems]]", "[algorithms.X]", "9" * 5000, "[" + "1, " * 99 + "2]"),
+]
+VALUES = [
+    *(
+        None,
+        True,
+        0,
+        -1,
+        3,
+        2**70,
+        0.5,
+        1e308,
+        float("nan"),
+        "",
+        " ",
+        "de",
+        "a:b",
+        "..",
+        "\0",
+        "é" * 300,
+    ),
+    *([], [[]], [None], [1, 2], ["de", 1], [[0, 1], 2], {}, {"a": 1}, {"use": []}, [{}]),
+]
+
+
+def noise(rng, most=8):
+    return rng.choice(["", " "]).join(rng.choices(WORDS, k=rng.randint(1, most)))
+
+
+def mutated(rng, text):
+    for _ in range(rng.randint(1, 3)):
+        start = rng.randrange(len(text))
+        text = text[:start] + noise(rng, 2) * rng.randint(0, 1) + text[start + rng.randint(0, 6) :]
+    return text
+
+
+def with_another_value(rng, value):
+    if isinstance(value, dict | list) and value and rng.random() < 0.85:
+        changed = value.copy()
+        key = rng.choice(list(value) if isinstance(value, dict) else range(len(value)))
+        changed[key] = with_another_value(rng, value[key])
+        if rng.random() < 0.05:
+            del changed[key]
+        return changed
+    return rng.choice(VALUES)
+
+
+def assert_answers(*words):
+    ended = command(*words)
+    if ended.code == 2 and not ended.err.startswith("Usage:"):
+        *warnings, message = ended.err.rstrip("\n").split("\n")
+        assert message.startswith("error: ") and len(message) < 1000, (words, ended.err)
+        assert all(line.startswith("Warning: ") for line in warnings), (words, ended.err)
+    assert ended.code in (0, 1, 2)
+
+
+def test_expressions():
+    rng = random.Random(0)
+    for _ in range(5000 * REPEATS):
+        with suppress(DefarmError):
+            assert type(whole_number(noise(rng), rng.choice([1, 30]))) is int
+
+
+def test_the_quick_reader_agrees_with_tomllib():
+    rng, names = random.Random(0), ["de", "a.py:f"] * 60
+    text = (
+        f'a = {[0.5, -2, 1e-9] * 30}\n[b]\nc = {[[0, 1]] * 50} # = [1]\nd = {names}\ne = "= [1]"\n'
+    )
+    for case in [text, *(mutated(rng, text) for _ in range(1000 * REPEATS))]:
+        try:
+            expected = repr(tomllib.loads(case))
+        except ValueError:
+            with pytest.raises(DefarmError):
+                toml.parse(case)
+        else:
+            assert repr(toml.parse(case)) == expected
+
+
+JOB = """
+seeds = 2
+budget = "100 * dim"
+target = 1e-6
+trace = ["mean"]
+memory = "1 GB"
+reproduces = { paper = "noman2008", tables = [4] }
+[algorithms.DE]
+use = "deahcspx"
+F = [0.5, 0.9]
+strategy = "best/1/exp"
+population = [10, "5 * dim"]
+[[problems]]
+functions = ["sphere", "ackley+rotated", "peaks_3"]
+dimensions = [2, 4]
+bounds = [-1, 1]
+"""
+
+
+def test_job_files(here):
+    rng = random.Random(0)
+    for _ in range(400 * REPEATS):
+        encoding = rng.choice(["utf-8", "utf-8", "cp1252", "utf-16"])
+        Path("job.toml").write_bytes(mutated(rng, JOB).encode(encoding, errors="replace"))
+        assert_answers("submit", "job.toml", "--dry-run")
+
+
+def test_job_documents(here):
+
+    rng, document = random.Random(0), tomllib.loads(JOB)
+    for _ in range(1500 * REPEATS):
+        with suppress(DefarmError):
+            changed = with_another_value(rng, document)
+            assert not isinstance(changed, dict) or prepare(changed, "out", None, None).chosen
+
+
+@pytest.fixture
+def folder(here):
+    return shutil.copytree(ROOT / "tests/data/format-2", here / "study") / "results"
+
+
+def test_only_and_at(folder):
+    rng = random.Random(0)
+    for _ in range(100 * REPEATS):
+        key = rng.choice(["seed=", "algorithm=", "function=", "dimension=", ""])
+        assert_answers("table", folder, f"--only={key}{noise(rng, 3)}")
+        assert_answers(rng.choice(["table", "compare"]), folder, f"--at={noise(rng, 1)}")
+
+
+def test_study_json(folder):
+    rng, text = random.Random(0), (folder / "study.json").read_text()
+    for _ in range(200 * REPEATS):
+        changed = json.dumps(with_another_value(rng, json.loads(text)))
+        (folder / "study.json").write_text(
+            rng.choice([changed, changed, mutated(rng, text)]), "utf-8"
+        )
+        assert_answers(rng.choice(["status", "table", "audit"]), folder)
