@@ -6,12 +6,12 @@ import numba
 import numpy as np
 from timing import defarm_trial, one_core, print_table, print_versions, race
 
-from defarm.algorithms import operators
 from defarm.algorithms.registry import ALGORITHMS
 from defarm.core.objective import compute
 from defarm.core.run import RUN
 from defarm.core.structs import DATA
 from defarm.core.types import INDICES, MATRIX, VECTOR
+from defarm.kit import operators
 from defarm.problems import classic, transforms, whitley
 from defarm.problems.problem import Instance, at
 from defarm.problems.registry import find_problem

@@ -9,8 +9,8 @@ import pytest
 from helpers import ROOT, assert_same_results, bits, dataset, trial
 
 import defarm
-from defarm.algorithms.parameters import STRATEGIES
 from defarm.algorithms.registry import ALGORITHMS
+from defarm.kit.parameters import STRATEGIES
 
 ENTRIES = [
     *({"use": name} for name in ALGORITHMS),

@@ -5,9 +5,9 @@ import pytest
 from helpers import bare_run, trial
 from scipy.optimize import minimize
 
-from defarm.algorithms.quasi_newton import quasi_newton
-from defarm.algorithms.solver import Solver
 from defarm.core.objective import values_at
+from defarm.kit.quasi_newton import quasi_newton
+from defarm.kit.solver import Solver
 from defarm.problems.problem import Instance
 from defarm.problems.registry import find_problem
 

@@ -6,13 +6,15 @@ import pytest
 from helpers import bare_run
 from scipy import stats
 
-from defarm.algorithms import crossovers, delg, ea, mde, mgg, pbest, plus_selection, rcma, shade
-from defarm.algorithms.crossovers import CROSSOVER, Crossover, recombine
-from defarm.algorithms.mating import Mating, Preference, choose_mates
-from defarm.algorithms.operators import Mutation, Strategy, breed, select
-from defarm.algorithms.ranking import ranked
+from defarm.algorithms import delg, ea, mde, mgg, rcma, shade
 from defarm.core.run import evaluate
 from defarm.core.stream import new_stream
+from defarm.kit import crossovers, pbest
+from defarm.kit import selection as plus_selection
+from defarm.kit.crossovers import CROSSOVER, Crossover, recombine
+from defarm.kit.mating import Mating, Preference, choose_mates
+from defarm.kit.operators import Mutation, Strategy, breed, select
+from defarm.kit.ranking import ranked
 
 N = 20_000
 

@@ -13,10 +13,10 @@ from optproblems import cec2005
 from scipy import stats
 
 import defarm
-from defarm.algorithms.solver import gradient
 from defarm.core.objective import values_at
 from defarm.core.run import challenge, outcome
 from defarm.core.stream import fill_box, new_stream
+from defarm.kit.solver import gradient
 from defarm.problems import suites
 from defarm.problems.problem import Instance, at
 from defarm.problems.registry import CLASSIC, PROBLEMS, find_problem, function_names

@@ -4,14 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from defarm.algorithms.local_search import LocalSearch, refine_best
-from defarm.algorithms.operators import contest, make_trial, select
-from defarm.algorithms.ranking import best_of
 from defarm.core.jit import inline, kernel, operator
 from defarm.core.lanes import WIDTH, load, store
 from defarm.core.run import end_generation, running, start
 from defarm.core.stream import other_than, uniform
 from defarm.core.types import Matrix, Run, Stream, Vector
+from defarm.kit.local_search import LocalSearch, refine_best
+from defarm.kit.operators import contest, make_trial, select
+from defarm.kit.ranking import best_of
 
 
 class Settings(NamedTuple):

@@ -4,14 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from defarm.algorithms.plus_selection import keep_best, parent_pool
-from defarm.algorithms.ranking import ranked, replace
 from defarm.core.jit import kernel, operator
 from defarm.core.lanes import WIDTH, load, store
 from defarm.core.run import end_generation, evaluate, repair, running, start
 from defarm.core.stream import normal_lanes, other_than, uniform, uniform_lanes
 from defarm.core.types import Matrix, Run, Vector
 from defarm.core.vectors import copy
+from defarm.kit.ranking import ranked, replace
+from defarm.kit.selection import keep_best, parent_pool
 
 
 class Variation(NamedTuple):

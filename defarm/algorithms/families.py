@@ -5,10 +5,11 @@ from typing import Annotated, Any, ClassVar, Literal
 from pydantic import Field
 
 from defarm.algorithms import de, delg, ea, g3, gende, jade, jde, jso, mde, mgg, rcma, shade
-from defarm.algorithms.crossovers import CROSSOVER, Crossover, pbx
-from defarm.algorithms.local_search import LocalSearch
-from defarm.algorithms.mating import Mating, Preference
-from defarm.algorithms.parameters import (
+from defarm.core.types import Matrix, Run
+from defarm.kit.crossovers import CROSSOVER, Crossover, pbx
+from defarm.kit.local_search import LocalSearch
+from defarm.kit.mating import Mating, Preference
+from defarm.kit.parameters import (
     Count,
     CrossoverName,
     Factor,
@@ -21,10 +22,9 @@ from defarm.algorithms.parameters import (
     WithParentPool,
     WithStrategy,
 )
-from defarm.algorithms.quasi_newton import quasi_newton
-from defarm.algorithms.scipy_solver import scipy_solver
-from defarm.algorithms.solver import SOLVER, Solver
-from defarm.core.types import Matrix, Run
+from defarm.kit.quasi_newton import quasi_newton
+from defarm.kit.scipy_solver import scipy_solver
+from defarm.kit.solver import SOLVER, Solver
 
 
 class _Classic(WithLocalSearch, WithStrategy):

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from defarm.algorithms.crossovers import Crossover, recombine
-from defarm.algorithms.ranking import best_of, replace
 from defarm.core.jit import kernel
 from defarm.core.run import end_step, evaluate, running, start
 from defarm.core.stream import below, draw_distinct, other_than
 from defarm.core.types import Matrix, Run
+from defarm.kit.crossovers import Crossover, recombine
+from defarm.kit.ranking import best_of, replace
 
 
 @kernel

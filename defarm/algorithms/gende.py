@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from defarm.algorithms.local_search import LocalSearch, refine_best
-from defarm.algorithms.operators import Strategy, breed
-from defarm.algorithms.plus_selection import keep_best, parent_pool
 from defarm.core.jit import kernel
 from defarm.core.run import end_generation, running, start
 from defarm.core.types import Matrix, Run
+from defarm.kit.local_search import LocalSearch, refine_best
+from defarm.kit.operators import Strategy, breed
+from defarm.kit.selection import keep_best, parent_pool
 
 
 @kernel

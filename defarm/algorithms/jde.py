@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from defarm.algorithms.local_search import LocalSearch, refine_best
-from defarm.algorithms.operators import Strategy, breed, contest, select
 from defarm.core.jit import kernel
 from defarm.core.run import end_generation, running, start
 from defarm.core.stream import uniform
 from defarm.core.types import Matrix, Run
+from defarm.kit.local_search import LocalSearch, refine_best
+from defarm.kit.operators import Strategy, breed, contest, select
 
 
 @kernel

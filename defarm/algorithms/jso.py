@@ -2,8 +2,13 @@
 
 import numpy as np
 
-from defarm.algorithms.local_search import LocalSearch, refine_best
-from defarm.algorithms.pbest import (
+from defarm.algorithms.shade import shrink
+from defarm.core.jit import kernel
+from defarm.core.run import end_generation, running, start
+from defarm.core.stream import below
+from defarm.core.types import Matrix, Run
+from defarm.kit.local_search import LocalSearch, refine_best
+from defarm.kit.pbest import (
     any_success,
     current_to_pbest,
     scatter,
@@ -11,12 +16,7 @@ from defarm.algorithms.pbest import (
     top_count,
     weighted_means,
 )
-from defarm.algorithms.ranking import ranked
-from defarm.algorithms.shade import shrink
-from defarm.core.jit import kernel
-from defarm.core.run import end_generation, running, start
-from defarm.core.stream import below
-from defarm.core.types import Matrix, Run
+from defarm.kit.ranking import ranked
 
 
 @kernel

@@ -4,14 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from defarm.algorithms.operators import Strategy, breed, make_trial
-from defarm.algorithms.ranking import replace
-from defarm.algorithms.solver import SOLVER, Solver
 from defarm.core.jit import kernel, operator
 from defarm.core.run import Stop, end_generation, evaluate, running, start, stop
 from defarm.core.stream import other_than
 from defarm.core.types import Matrix, Run, Vector
 from defarm.core.vectors import dot, squared_distance
+from defarm.kit.operators import Strategy, breed, make_trial
+from defarm.kit.ranking import replace
+from defarm.kit.solver import SOLVER, Solver
 
 _call_solver = SOLVER.call
 

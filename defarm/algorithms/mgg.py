@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from defarm.algorithms.crossovers import Crossover, recombine
-from defarm.algorithms.ranking import rank_into, replace
 from defarm.core.jit import kernel, operator
 from defarm.core.run import end_step, evaluate, running, start
 from defarm.core.stream import draw_distinct, uniform
 from defarm.core.types import Matrix, Run, Stream
+from defarm.kit.crossovers import Crossover, recombine
+from defarm.kit.ranking import rank_into, replace
 
 
 @operator

@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from defarm.algorithms.crossovers import recombine
-from defarm.algorithms.local_search import LocalSearch, climb_pair
-from defarm.algorithms.mating import choose_mates
-from defarm.algorithms.ranking import best_of, replace, worst_of
 from defarm.core.jit import kernel, operator
 from defarm.core.run import end_step, evaluate, running, start
 from defarm.core.stream import below, uniform
 from defarm.core.types import Matrix, Run, Vector
+from defarm.kit.crossovers import recombine
+from defarm.kit.local_search import LocalSearch, climb_pair
+from defarm.kit.mating import choose_mates
+from defarm.kit.ranking import best_of, replace, worst_of
 
 
 @operator

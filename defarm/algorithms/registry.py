@@ -19,7 +19,7 @@ from defarm.algorithms.families import (
     SHADE,
     GenDE,
 )
-from defarm.algorithms.parameters import Parameters
+from defarm.kit.parameters import Parameters
 
 USUAL_POPULATION = "min(max(5 * dim, 30), 100)"
 

@@ -15,7 +15,7 @@ from numba.core.registry import CPUDispatcher
 
 from defarm.caches import user_cache
 
-KERNEL_PACKAGES = ("core", "algorithms", "problems")
+KERNEL_PACKAGES = ("core", "kit", "algorithms", "problems")
 
 
 @cache

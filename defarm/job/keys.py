@@ -18,8 +18,8 @@ from pydantic import (
     TypeAdapter,
 )
 
-from defarm.algorithms.parameters import whole
 from defarm.job.limits import MAX_TRIALS
+from defarm.kit.parameters import whole
 from defarm.problems.problem import MAX_DIMENSION
 
 

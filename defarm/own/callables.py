@@ -11,8 +11,8 @@ from typing import Any
 
 import cloudpickle
 
+from defarm.locality import file_of, is_local_module
 from defarm.own.imports import local_root
-from defarm.own.locality import file_of, is_local_module
 from defarm.own.state import CACHED_FUNCTION, GLOBAL_GENERATORS, State
 
 

@@ -13,8 +13,8 @@ from typing import Any, Protocol
 
 import numba
 
-from defarm.own.interpreter import replaced
-from defarm.own.locality import PACKAGE, is_local, is_systems
+from defarm.locality import PACKAGE, is_local, is_systems
+from defarm.patching import replaced
 
 _CALLERS = tuple(
     os.path.join(PACKAGE, "own", name) for name in ("objective.py", "algorithm.py", "libraries.py")

@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from defarm.errors import DefarmError
+from defarm.locality import is_local, nearby
 from defarm.own import legacy
 from defarm.own.callables import pickled, state_of
 from defarm.own.code import Code
@@ -21,7 +22,6 @@ from defarm.own.hints import hints_from, hints_in
 from defarm.own.hosting import unload_all
 from defarm.own.imports import Target, find_target, follow
 from defarm.own.loading import Loaded
-from defarm.own.locality import is_local, nearby
 from defarm.own.record import name_of
 from defarm.own.snapshot import Snapshot, expand, read_declared
 from defarm.own.tracebacks import describe, is_users

@@ -17,6 +17,7 @@ from defarm.own.seeding import reseed, seeded_globals
 from defarm.own.stopping import Edited, SharedFile, pending, stop
 from defarm.own.survey import LOOKS
 from defarm.own.watch import Seen
+from defarm.patching import replaced
 
 _CHECK_SECONDS = 1.0
 _loaded: dict[tuple[Any, ...], Loaded] = {}
@@ -202,7 +203,7 @@ class _Visit:
             if not front.code.live:
                 front.loaded.modules.step_in()
                 stack.callback(front.loaded.modules.step_out)
-            stack.enter_context(interpreter.replaced(os, "urandom", urandom))
+            stack.enter_context(replaced(os, "urandom", urandom))
             stack.callback(events.listener.__setitem__, 0, None)
             events.listener[0] = front.watch
             yield

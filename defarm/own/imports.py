@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from defarm.errors import DefarmError
+from defarm.locality import is_local
 from defarm.own.digests import parse
-from defarm.own.locality import is_local
 
 
 class Target(NamedTuple):

@@ -8,8 +8,7 @@ import signal
 import sys
 import threading
 import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -166,13 +165,3 @@ def of_a_script(path: str, search_path: list[str], folder: str) -> Settings:
         "numpy errors": {"divide": "warn", "over": "warn", "under": "ignore", "invalid": "warn"},
         "start method": None,
     }
-
-
-@contextmanager
-def replaced(owner: Any, name: str, value: Any) -> Iterator[None]:
-    usual, inherited = getattr(owner, name), name not in vars(owner)
-    setattr(owner, name, value)
-    try:
-        yield
-    finally:
-        delattr(owner, name) if inherited else setattr(owner, name, usual)

@@ -10,10 +10,10 @@ from pathlib import Path
 from types import CodeType, ModuleType
 from typing import Any
 
+from defarm.locality import is_local
 from defarm.own.declared import Declared
 from defarm.own.digests import digest_of
 from defarm.own.imports import Target, imported_names, module_files
-from defarm.own.locality import is_local
 
 # Python sets these on a class by itself.
 _BOOKKEEPING = ("__firstlineno__", "__slotnames__", "__dict__", "__weakref__")

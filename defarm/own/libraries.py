@@ -8,9 +8,9 @@ import tempfile
 from collections import Counter
 from typing import Any
 
+from defarm.locality import is_local, is_systems
 from defarm.own import events
 from defarm.own.digests import file_digest
-from defarm.own.locality import is_local, is_systems
 from defarm.own.rooms import remove, room
 
 _OPEN = ctypes._dlopen  # type: ignore[attr-defined]

@@ -16,12 +16,12 @@ from typing import Any
 import numpy as np
 
 from defarm.errors import unknown
+from defarm.locality import is_local, is_under
 from defarm.own import events, interpreter
 from defarm.own.code import Code
 from defarm.own.digests import content_digest, file_digest, stamp_of
 from defarm.own.libraries import digest_as_loaded, open_anew
 from defarm.own.listings import listing_digest
-from defarm.own.locality import is_local, is_under
 from defarm.own.modules import Modules, importing_as_submitted, without_local_modules
 from defarm.own.place import Place
 from defarm.own.processes import FAMILY, end_marked
@@ -29,6 +29,7 @@ from defarm.own.record import Record, name_of
 from defarm.own.seeding import seeded_globals
 from defarm.own.state import State
 from defarm.own.watch import Seen, Watch
+from defarm.patching import replaced
 
 _REGISTER = atexit.register
 _MOST_OUTPUTS = 200
@@ -97,8 +98,8 @@ class Loaded:
                 return
             stack.callback(interpreter.restore, usual)
             stack.enter_context(without_local_modules())
-            stack.enter_context(interpreter.replaced(atexit, "register", self._register))
-            stack.enter_context(interpreter.replaced(ctypes, "_dlopen", open_anew))
+            stack.enter_context(replaced(atexit, "register", self._register))
+            stack.enter_context(replaced(ctypes, "_dlopen", open_anew))
             try:
                 yield
             except (FileNotFoundError, CalledProcessError) as error:
@@ -132,7 +133,7 @@ class Loaded:
             watch = self.watch(Seen(), self.shared.append)
             self.modules.step_in()
             try:
-                with interpreter.replaced(os, "urandom", watch.urandom):
+                with replaced(os, "urandom", watch.urandom):
                     events.listener[0] = watch
                     self._subject = (
                         self.modules.import_entry()

@@ -3,9 +3,9 @@
 import os
 import tempfile
 
+from defarm.locality import is_under
 from defarm.own.code import Code
 from defarm.own.digests import file_digest
-from defarm.own.locality import is_under
 from defarm.own.rooms import remove, room
 from defarm.own.snapshot import under
 

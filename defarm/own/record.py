@@ -8,8 +8,8 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+from defarm.locality import is_local, is_under
 from defarm.own.digests import digest_of
-from defarm.own.locality import is_local, is_under
 
 CHANGED = "changed"  # in place of a digest: the file was edited while the trial ran
 _INSTALLED = "installed:"

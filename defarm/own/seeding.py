@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from numba import _helperlib
 
-from defarm.own.interpreter import replaced
-from defarm.own.locality import is_local
+from defarm.locality import is_local
+from defarm.patching import replaced
 
 _SEED = random.Random.seed
 

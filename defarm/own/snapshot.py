@@ -13,8 +13,8 @@ from typing import Any, NamedTuple
 from filelock import FileLock
 
 from defarm.errors import DefarmError
+from defarm.locality import is_under
 from defarm.own.digests import content_digest, digest_of
-from defarm.own.locality import is_under
 from defarm.own.rooms import remove, room
 
 MAX_BYTES, MAX_FILES = 250_000_000, 20_000

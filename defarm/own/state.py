@@ -30,7 +30,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from defarm.own.locality import file_of, is_local, is_local_module
+from defarm.locality import file_of, is_local, is_local_module
 
 CACHED_FUNCTION = type(lru_cache(len))
 GLOBAL_GENERATORS = (getattr(np.random.rand, "__self__", None), getattr(random, "_inst", None))

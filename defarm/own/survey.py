@@ -5,8 +5,8 @@ from collections import Counter
 from collections.abc import Iterable
 from contextlib import suppress
 
+from defarm.locality import nearby
 from defarm.own.digests import Stamp, stamp_of
-from defarm.own.locality import nearby
 
 LOOKS = 3
 _COMPARED_BYTES = 1_000_000

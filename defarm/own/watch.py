@@ -9,11 +9,11 @@ import time
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 
+from defarm.locality import is_local, is_systems, is_under
 from defarm.own.code import Code
 from defarm.own.digests import Stamp, file_digest, stamp_of
 from defarm.own.hints import script_words
 from defarm.own.listings import inferred_patterns, matches
-from defarm.own.locality import is_local, is_systems, is_under
 from defarm.own.place import Place
 from defarm.own.private_names import PrivateNames
 from defarm.own.record import CHANGED

@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from defarm.algorithms.parameters import Parameters
 from defarm.algorithms.registry import ALGORITHMS
 from defarm.core.logs import row_numbers
 from defarm.core.objective import Objective
@@ -17,6 +16,7 @@ from defarm.core.repair import Repair
 from defarm.core.run import Outcome, Stop, new_run, outcome
 from defarm.core.stream import fill_box, new_stream
 from defarm.core.types import Matrix, Run, Vector
+from defarm.kit.parameters import Parameters
 from defarm.own import algorithm as own
 from defarm.own.hosting import Guest, hosting
 from defarm.own.objective import own_objective

@@ -5,14 +5,14 @@ from typing import NamedTuple
 import numba
 import numpy as np
 
-from defarm.algorithms.crossovers import Crossover, recombine
-from defarm.algorithms.mating import Mating, choose_mates
-from defarm.algorithms.ranking import best_of, replace, worst_of
 from defarm.core.jit import inline, kernel, operator
 from defarm.core.pointers import Address, Interface
 from defarm.core.run import RUN, challenge, running
 from defarm.core.types import MATRIX, VECTOR, Indices, Matrix, Run, Vector
 from defarm.core.vectors import fill
+from defarm.kit.crossovers import Crossover, recombine
+from defarm.kit.mating import Mating, choose_mates
+from defarm.kit.ranking import best_of, replace, worst_of
 
 
 class LocalSearch(NamedTuple):

@@ -4,13 +4,13 @@ from typing import Annotated, Any, ClassVar, Literal
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, field_validator
 
-from defarm.algorithms import crossovers, local_search
-from defarm.algorithms.crossovers import CROSSOVER, Crossover
-from defarm.algorithms.local_search import LOCAL_SEARCH, LocalSearch
-from defarm.algorithms.mating import Mating, Preference
-from defarm.algorithms.operators import Mutation, Strategy
 from defarm.core.types import Matrix, Run
 from defarm.errors import DefarmError, choose
+from defarm.kit import crossovers, local_search
+from defarm.kit.crossovers import CROSSOVER, Crossover
+from defarm.kit.local_search import LOCAL_SEARCH, LocalSearch
+from defarm.kit.mating import Mating, Preference
+from defarm.kit.operators import Mutation, Strategy
 
 
 def whole(value: Any) -> Any:

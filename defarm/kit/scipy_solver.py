@@ -7,11 +7,11 @@ from contextlib import contextmanager, suppress
 
 import numpy as np
 
-from defarm.algorithms.solver import SOLVER, Solver, gradient
 from defarm.core.callback import call_back, registered
 from defarm.core.jit import kernel
 from defarm.core.run import evaluate, outcome
 from defarm.core.types import Matrix, Run, Vector
+from defarm.kit.solver import SOLVER, Solver, gradient
 
 # The methods that accept bounds, and whether each uses gradients.
 METHODS = {

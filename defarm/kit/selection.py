@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from defarm.algorithms.ranking import ranked, replace, worst_of
 from defarm.core.jit import kernel
 from defarm.core.run import challenge
 from defarm.core.stream import below
 from defarm.core.types import Indices, Matrix, Run, Stream, Vector
+from defarm.kit.ranking import ranked, replace, worst_of
 
 
 @kernel

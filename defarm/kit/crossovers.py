@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numba
 import numpy as np
 
-from defarm.algorithms.operators import make_trial
 from defarm.core.arithmetic import maximum, minimum, power
 from defarm.core.jit import inline, kernel, operator
 from defarm.core.lanes import WIDTH, absolute, load, sqrt, store
@@ -22,6 +21,7 @@ from defarm.core.vectors import (
     scale,
     subtract,
 )
+from defarm.kit.operators import make_trial
 
 
 class Crossover(NamedTuple):

@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 from numba.cpython.unsafe.numbers import trailing_zeros
 
-from defarm.algorithms.ranking import best_of, replace
 from defarm.core.jit import inline, operator
 from defarm.core.lanes import WIDTH, as_mask, every, load, same_length, store, where
 from defarm.core.repair import inside, repair_point
 from defarm.core.run import challenge
 from defarm.core.stream import COINS, below, coins, other_than
 from defarm.core.types import Indices, Matrix, Run, Stream, Vector
+from defarm.kit.ranking import best_of, replace
 
 # (F, a, b) stands for F (a - b).
 Difference = tuple[float, Vector, Vector]

@@ -4,13 +4,13 @@ import math
 
 import numpy as np
 
-from defarm.algorithms.solver import Solver, gradient
 from defarm.core.arithmetic import clip
 from defarm.core.jit import kernel, operator
 from defarm.core.lanes import WIDTH, load, sqrt, store, where
 from defarm.core.run import evaluate, running
 from defarm.core.types import Matrix, Run, Vector
 from defarm.core.vectors import add_scaled, copy, dot, scale, subtract
+from defarm.kit.solver import Solver, gradient
 
 MEMORY = 10
 _DECREASE, _CURVATURE, _MOST_TRIES = 1e-4, 0.9, 30

@@ -2,8 +2,6 @@
 
 import numpy as np
 
-from defarm.algorithms.operators import make_trial
-from defarm.algorithms.ranking import replace
 from defarm.core.arithmetic import clip
 from defarm.core.jit import inline, kernel, operator
 from defarm.core.lanes import WIDTH, load, store
@@ -11,6 +9,8 @@ from defarm.core.run import challenge
 from defarm.core.stream import below, cauchy, normal_lanes, other_than
 from defarm.core.types import Indices, Matrix, Run, Stream, Vector
 from defarm.core.vectors import copy
+from defarm.kit.operators import make_trial
+from defarm.kit.ranking import replace
 
 
 @operator
