@@ -6,12 +6,12 @@ import numba
 import numpy as np
 from timing import defarm_trial, one_core, print_table, print_versions, race
 
+from defarm import kit
 from defarm.algorithms.registry import ALGORITHMS
 from defarm.core.objective import compute
-from defarm.core.run import RUN
 from defarm.core.structs import DATA
 from defarm.core.types import INDICES, MATRIX, VECTOR
-from defarm.kit import operators
+from defarm.core.view import VIEW
 from defarm.problems import classic, transforms, whitley
 from defarm.problems.problem import Instance, at
 from defarm.problems.registry import find_problem
@@ -78,9 +78,9 @@ def local_solvers():
 def assembly():
     """Counts floating-point instructions. Cached code keeps no assembly, so it compiles anew."""
     rows = []
-    strategy = numba.typeof(operators.Strategy(0, False))
+    strategy = numba.typeof(kit.Strategy())
     for kernel, signature in [
-        (operators.breed, (RUN, strategy, VECTOR, VECTOR, MATRIX, VECTOR, INDICES, MATRIX)),
+        (kit.breed, (VIEW, strategy, MATRIX, VECTOR, INDICES, VECTOR, VECTOR, MATRIX)),
         (classic.rastrigin, (MATRIX, VECTOR, DATA)),
         (whitley.whitley, (MATRIX, VECTOR, DATA)),
         (transforms.multiply, (MATRIX, transforms.PANELS, MATRIX)),

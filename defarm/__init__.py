@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from defarm.farm.api import submit
     from defarm.job.minimize import minimize
     from defarm.own.algorithm import Run
-    from defarm.own.declared import objective
+    from defarm.own.declared import algorithm, objective
     from defarm.store.merging import drop, merge
     from defarm.store.results import Results, load
 
@@ -26,6 +26,7 @@ __all__ = [
     "Results",
     "Run",
     "__version__",
+    "algorithm",
     "audit",
     "compare",
     "drop",
@@ -45,6 +46,7 @@ __all__ = [
 _HOMES = {
     "Results": "store.results",
     "Run": "own.algorithm",
+    "algorithm": "own.declared",
     "audit": "analysis.audit",
     "compare": "analysis.significance",
     "drop": "store.merging",
@@ -62,6 +64,8 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
+    if name == "kit":
+        return import_module("defarm.kit")
     if name not in _HOMES:
         raise AttributeError(f"module 'defarm' has no attribute {name!r}")
     return getattr(import_module(f"defarm.{_HOMES[name]}"), name)

@@ -49,9 +49,9 @@ def bits(result):
 
 def bare_run(n, rule="none", edge=np.inf, budget=10**9, seed=0, objective=None):
     """A run on the sphere, for calling operators directly."""
-    box = (np.full(n, -float(edge)), np.full(n, float(edge)), np.full(n, 10.0))
+    box = (np.full(n, -float(edge)), np.full(n, float(edge)), np.zeros(n), np.full(n, 10.0))
     objective = objective or with_constants(sphere)
-    limits = (Repair[rule].value, budget, 0.0, np.nan, False, False)
+    limits = (Repair[rule].value, budget, 0.0, np.nan, False, False, False, False)
     return new_run(objective, new_stream(seed), *box, *limits)
 
 

@@ -24,13 +24,14 @@ JOB = """
     files = ["weight.txt"]
 """
 MODEL = """
-    import importlib, os, time
+    import ctypes, importlib, os, time
     calls = 0
+    access = ctypes.CDLL(None).access  # a gate that Python looked for would count as an input
 
     def loss(x):
         global calls
         calls += 1
-        while calls % 300 == 0 and os.path.exists(os.environ.get("GATE", "")):
+        while calls % 300 == 0 and access(os.environb.get(b"GATE", b""), 0) == 0:
             time.sleep(0.05)
         if calls % 300 == 0 and "GATE" in os.environ:
             time.sleep(0.3)
@@ -93,6 +94,23 @@ def test_a_host_that_joins_late_is_used(lab):
     process = lab.stall("late")
     lab.boot("two")
     assert lab.completes(process, "late")[1] == {"one", "two"}
+
+
+def test_a_variant_reaches_the_hosts_and_gives_the_bits_of_its_original(lab):
+    assert finish(start("new", "variant", "--from", "jade", cwd=lab.folder)).code == 0
+    job = """
+        algorithms = { jade = {}, copy = { use = "variant.py:jade" } }
+        seeds = 4
+        budget = 2000
+        problems = [{ functions = ["rastrigin"], dimensions = 5 }]
+    """
+    write(lab.folder / "copy.toml", job)
+    ended = finish(lab.submit("copy", "copy.toml"))
+    assert ended.code == 0, ended.err
+    trials = pd.read_parquet(lab.folder / "copy/trials")
+    assert set(trials["host"]) <= {"one", "two"}
+    errors = trials.pivot(index="seed", columns="algorithm", values="best_error")
+    assert len(errors) == 4 and errors["copy"].equals(errors["jade"])
 
 
 def test_a_killed_host(lab):

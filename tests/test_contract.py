@@ -10,7 +10,7 @@ from helpers import ROOT, assert_same_results, bits, dataset, trial
 
 import defarm
 from defarm.algorithms.registry import ALGORITHMS
-from defarm.kit.parameters import STRATEGIES
+from defarm.kit.groups import STRATEGIES
 
 ENTRIES = [
     *({"use": name} for name in ALGORITHMS),

@@ -49,9 +49,6 @@ def test_the_pins_satisfy_the_requirements():
         assert pins[canonicalize_name(needed.name)] in needed.specifier
 
 
-def test_the_image_precompiles_every_family():
+def test_the_image_precompiles_every_kernel():
     used = {cell.params["use"] for cell in plan_job(read_job(ROOT / "docker/precompile.toml")).plan}
-    left = {entry.family for entry in ALGORITHMS.values()} - {
-        ALGORITHMS[name].family for name in used
-    }
-    assert {family.__name__ for family in left} == {"LSHADE"}  # it shares SHADE's kernel
+    assert {ALGORITHMS[name].module for name in used} == {e.module for e in ALGORITHMS.values()}

@@ -5,6 +5,7 @@ import re
 import shlex
 
 import pytest
+from edits import apply_diff
 from helpers import ROOT, command, write
 
 import defarm
@@ -14,7 +15,9 @@ from defarm.job.keys import Problems
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # Blocks marked `shell` need an installation, a cluster or minutes, and are not run.
-BLOCK = re.compile(r"^```(sh|python|toml)(?: file=(\S+))?\n(.*?)^```", re.MULTILINE | re.DOTALL)
+BLOCK = re.compile(
+    r"^```(sh|python|toml|diff)(?: file=(\S+))?\n(.*?)^```", re.MULTILINE | re.DOTALL
+)
 
 
 @pytest.mark.parametrize(
@@ -25,7 +28,9 @@ def test_examples_run(here, page):
         only = {"function": ["sphere", "rastrigin"], "dimension": [10, 50]}
         defarm.submit(ROOT / "jobs/scalability.toml", seeds=1, only=only, in_process=True)
     for language, file, text in BLOCK.findall(page.read_text("utf-8")):
-        if file:
+        if language == "diff":
+            apply_diff(file, text)
+        elif file:
             write(file, text)
         elif language == "python":
             exec(text, {"__name__": "__main__"})

@@ -7,7 +7,7 @@ from scipy.optimize import minimize
 
 from defarm.core.objective import values_at
 from defarm.kit.quasi_newton import quasi_newton
-from defarm.kit.solver import Solver
+from defarm.kit.solver import LocalSolver
 from defarm.problems.problem import Instance
 from defarm.problems.registry import find_problem
 
@@ -74,7 +74,9 @@ def descend(name, start, edge):
     n = len(start)
     with find_problem(name).open(Instance(n, 0, np.full(n, -5.0), np.full(n, 5.0), True)) as f:
         point, value = start[None].copy(), values_at(f, start[None])
-        quasi_newton(bare_run(n, "clip", edge, objective=f), Solver(0, 1000, 1e-13), point, value)
+        quasi_newton(
+            bare_run(n, "clip", edge, objective=f), LocalSolver(0, 1000, 1e-13), point, value
+        )
 
         def scipy_from(x):
             options = {"bounds": [(-edge, edge)] * n, "method": "L-BFGS-B", "tol": 1e-13}

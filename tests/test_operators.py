@@ -3,20 +3,23 @@ from collections import Counter
 
 import numpy as np
 import pytest
-from helpers import bare_run
+from helpers import bare_run, trial
 from scipy import stats
 
-from defarm.algorithms import delg, ea, mde, mgg, rcma, shade
-from defarm.core.run import evaluate
+from defarm import kit
+from defarm.algorithms import delg, ea1, gende, mde, mgg, rcma
 from defarm.core.stream import new_stream
-from defarm.kit import crossovers, pbest
-from defarm.kit import selection as plus_selection
+from defarm.core.view import view_of
+from defarm.kit import crossovers
 from defarm.kit.crossovers import CROSSOVER, Crossover, recombine
 from defarm.kit.mating import Mating, Preference, choose_mates
-from defarm.kit.operators import Mutation, Strategy, breed, select
-from defarm.kit.ranking import ranked
+from defarm.kit.variation import Mutation
 
 N = 20_000
+
+
+def kit_run(*arguments, **named):
+    return view_of(bare_run(*arguments, **named))
 
 
 def fits(sample, law, *shape):
@@ -30,10 +33,8 @@ def evenly(things, kinds):
 
 def trials_of_member_0(x, mutation="rand_1", exponential=False, CR=1.0, F=0.5):
     fitness, trials = -np.arange(len(x), dtype=float), np.empty((N, x.shape[1]))  # the last is best
-    strategy, members = Strategy(Mutation[mutation].value, exponential), np.zeros(N, np.int64)
-    breed(
-        bare_run(x.shape[1]), strategy, np.full(N, F), np.full(N, CR), x, fitness, members, trials
-    )
+    strategy, members = kit.Strategy(Mutation[mutation].value, exponential), np.zeros(N, np.int64)
+    kit.breed(kit_run(x.shape[1]), strategy, x, fitness, members, F, np.full(N, CR), trials)
     return trials
 
 
@@ -91,14 +92,14 @@ def test_selection_gives_ties_to_the_trial():
         rng.integers(3, size=70) * 1.0,
     )
     won, lower = values <= fitness, np.minimum(values, fitness)
-    select(x, fitness, np.arange(70), np.ones((70, 1)), values)
+    kit.select(x, fitness, np.ones((70, 1)), values)
     assert (x[:, 0] == won).all() and (fitness == lower).all()
 
 
 @pytest.mark.parametrize("n", [1, 7, 256, 257, 1100])
 def test_ranking_is_a_stable_sort(n):
     values = np.random.default_rng(n).choice([*range(40), np.inf], n)
-    assert (ranked(values) == np.argsort(values, kind="stable")).all()
+    assert (kit.ranked(values) == np.argsort(values, kind="stable")).all()
 
 
 def children(kind, parents, **settings):
@@ -163,11 +164,12 @@ def test_mating_picks_among_two_candidates(preference, law):
 
 
 def test_parent_pool_and_plus_selection():
-    fitness, random = np.array([9.0, 1, 25, 4, 16, 36]), new_stream(0)
-    pools = [plus_selection.parent_pool(random, fitness, 2, 2).tolist() for _ in range(3000)]
+    fitness, run = np.array([9.0, 1, 25, 4, 16, 36]), kit_run(1)
+    pools = [gende.parent_pool(run, fitness, 2, 2).tolist() for _ in range(3000)]
     assert all(pool[:2] == [1, 3] for pool in pools) and evenly((tuple(p[2:]) for p in pools), 12)
     x = np.sqrt(fitness)[:, None].copy()
-    plus_selection.keep_best(bare_run(1), x, fitness, np.array([[7.0], [0.5], [4.5]]))
+    children = np.array([[7.0], [0.5], [4.5]])
+    kit.keep_best(x, fitness, children, children[:, 0] ** 2)
     assert sorted(x[:, 0]) == [0.5, 1, 2, 3, 4, 4.5] and (fitness == x[:, 0] ** 2).all()
 
 
@@ -179,14 +181,14 @@ def test_ring_best_matches_a_full_search():
 
 
 def test_delg_blends_local_and_global_donors():
-    x, fitness, trials = np.eye(7), np.array([5.0, 4, 6, 0, 7, 8, 9]), np.empty((7, 7))
-    run = bare_run(7, budget=100)
-    evaluate(run, np.ones((50, 7)), np.empty(50))  # halfway, so w = 0.25
-    settings = delg.Settings(1, 0.0, 0.5, 1.0, 1.0, 1.0)
-    delg.breed_on_ring(run, settings, x, fitness, np.empty(7), np.empty(7), trials)
-    local = [x[1] + x[p] - x[q] for p, q in ((1, 6), (6, 1))]
-    wide = [x[3] + x[r] - x[s] for r, s in itertools.permutations(range(1, 7), 2)]
-    assert any((trials[0] == 0.25 * G + 0.75 * L).all() for L in local for G in wide)
+    fixed = {"radius": 1, "w_min": 0, "w_max": 0.5, "F_min": 1, "F_max": 1, "CR": 1}
+    seen, settings = [], {"population": 7, "budget": 14, "bounds": [-1, 1], "repair": "none"}
+    # Member 0 is the best, then 1, and so on. Half the budget is spent, so w = 0.25.
+    trial({"use": "delg"} | fixed, lambda x: seen.append(x) or len(seen), 6, **settings)
+    x, trials = seen[:7], seen[7:]
+    local = [x[2] + x[p] - x[q] for p, q in ((2, 4), (4, 2))]
+    wide = [x[0] + x[r] - x[s] for r, s in itertools.permutations({*range(7)} - {3}, 2)]
+    assert any(np.allclose(trials[3], 0.25 * G + 0.75 * L) for L in local for G in wide)
 
 
 def repeated(operator, n, count=5000):
@@ -198,9 +200,9 @@ def repeated(operator, n, count=5000):
 
 def test_ea_variation():
     run, x = bare_run(2), np.array([[0.0, 0], [1, 1]])
-    crossed = repeated(lambda child: ea.vary(run, ea.Variation(1.0, 0.0, 0.0), x, 0, child), 2)
+    crossed = repeated(lambda child: ea1.vary(run, 1.0, 0.0, 0.0, x, 0, child), 2)
     assert fits(crossed.ravel(), "uniform")
-    mutated = repeated(lambda child: ea.vary(run, ea.Variation(0.0, 0.3, 0.01), x, 0, child), 2)
+    mutated = repeated(lambda child: ea1.vary(run, 0.0, 0.3, 0.01, x, 0, child), 2)
     assert stats.binomtest(np.count_nonzero(mutated[:, 0]), 5000, 0.3).pvalue > 1e-3
     assert fits(mutated[mutated != 0], "norm", 0, 0.01 * 10)
 
@@ -221,47 +223,58 @@ def test_rank_roulette():
 
 def test_greedy_trial_and_nearest_value():
     x, made = np.array([[0.0], [4.0]]), np.empty(1)
-    settings = mde.Settings(Strategy(0, False), 0.5, 1.0, True, False, 1, 1)
     for fitness, expected in (([2.0, 1.0], 2), ([1.0, 2.0], -2), ([1.0, 1.0], 0)):
-        mde.greedy_trial(bare_run(1), settings, x, np.array(fitness), 0, made)
+        mde.greedy_trial(kit_run(1), x, np.array(fitness), 0, 0.5, 1.0, made)
         assert made[0] == expected
     assert mde.nearest_in_value(np.array([1.0, 7, 4, 12]), 5.0) == 2
 
 
 def test_adaptive_parameters():
-    F, CR = np.full(N, 0.5), np.append(np.full(N - 1, 0.5), -1.0)
-    pbest.scatter(new_stream(0), F, CR)
+    F = kit.cauchy_F(kit_run(1), np.full(N, 0.5))
+    CR = kit.normal_CR(kit_run(1), np.append(np.full(N - 1, 0.5), -1.0))
     law = stats.cauchy(0.5, 0.1)
     assert F.min() > 0 and F.max() == 1 and CR[-1] == 0
     assert fits((law.cdf(F[F < 1]) - law.cdf(0)) / (law.cdf(1) - law.cdf(0)), "uniform")
     assert fits(CR[:-1], "norm", 0.5, 0.1)
-    means = pbest.weighted_means(np.array([1.0, 0, 3]), np.array([0.2, 0.9, 0.6]))
-    assert means == pytest.approx((2.0 / 4, (0.04 + 1.08) / 2.0))
+    values, weights = np.array([0.2, 0.9, 0.6]), np.array([1.0, 0, 3])
+    assert kit.weighted_mean(values, weights) == pytest.approx(2.0 / 4)
+    assert kit.lehmer_mean(values, weights) == pytest.approx((0.04 + 1.08) / 2.0)
+    assert kit.lehmer_mean(np.array([0, 1.0, 0]), weights) == -1
 
 
-def test_current_to_pbest_draws_from_the_archive_too():
-    x, run, trials, seen = np.eye(5), bare_run(5), np.empty((3, 5)), []
-    for _ in range(3000):
-        pbest.current_to_pbest(
-            run, x[:3], x[3:], np.full(3, 2), 0.5, np.full(3, 0.5), np.ones(3), trials
-        )
-        seen.append(tuple(trials[0]))
-    pairs = [(r1, r2) for r1 in (1, 2) for r2 in (1, 2, 3, 4) if r1 != r2]
-    assert set(seen) == {tuple(x[0] + 0.25 * (x[2] - x[0]) + 0.5 * (x[a] - x[b])) for a, b in pairs}
-    assert evenly(seen, 6)
+def test_draws_and_partners():
+    run, order = kit_run(1), np.arange(10)[::-1].copy()
+    assert fits([kit.uniform(run) for _ in range(2000)], "uniform")
+    assert fits([kit.normal(run) for _ in range(2000)], "norm")
+    assert fits([kit.cauchy(run) for _ in range(2000)], "cauchy")
+    partners = [kit.partner(run, 6, 1, 4) for _ in range(2000)]
+    assert set(partners) == {0, 2, 3, 5} and evenly(partners, 4)
+    for p, best in ((0.01, {9, 8}), (0.35, {9, 8, 7, 6})):
+        assert {kit.pbest(run, order, p) for _ in range(200)} == best
 
 
-def test_beaten_parents_enter_the_archive():
-    x, fitness, archive = np.array([[3.0], [2], [1]]), np.array([9.0, 4, 1]), np.zeros((2, 1))
-    trials = np.array([[1.0], [-2], [5]])
-    gains, used = pbest.select_and_archive(bare_run(1), x, fitness, trials, archive, 0, True)
-    assert (gains.tolist(), used, archive[0, 0]) == ([8, 0, 0], 1, 3)
-    assert x[:, 0].tolist() == [1, -2, 1]
+def test_a_trial_is_mutation_then_crossover_then_repair():
+    x, (donor, apart, fused) = np.random.default_rng(0).normal(size=(6, 19)), np.empty((3, 19))
+    differences = (0.5, x[2], x[3]), (0.25, x[4], x[5])
+    kit.mutate(donor, x[1], *differences)
+    assert (donor == x[1] + 0.5 * (x[2] - x[3]) + 0.25 * (x[4] - x[5])).all()
+    kit.crossover(kit_run(19, "clip", 1), apart, x[0].clip(-1, 1), donor, 0.5)
+    kit.make_trial(kit_run(19, "clip", 1), fused, x[0].clip(-1, 1), x[1], *differences, 0.5)
+    assert (apart == fused).all() and 0 < (fused == x[0].clip(-1, 1)).sum() < 19
+    assert ((fused == x[0].clip(-1, 1)) | (fused == donor.clip(-1, 1))).all()
+
+
+def test_beaten_parents_enter_the_archive_and_overwrite_it_at_random():
+    x, run = np.array([[3.0], [2], [1]]), kit_run(1)
+    gains, successes = kit.improvements(np.array([9.0, 4, 1]), np.array([1.0, 4, 25]))
+    archive = kit.add_to_archive(run, x[:0], 2, x, gains)
+    assert (gains.tolist(), successes, archive.tolist()) == ([8, 0, 0], 1, [[3]])
+    full = (kit.add_to_archive(run, archive, 2, x, x[:, 0] < 3) for _ in range(2000))
+    seen = [tuple(each[:, 0]) for each in full]
+    assert set(seen) == {(1, 2), (3, 1)} and evenly(seen, 2)
 
 
 def test_the_population_shrinks_by_its_worst():
-    run, fitness = bare_run(1, budget=100), np.array([5.0, 1, 7, 3, 8, 2, 6, 4])
-    evaluate(run, np.ones((50, 1)), np.empty(50))
-    x = fitness[:, None].copy()
-    assert shade.shrink(run, x, fitness, 8, 4) == 6
-    assert sorted(x[:6, 0]) == sorted(fitness[:6]) == [1, 2, 3, 4, 5, 6]
+    fitness = np.array([5.0, 1, 7, 3, 8, 2, 6, 4])
+    x, fitness = kit.shrink(fitness[:, None].copy(), fitness, 6)
+    assert sorted(x[:, 0]) == sorted(fitness) == [1, 2, 3, 4, 5, 6]

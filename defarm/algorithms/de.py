@@ -2,34 +2,30 @@
 
 import numpy as np
 
-from defarm.core.jit import kernel
-from defarm.core.run import end_generation, running, start
-from defarm.core.types import Matrix, Run
-from defarm.kit.local_search import LocalSearch, refine_best
-from defarm.kit.operators import Strategy, breed, contest, select
+from defarm import kit
 
 
-@kernel
+@kit.compiled_algorithm(population="min(max(5 * dim, 30), 100)", repair="reflect")
 def de(
-    run: Run,
-    x: Matrix,
-    strategy: Strategy,
-    F: float,
-    CR: float,
-    immediate: bool,
-    search: LocalSearch,
+    run: kit.Run,
+    x: kit.Matrix,
+    strategy: kit.Strategy = kit.parameter("rand/1/bin"),
+    F: float = kit.parameter(0.5, above=0, most=2),
+    CR: float = kit.parameter(0.9, least=0, most=1),
+    local_search: kit.LocalSearch = kit.parameter("none"),
+    updating: str = kit.parameter("generational", choices=["generational", "immediate"]),
 ) -> None:
     # A generational DE breeds all its trials before any of them replaces a parent.
-    batch = 1 if immediate else len(x)
-    everyone, factors, rates = np.arange(len(x)), np.full(batch, F), np.full(batch, CR)
-    trials, values = np.empty((batch, x.shape[1])), np.empty(batch)
+    batch = 1 if updating == "immediate" else len(x)
+    everyone, trials = np.arange(len(x)), np.empty((batch, x.shape[1]))
 
-    fitness = start(run, x)  # 1-2
-    while running(run):
-        refine_best(run, search, x, fitness)  # 3-4
+    fitness = kit.evaluate(run, x)  # 1-2
+    kit.end_generation(run, x, fitness)
+    while kit.running(run):
+        kit.refine_best(run, local_search, x, fitness)  # 3-4
         for first in range(0, len(x), batch):  # 5
-            members = everyone[first : first + batch]
-            breed(run, strategy, factors, rates, x, fitness, members, trials)  # 6
-            contest(run, fitness, members, trials, values)
-            select(x, fitness, members, trials, values)  # 7
-        end_generation(run, x, fitness)  # 8
+            members = slice(first, first + batch)
+            kit.breed(run, strategy, x, fitness, everyone[members], F, CR, trials)  # 6
+            values = kit.evaluate(run, trials, fitness[members])
+            kit.select(x[members], fitness[members], trials, values)  # 7
+        kit.end_generation(run, x, fitness)  # 8

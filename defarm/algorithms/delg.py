@@ -1,86 +1,69 @@
 """DELG, DE with local and global neighbourhoods: Chakraborty, Das and Konar (2006), section III."""
 
-from typing import NamedTuple
-
 import numpy as np
 
-from defarm.core.jit import inline, kernel, operator
-from defarm.core.lanes import WIDTH, load, store
-from defarm.core.run import end_generation, running, start
-from defarm.core.stream import other_than, uniform
-from defarm.core.types import Matrix, Run, Stream, Vector
-from defarm.kit.local_search import LocalSearch, refine_best
-from defarm.kit.operators import contest, make_trial, select
-from defarm.kit.ranking import best_of
+from defarm import kit
 
 
-class Settings(NamedTuple):
-    radius: int
-    w_min: float
-    w_max: float
-    F_min: float
-    F_max: float
-    CR: float
-
-
-@inline
-def _on_ring(position: int, size: int) -> int:
+def on_ring(position: int, size: int) -> int:
     return position + size if position < 0 else position - size if position >= size else position
 
 
-@operator
-def ring_best(fitness: Vector, i: int, radius: int, previous: int) -> int:
+def ring_best(fitness: kit.Vector, i: int, radius: int, previous: int) -> int:
     """The best of members i - radius to i + radius, given the answer for i - 1, or -1."""
     size = len(fitness)
-    if previous >= 0 and previous != _on_ring(i - radius - 1, size):
-        entering = _on_ring(i + radius, size)
+    if previous >= 0 and previous != on_ring(i - radius - 1, size):
+        entering = on_ring(i + radius, size)
         return entering if fitness[entering] < fitness[previous] else previous
     best = i
     for position in range(i - radius, i + radius + 1):
-        if fitness[_on_ring(position, size)] < fitness[best]:
-            best = _on_ring(position, size)
+        if fitness[on_ring(position, size)] < fitness[best]:
+            best = on_ring(position, size)
     return best
 
 
-@inline
-def _donor(
-    random: Stream, s: Settings, v: Vector, own: Vector, leader: Vector, a: Vector, b: Vector
+def factor(run: kit.Run, F_min: float, F_max: float) -> float:
+    return F_min + (F_max - F_min) * kit.uniform(run)
+
+
+@kit.compiled_algorithm(
+    population="min(max(5 * dim, 30), 100)",
+    repair="reflect",
+    fewest_members=lambda radius: max(4, 2 * (radius or 1) + 1),
+)
+def delg(
+    run: kit.Run,
+    x: kit.Matrix,
+    local_search: kit.LocalSearch = kit.parameter("none"),
+    radius: int | None = kit.parameter(None, least=1, most=10**6),
+    w_min: float = kit.parameter(0.4, least=0, most=1),
+    w_max: float = kit.parameter(0.8, least=0, most=1),
+    F_min: float = kit.parameter(0.5, above=0, most=2),
+    F_max: float = kit.parameter(1.5, above=0, most=2),
+    CR: float = kit.parameter(0.9, least=0, most=1),
 ) -> None:
-    """Eqs. 8 and 9, each with two random scale factors."""
-    pull = s.F_min + (s.F_max - s.F_min) * uniform(random)
-    F = s.F_min + (s.F_max - s.F_min) * uniform(random)
-    for j in range(0, len(v), WIDTH):
-        here = load(own, j)
-        store(v, j, here + pull * (load(leader, j) - here) + F * (load(a, j) - load(b, j)))
-
-
-@operator
-def breed_on_ring(
-    run: Run, s: Settings, x: Matrix, fitness: Vector, L: Vector, G: Vector, trials: Matrix
-) -> None:
-    random, size, k = run.random, len(x), s.radius
-    w = s.w_min + (s.w_max - s.w_min) * run.evaluations / run.budget  # eq. 11
-    best, nbest = best_of(fitness), -1
-    for i in range(size):
-        nbest = ring_best(fitness, i, k, nbest)
-        p = other_than(random, 2 * k + 1, k)
-        q = other_than(random, 2 * k + 1, k, p)
-        p, q = _on_ring(i - k + p, size), _on_ring(i - k + q, size)
-        _donor(random, s, L, x[i], x[nbest], x[p], x[q])  # eq. 8
-        r = other_than(random, size, i)
-        _donor(random, s, G, x[i], x[best], x[r], x[other_than(random, size, i, r)])  # eq. 9
-        make_trial(run, trials[i], x[i], L, (w, G, L), (0.0, G, L), s.CR, False)  # eqs. 10 and 5
-
-
-@kernel
-def delg(run: Run, x: Matrix, settings: Settings, search: LocalSearch) -> None:
+    size, trials = len(x), np.empty(x.shape)
+    k = max(1, size // 20) if radius is None else radius  # a tenth of the population in all
     L, G = np.empty(x.shape[1]), np.empty(x.shape[1])
-    everyone, trials, values = np.arange(len(x)), np.empty(x.shape), np.empty(len(x))
 
-    fitness = start(run, x)
-    while running(run):
-        refine_best(run, search, x, fitness)
-        breed_on_ring(run, settings, x, fitness, L, G, trials)
-        contest(run, fitness, everyone, trials, values)
-        select(x, fitness, everyone, trials, values)  # eq. 6
-        end_generation(run, x, fitness)
+    fitness = kit.evaluate(run, x)
+    kit.end_generation(run, x, fitness)
+    while kit.running(run):
+        kit.refine_best(run, local_search, x, fitness)
+        w = w_min + (w_max - w_min) * run.evaluations / run.budget  # eq. 11
+        best, nbest = kit.best_of(fitness), -1
+        for i in range(size):
+            nbest = ring_best(fitness, i, k, nbest)
+            p = kit.partner(run, 2 * k + 1, k)
+            q = kit.partner(run, 2 * k + 1, k, p)
+            p, q = on_ring(i - k + p, size), on_ring(i - k + q, size)
+            pull, F = factor(run, F_min, F_max), factor(run, F_min, F_max)
+            kit.mutate(L, x[i], (pull, x[nbest], x[i]), (F, x[p], x[q]))  # eq. 8
+            r = kit.partner(run, size, i)
+            s = kit.partner(run, size, i, r)
+            pull, F = factor(run, F_min, F_max), factor(run, F_min, F_max)
+            kit.mutate(G, x[i], (pull, x[best], x[i]), (F, x[r], x[s]))  # eq. 9
+            kit.make_trial(run, trials[i], x[i], L, (w, G, L), (0.0, G, L), CR)  # eqs. 10 and 5
+        values = kit.evaluate(run, trials, fitness)
+        kit.select(x, fitness, trials, values)  # eq. 6
+        kit.end_generation(run, x, fitness)

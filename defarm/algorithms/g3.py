@@ -2,16 +2,23 @@
 
 import numpy as np
 
-from defarm.core.jit import kernel
+from defarm import kit
 from defarm.core.run import end_step, evaluate, running, start
 from defarm.core.stream import below, draw_distinct, other_than
-from defarm.core.types import Matrix, Run
+from defarm.core.types import Matrix
+from defarm.core.view import behind
 from defarm.kit.crossovers import Crossover, recombine
 from defarm.kit.ranking import best_of, replace
 
 
-@kernel
-def g3(run: Run, x: Matrix, crossover: Crossover, offspring: int) -> None:
+@kit.compiled_algorithm(population=100, fewest_members=2)
+def g3(
+    view: kit.Run,
+    x: Matrix,
+    crossover: Crossover = kit.parameter("pcx"),
+    offspring: int = kit.parameter(2, least=1, most=10_000),
+) -> None:
+    run = behind(view)
     parents = np.empty(crossover.parents, np.int64)
     children, values = np.empty((offspring, x.shape[1])), np.empty(offspring)
 

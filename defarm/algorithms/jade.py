@@ -2,41 +2,44 @@
 
 import numpy as np
 
-from defarm.core.jit import kernel
-from defarm.core.run import end_generation, running, start
-from defarm.core.stream import below
-from defarm.core.types import Matrix, Run
-from defarm.kit.local_search import LocalSearch, refine_best
-from defarm.kit.pbest import (
-    any_success,
-    current_to_pbest,
-    scatter,
-    select_and_archive,
-    top_count,
-    weighted_means,
-)
-from defarm.kit.ranking import ranked
+from defarm import kit
 
 
-@kernel
-def jade(run: Run, x: Matrix, p: float, c: float, archive_rate: float, search: LocalSearch) -> None:
+@kit.compiled_algorithm(population=100, repair="midpoint")
+def jade(
+    run: kit.Run,
+    x: kit.Matrix,
+    local_search: kit.LocalSearch = kit.parameter("none"),
+    p: float = kit.parameter(0.05, above=0, most=1),
+    archive_rate: float = kit.parameter(1.0, least=0, most=10),
+    c: float = kit.parameter(0.1, least=0, most=1),
+) -> None:
     size, mu_F, mu_CR = len(x), 0.5, 0.5
-    archive, archived = np.empty((int(archive_rate * size + 0.5), x.shape[1])), 0
-    F, CR, pbest = np.empty(size), np.empty(size), np.empty(size, np.int64)
-    trials = np.empty(x.shape)
+    archive, trials, pbest = x[:0], np.empty(x.shape), np.empty(size, np.int64)
 
-    fitness = start(run, x)
-    while running(run):
-        refine_best(run, search, x, fitness)
-        order = ranked(fitness)
+    fitness = kit.evaluate(run, x)
+    kit.end_generation(run, x, fitness)
+    while kit.running(run):
+        kit.refine_best(run, local_search, x, fitness)
+        order = kit.ranked(fitness)
         for i in range(size):
-            F[i], CR[i], pbest[i] = mu_F, mu_CR, order[below(run.random, top_count(p, size))]
-        scatter(run.random, F, CR)
-        current_to_pbest(run, x, archive[:archived], pbest, 1.0, F, CR, trials)
-        gains, archived = select_and_archive(run, x, fitness, trials, archive, archived, False)
-        if any_success(gains):
+            pbest[i] = kit.pbest(run, order, p)
+        F = kit.cauchy_F(run, np.full(size, mu_F))
+        CR = kit.normal_CR(run, np.full(size, mu_CR))
+        for i in range(size):  # current-to-pbest/1/bin
+            r1 = kit.partner(run, size, i)
+            r2 = kit.partner(run, size + len(archive), i, r1)
+            y = x[r2] if r2 < size else archive[r2 - size]
+            pull, difference = (F[i], x[pbest[i]], x[i]), (F[i], x[r1], y)
+            kit.make_trial(run, trials[i], x[i], x[i], pull, difference, CR[i])
+        values = kit.evaluate(run, trials, fitness)
+        gains, successes = kit.improvements(fitness, values)
+        archive = kit.add_to_archive(run, archive, int(archive_rate * size + 0.5), x, gains)
+        kit.select(x, fitness, trials, values, ties=False)
+        if successes:
             for i in range(size):
                 gains[i] = gains[i] > 0.0  # every success weighs the same
-            mu_CR = (1.0 - c) * mu_CR + c * weighted_means(gains, CR)[0]
-            mu_F = (1.0 - c) * mu_F + c * weighted_means(gains, F)[1]
-        end_generation(run, x, fitness)
+            mu_CR = (1.0 - c) * mu_CR + c * kit.weighted_mean(CR, gains)
+            mu_F = (1.0 - c) * mu_F + c * kit.lehmer_mean(F, gains)
+        kit.log_parameters(run, F, CR)
+        kit.end_generation(run, x, fitness)

@@ -2,40 +2,38 @@
 
 import numpy as np
 
-from defarm.core.jit import kernel
-from defarm.core.run import end_generation, running, start
-from defarm.core.stream import uniform
-from defarm.core.types import Matrix, Run
-from defarm.kit.local_search import LocalSearch, refine_best
-from defarm.kit.operators import Strategy, breed, contest, select
+from defarm import kit
 
 
-@kernel
+@kit.compiled_algorithm(population=100, repair="reflect")
 def jde(
-    run: Run,
-    x: Matrix,
-    strategy: Strategy,
-    first_F: float,
-    first_CR: float,
-    tau_F: float,
-    tau_CR: float,
-    search: LocalSearch,
+    run: kit.Run,
+    x: kit.Matrix,
+    strategy: kit.Strategy = kit.parameter("rand/1/bin"),
+    F: float = kit.parameter(0.5, above=0, most=2),  # at the start
+    CR: float = kit.parameter(0.9, least=0, most=1),
+    local_search: kit.LocalSearch = kit.parameter("none"),
+    tau_F: float = kit.parameter(0.1, least=0, most=1),
+    tau_CR: float = kit.parameter(0.1, least=0, most=1),
 ) -> None:
-    size, random = len(x), run.random
-    F, CR = np.full(size, first_F), np.full(size, first_CR)
+    size = len(x)
+    own_F, own_CR = np.full(size, F), np.full(size, CR)
     trial_F, trial_CR = np.empty(size), np.empty(size)
-    everyone, trials, values = np.arange(size), np.empty(x.shape), np.empty(size)
+    everyone, trials = np.arange(size), np.empty(x.shape)
 
-    fitness = start(run, x)
-    while running(run):
-        refine_best(run, search, x, fitness)
+    fitness = kit.evaluate(run, x)
+    kit.end_generation(run, x, fitness)
+    while kit.running(run):
+        kit.refine_best(run, local_search, x, fitness)
         for i in range(size):
-            trial_F[i] = 0.1 + 0.9 * uniform(random) if uniform(random) < tau_F else F[i]
-            trial_CR[i] = uniform(random) if uniform(random) < tau_CR else CR[i]
-        breed(run, strategy, trial_F, trial_CR, x, fitness, everyone, trials)
-        contest(run, fitness, everyone, trials, values)
+            trial_F[i] = 0.1 + 0.9 * kit.uniform(run) if kit.uniform(run) < tau_F else own_F[i]
+            trial_CR[i] = kit.uniform(run) if kit.uniform(run) < tau_CR else own_CR[i]
+        kit.breed(run, strategy, x, fitness, everyone, trial_F, trial_CR, trials)
+        values = kit.evaluate(run, trials, fitness)
         for i in range(size):
-            if values[i] <= fitness[i]:  # a winner passes its parameters on
-                F[i], CR[i] = trial_F[i], trial_CR[i]
-        select(x, fitness, everyone, trials, values)
-        end_generation(run, x, fitness)
+            wins = values[i] <= fitness[i]  # a winner passes its parameters on
+            own_F[i] = trial_F[i] if wins else own_F[i]
+            own_CR[i] = trial_CR[i] if wins else own_CR[i]
+        kit.select(x, fitness, trials, values)
+        kit.log_parameters(run, trial_F, trial_CR)
+        kit.end_generation(run, x, fitness)

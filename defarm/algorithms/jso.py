@@ -2,62 +2,60 @@
 
 import numpy as np
 
-from defarm.algorithms.shade import shrink
-from defarm.core.jit import kernel
-from defarm.core.run import end_generation, running, start
-from defarm.core.stream import below
-from defarm.core.types import Matrix, Run
-from defarm.kit.local_search import LocalSearch, refine_best
-from defarm.kit.pbest import (
-    any_success,
-    current_to_pbest,
-    scatter,
-    select_and_archive,
-    top_count,
-    weighted_means,
+from defarm import kit
+
+
+@kit.compiled_algorithm(
+    population="max(4, round(25 * log(dim) * sqrt(dim)))",
+    repair="midpoint",
+    fewest_members=lambda final_population: final_population,
 )
-from defarm.kit.ranking import ranked
-
-
-@kernel
 def jso(
-    run: Run,
-    x: Matrix,
-    H: int,
-    p_max: float,
-    archive_rate: float,
-    last_size: int,
-    search: LocalSearch,
+    run: kit.Run,
+    x: kit.Matrix,
+    local_search: kit.LocalSearch = kit.parameter("none"),
+    p: float = kit.parameter(0.25, above=0, most=1),  # at the start; it falls to half
+    archive_rate: float = kit.parameter(1.0, least=0, most=10),
+    H: int = kit.parameter(5, least=1, most=10**6),
+    final_population: int = kit.parameter(4, least=4, most=10**6),
 ) -> None:
-    random, first_size = run.random, len(x)
-    M_F, M_CR, oldest = np.full(H, 0.3), np.full(H, 0.8), 0
-    archive, archived = np.empty((int(archive_rate * len(x) + 0.5), x.shape[1])), 0
-    trials = np.empty(x.shape)
+    first_size, M_F, M_CR, oldest = len(x), np.full(H, 0.3), np.full(H, 0.8), 0
+    archive, trials = x[:0], np.empty(x.shape)
 
-    fitness = start(run, x)
-    while running(run):
-        refine_best(run, search, x, fitness)
-        size, order, t = len(x), ranked(fitness), run.evaluations / run.budget
-        F, CR, pbest = np.empty(size), np.empty(size), np.empty(size, np.int64)
-        top = top_count(p_max * (1.0 - 0.5 * t), size)
+    fitness = kit.evaluate(run, x)
+    kit.end_generation(run, x, fitness)
+    while kit.running(run):
+        kit.refine_best(run, local_search, x, fitness)
+        size, order, t = len(x), kit.ranked(fitness), run.evaluations / run.budget
+        mu_F, mu_CR, pbest = np.empty(size), np.empty(size), np.empty(size, np.int64)
         for i in range(size):
-            r = below(random, H)
-            F[i], CR[i] = (0.9, 0.9) if r == H - 1 else (M_F[r], M_CR[r])
-            pbest[i] = order[below(random, top)]
+            r = kit.integer(run, H)
+            mu_F[i], mu_CR[i] = (0.9, 0.9) if r == H - 1 else (M_F[r], M_CR[r])
+            pbest[i] = kit.pbest(run, order, p * (1.0 - 0.5 * t))
             while t < 0.5 and pbest[i] == i:
-                pbest[i] = order[below(random, top)]
-        scatter(random, F, CR)
+                pbest[i] = kit.pbest(run, order, p * (1.0 - 0.5 * t))
+        F = kit.cauchy_F(run, mu_F)
+        CR = kit.normal_CR(run, mu_CR)
         for i in range(size):
             CR[i] = max(CR[i], 0.7 if t < 0.25 else 0.6 if t < 0.5 else 0.0)
             F[i] = min(F[i], 0.7 if t < 0.6 else 1.0)
         weight = 0.7 if t < 0.2 else 0.8 if t < 0.4 else 1.2
-        current_to_pbest(run, x, archive[:archived], pbest, weight, F, CR, trials)
-        gains, archived = select_and_archive(run, x, fitness, trials, archive, archived, True)
-        if any_success(gains):
-            M_F[oldest] = 0.5 * (M_F[oldest] + weighted_means(gains, F)[1])
-            M_CR[oldest] = 0.5 * (M_CR[oldest] + weighted_means(gains, CR)[1])
+        for i in range(size):  # current-to-pbest/1/bin
+            r1 = kit.partner(run, size, i)
+            r2 = kit.partner(run, size + len(archive), i, r1)
+            y = x[r2] if r2 < size else archive[r2 - size]
+            pull, difference = (weight * F[i], x[pbest[i]], x[i]), (F[i], x[r1], y)
+            kit.make_trial(run, trials[i], x[i], x[i], pull, difference, CR[i])
+        values = kit.evaluate(run, trials, fitness)
+        gains, successes = kit.improvements(fitness, values)
+        archive = kit.add_to_archive(run, archive, int(archive_rate * size + 0.5), x, gains)
+        kit.select(x, fitness, trials, values)
+        if successes:
+            M_F[oldest] = 0.5 * (M_F[oldest] + kit.lehmer_mean(F, gains))
+            M_CR[oldest] = 0.5 * (M_CR[oldest] + kit.lehmer_mean(CR, gains))
             oldest = (oldest + 1) % H
-        size = shrink(run, x, fitness, first_size, last_size)
-        x, fitness, archive = x[:size], fitness[:size], archive[: int(archive_rate * size + 0.5)]
-        archived = min(archived, len(archive))
-        end_generation(run, x, fitness)
+        planned = first_size + (final_population - first_size) * run.evaluations / run.budget
+        x, fitness = kit.shrink(x, fitness, int(planned + 0.5))
+        archive, trials = archive[: int(archive_rate * len(x) + 0.5)], trials[: len(x)]
+        kit.log_parameters(run, F, CR)
+        kit.end_generation(run, x, fitness)

@@ -2,10 +2,12 @@
 
 import numpy as np
 
-from defarm.core.jit import kernel, operator
+from defarm import kit
+from defarm.core.jit import operator
 from defarm.core.run import end_step, evaluate, running, start
 from defarm.core.stream import draw_distinct, uniform
-from defarm.core.types import Matrix, Run, Stream
+from defarm.core.types import Matrix, Stream
+from defarm.core.view import behind
 from defarm.kit.crossovers import Crossover, recombine
 from defarm.kit.ranking import rank_into, replace
 
@@ -20,8 +22,14 @@ def rank_roulette(random: Stream, count: int) -> int:
     return rank
 
 
-@kernel
-def mgg(run: Run, x: Matrix, crossover: Crossover, offspring: int) -> None:
+@kit.compiled_algorithm(population=300, fewest_members=2)
+def mgg(
+    view: kit.Run,
+    x: Matrix,
+    crossover: Crossover = kit.parameter("spx"),
+    offspring: int = kit.parameter(4, least=1, most=10_000),
+) -> None:
+    run = behind(view)
     parents, order = np.empty(crossover.parents, np.int64), np.empty(offspring + 2, np.int64)
     family, values = np.empty((offspring + 2, x.shape[1])), np.empty(offspring + 2)
     children, children_values = family[2:], values[2:]

@@ -2,13 +2,15 @@
 
 import numpy as np
 
-from defarm.core.jit import kernel, operator
+from defarm import kit
+from defarm.core.jit import operator
 from defarm.core.run import end_step, evaluate, running, start
 from defarm.core.stream import below, uniform
 from defarm.core.types import Matrix, Run, Vector
-from defarm.kit.crossovers import recombine
+from defarm.core.view import behind
+from defarm.kit.crossovers import PBX, recombine
 from defarm.kit.local_search import LocalSearch, climb_pair
-from defarm.kit.mating import choose_mates
+from defarm.kit.mating import Mating, Preference, choose_mates
 from defarm.kit.ranking import best_of, replace, worst_of
 
 
@@ -24,8 +26,19 @@ def bga_mutation(run: Run, child: Vector) -> None:
     child[j] = min(max(moved, run.lower[j]), run.upper[j])
 
 
-@kernel
-def rcma(run: Run, x: Matrix, xhc: LocalSearch, p_m: float, p_ls: float) -> None:
+@kit.compiled_algorithm(population=60, fewest_members=2)
+def rcma(
+    view: kit.Run,
+    x: Matrix,
+    alpha: PBX = kit.parameter(1.0),
+    candidates: int = kit.parameter(25, least=1, most=10**6),
+    p_m: float = kit.parameter(0.125, least=0, most=1),
+    p_ls: float = kit.parameter(0.0625, least=0, most=1),
+    n_off: int = kit.parameter(3, least=1, most=10**6),
+    n_it: int = kit.parameter(3, least=1, most=10**6),
+) -> None:
+    run, mating = behind(view), Mating(Preference.negative.value, candidates)
+    xhc = LocalSearch(0, alpha.crossover, mating, n_off, n_it)
     parents, pair, values = np.empty(2, np.int64), np.empty((2, x.shape[1])), np.empty(2)
 
     fitness = start(run, x)

@@ -1,88 +1,57 @@
 """The built-in algorithms by name. It drives `defarm list`, validation and the contract tests."""
 
 from dataclasses import dataclass, field
+from importlib import import_module
 from typing import Any
 
-from defarm.algorithms.families import (
-    DE,
-    DELG,
-    EA1,
-    EA2,
-    G3,
-    JADE,
-    JDE,
-    JSO,
-    LSHADE,
-    MDE,
-    MGG,
-    RCMA,
-    SHADE,
-    GenDE,
-)
-from defarm.kit.parameters import Parameters
+from defarm.kit.definition import Algorithm
 
-USUAL_POPULATION = "min(max(5 * dim, 30), 100)"
+_NOT_DE = ("ea1", "ea2", "mgg", "g3", "rcma")
 
 
 @dataclass(frozen=True)
-class Algorithm:
-    """A family with some parameters preset. A job's population and bound rule win over these."""
+class Entry:
+    """An algorithm's file, with some of its parameters preset."""
 
-    family: type[Parameters]
+    module: str
     summary: str
     preset: dict[str, Any] = field(default_factory=dict)
-    population: int | str = USUAL_POPULATION
-    repair: str = "reflect"
+
+    @property
+    def algorithm(self) -> Algorithm:
+        return getattr(import_module(f"defarm.algorithms.{self.module}"), self.module)
+
+    @property
+    def is_de(self) -> bool:
+        """Those are written on the kit alone, and can be copied."""
+        return self.module not in _NOT_DE
 
 
 _FIR, _AHC, _XHC = ({"local_search": name} for name in ("fir", "ahc", "xhc"))
 
 ALGORITHMS = {
-    "de": Algorithm(DE, "Classic DE"),
-    "defirde": Algorithm(DE, "DE, refining its best by DE trials", _FIR | {"ls_crossover": "de"}),
-    "defirspx": Algorithm(DE, "DE, refining its best by SPX", _FIR),
-    "deahcspx": Algorithm(DE, "DE with adaptive hill climbing by SPX", _AHC),
-    "dexhcspx": Algorithm(DE, "DE with crossover hill climbing by SPX", _XHC),
-    "gende": Algorithm(GenDE, "DE with a parent pool and (mu + lambda) survival"),
-    "delg": Algorithm(DELG, "DE with local and global neighbourhoods"),
-    "jde": Algorithm(JDE, "DE with self-adapting F and CR", population=100),
-    "desp": Algorithm(JDE, "Another name for jde", population=100),
-    "despahcspx": Algorithm(JDE, "jDE with adaptive hill climbing by SPX", _AHC, 100),
-    "mde": Algorithm(MDE, "Memetic DE: a local solver from every trial"),
-    "g-mde": Algorithm(MDE, "Greedy MDE", {"greedy": True}),
-    "d-mde": Algorithm(MDE, "Distance MDE", {"greedy": True, "selection": "nearest"}),
-    "ea1": Algorithm(EA1, "An EA with tournaments and an elite", population=100),
-    "ea2": Algorithm(EA2, "The same EA with genDE's selection", population=100),
-    "mgg-undx": Algorithm(
-        MGG,
-        "Minimal generation gap, UNDX",
-        {"crossover": "undx", "parents": 6, "offspring": 4},
-        300,
-    ),
-    "mgg-spx": Algorithm(
-        MGG, "Minimal generation gap, SPX", {"crossover": "spx", "offspring": 4}, 300
-    ),
-    "g3-pcx": Algorithm(
-        G3, "Generalised generation gap, PCX", {"crossover": "pcx", "offspring": 2}, 100
-    ),
-    "g3-spx": Algorithm(
-        G3, "Generalised generation gap, SPX", {"crossover": "spx", "offspring": 2}, 100
-    ),
-    "rcma-xhc": Algorithm(RCMA, "Memetic algorithm with crossover hill climbing", population=60),
-    "jade": Algorithm(JADE, "Adaptive DE with an archive", {"p": 0.05}, 100, "midpoint"),
-    "shade": Algorithm(SHADE, "Success-history adaptive DE", {"p": 0.2, "H": 100}, 100, "midpoint"),
-    "lshade": Algorithm(
-        LSHADE,
-        "SHADE with a shrinking population",
-        {"p": 0.11, "H": 5, "archive_rate": 1.4},
-        "18 * dim",
-        "midpoint",
-    ),
-    "jso": Algorithm(
-        JSO,
-        "L-SHADE with schedules for F, CR and p",
-        {"p": 0.25, "H": 5},
-        "max(4, round(25 * log(dim) * sqrt(dim)))",
-        "midpoint",
-    ),
+    "de": Entry("de", "Classic DE"),
+    "defirde": Entry("de", "DE, refining its best by DE trials", _FIR | {"ls_crossover": "de"}),
+    "defirspx": Entry("de", "DE, refining its best by SPX", _FIR),
+    "deahcspx": Entry("de", "DE with adaptive hill climbing by SPX", _AHC),
+    "dexhcspx": Entry("de", "DE with crossover hill climbing by SPX", _XHC),
+    "gende": Entry("gende", "DE with a parent pool and (mu + lambda) survival"),
+    "delg": Entry("delg", "DE with local and global neighbourhoods"),
+    "jde": Entry("jde", "DE with self-adapting F and CR"),
+    "desp": Entry("jde", "Another name for jde"),
+    "despahcspx": Entry("jde", "jDE with adaptive hill climbing by SPX", _AHC),
+    "mde": Entry("mde", "Memetic DE: a local solver from every trial"),
+    "g-mde": Entry("mde", "Greedy MDE", {"greedy": True}),
+    "d-mde": Entry("mde", "Distance MDE", {"greedy": True, "selection": "nearest"}),
+    "ea1": Entry("ea1", "An EA with tournaments and an elite"),
+    "ea2": Entry("ea2", "The same EA with genDE's selection"),
+    "mgg-undx": Entry("mgg", "Minimal generation gap, UNDX", {"crossover": "undx", "parents": 6}),
+    "mgg-spx": Entry("mgg", "Minimal generation gap, SPX"),
+    "g3-pcx": Entry("g3", "Generalised generation gap, PCX"),
+    "g3-spx": Entry("g3", "Generalised generation gap, SPX", {"crossover": "spx"}),
+    "rcma-xhc": Entry("rcma", "Memetic algorithm with crossover hill climbing"),
+    "jade": Entry("jade", "Adaptive DE with an archive"),
+    "shade": Entry("shade", "Success-history adaptive DE"),
+    "lshade": Entry("lshade", "SHADE with a shrinking population"),
+    "jso": Entry("jso", "L-SHADE with schedules for F, CR and p"),
 }

@@ -1,5 +1,6 @@
 """One panel of each kind of plot."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -11,13 +12,15 @@ from defarm.analysis.study import Case, Study
 from defarm.analysis.style import line_style, literal, runs_note, vertical_scale
 from defarm.analysis.traces import Samples, ecdf
 
+_SHOWN = {"median": "median, quartiles", "mean": "mean"}
 
-def _quartiles(values: Any) -> Any:
+
+def quartiles(values: Any) -> Any:
     with np.errstate(invalid="ignore"):  # a run may not have met a finite value yet
         return np.percentile(values, [25, 50, 75], axis=0)
 
 
-def _title(axes: Axes, title: str, runs: list[pd.DataFrame]) -> None:
+def panel_title(axes: Axes, title: str, runs: list[pd.DataFrame]) -> None:
     is_cut = any((each["stop_reason"] == "target").any() for each in runs)
     note = runs_note([len(each) for each in runs]) + ", cut short at the target" * is_cut
     axes.set_title(literal(f"{title} ({note})"))
@@ -34,17 +37,11 @@ def _spaced_markers(study: Study, label: str, points: int) -> dict[str, Any]:
     return line_style(study, label) | {"markevery": slice(offset, None, every)}
 
 
-def convergence(
-    axes: Axes, study: Study, case: Case, samples: Samples, statistic: str, log_x: bool
+def _draw_bands(
+    axes: Axes, study: Study, grid: Any, bands: dict[str, Any], statistic: str, log_x: bool
 ) -> None:
-    grid, bands = samples.grids[case.function, case.dimension], {}
-    for label, runs in case.runs.items():
-        if not len(curves := samples.curves(runs)):
-            continue
-        bands[label] = _quartiles(curves) if statistic == "median" else [curves.mean(axis=0)] * 3
-    zero = vertical_scale(axes, case.measure, list(bands.values()))
     for label, band in bands.items():
-        low, middle, high = np.maximum(band, zero)
+        low, middle, high = band
         style = _spaced_markers(study, label, len(grid))
         axes.plot(grid, middle, drawstyle="steps-post", **style)
         if statistic == "median":
@@ -54,9 +51,48 @@ def convergence(
     else:
         axes.xaxis.set_major_formatter(EngFormatter(sep=""))
         axes.locator_params(axis="x", nbins=6)
-    shown = "median, quartiles" if statistic == "median" else "mean"
+
+
+def convergence(
+    axes: Axes, study: Study, case: Case, samples: Samples, statistic: str, log_x: bool
+) -> None:
+    grid, bands = samples.grids[case.function, case.dimension], {}
+    for label, runs in case.runs.items():
+        if not len(curves := samples.curves(runs)):
+            continue
+        bands[label] = quartiles(curves) if statistic == "median" else [curves.mean(axis=0)] * 3
+    zero = vertical_scale(axes, case.measure, list(bands.values()))
+    _draw_bands(
+        axes, study, grid, {k: np.maximum(v, zero) for k, v in bands.items()}, statistic, log_x
+    )
+    shown = _SHOWN[statistic]
     axes.set(xlabel=f"evaluations{_resolution(study, [case])}", ylabel=f"{case.measure}: {shown}")
-    _title(axes, case.title, list(case.runs.values()))
+    panel_title(axes, case.title, list(case.runs.values()))
+
+
+def traced(
+    axes: Axes, study: Study, case: Case, samples: Samples, column: str, statistic: str, log_x: bool
+) -> None:
+    """A trace column against evaluations. A run counts for as long as it has gone on."""
+    grid, bands = samples.grids[case.function, case.dimension], {}
+    for label, runs in case.runs.items():
+        if np.isfinite(curves := samples.curves(runs)).any():
+            with warnings.catch_warnings(action="ignore"):  # about counts at which no run has it
+                mean = [np.nanmean(curves, axis=0)] * 3
+                bands[label] = (
+                    mean if statistic == "mean" else np.nanpercentile(curves, [25, 50, 75], axis=0)
+                )
+    shown = np.array(list(bands.values()))
+    shown = shown[np.isfinite(shown)]
+    is_wide = (
+        len(shown) and shown.min() >= 0 and shown.max() > 1e3 * shown[shown > 0].min(initial=np.inf)
+    )
+    zero = vertical_scale(axes, "error" if is_wide else "value", shown)
+    _draw_bands(
+        axes, study, grid, {k: np.maximum(v, zero) for k, v in bands.items()}, statistic, log_x
+    )
+    axes.set(xlabel="evaluations", ylabel=f"{literal(column)}: {_SHOWN[statistic]}")
+    panel_title(axes, case.title, [case.runs[label] for label in bands])
 
 
 def boxes(axes: Axes, study: Study, case: Case) -> None:
@@ -76,7 +112,7 @@ def boxes(axes: Axes, study: Study, case: Case) -> None:
     axes.set_xticks(range(1, len(scores) + 1), [literal(label, 24) for label in case.runs], **tilt)
     axes.grid(visible=False, axis="x")
     axes.set_ylabel(f"final {case.measure}")
-    _title(axes, case.title, list(case.runs.values()))
+    panel_title(axes, case.title, list(case.runs.values()))
 
 
 def scaling(axes: Axes, study: Study, title: str, cases: list[Case], along: str) -> None:
@@ -86,7 +122,7 @@ def scaling(axes: Axes, study: Study, title: str, cases: list[Case], along: str)
     points: dict[str, dict[int, Any]] = {}
     for case in cases:
         for label, runs in case.runs.items():
-            points.setdefault(label, {})[runs[along].iloc[0]] = _quartiles(runs[column])
+            points.setdefault(label, {})[runs[along].iloc[0]] = quartiles(runs[column])
     zero = vertical_scale(axes, measure, [q for line in points.values() for q in line.values()])
     for label, line in points.items():
         low, middle, high = np.maximum(np.transpose(list(line.values())), zero)
@@ -98,7 +134,7 @@ def scaling(axes: Axes, study: Study, title: str, cases: list[Case], along: str)
     axes.set_xticks(sizes, map(str, sizes))
     axes.xaxis.set_minor_locator(NullLocator())
     axes.set(xlabel=along, ylabel=f"{measure}: median, quartiles")
-    _title(axes, title, [runs for case in cases for runs in case.runs.values()])
+    panel_title(axes, title, [runs for case in cases for runs in case.runs.values()])
 
 
 def runtime_ecdf(axes: Axes, study: Study, cases: list[Case], samples: Samples) -> None:
@@ -116,7 +152,7 @@ def runtime_ecdf(axes: Axes, study: Study, cases: list[Case], samples: Samples) 
     axes.set(xscale="log", xlabel=xlabel, ylim=(-0.02, 1.02))
     count = len({case.function for case in cases})
     axes.set_ylabel("share of targets reached")
-    _title(axes, f"D = {dimension}, {count} problem{'s' * (count > 1)}", all_runs)
+    panel_title(axes, f"D = {dimension}, {count} problem{'s' * (count > 1)}", all_runs)
 
 
 def critical_difference(axes: Axes, study: Study, ranks: pd.DataFrame) -> None:

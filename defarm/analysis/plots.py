@@ -1,22 +1,23 @@
 """Whole figures: which panels each kind of plot has, and where its files go."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from defarm.analysis import caveats, drawing
+from defarm.analysis import caveats, drawing, sweeps
 from defarm.analysis.names import file_name
 from defarm.analysis.ranks import mean_ranks
 from defarm.analysis.study import FLOOR, Case, Folder, Study, open_study
 from defarm.analysis.style import IMAGE_FORMATS, Plot, look, panels, save
-from defarm.analysis.traces import TARGETS, Samples, sample
+from defarm.analysis.traces import TARGETS, Samples, sample, sample_column, traced_columns
 from defarm.errors import DefarmError, choose
 from defarm.job.selection import Only
 
-KINDS = ("convergence", "box", "dimension", "population", "ecdf", "cd")
+KINDS = ("convergence", "box", "dimension", "population", "ecdf", "cd", "trace", "sweep", "heatmap")
 PANELS_ON_A_PAGE = 12
 _MOST_PANELS = 120
 
@@ -25,9 +26,17 @@ _NEEDS = {
     "population": "an algorithm with results at two population sizes",
     "ecdf": "a function with a known optimum that all the algorithms have run",
     "cd": "a problem and seed that all the algorithms have run",
+    "trace": "a column that an algorithm has logged, or that the job's `trace` asks for",
+    "sweep": "an algorithm with a list of values for a parameter",
+    "heatmap": "an algorithm with lists of values for two parameters",
 }
 
 Panel = tuple[str, Callable[[Axes], None]]
+
+
+def _with_axes(draw: Callable[..., None], *arguments: Any) -> None:
+    """Calls `draw` with the last argument, which is the axes, first."""
+    draw(arguments[-1], *arguments[:-1])
 
 
 def _grouped(cases: list[Case], title: Callable[[Case], str]) -> dict[str, list[Case]]:
@@ -50,7 +59,18 @@ def _by_dimension(study: Study) -> dict[str, list[Case]]:
 
 
 class Plotter:
-    def __init__(self, study: Study, statistic: str = "median", log_x: bool = False) -> None:
+    def __init__(
+        self,
+        study: Study,
+        statistic: str = "median",
+        log_x: bool = False,
+        column: str | None = None,
+        against: str | Sequence[str] = (),
+    ) -> None:
+        self._column = column
+        self._against = (
+            [k.strip() for k in against.split(",")] if isinstance(against, str) else list(against)
+        )
         self._study, self._log_x = study, log_x
         self._statistic = choose("statistic", statistic, ("median", "mean"))
         self._samples: Samples | None = None
@@ -66,6 +86,47 @@ class Plotter:
     def _ecdf(self, cases: list[Case], axes: Axes) -> None:
         drawing.runtime_ecdf(axes, self._study, cases, self._sampled())
 
+    def implied_kind(self) -> str | None:
+        if self._column:
+            return "trace"
+        return {0: None, 1: "sweep"}.get(len(self._against), "heatmap")
+
+    def _traces(self) -> Iterator[Panel]:
+        study, columns = self._study, traced_columns(self._study)
+        if self._column and columns:
+            named = {"mean": "mean_value"} if "mean" not in columns else {}
+            every = [*columns, "best_value", "best_error"]
+            columns = [choose("trace column", named.get(self._column, self._column), every)]
+        for column in columns:
+            samples = sample_column(study, column, self._log_x)
+            for case in study.cases:
+                if any(len(samples.curves(runs)) for runs in case.runs.values()):
+                    options = (case, samples, column, self._statistic, self._log_x)
+                    yield (
+                        f"{column}, {case.title}",
+                        partial(_with_axes, drawing.traced, study, *options),
+                    )
+
+    def _sweeps(self, kind: str) -> Iterator[Panel]:
+        found = sweeps.find_sweeps(self._study)
+        keys = (
+            sweeps.chosen_keys(found, self._against, 1 if kind == "sweep" else 2) if found else []
+        )
+        found = [sweep for sweep in found if keys and set(keys) <= set(sweep.keys)]
+        for case in self._study.cases:
+            if kind == "sweep":
+                if any(label in case.runs for sweep in found for label in sweep.values):
+                    yield case.title, partial(_with_axes, sweeps.line_plot, case, found, keys[0])
+                continue
+            for sweep in found:
+                for name, labels in sweep.slices(keys).items():
+                    if run := [label for label in labels if label in case.runs]:
+                        options = (case, sweep, keys, name, run)
+                        yield (
+                            f"{name} on {case.title}",
+                            partial(_with_axes, sweeps.heat_map, *options),
+                        )
+
     def panels(self, kind: str) -> Iterator[Panel]:
         """None where the study has nothing for this kind of plot."""
         study = self._study
@@ -80,6 +141,10 @@ class Plotter:
                 everyone = {label for case in cases for label in case.runs}
                 if shared := [case for case in cases if set(case.runs) == everyone]:
                     yield title, partial(self._ecdf, shared)
+        elif kind == "trace":
+            yield from self._traces()
+        elif kind in ("sweep", "heatmap"):
+            yield from self._sweeps(kind)
         elif kind == "cd":
             study.warn(*caveats.idle_floor(study.trials, FLOOR))
             ranks = mean_ranks(study, study.algorithms[0])
@@ -108,7 +173,9 @@ class Plotter:
                 figure: Figure = Plot(figsize=size, layout="constrained")
                 all_axes = [figure.add_subplot()]
             else:
-                figure, all_axes = panels(self._study, len(chosen), legend=kind != "box")
+                figure, all_axes = panels(
+                    self._study, len(chosen), legend=kind not in ("box", "sweep", "heatmap")
+                )
             for axes, (_, draw) in zip(all_axes, chosen, strict=True):
                 draw(axes)
         return figure
@@ -137,14 +204,24 @@ class Plotter:
 
 def plot(
     folder: Folder,
-    kind: str = "convergence",
+    kind: str | None = None,
     *,
     statistic: str = "median",
     log_x: bool = False,
+    column: str | None = None,
+    against: str | Sequence[str] = (),
     only: Only = None,
 ) -> Figure:
-    """A matplotlib figure: "convergence", "box", "dimension", "population", "ecdf" or "cd".
+    """A matplotlib figure, with a panel for each problem.
 
-    statistic: for convergence, "median" (with the quartiles as a band) or "mean".
+    folder: a results folder.
+    kind: "convergence" (the default), "box", "dimension", "population", "ecdf", "cd", "trace",
+        "sweep" or "heatmap".
+    statistic: for curves, "median" (with the quartiles as a band) or "mean".
+    log_x: for curves, a log scale of evaluations.
+    column: the trace column to draw, such as "diversity" or "mean_F". It implies "trace".
+    against: the swept parameter, or two of them. It implies "sweep" or "heatmap".
+    only: a part of the study, such as {"dimension": 10}.
     """
-    return Plotter(open_study(folder, only), statistic, log_x).single_figure(kind)
+    plotter = Plotter(open_study(folder, only), statistic, log_x, column, against)
+    return plotter.single_figure(kind or plotter.implied_kind() or "convergence")

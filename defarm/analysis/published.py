@@ -27,7 +27,7 @@ def _cells(paper: str, table: int) -> dict[tuple[str, str, int], list[Cell]]:
 
 def _departures(cell: Cell, params: dict[str, Any], settings: dict[str, Any]) -> Iterator[str]:
     entry = ALGORITHMS.get(params["use"])
-    if not entry or entry.family is not ALGORITHMS[cell.params["use"]].family:
+    if not entry or entry.module != ALGORITHMS[cell.params["use"]].module:
         yield "algorithm"
     yield from (key for key in params if key != "use" and params[key] != cell.params.get(key))
     printed = json.loads(cell.settings_json)

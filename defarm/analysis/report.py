@@ -19,7 +19,9 @@ from defarm.analysis.style import save
 from defarm.analysis.tables import table_grid, tabulate
 from defarm.errors import DefarmError
 from defarm.job.selection import Only
+from defarm.store.batches import read_records
 from defarm.store.status import status
+from defarm.trial.cell import describe_parameters
 
 MOST_PLOTS = 80  # of each kind
 
@@ -39,13 +41,15 @@ def _shown(value: Any) -> str:
 
 
 def _algorithms_grid(study: Study) -> Grid:
-    rows = []
+    rows, records = [], read_records(study.folder)
     for label, runs in study.trials.groupby("algorithm", sort=False):
         params = json.loads(runs["params"].iloc[0])
         repairs = sorted({json.loads(each)["repair"] for each in runs["settings"].unique()})
         sizes = ", ".join(map(str, sorted(runs["population"].unique())))
-        use, written = params.pop("use"), (f"{k} = {_shown(v)}" for k, v in params.items())
-        rows.append([label, use, ", ".join(written), sizes, ", ".join(repairs)])
+        hashes = (text.partition("+")[2] for text in runs["source_hash"].dropna().unique())
+        versions = [records[digest].defaults for digest in hashes if digest in records] or [{}]
+        use, written = params.pop("use"), (describe_parameters(params | each) for each in versions)
+        rows.append([label, use, " / ".join(dict.fromkeys(written)), sizes, ", ".join(repairs)])
     rows.sort(key=lambda row: study.algorithms.index(row[0]))
     return Grid("", ["label", "algorithm", "parameters", "populations", "bound rules"], rows, 5)
 
@@ -116,7 +120,16 @@ def report(
         cases=cases,
         plots={
             k: _images(plotter, k)
-            for k in ("cd", "ecdf", "dimension", "population", "convergence", "box")
+            for k in (
+                "cd",
+                "ecdf",
+                "dimension",
+                "population",
+                "sweep",
+                "heatmap",
+                "convergence",
+                "box",
+            )
         },
         audit=_audit(study),
         algorithms=_algorithms_grid(study),

@@ -71,7 +71,10 @@ def literal(text: str, width: int = 44) -> str:
 
 
 def line_style(study: Study, label: str) -> dict[str, Any]:
-    k = study.all_algorithms.index(label)
+    return nth_style(study.all_algorithms.index(label))
+
+
+def nth_style(k: int) -> dict[str, Any]:
     return {
         "color": _COLOURS[k % len(_COLOURS)],
         "linestyle": _DASHES[k % len(_DASHES)],

@@ -4,6 +4,7 @@ A run's best so far is a step function of evaluations. Nothing looks ahead, and 
 early keeps its last value.
 """
 
+import json
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -14,7 +15,7 @@ from numpy.typing import ArrayLike
 from defarm.analysis import caveats
 from defarm.analysis.study import Study, reachable
 from defarm.errors import DefarmError
-from defarm.store.batches import steadily
+from defarm.store.batches import logged_names, steadily
 from defarm.store.details import held_in, stream, unreadable
 
 TARGETS = 10.0 ** (np.arange(10, -41, -1) / 5)  # COCO's: 1e2 to 1e-8, five to a decade
@@ -135,8 +136,7 @@ class Samples(NamedTuple):
         return self.hits[self._rows(runs)]
 
 
-def sample(study: Study, log_x: bool = False) -> Samples:
-    trials = study.trials
+def _grids(trials: pd.DataFrame, log_x: bool) -> tuple[dict[tuple[str, int], Any], int]:
     points = int(np.clip(_MOST_SAMPLES // len(trials), 20, _MOST_POINTS))
     spread = np.geomspace if log_x else np.linspace
     grids = {}
@@ -144,6 +144,45 @@ def sample(study: Study, log_x: bool = False) -> Samples:
         starts = np.unique(runs["population"])[: points // 2]  # where each first generation ends
         evenly = spread(starts[0], runs["evaluations"].max(), points - len(starts) + 1)
         grids[problem] = np.sort(np.rint([*evenly, *starts[1:]]))
+    return grids, points
+
+
+def traced_columns(study: Study) -> list[str]:
+    """Those that the jobs have asked for, and those that algorithms have logged."""
+    asked = {
+        name for text in study.trials["settings"].unique() for name in json.loads(text)["trace"]
+    }
+    columns = {"mean": "mean_value", "diversity": "diversity"}
+    return [*(columns[name] for name in columns if name in asked), *logged_names(study.folder)]
+
+
+def sample_column(study: Study, column: str, log_x: bool = False) -> Samples:
+    """Between two generations that have a value, the earlier one stands."""
+    trials = study.trials
+    grids, points = _grids(trials, log_x)
+    problems = dict(
+        zip(
+            trials["trial_id"],
+            zip(trials["function"], trials["dimension"], strict=True),
+            strict=True,
+        )
+    )
+    values, rows, damage = np.full((len(trials), points), np.nan), dict[str, int](), list[str]()
+    for name, trace in stream(
+        study.folder, "traces", set(problems), ["evaluations", column], damage
+    ):
+        if (given := ~np.isnan(trace[column])).any():
+            row, grid = rows.setdefault(name, len(rows)), grids[problems[name]]
+            held = scores_at(trace["evaluations"][given], trace[column][given], grid)
+            values[row] = np.where(grid <= trace["evaluations"][-1], held, np.nan)
+    if damage:
+        study.warn(f"{caveats.some(damage)}. Submit the job again to mend that.")
+    return Samples(grids, rows, values, None)
+
+
+def sample(study: Study, log_x: bool = False) -> Samples:
+    trials = study.trials
+    grids, points = _grids(trials, log_x)
     places = {name: row for row, name in enumerate(trials["trial_id"])}
     problems = list(zip(trials["function"], trials["dimension"], strict=True))
     scores = np.full((len(places), points), np.nan)

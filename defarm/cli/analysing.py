@@ -93,7 +93,8 @@ def plot(
         str | None,
         Option(
             metavar="NAME",
-            help="convergence, box, dimension, population, ecdf or cd. By default, all that apply.",
+            help="convergence, box, dimension, population, ecdf, cd, trace, sweep or heatmap. "
+            "By default, all that apply.",
         ),
     ] = None,
     out: Annotated[
@@ -110,10 +111,17 @@ def plot(
     log_x: Annotated[
         bool, Option("--log-x", help="For convergence: a log scale of evaluations.")
     ] = False,
+    column: Annotated[
+        str | None, Option(metavar="NAME", help="Draw this trace column, such as mean_F.")
+    ] = None,
+    against: Annotated[
+        str | None,
+        Option(metavar="KEY[,KEY]", help="Draw the result against a swept parameter, or two."),
+    ] = None,
     each: Annotated[bool, Option("--each", help="Write a file for each panel.")] = False,
     only: Only = None,
 ) -> None:
-    """Draw convergence, boxes, scaling, ECDFs and ranks.
+    """Draw convergence, boxes, scaling, ECDFs, ranks, trace columns and sweeps.
 
     Example: defarm plot results/scalability --kind ecdf --only dimension=10 --out ecdf.pdf
     """
@@ -121,7 +129,8 @@ def plot(
     from defarm.analysis.study import open_study
     from defarm.analysis.style import IMAGE_FORMATS, save
 
-    plotter = Plotter(open_study(folder, only), statistic, log_x)
+    plotter = Plotter(open_study(folder, only), statistic, log_x, column, against or ())
+    kind = kind or plotter.implied_kind()
     if out and (suffix := out.suffix[1:].lower()) in IMAGE_FORMATS:
         figure = plotter.single_figure(kind or "convergence")
         out.parent.mkdir(parents=True, exist_ok=True)

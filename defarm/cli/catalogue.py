@@ -7,7 +7,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from defarm.errors import choose
+from defarm.errors import DefarmError, choose
 
 _SECTIONS = ("algorithms", "functions", "templates")
 
@@ -17,18 +17,30 @@ def new(
         str,
         Argument(
             metavar="[TEMPLATE]",
-            help="quickstart, custom, scalability, or see `defarm list templates`.",
+            help="quickstart, custom, variant, or see `defarm list templates`.",
         ),
     ] = "quickstart",
     out: Annotated[Path, Option(metavar="FOLDER", help="Where to write it.")] = Path(),
+    original: Annotated[
+        str | None,
+        Option("--from", metavar="NAME", help="For a variant: the DE to copy. By default, lshade."),
+    ] = None,
 ) -> None:
     """Write a job file to start from.
 
-    Example: defarm new custom
+    Example: defarm new variant --from jso
     """
-    from defarm.job.templates import write_template
+    from defarm.job.templates import write_new, write_template
 
-    job, *others = write_template(template, out)
+    if template.lower() == "variant":
+        from defarm.job.variants import variant_files
+
+        texts = variant_files(original or "lshade")
+        job, *others = write_new({name: text.encode() for name, text in texts.items()}, out)
+    elif original:
+        raise DefarmError("--from goes with `defarm new variant`")
+    else:
+        job, *others = write_template(template, out)
     print(f"Wrote {' and '.join(map(str, [job, *others]))}.")
     print(f"Next: defarm submit {shlex.quote(str(job))}")
 
@@ -87,11 +99,12 @@ def list_names(
     what = what and choose("name", what, [*_SECTIONS, *ALGORITHMS])
     if what in ALGORITHMS:
         entry = ALGORITHMS[what]
-        values = entry.family(**entry.preset).in_effect()
-        values |= {"population": entry.population, "repair": entry.repair}
+        algorithm = entry.algorithm
+        values = algorithm.in_effect(algorithm.all_values(entry.preset))
+        values |= {"population": algorithm.population, "repair": algorithm.repair}
         shown = [(key, "automatic" if v is None else json.dumps(v)) for key, v in values.items()]
         _print_rows(f"{what}: {entry.summary}", shown)
-        if others := [key for key in entry.family.model_fields if key not in values]:
+        if others := [key for key in algorithm.model.model_fields if key not in values]:
             print(f"With other settings, also: {', '.join(others)}")
     if what in (None, "algorithms"):
         _print_rows("Algorithms", [(name, entry.summary) for name, entry in ALGORITHMS.items()])

@@ -23,6 +23,7 @@ def _quoted(folder: Path) -> str:
 
 def _print_plan(chosen: "Plan", left: "Plan", folder: Path) -> None:
     from defarm.analysis.grid import Grid, as_text
+    from defarm.trial.cell import describe_parameters
 
     rows = [
         [
@@ -41,6 +42,8 @@ def _print_plan(chosen: "Plan", left: "Plan", folder: Path) -> None:
     )
     header = ["algorithm", "function", "D", "P", "repair", "budget", "seeds", "to run"]
     print(as_text(Grid(caption, header, rows, 2)))
+    for label, cell in {cell.algorithm: cell for cell in chosen if cell.algorithm_code}.items():
+        print(f"{label}: {describe_parameters(cell.parameters) or 'no parameters'}")
 
 
 def _conclude(tally: "Tally", folder: Path, only: list[str] | None) -> None:

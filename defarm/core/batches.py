@@ -1,6 +1,10 @@
 """The Run, for an algorithm in Python: any number of points at a time."""
 
+import math
+
 from defarm.core.jit import kernel
+from defarm.core.logs import last_row
+from defarm.core.notes import Name, note
 from defarm.core.run import end_generation, evaluate, repair, running
 from defarm.core.types import Matrix, Run, Vector
 
@@ -17,12 +21,34 @@ def evaluate_traced(run: Run, points: Matrix, values: Vector, size: int) -> bool
     done = 0
     while done < len(points) and running(run):
         before = run.evaluations
-        end = done + size - before % size
+        end = min(done + size - before % size, len(points))
         evaluate(run, points[done:end], values[done:end])
         done += run.evaluations - before
         if run.evaluations % size == 0:
             end_generation(run, points[:0], values[:0])
     return done == len(points)
+
+
+@kernel
+def mark_generation(run: Run, population: Matrix, fitness: Vector, is_first: bool) -> None:
+    """The algorithm's own marks take the place of the rows that were written for it."""
+    trace, notes = run.trace, run.notes
+    if is_first and trace.count:
+        trace.count, trace.halvings = 1, 0
+        notes.log.count, notes.log.halvings = min(notes.log.count, 1), 0
+    if trace.count and last_row(trace).evaluations == run.evaluations:
+        if notes.log.count == trace.count:
+            for k in range(notes.count):
+                if math.isnan(notes.latest[k]):
+                    notes.latest[k] = last_row(notes.log).values[k]
+            notes.log.count -= 1
+        trace.count -= 1
+    end_generation(run, population, fitness)
+
+
+@kernel
+def note_value(run: Run, name: Name, value: float) -> None:
+    note(run.notes, name, value)
 
 
 @kernel

@@ -10,12 +10,21 @@ from typing import Any
 
 import numba
 from filelock import FileLock
+from numba.core import caching
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import CPUDispatcher
 
 from defarm.caches import user_cache
 
 KERNEL_PACKAGES = ("core", "kit", "algorithms", "problems")
+# Spelled out, as a callee would otherwise inherit these from whichever caller compiles it.
+OPTIONS = {
+    "error_model": "numpy",
+    "forceinline": False,
+    "fastmath": False,
+    "boundscheck": False,
+    "no_cfunc_wrapper": True,
+}
 
 
 @cache
@@ -43,26 +52,52 @@ def cached_files() -> int:
     return sum(name.endswith(".nbc") for _, _, names in os.walk(cache_folder()) for name in names)
 
 
+class _Locator(caching._CacheLocator):
+    """The folder's name stands for the sources, so their own paths and dates do not matter."""
+
+    def __init__(self, function: Any) -> None:
+        self._function, self._py_file = function, function.__code__.co_filename
+
+    def get_cache_path(self) -> str:
+        return str(cache_folder())
+
+    def get_source_stamp(self) -> int:
+        return 0
+
+    def get_disambiguator(self) -> str:
+        return f"{self._function.__module__}-{self._function.__code__.co_firstlineno}"
+
+    @classmethod
+    def from_function(cls, function: Any, _: str) -> "_Locator":
+        return cls(function)
+
+
+class _Cache(caching.FunctionCache):
+    class _impl_class(caching.CompileResultCacheImpl):
+        _locator_classes = [_Locator]
+
+    def _index_key(self, signature: Any, codegen: Any) -> Any:
+        return signature, codegen.magic_tuple()
+
+
 def _cached(function: Callable[..., Any], **options: Any) -> Any:
-    # Spelled out, as a callee would otherwise inherit these from whichever caller compiles it.
-    options |= {"error_model": "numpy", "forceinline": False, "fastmath": False}
-    dispatcher = numba.njit(no_cfunc_wrapper=True, **options)(function)
-    # The folder is read once, here, so users' own numba code keeps its own.
-    usual_folder, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(cache_folder())
-    try:
-        dispatcher.enable_caching()
-    finally:
-        numba.config.CACHE_DIR = usual_folder
+    dispatcher = numba.njit(**OPTIONS | options)(function)
+    cached_as(dispatcher, f"{function.__module__}.{function.__name__}")
+    return dispatcher
+
+
+def cached_as(dispatcher: Any, name: str) -> None:
+    """Keeps its compiled code in defarm's cache. Users' own numba code keeps its own."""
+    dispatcher._cache = _Cache(dispatcher.py_func)
     compile_unlocked = dispatcher.compile
     # A lock for each kernel: processes share the work, and never write one index at once.
-    lock = FileLock(cache_folder() / f"{function.__module__}.{function.__name__}.lock")
+    lock = FileLock(cache_folder() / f"{name}.lock")
 
     def compile_once_per_node(signature: Any) -> Any:
         with global_compiler_lock, lock:
             return compile_unlocked(signature)
 
     dispatcher.compile = compile_once_per_node
-    return dispatcher
 
 
 def kernel(function: Callable[..., Any]) -> Any:
@@ -80,9 +115,23 @@ class _CompiledOnly(CPUDispatcher):
         raise TypeError(f"{self.__name__} can only be called from compiled code")
 
 
+class _Part(CPUDispatcher):
+    def __call__(self, *arguments: Any, **named: Any) -> Any:
+        if "callable_twin" not in vars(self):
+            self.callable_twin = operator(self.py_func)
+        return self.callable_twin(*arguments, **named)
+
+
 def inline(function: Callable[..., Any]) -> Any:
     """An operator that is merged into its callers."""
-    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "fastmath": False}
-    dispatcher = numba.njit(error_model="numpy", _nrt=False, forceinline=True, **options)(function)
+    options = {"no_cpython_wrapper": True, "_nrt": False, "forceinline": True}
+    dispatcher = numba.njit(**OPTIONS | options)(function)
     dispatcher.__class__ = _CompiledOnly
+    return dispatcher
+
+
+def part(function: Callable[..., Any]) -> Any:
+    """The same, but Python can call it too."""
+    dispatcher = inline(function)
+    dispatcher.__class__ = _Part
     return dispatcher

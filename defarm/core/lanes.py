@@ -205,7 +205,11 @@ def as_mask(_: Any, bits: Any) -> Any:
 
 
 def _is_row(kind: Any) -> bool:
-    return (kind.dtype, kind.ndim, kind.layout) == (types.float64, 1, "C")
+    return isinstance(kind, types.Array) and (kind.dtype, kind.ndim, kind.layout) == (
+        types.float64,
+        1,
+        "C",
+    )
 
 
 def _locate(context: Any, builder: Any, kind: Any, row: Any, start: Any) -> tuple[Any, Any, Any]:
@@ -272,4 +276,4 @@ def store(_: Any, row: Any, start: Any, values: Any) -> Any:
                 _store_first(builder, arguments[2], address, left)
         return context.get_dummy_value()
 
-    return (types.none(row, types.int64, LANES), generate) if _is_row(row) else None
+    return (types.none(row, types.int64, LANES), generate) if _is_row(row) and row.mutable else None

@@ -18,12 +18,12 @@ IMPROVEMENT_ROW = np.dtype([("evaluations", "i8"), ("best", "f8")])
 Log = Any
 
 
-def _log_type(row: Any) -> Any:
+def log_type(row: Any) -> Any:
     rows = types.Array(numba.from_dtype(row), 1, "C")
     return struct_type(rows=rows, count=types.int64, halvings=types.int64)
 
 
-TRACE, IMPROVEMENTS = _log_type(TRACE_ROW), _log_type(IMPROVEMENT_ROW)
+TRACE, IMPROVEMENTS = log_type(TRACE_ROW), log_type(IMPROVEMENT_ROW)
 
 
 @kernel

@@ -6,7 +6,7 @@ from defarm.core.arithmetic import clip
 from defarm.core.jit import inline, operator
 from defarm.core.lanes import WIDTH, every, floor, load, same_length, store, where
 from defarm.core.stream import uniform_lanes
-from defarm.core.types import Lanes, Stream, Vector
+from defarm.core.types import Lanes, Matrix, Stream, Vector
 
 
 class Repair(IntEnum):
@@ -20,6 +20,24 @@ class Repair(IntEnum):
 @inline
 def inside(x: Lanes, lower: Lanes, upper: Lanes) -> Lanes:
     return (x >= lower) & (x <= upper)
+
+
+@inline
+def is_inside(point: Vector, lower: Vector, upper: Vector) -> bool:
+    same_length((point, lower, upper))
+    found = inside(load(point, 0), load(lower, 0), load(upper, 0))
+    for j in range(WIDTH, len(point), WIDTH):
+        found = found & inside(load(point, j), load(lower, j), load(upper, j))
+    return every(found)
+
+
+@inline
+def lies_between(points: Matrix, low: float, high: float) -> bool:
+    """In one pass over the memory, whatever the length of the rows."""
+    coordinates, found = points.flat, True
+    for k in range(points.size):
+        found &= bool(coordinates[k] >= low) & bool(coordinates[k] <= high)
+    return found
 
 
 @inline

@@ -11,11 +11,12 @@ from numba.experimental import structref
 from defarm.core.jit import inline, kernel, operator
 from defarm.core.lanes import sqrt
 from defarm.core.logs import IMPROVEMENTS, TRACE, kept, last_row, new_logs, next_row
+from defarm.core.notes import NOTES, new_notes, noted, write_notes
 from defarm.core.objective import OBJECTIVE, Objective, compute
-from defarm.core.repair import repair_point
+from defarm.core.repair import is_inside, lies_between, repair_point
 from defarm.core.structs import struct_type
 from defarm.core.types import STREAM, VECTOR, Matrix, Run, Stream, Vector
-from defarm.core.vectors import centroid, copy, fill, squared_distance
+from defarm.core.vectors import centroid, copy, fill, squared_distance, subtract
 
 
 class Stop(IntEnum):
@@ -33,13 +34,21 @@ RUN = struct_type(
     random=STREAM,
     lower=VECTOR,  # infinite where no bound rule applies
     upper=VECTOR,
-    span=VECTOR,  # the width of the search range: always finite
+    box_lower=VECTOR,  # the search range: always finite
+    box_upper=VECTOR,
+    span=VECTOR,
     rule=types.int64,
     budget=types.int64,
     optimum=types.float64,
     target=types.float64,  # NaN if there is none
     stop_at_target=types.boolean,
     trace_population=types.boolean,
+    trace_parameters=types.boolean,
+    is_guarded=types.boolean,  # a user wrote the algorithm, so its arguments are not trusted
+    inner_low=types.float64,  # a range that is within the bounds of every variable
+    inner_high=types.float64,
+    idle=types.int64,  # how much it has done since the run ended
+    one_value=VECTOR,
     evaluations=types.int64,
     evaluations_to_target=types.int64,  # 0 until it is reached
     local_searches=types.int64,
@@ -49,6 +58,7 @@ RUN = struct_type(
     stop=types.int64,
     trace=TRACE,  # a row for each generation
     improvements=IMPROVEMENTS,  # a row for each evaluation that beat the best
+    notes=NOTES,
 )
 
 
@@ -58,17 +68,27 @@ def new_run(
     random: Stream,
     lower: Vector,
     upper: Vector,
-    span: Vector,
+    box_lower: Vector,
+    box_upper: Vector,
     rule: int,
     budget: int,
     optimum: float,
     target: float,
     stop_at_target: bool,
     trace_population: bool,
+    trace_parameters: bool,
+    is_guarded: bool,
 ) -> Run:
     run = structref.new(RUN)  # the counters start at zero
     run.objective, run.random = objective, random
-    run.lower, run.upper, run.span, run.rule = lower, upper, span, rule
+    run.lower, run.upper, run.rule = lower, upper, rule
+    run.box_lower, run.box_upper, run.span = box_lower, box_upper, np.empty(len(lower))
+    subtract(box_upper, box_lower, run.span)
+    run.trace_parameters, run.is_guarded = trace_parameters, is_guarded
+    run.inner_low, run.inner_high = -math.inf, math.inf
+    for j in range(len(lower)):
+        run.inner_low, run.inner_high = max(run.inner_low, lower[j]), min(run.inner_high, upper[j])
+    run.one_value, run.notes = np.empty(1), new_notes()
     run.budget, run.optimum, run.target = budget, optimum, target
     run.stop_at_target, run.trace_population = stop_at_target, trace_population
     run.first_value = run.best_value = math.inf
@@ -128,6 +148,26 @@ def charge(run: Run, evaluations: int) -> None:
         stop(run, Stop.budget)
 
 
+@kernel
+def _repair_from_centre(run: Run, point: Vector) -> None:
+    centre = np.empty(len(point))
+    for j in range(len(point)):
+        centre[j] = 0.5 * (run.box_lower[j] + run.box_upper[j])
+    repair(run, point, centre)
+
+
+@inline
+def _guard(run: Run, points: Matrix, to_beat: Vector) -> None:
+    """A formula that stops early at less than the best would report a false best."""
+    best = run.best_value
+    for k in range(len(to_beat)):
+        to_beat[k] = to_beat[k] if to_beat[k] >= best else math.inf
+    if not lies_between(points, run.inner_low, run.inner_high):
+        for k in range(len(points)):
+            if not is_inside(points[k], run.lower, run.upper):
+                _repair_from_centre(run, points[k])
+
+
 @operator
 def challenge(run: Run, points: Matrix, values: Vector) -> None:
     """Evaluates points[k], exactly if it is no worse than values[k] on entry, into values[k].
@@ -139,6 +179,8 @@ def challenge(run: Run, points: Matrix, values: Vector) -> None:
         values[k] = math.inf
     if count > 0:
         paid_points, paid_values = points[:count], values[:count]
+        if run.is_guarded:
+            _guard(run, paid_points, paid_values)
         compute(run.objective, paid_points, paid_values)
         if _lowest(paid_values) < run.best_value:
             _note_progress(run, paid_points, paid_values)
@@ -173,6 +215,8 @@ def end_generation(run: Run, population: Matrix, fitness: Vector) -> None:
     row.mean = row.diversity = math.nan
     if run.trace_population and len(population):
         row.mean, row.diversity = _describe(population, fitness)
+    if run.notes.count:
+        write_notes(run.notes, run.trace.count)
 
 
 @inline
@@ -210,12 +254,13 @@ class Outcome(NamedTuple):
     stop: int
     trace: tuple[Any, int, int]  # as `kept` gives them
     improvements: tuple[Any, int, int]
+    notes: tuple[Any, Any]
 
 
 @kernel
 def _state(run: Run) -> tuple[Any, ...]:
     counts = (run.evaluations, run.evaluations_to_target, run.local_searches)
-    logs = (kept(run.trace), kept(run.improvements))
+    logs = (kept(run.trace), kept(run.improvements), noted(run.notes))
     return (*counts, run.first_value, run.best_value, run.best_x, run.stop, *logs)
 
 

@@ -101,7 +101,7 @@ def uniform_lanes(random: Stream) -> Lanes:
 @inline
 def coins(random: Stream, probability: float) -> int:
     """32 bits, each set with this probability, rounded to a multiple of 2^-16."""
-    threshold = int(probability * 65536.0 + 0.5)
+    threshold = int(min(probability if probability > 0.0 else 0.0, 1.0) * 65536.0 + 0.5)
     bits = _quarters_below(_eight_steps(random), threshold)
     return bits if threshold < 65536 else 2**COINS - 1
 

@@ -40,7 +40,7 @@ class _Fields(AttributeTemplate):
         return kind.field_dict.get(name)
 
 
-def _fields(context: Any, builder: Any, kind: StructType, struct: Any) -> Any:
+def fields_of(context: Any, builder: Any, kind: StructType, struct: Any) -> Any:
     memory = builder.bitcast(builder.extract_value(struct, 0), _meminfo_struct_type.as_pointer())
     address = builder.load(cgutils.gep_inbounds(builder, memory, 0, 3))
     layout = kind.get_data_type()
@@ -50,14 +50,14 @@ def _fields(context: Any, builder: Any, kind: StructType, struct: Any) -> Any:
 
 @lower_getattr_generic(StructType)
 def _get(context: Any, builder: Any, kind: StructType, struct: Any, name: str) -> Any:
-    value = getattr(_fields(context, builder, kind, struct), name)
+    value = getattr(fields_of(context, builder, kind, struct), name)
     return imputils.impl_ret_borrowed(context, builder, kind.field_dict[name], value)
 
 
 @lower_setattr_generic(StructType)
 def _set(context: Any, builder: Any, signature: Any, arguments: Any, name: str) -> None:
     kind, given = signature.args
-    fields, field = _fields(context, builder, kind, arguments[0]), kind.field_dict[name]
+    fields, field = fields_of(context, builder, kind, arguments[0]), kind.field_dict[name]
     value = context.cast(builder, arguments[1], given, field)
     if context.data_model_manager[field].contains_nrt_meminfo():  # fails to compile in an operator
         context.nrt.incref(builder, field, value)

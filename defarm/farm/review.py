@@ -44,8 +44,8 @@ class Review:
         self.stored = inventory.stored_trials(self.folder)
 
     def _currency(self, plan: Plan) -> Currency:
-        keys = {cell.key for cell in plan}
-        groups = [group for group in self.stored if group.key in keys]
+        keys = {cell.key[:3] for cell in plan}  # an edit may have changed a default population
+        groups = [group for group in self.stored if group.key[:3] in keys]
         return Currency(self.folder, groups, self.job.source.folder.resolve(), self.submitted)
 
     def warn(self) -> None:

@@ -23,7 +23,7 @@ from defarm.own.callables import state_of
 from defarm.store import inventory
 from defarm.store.manifest import Manifest, read_manifest
 from defarm.store.writer import Writer, check_destination, writing
-from defarm.trial.cell import Plan, count_trials
+from defarm.trial.cell import Plan, count_trials, describe_parameters
 
 _MOST_LABELS_SHOWN = 30
 
@@ -96,6 +96,7 @@ def _complete(
 def _say_algorithms(plan: Plan) -> None:
     """Defaults differ between algorithms, and a comparison depends on them."""
     labels: dict[str, tuple[set[int], set[str]]] = {}
+    parameters = {cell.algorithm: cell.parameters for cell in plan if cell.algorithm_code}
     for cell in plan:
         sizes, rules = labels.setdefault(cell.algorithm, (set(), set()))
         sizes.add(cell.population)
@@ -106,7 +107,8 @@ def _say_algorithms(plan: Plan) -> None:
             if len(sizes) < 7
             else f"{min(sizes)} to {max(sizes)}"
         )
-        say(f"  {label}: population {listed}; bound rule {', '.join(sorted(rules))}")
+        own = f"; {describe_parameters(parameters[label])}" if parameters.get(label) else ""
+        say(f"  {label}: population {listed}; bound rule {', '.join(sorted(rules))}{own}")
     if len(labels) > _MOST_LABELS_SHOWN:
         say(f"  and {len(labels) - _MOST_LABELS_SHOWN:,} more, which --dry-run shows")
 

@@ -118,7 +118,9 @@ class TrialSettings(AlgorithmSettings):
     budget: Amount = "10000 * dim"
     target: Annotated[float, Field(ge=0)] = 1e-8
     stop_at_target: bool = False
-    trace: Annotated[list[Literal["mean", "diversity"]], BeforeValidator(as_list)] = []
+    trace: Annotated[
+        list[Literal["mean", "diversity", "parameters"]], BeforeValidator(as_list)
+    ] = []
     timeout: Annotated[float, Field(gt=0, le=1e8)] | None = None
     cpus: Annotated[float, BeforeValidator(_cpus), Field(ge=0.01, le=10_000)] = 1.0
     memory: Annotated[int, PlainValidator(_bytes)] | None = None

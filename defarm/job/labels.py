@@ -5,15 +5,19 @@ import itertools
 import json
 import math
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
-from defarm.algorithms.registry import ALGORITHMS, USUAL_POPULATION
+from defarm.algorithms.registry import ALGORITHMS
 from defarm.errors import DefarmError, choose
+from defarm.job.functions import plain
 from defarm.job.keys import AlgorithmSettings, Problems, TrialSettings, as_list
 from defarm.job.limits import MAX_LABELS
 from defarm.job.names import check_name, name_of
 from defarm.job.validation import checked, with_known_keys, within
+from defarm.kit.definition import USUAL_POPULATION, Algorithm
 from defarm.own.code import Code
+from defarm.own.declared import declared_defaults
 from defarm.own.finding import OwnCode
 from defarm.own.imports import is_reference
 
@@ -56,22 +60,71 @@ def _split(table: dict[str, Any], known: list[str]) -> tuple[AlgorithmSettings, 
     return checked(AlgorithmSettings, own), spelled
 
 
+def _checked_values(
+    algorithm: Algorithm, preset: dict[str, Any], given: dict[str, Any], hint: str
+) -> dict[str, Any]:
+    values = dict(vars(checked(algorithm.model, preset | given)))
+    if idle := given.keys() - algorithm.in_effect(values).keys():
+        raise DefarmError(f"{min(idle)} has no effect with these settings{hint}")
+    return values
+
+
 def _built_in(name: str, use: str, table: dict[str, Any]) -> Iterator[Label]:
-    entry = ALGORITHMS[use]
-    own_settings, given = _split(table, list(entry.family.model_fields))
-    for label, values in _sweep(name, given):
-        parameters = checked(entry.family, entry.preset | values)
-        in_effect = parameters.in_effect()
-        if idle := [key for key in values if key not in in_effect]:
-            raise DefarmError(
-                f"{idle[0]} has no effect with these settings; see `defarm list {use}`"
-            )
-        usual = (entry.population, entry.repair, parameters.fewest_members())
-        yield Label(label, {"use": use} | in_effect, own_settings, *usual)
+    preset, algorithm = ALGORITHMS[use].preset, ALGORITHMS[use].algorithm
+    own_settings, swept = _split(table, list(algorithm.model.model_fields))
+    for label, given in _sweep(name, swept):
+        values = _checked_values(algorithm, preset, given, f"; see `defarm list {use}`")
+        usual = (algorithm.population, algorithm.repair, algorithm.fewest_members(values))
+        yield Label(label, {"use": use} | algorithm.in_effect(values), own_settings, *usual)
+
+
+def _usual(code: Code, said: dict[str, Any]) -> tuple[int | str, str]:
+    """The population and the bound rule that an algorithm's decorator gives it."""
+    with within(f"the defaults of {code.name}"):
+        usual = checked(AlgorithmSettings, said)
+        if usual.population and len(usual.population) > 1:
+            raise DefarmError("population: a default cannot be a list")
+    return (usual.population or [USUAL_POPULATION])[0], usual.repair or "reflect"
+
+
+def _with_defaults(code: Code, defaults: dict[str, Any]) -> Code:
+    shown = {key: _as_json(value) for key, value in defaults.items()}
+    return replace(code, defaults=shown, record=replace(code.record, defaults=shown))
+
+
+def _as_json(value: Any) -> Any:
+    try:
+        return json.loads(json.dumps(plain(value), allow_nan=False))
+    except (TypeError, ValueError):
+        return (
+            repr(value)
+            if isinstance(value, float)
+            else getattr(value, "__name__", type(value).__name__)
+        )
+
+
+def _variant(name: str, code: Code, algorithm: Algorithm, table: dict[str, Any]) -> Iterator[Label]:
+    """Only what the job gives is stored as its parameters. The defaults are part of its code."""
+    try:
+        fields = algorithm.model.model_fields
+    except TypeError as error:
+        raise DefarmError(f"{code.name}: {error}") from None
+    own_settings, swept = _split(table, list(fields))
+    usual = _usual(code, {"population": algorithm.population, "repair": algorithm.repair})
+    for label, given in _sweep(name, swept):
+        values = _checked_values(algorithm, {}, given, "")
+        algorithm.compile(values)
+        defaults = {key: fields[key].default for key in algorithm.in_effect(values).keys() - given}
+        own = _with_defaults(code, {key: defaults[key] for key in fields if key in defaults})
+        params = {"use": code.name} | {key: values[key] for key in given}
+        yield Label(label, params, own_settings, *usual, algorithm.fewest_members(values), own)
 
 
 def _own(name: str, use: Any, table: dict[str, Any], own_code: OwnCode) -> Iterator[Label]:
     code, function = own_code.find(use, name)
+    if isinstance(function, Algorithm):
+        yield from _variant(name, code, function, table)
+        return
     signature = inspect.signature(function)
     accepted = list(signature.parameters.values())
     known = [parameter.name for parameter in accepted[3:]]
@@ -86,8 +139,11 @@ def _own(name: str, use: Any, table: dict[str, Any], own_code: OwnCode) -> Itera
             f"{code.name} is called as f(run, population, rng, **parameters), "
             f"with plain numbers, text and tables as parameters: {error}"
         ) from None
+    left = (each for each in accepted[3:] if each.name not in given)
+    code = _with_defaults(code, {p.name: p.default for p in left if p.default is not p.empty})
+    usual = _usual(code, declared_defaults(function))
     for label, values in _sweep(name, given):
-        yield Label(label, {"use": code.name} | values, own_settings, code=code)
+        yield Label(label, {"use": code.name} | values, own_settings, *usual, code=code)
 
 
 def count_labels(algorithms: Any) -> int:

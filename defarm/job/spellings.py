@@ -32,11 +32,13 @@ def as_stored(plan: Plan, stored: Iterable[tuple[str, str, str]], job_folder: Pa
     old_params = {label: json.loads(params) for label, _, params in stored}
     unclaimed: dict[str, list[str]] = {}
     for label in old_params.keys() - {cell.algorithm for cell in plan}:
-        unclaimed.setdefault("".join(sorted(_swept(label, old_params[label]))), []).append(label)
+        unclaimed.setdefault("".join(sorted(swept_part(label, old_params[label]))), []).append(
+            label
+        )
 
     def label_of(cell: Cell) -> str:
         label, use = cell.algorithm, cell.params["use"]
-        swept = _swept(label, cell.params)
+        swept = swept_part(label, cell.params)
         for old in [] if label in old_params else sorted(unclaimed.get("".join(sorted(swept)), ())):
             old_use = old_params[old]["use"]
             # An algorithm that is listed by its path has that path as its label.
@@ -68,7 +70,7 @@ def _sorted(params: dict[str, Any]) -> str:
     return json.dumps(json.loads(json.dumps(params)), sort_keys=True)
 
 
-def _swept(label: str, params: dict[str, Any]) -> str:
+def swept_part(label: str, params: dict[str, Any]) -> str:
     """The label's end, which names the swept values."""
     starts = [start for key in params if (start := label.find(f" {key}=")) >= 0]
     return label[min(starts) :] if starts else ""

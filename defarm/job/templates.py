@@ -26,15 +26,17 @@ def write_template(written: str, folder: Path) -> list[Path]:
     name = written.removesuffix(".toml").removeprefix("jobs/")
     stems = {path.stem: name for name, path in templates.items()}
     name = choose("template", stems.get(name, name), templates)
-    sources = [
-        path for path in (templates[name], templates[name].with_suffix(".py")) if path.exists()
-    ]
-    targets = [folder / source.name for source in sources]
+    sources = (templates[name], templates[name].with_suffix(".py"))
+    return write_new({path.name: path.read_bytes() for path in sources if path.exists()}, folder)
+
+
+def write_new(contents: dict[str, bytes], folder: Path) -> list[Path]:
+    targets = [folder / name for name in contents]
     if taken := [target for target in targets if target.exists()]:
         raise DefarmError(
             f"{taken[0]} exists already; move it, or choose another folder with --out"
         )
     folder.mkdir(parents=True, exist_ok=True)
-    for source, target in zip(sources, targets, strict=True):
-        target.write_bytes(source.read_bytes())
+    for target, content in zip(targets, contents.values(), strict=True):
+        target.write_bytes(content)
     return targets

@@ -21,17 +21,23 @@ from defarm.core.vectors import (
     scale,
     subtract,
 )
-from defarm.kit.operators import make_trial
+from defarm.kit.variation import cross_with_donor
 
 
 class Crossover(NamedTuple):
-    function: Address
-    parents: int
+    function: Address = 0
+    parents: int = 0
     expansion: float = 1.0  # SPX
     printed_exponent: bool = False  # SPX
     alpha: float = 0.5  # BLX and PBX
     F: float = 0.5  # DE
     CR: float = 0.9  # DE
+
+
+class PBX(NamedTuple):
+    """As the type of a parameter: PBX, with that parameter as its alpha."""
+
+    crossover: Crossover = Crossover()
 
 
 CROSSOVER = Interface(RUN, numba.typeof(Crossover(0, 0)), MATRIX, INDICES, MATRIX)
@@ -148,4 +154,4 @@ def rand_1_exp(run: Run, how: Crossover, x: Matrix, parents: Indices, children: 
     """DEfirDE's crossover: a DE/rand/1/exp trial of the first of four parents."""
     parent, base, a, b = x[parents[0]], x[parents[1]], x[parents[2]], x[parents[3]]
     for c in range(len(children)):
-        make_trial(run, children[c], parent, base, (how.F, a, b), (0.0, a, b), how.CR, True)
+        cross_with_donor(run, children[c], parent, base, (how.F, a, b), (0.0, a, b), how.CR, True)

@@ -5,17 +5,21 @@ from typing import NamedTuple
 import numba
 import numpy as np
 
-from defarm.core.jit import inline, kernel, operator
+from defarm.core import view
+from defarm.core.jit import kernel, operator, part
 from defarm.core.pointers import Address, Interface
 from defarm.core.run import RUN, challenge, running
 from defarm.core.types import MATRIX, VECTOR, Indices, Matrix, Run, Vector
 from defarm.core.vectors import fill
+from defarm.kit.checks import check_population
 from defarm.kit.crossovers import Crossover, recombine
 from defarm.kit.mating import Mating, choose_mates
 from defarm.kit.ranking import best_of, replace, worst_of
 
 
 class LocalSearch(NamedTuple):
+    """As the type of a parameter: a local search for `refine_best`, with all its keys."""
+
     function: Address = 0  # no local search
     crossover: Crossover = Crossover(0, 0)
     mating: Mating = Mating(0, 0)
@@ -27,11 +31,14 @@ LOCAL_SEARCH = Interface(RUN, numba.typeof(LocalSearch()), MATRIX, VECTOR)
 _call_local_search = LOCAL_SEARCH.call
 
 
-@inline
-def refine_best(run: Run, search: LocalSearch, x: Matrix, fitness: Vector) -> None:
-    """The local search between two generations, if there is one."""
-    if search.function != 0 and running(run):
-        _call_local_search(search.function, (run, search, x, fitness))
+@part
+def refine_best(run: view.Run, search: LocalSearch, x: Matrix, fitness: Vector) -> None:
+    """Applies the job's local search, if any, to the best member of `x`, which it may replace."""
+    if search.function != 0 and running(view.behind(run)):
+        check_population(run, x, fitness)
+        if len(x) < 4:
+            raise ValueError("refine_best: a local search needs four members")
+        _call_local_search(search.function, (view.behind(run), search, x, fitness))
 
 
 @kernel

@@ -1,16 +1,22 @@
-"""What every algorithm's parameters have in common, and those of the parts that they share."""
+"""An algorithm's parameters, as its signature declares them."""
 
-from typing import Annotated, Any, ClassVar, Literal
+import inspect
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, field_validator
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, create_model
 
-from defarm.core.types import Matrix, Run
-from defarm.errors import DefarmError, choose
-from defarm.kit import crossovers, local_search
-from defarm.kit.crossovers import CROSSOVER, Crossover
-from defarm.kit.local_search import LOCAL_SEARCH, LocalSearch
-from defarm.kit.mating import Mating, Preference
-from defarm.kit.operators import Mutation, Strategy
+STRICT = ConfigDict(
+    extra="forbid",
+    frozen=True,
+    strict=True,
+    allow_inf_nan=False,
+    defer_build=True,
+    protected_namespaces=(),
+)
+_RESERVED = ("use", "population", "repair")
 
 
 def whole(value: Any) -> Any:
@@ -18,144 +24,76 @@ def whole(value: Any) -> Any:
     return int(value) if isinstance(value, float) and value.is_integer() else value
 
 
-Count = Annotated[int, BeforeValidator(whole), Field(ge=0, le=10**6)]
-Positive = Annotated[int, BeforeValidator(whole), Field(ge=1, le=10**6)]
-Probability = Annotated[float, Field(ge=0, le=1)]
-Factor = Annotated[float, Field(gt=0, le=2)]
-Width = Annotated[float, Field(ge=0, le=100)]
-
-# The smallest population for each: the member itself and its partners.
-_MUTATIONS = {"rand/1": 4, "rand/2": 6, "best/1": 3, "best/2": 5, "current-to-best/1": 3}
-STRATEGIES = [f"{mutation}/{crossover}" for mutation in _MUTATIONS for crossover in ("bin", "exp")]
+@dataclass(frozen=True)
+class Parameter:
+    default: Any
+    limits: dict[str, float] = field(default_factory=dict)
+    choices: tuple[str, ...] = ()
+    unless: str = ""
+    more: dict[str, Any] = field(default_factory=dict)
 
 
-class Parameters(BaseModel):
-    """An algorithm with its parameters set."""
+def parameter(
+    default: Any,
+    *,
+    above: float | None = None,
+    least: float | None = None,
+    most: float | None = None,
+    choices: Sequence[str] = (),
+    unless: str = "",
+    **more: Any,
+) -> Any:
+    """A default in an algorithm's signature, with what a job may set in its place.
 
-    model_config = ConfigDict(
-        extra="forbid", frozen=True, strict=True, allow_inf_nan=False, defer_build=True
-    )
-    uses_gradient: ClassVar[bool] = False
+    A plain default, such as `F: float = 0.5`, works too, and allows any value of its type.
 
-    def fewest_members(self) -> int:
-        raise NotImplementedError
-
-    def optimise(self, run: Run, x: Matrix) -> None:
-        raise NotImplementedError
-
-    def in_effect(self) -> dict[str, Any]:
-        """The parameters that have a bearing on the run."""
-        return self.model_dump()
-
-
-class WithStrategy(Parameters):
-    strategy: str = "rand/1/bin"
-    F: Factor = 0.5
-    CR: Probability = 0.9
-
-    @field_validator("strategy")
-    @classmethod
-    def _spell_out(cls, name: str) -> str:
-        name = name.strip().lower().removeprefix("de/").replace("target-to", "current-to")
-        try:
-            return choose("strategy", name + ("/bin" if name.count("/") == 1 else ""), STRATEGIES)
-        except DefarmError as error:
-            raise ValueError(error) from None
-
-    def compiled_strategy(self) -> Strategy:
-        mutation, _, crossover = self.strategy.rpartition("/")
-        code = Mutation[mutation.replace("/", "_").replace("-", "_")]
-        return Strategy(code.value, crossover == "exp")
-
-    def fewest_members(self) -> int:
-        return _MUTATIONS[self.strategy.rpartition("/")[0]]
+    default: None leaves the value to the algorithm, which then gets None.
+    above, least, most: the limits of a number.
+    choices: the texts that are allowed.
+    unless: the name of a switch that makes this parameter idle.
+    more: for a Strategy, LocalSearch or LocalSolver, the defaults of its further keys.
+    """
+    limits = {key: v for key, v in {"gt": above, "ge": least, "le": most}.items() if v is not None}
+    return Parameter(default, limits, tuple(choices), unless, more)
 
 
-CrossoverName = Literal["spx", "undx", "pcx", "blx", "pbx"]
-_CROSSOVER_PARAMETERS = {
-    "spx": {"parents", "expansion", "spx_exponent"},
-    "undx": {"parents"},
-    "pcx": {"parents"},
-    "blx": {"alpha"},
-    "pbx": {"alpha"},
-    "de": set(),
-}
+def declared_parameters(function: Callable[..., Any]) -> dict[str, tuple[Any, Parameter]]:
+    """The type and the declaration of each parameter after `run` and the population."""
+    listed = list(inspect.signature(function, eval_str=True).parameters.values())
+    if len(listed) < 2 or any(each.kind != each.POSITIONAL_OR_KEYWORD for each in listed):
+        raise TypeError(f"write it as {function.__name__}(run, x, NAME=DEFAULT, ...), with no *")
+    found = {}
+    for each in listed[2:]:
+        if each.name.lower() in _RESERVED or each.name.startswith("_"):
+            raise TypeError(f"{each.name} cannot be the name of a parameter")
+        given = ... if each.default is each.empty else each.default
+        declared = given if isinstance(given, Parameter) else Parameter(given)
+        kind = None if each.annotation is each.empty else each.annotation
+        found[each.name] = kind, declared
+    return found
 
 
-class WithCrossover(Parameters):
-    parents: Annotated[Count, Field(ge=2)] = 3
-    expansion: Annotated[float, Field(gt=0, le=100)] = 1.0
-    spx_exponent: Literal["uniform", "printed"] = "uniform"
-    alpha: Width = 0.5
-
-    def parent_count(self, kind: str) -> int:
-        if kind == "undx" and self.parents < 3:
-            raise DefarmError("UNDX needs at least 3 parents")
-        return {"blx": 2, "pbx": 2, "de": 4}.get(kind, self.parents)
-
-    def compiled_crossover(self, kind: str) -> Crossover:
-        function = crossovers.rand_1_exp if kind == "de" else getattr(crossovers, kind)
-        shape = (self.expansion, self.spx_exponent == "printed", self.alpha)
-        rates = (getattr(self, "F", 0.5), getattr(self, "CR", 0.9))
-        return Crossover(CROSSOVER.address(function), self.parent_count(kind), *shape, *rates)
-
-    def unused_by(self, kind: str) -> set[str]:
-        return set(WithCrossover.model_fields) - _CROSSOVER_PARAMETERS[kind]
-
-
-_SEARCHES = {
-    "fir": local_search.fittest_individual_refinement,
-    "ahc": local_search.adaptive_hill_climbing,
-    "xhc": local_search.crossover_hill_climbing,
-}
+def plain_field(name: str, kind: Any, declared: Parameter) -> tuple[Any, Any]:
+    """For pydantic. Without an annotation, a default such as 1 allows 0.5 too."""
+    default = declared.default
+    kinds = [each for each in getattr(kind, "__args__", [kind]) if each is not type(None)]
+    kind = kinds[0] or (type(default) if default not in (None, ...) else float)
+    if declared.more:
+        raise TypeError(f"{name}: parameter() has no keyword {next(iter(declared.more))}")
+    if kind not in (int, float, bool, str):
+        raise TypeError(f"{name} must be a float, an int, a bool or a str")
+    checked: Any = Literal[declared.choices] if declared.choices else kind
+    limits: Any = declared.limits
+    if kind is int:
+        number = int if kinds[0] else int | float
+        checked = Annotated[number, BeforeValidator(whole), Field(**{"le": 2**62} | limits)]
+    elif kind is float:
+        checked = Annotated[float, Field(**limits)]
+        default = float(default) if type(default) is int else default
+    return (checked | None if default is None else checked), default
 
 
-class WithLocalSearch(WithCrossover):
-    local_search: Literal["none", "fir", "ahc", "xhc"] = "none"
-    ls_crossover: Literal[CrossoverName, "de"] = "spx"
-    mating: Literal["random", "positive", "negative"] = "random"
-    candidates: Positive = 5
-    L: Positive | None = None
-    n_off: Positive = 3
-    n_it: Positive = 3
-
-    def fewest_members(self) -> int:
-        return 4 if self.local_search == "none" else max(4, self.parent_count(self.ls_crossover))
-
-    def in_effect(self) -> dict[str, Any]:
-        unused = self.unused_by(self.ls_crossover)
-        unused |= {"candidates"} if self.mating == "random" else set()
-        unused |= {"L"} if self.local_search != "fir" else set()
-        unused |= {"n_off", "n_it"} if self.local_search != "xhc" else set()
-        if self.local_search == "none":
-            unused = set(WithLocalSearch.model_fields) - {"local_search"}
-        return self.model_dump(exclude=unused)
-
-    def compiled_search(self, population: int) -> LocalSearch:
-        if self.local_search == "none":
-            return LocalSearch()
-        length = self.L or (25 if population <= 200 else 50)  # Noman and Iba (2005), section 4.2
-        return LocalSearch(
-            LOCAL_SEARCH.address(_SEARCHES[self.local_search]),
-            self.compiled_crossover(self.ls_crossover),
-            Mating(Preference[self.mating].value, self.candidates),
-            length if self.local_search == "fir" else self.n_off,
-            self.n_it,
-        )
-
-
-class WithParentPool(Parameters):
-    P1: Count | None = None
-    P2: Count | None = None
-
-    def pool(self, population: int) -> tuple[int, int]:
-        """Noman and Iba (2006), section 4.3: P1 = P/4 and P2 = P/2 - P1."""
-        P1 = population // 4 if self.P1 is None else self.P1
-        return P1, max(population // 2 - P1, 0) if self.P2 is None else self.P2
-
-    def fewest_members(self) -> int:
-        if self.P1 == self.P2 == 0:
-            raise DefarmError("P1 and P2 cannot both be 0")
-        if self.P1 is None and self.P2 is not None:
-            return max(4, 4 * (self.P2 - 1) // 3 + 1)  # the least P with P - P/4 >= P2
-        return max(4, (self.P1 or 0) + (self.P2 or 0))
+def model_of(fields: dict[str, tuple[Any, Any]]) -> type[BaseModel]:
+    config: Any = STRICT | {"validate_default": True}
+    with warnings.catch_warnings(action="ignore"):  # of a name such as "copy"
+        return create_model("Parameters", __config__=config, **fields)  # type: ignore[call-overload]

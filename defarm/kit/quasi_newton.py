@@ -10,7 +10,7 @@ from defarm.core.lanes import WIDTH, load, sqrt, store, where
 from defarm.core.run import evaluate, running
 from defarm.core.types import Matrix, Run, Vector
 from defarm.core.vectors import add_scaled, copy, dot, scale, subtract
-from defarm.kit.solver import Solver, gradient
+from defarm.kit.solver import LocalSolver, gradient
 
 MEMORY = 10
 _DECREASE, _CURVATURE, _MOST_TRIES = 1e-4, 0.9, 30
@@ -75,7 +75,7 @@ def _line_search(
 
 
 @kernel
-def quasi_newton(run: Run, solver: Solver, point: Matrix, value: Vector) -> None:
+def quasi_newton(run: Run, solver: LocalSolver, point: Matrix, value: Vector) -> None:
     n, x, pairs = point.shape[1], point[0], 0
     S, Y = np.empty((MEMORY, n)), np.empty((MEMORY, n))
     rho, alpha = np.empty(MEMORY), np.empty(MEMORY)

@@ -11,7 +11,7 @@ from defarm.core.callback import call_back, registered
 from defarm.core.jit import kernel
 from defarm.core.run import evaluate, outcome
 from defarm.core.types import Matrix, Run, Vector
-from defarm.kit.solver import SOLVER, Solver, gradient
+from defarm.kit.solver import SOLVER, LocalSolver, gradient
 
 # The methods that accept bounds, and whether each uses gradients.
 METHODS = {
@@ -29,12 +29,12 @@ class _SearchOver(Exception):
 
 
 @kernel
-def _call_python(run: Run, solver: Solver, point: Matrix, value: Vector) -> None:
+def _call_python(run: Run, solver: LocalSolver, point: Matrix, value: Vector) -> None:
     call_back(solver.callback, (run, point, value, run.lower, run.upper))
 
 
 @contextmanager
-def scipy_solver(method: str, iterations: int, tolerance: float) -> Iterator[Solver]:
+def scipy_solver(method: str, iterations: int, tolerance: float) -> Iterator[LocalSolver]:
     from scipy.optimize import Bounds, minimize
 
     def search(run: Run, best: Matrix, lowest: Vector, lower: Vector, upper: Vector) -> None:
@@ -69,4 +69,4 @@ def scipy_solver(method: str, iterations: int, tolerance: float) -> Iterator[Sol
                 )
 
     with registered(search) as callback:
-        yield Solver(SOLVER.address(_call_python), iterations, tolerance, callback)
+        yield LocalSolver(SOLVER.address(_call_python), iterations, tolerance, callback)

@@ -1,32 +1,124 @@
-"""The generation model of Noman and Iba (2006), section 3, which genDE and EA2 share."""
+"""Ranking, selection, the archive and population reduction."""
+
+from typing import Any
 
 import numpy as np
+from numba.cpython.unsafe.numbers import trailing_zeros
 
-from defarm.core.jit import kernel
-from defarm.core.run import challenge
-from defarm.core.stream import below
-from defarm.core.types import Indices, Matrix, Run, Stream, Vector
-from defarm.kit.ranking import ranked, replace, worst_of
+from defarm.core import stream, vectors
+from defarm.core.jit import inline, kernel, operator, part
+from defarm.core.types import Indices, Matrix, Vector
+from defarm.core.view import Run, behind
+from defarm.kit import ranking
+from defarm.kit.checks import check_values
+from defarm.kit.ranking import replace, worst_of
+
+_AT_ONCE = 32
+
+
+@inline
+def _check_pair(x: Matrix, fitness: Vector, trials: Matrix, values: Vector) -> None:
+    check_values(x, fitness)
+    check_values(trials, values)
+    if x.shape[1] != trials.shape[1]:
+        raise ValueError("members and trials must have the same number of coordinates")
+
+
+@part
+def best_of(values: Vector) -> int:
+    """The index of the lowest value; among equals, the first."""
+    if len(values) == 0:
+        raise ValueError("best_of: there are no values")
+    return ranking.best_of(values)
 
 
 @kernel
-def parent_pool(random: Stream, fitness: Vector, P1: int, P2: int) -> Indices:
-    """The P1 best members, and P2 of the others at random."""
-    order = ranked(fitness)
-    for k in range(P1, P1 + P2):
-        drawn = k + below(random, len(order) - k)
-        order[k], order[drawn] = order[drawn], order[k]
-    return order[: P1 + P2]
+def ranked(values: Vector) -> Indices:
+    """The indices, from the lowest value to the highest. Equals keep their order."""
+    has_nan = False
+    for i in range(len(values)):
+        has_nan |= values[i] != values[i]
+    if has_nan:
+        raise ValueError("NaN cannot be ranked")
+    return ranking.ranked(values)
+
+
+@operator
+def select(x: Matrix, fitness: Vector, trials: Matrix, values: Vector, ties: bool = True) -> None:
+    """Each trial that is better than its parent takes that row of `x` and `fitness`.
+
+    ties: a trial that is just as good does so too.
+    """
+    _check_pair(x, fitness, trials, values)
+    if len(x) != len(trials):
+        raise ValueError("select: there must be one trial for each member")
+    # Winners are noted as bits first: a branch on each contest would often be mispredicted.
+    for first in range(0, len(x), _AT_ONCE):
+        winners = 0
+        for k in range(first, min(first + _AT_ONCE, len(x))):
+            wins = values[k] <= fitness[k] if ties else values[k] < fitness[k]
+            winners |= wins << (k - first)
+        while winners:
+            k = first + trailing_zeros(winners)
+            replace(x, fitness, k, trials[k], values[k])
+            winners &= winners - 1
 
 
 @kernel
-def keep_best(run: Run, x: Matrix, fitness: Vector, children: Matrix) -> None:
-    """Evaluates the children, and keeps the best P of members and children together."""
-    values = np.full(len(children), fitness[worst_of(fitness)])
-    challenge(run, children, values)
+def keep_best(x: Matrix, fitness: Vector, children: Matrix, values: Vector) -> None:
+    """(mu + lambda) selection: `x` becomes the best of members and children. Members win ties."""
+    _check_pair(x, fitness, children, values)
     members, newcomers = ranked(fitness), ranked(values)
-    for k in range(len(children)):
+    for k in range(min(len(children), len(x))):
         child, member = newcomers[k], members[len(x) - 1 - k]
         if values[child] >= fitness[member]:
             return
         replace(x, fitness, member, children[child], values[child])
+
+
+@kernel
+def add_to_archive(run: Run, archive: Matrix, capacity: int, x: Matrix, chosen: Any) -> Matrix:
+    """The archive with those rows of `x` whose `chosen` is positive or true.
+
+    Once it has `capacity` rows, each newcomer overwrites a random one. Begin with `x[:0]`.
+    """
+    check_values(x, chosen)
+    if archive.shape[1] != x.shape[1] or capacity < 0:
+        raise ValueError("add_to_archive: the archive must be as wide as x, its capacity from 0 up")
+    used = size = min(len(archive), capacity)
+    for i in range(len(x) if used < capacity else 0):
+        size += chosen[i] > 0 and size < capacity
+    if size > used:
+        smaller, archive = archive, np.empty((size, x.shape[1]))
+        for k in range(used):
+            vectors.copy(smaller[k], archive[k])
+    _overwrite(run, archive, used, size, x, chosen)
+    return archive[:size]
+
+
+@operator
+def _overwrite(run: Run, archive: Matrix, used: int, size: int, x: Matrix, chosen: Any) -> None:
+    for i in range(len(x) if size else 0):
+        if chosen[i] > 0:
+            row = used if used < size else stream.below(behind(run).random, size)
+            vectors.copy(x[i], archive[row])
+            used += 1
+
+
+@kernel
+def shrink(x: Matrix, fitness: Vector, size: int) -> tuple[Matrix, Vector]:
+    """The best `size` members and their values. Each of the worst makes way for the last row."""
+    check_values(x, fitness)
+    if size < 1:
+        raise ValueError("shrink: the size must be at least 1")
+    for last in range(len(x) - 1, size - 1, -1):
+        replace(x, fitness, worst_of(fitness[: last + 1]), x[last], fitness[last])
+    return x[:size], fitness[:size]
+
+
+@part
+def squared_distance(a: Vector, b: Vector) -> float:
+    """sum((a - b)^2), added up in the same order on every CPU."""
+    if len(a) != len(b):
+        raise ValueError("squared_distance: the points must have the same length")
+    return vectors.squared_distance(a, b)

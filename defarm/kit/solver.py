@@ -6,24 +6,28 @@ from typing import NamedTuple
 import numba
 import numpy as np
 
+from defarm.core import view
 from defarm.core.jit import kernel
 from defarm.core.objective import compute_gradient
 from defarm.core.pointers import Address, Interface
 from defarm.core.run import RUN, charge, evaluate, running
-from defarm.core.types import MATRIX, VECTOR, Matrix, Run
+from defarm.core.types import MATRIX, VECTOR, Matrix, Run, Vector
 from defarm.core.vectors import copy, fill
+from defarm.kit.checks import check_width
 
 
-class Solver(NamedTuple):
-    """function(run, solver, point, value) moves point[0], whose value is value[0], downhill."""
+class LocalSolver(NamedTuple):
+    """As the type of a parameter: a local solver for `descend`, with its keys."""
 
-    function: Address
-    iterations: int
-    tolerance: float
+    function: Address = 0  # (run, solver, point, value) moves point[0], of value[0], downhill
+    iterations: int = 0
+    tolerance: float = 0.0
     callback: int = 0  # for a solver written in Python
 
 
-SOLVER = Interface(RUN, numba.typeof(Solver(0, 0, 0.0)), MATRIX, VECTOR)
+SOLVER = Interface(RUN, numba.typeof(LocalSolver(0, 0, 0.0)), MATRIX, VECTOR)
+
+_call_solver = SOLVER.call
 
 _RELATIVE_STEP = 2.0**-26  # the square root of the machine epsilon
 
@@ -48,3 +52,15 @@ def gradient(run: Run, point: Matrix, value: float, slopes: Matrix) -> None:
         evaluate(run, probes, slopes[0])
         for j in range(n):
             slopes[0, j] = (slopes[0, j] - value) / (probes[j, j] - point[0, j])
+
+
+@kernel
+def descend(run: view.Run, solver: LocalSolver, point: Vector, value: float) -> float:
+    """Moves `point`, whose value is `value`, to a local minimum. Returns its new value."""
+    inner, row, values = view.behind(run), point.reshape(1, len(point)), np.empty(1)
+    check_width(run, row)
+    values[0] = value
+    if running(inner) and solver.function != 0:
+        inner.local_searches += 1
+        _call_solver(solver.function, (inner, solver, row, values))
+    return values[0]

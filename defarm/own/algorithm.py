@@ -9,7 +9,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from defarm.core import types
-from defarm.core.batches import evaluate_traced, evaluations_of, repair_all
+from defarm.core.batches import (
+    evaluate_traced,
+    evaluations_of,
+    mark_generation,
+    note_value,
+    repair_all,
+)
+from defarm.core.notes import encoded
 from defarm.core.run import Stop, close
 from defarm.core.types import Matrix, Vector
 from defarm.own.stopping import pending
@@ -23,6 +30,7 @@ _ELSEWHERE = (
     "the run works only in the process of its trial, which counts the evaluations; "
     "switch off the optimiser's worker processes"
 )
+_NEVER = 2**62
 _runs: dict[int, "Run"] = {}
 
 
@@ -109,6 +117,30 @@ class Run:
                 self._has_ended = True
                 raise _Finished
         return float(values[0]) if np.ndim(points) < 2 else values
+
+    def end_generation(
+        self, population: ArrayLike | None = None, values: ArrayLike | None = None
+    ) -> None:
+        """Marks the end of a generation. Without marks, one ends at each population's worth.
+
+        population: its rows give the trace's `diversity`, if the job asks for that.
+        values: as `evaluate` gave them, one for each row. They give the trace's `mean_value`.
+        """
+        fitness = None if values is None else np.array(values, np.float64).reshape(-1)
+        rows = np.full((0 if fitness is None else len(fitness), 1), np.nan)
+        rows = rows if population is None else self.__rows(population)
+        if fitness is not None and len(fitness) != len(rows):
+            raise ValueError(f"{len(rows)} members cannot have {len(fitness)} values")
+        with self.__lock:
+            is_first, self.__size = self.__size != _NEVER, _NEVER
+            unknown = np.full(len(rows), np.nan)
+            mark_generation(self.__run, rows, unknown if fitness is None else fitness, is_first)
+
+    def log(self, **numbers: float) -> None:
+        """Logs numbers for the generation under way. Each name becomes a column of the traces."""
+        with self.__lock:
+            for name, number in numbers.items():
+                note_value(self.__run, encoded(name), float(number))
 
 
 def run_own(run: Run, algorithm: Any, /, *arguments: Any, **parameters: Any) -> None:

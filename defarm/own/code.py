@@ -26,6 +26,7 @@ class Code:
     scratch: bool = False
     state: str = ""  # as in a Record
     hidden: str = ""
+    defaults: dict[str, Any] = field(default_factory=dict)
     # The rest stays with the driver.
     record: Record = field(default_factory=Record)  # as submitted
     legacy_hash: str = ""

@@ -1,4 +1,4 @@
-"""The decorator with which users describe their own objective."""
+"""The decorators with which users describe their own objectives and algorithms."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
@@ -84,3 +84,29 @@ def objective(
         return Declared(function, bounds, optimum, gradient, maximize, batch, rng, paths, scratch)
 
     return describe if function is None else describe(function)
+
+
+def algorithm(
+    function: Callable[..., Any] | None = None,
+    /,
+    *,
+    population: int | str | None = None,
+    repair: str | None = None,
+) -> Callable[..., Any]:
+    """Gives a plain Python algorithm `f(run, population, rng)` its defaults. Use it as a decorator.
+
+    population: the initial size where a job gives none: a number, or arithmetic in `dim`.
+    repair: the bound rule where a job gives none, such as "midpoint".
+    """
+
+    def describe(function: Any) -> Any:
+        function.defarm_defaults = {"population": population, "repair": repair}
+        return function
+
+    return describe if function is None else describe(function)
+
+
+def declared_defaults(function: Any) -> dict[str, Any]:
+    """Those of an algorithm, also through `partial` or an object's `__call__`."""
+    homes = (function, getattr(function, "func", None), function.__call__)
+    return next(filter(None, (getattr(home, "defarm_defaults", None) for home in homes)), {})

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
+from defarm.kit.definition import Algorithm
 from defarm.own import events, interpreter
 from defarm.own.claims import Claim
 from defarm.own.code import Code
@@ -13,7 +14,7 @@ from defarm.own.loading import Loaded
 from defarm.own.processes import FAMILY, end_marked
 from defarm.own.record import Record
 from defarm.own.rooms import leave_rooms
-from defarm.own.seeding import reseed, seeded_globals
+from defarm.own.seeding import reseed, seed_compiled, seeded_globals
 from defarm.own.stopping import Edited, SharedFile, pending, stop
 from defarm.own.survey import LOOKS
 from defarm.own.watch import Seen
@@ -152,6 +153,7 @@ class _Watched(Guest):
 class _Visit:
     def __init__(self, alone: bool) -> None:
         self.guests: list[_Watched] = []
+        self.is_sealed = True  # no Python of the user's runs
         self._alone = alone
         self._claims: dict[str, Claim] = {}
 
@@ -163,9 +165,18 @@ class _Visit:
 
     def invite(self, code: Code) -> Guest:
         if not code.snapshot:
+            self.is_sealed = False
             return Guest(code.live[0])
         same_file = [each for each in self.guests if code.entry and each.code.entry == code.entry]
         loaded = same_file[0].loaded if same_file else _load(code)
+        if (
+            isinstance(function := loaded.function(code.attribute), Algorithm)
+            and function.is_sealed
+        ):
+            sealed = Guest(function)  # it can reach nothing that would need watching
+            sealed.record = loaded.record_of_import(code)
+            return sealed
+        self.is_sealed = False
         self.guests.append(_Watched(code, loaded, self._on_shared))
         return self.guests[-1]
 
@@ -237,8 +248,12 @@ def hosting(codes: Sequence[Code | None], seed: int, alone: bool) -> Iterator[li
     visit = _Visit(alone)
     try:
         guests = [visit.invite(code) if code else None for code in codes]
-        with visit.running(seed) if visit.guests else seeded_globals(seed):
+        if visit.is_sealed:
+            seed_compiled(seed)
             yield guests
+        else:
+            with visit.running(seed) if visit.guests else seeded_globals(seed):
+                yield guests
     finally:
         if not is_hosting():  # a model may itself call defarm.minimize
             pending.clear()

@@ -74,6 +74,7 @@ class Loaded:
         self._empty_caches: list[Any] = []
         self._arrays: dict[str, str] = {}
         self._imported = False
+        self._records: dict[str, Record] = {}
         self._mark = FAMILY.new_mark()
         self._at_exit: list[Callable[[], Any]] = []
         self._pools: list[Callable[[], Any]] = []
@@ -215,6 +216,12 @@ class Loaded:
             for path in met & sources.keys() - seen.outputs
         )
 
+    def record_of_import(self, code: Code) -> Record:
+        key = repr((code.attribute, code.defaults))
+        if key not in self._records:
+            self._records[key] = self.record(code, self.seen)
+        return self._records[key]
+
     def record(self, code: Code, seen: Seen) -> Record:
         """`code` is one of the functions in it."""
         assert code.snapshot
@@ -258,6 +265,7 @@ class Loaded:
             folder=name(folder) if seen.reads_relative and not self.code.scratch else "",
             unseen=seen.unseen if code.declared is None else "",
             arrays=self._arrays,
+            defaults=code.defaults,
             state=code.state,
             hidden=code.hidden,
         )

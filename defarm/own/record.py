@@ -29,6 +29,7 @@ class Record:
     unsure: list[str] = field(default_factory=list)  # inputs, perhaps, that change as it runs
     unseen: str = ""  # a way of reading that Python does not see
     arrays: dict[str, str] = field(default_factory=dict)  # as they were after the import
+    defaults: dict[str, Any] = field(default_factory=dict)  # of an algorithm's other parameters
     state: str = ""  # of a callable
     hidden: str = ""  # a part of that state which cannot be seen
 

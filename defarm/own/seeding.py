@@ -71,14 +71,19 @@ def reseed(generators: Iterable[Any], seed: int) -> Iterator[None]:
         yield
 
 
+def seed_compiled(seed: int) -> None:
+    """`np.random` and `random`, as numba's code sees them."""
+    for state in (_helperlib.rnd_get_np_state_ptr(), _helperlib.rnd_get_py_state_ptr()):
+        _helperlib.rnd_seed(state, seed % 2**32)
+
+
 @contextmanager
 def seeded_globals(seed: int) -> Iterator[Entropy]:
     """Puts back afterwards what the generators were."""
     python_state, numpy_state, entropy = random.getstate(), np.random.get_state(), Entropy(seed)
     random.seed(seed)
     np.random.seed([seed >> 32, seed % 2**32])
-    for compiled in (_helperlib.rnd_get_np_state_ptr(), _helperlib.rnd_get_py_state_ptr()):
-        _helperlib.rnd_seed(compiled, seed % 2**32)
+    seed_compiled(seed)
 
     def seed_python(generator: random.Random, a: Any = None, version: int = 2) -> None:
         entropy.seed_python(generator, a, version)

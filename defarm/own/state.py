@@ -259,7 +259,9 @@ class State:
                 return [value.__wrapped__]
             self.caches.append(value)
             return [value.__wrapped__, _cached_items(value)]
-        if kind.__module__.startswith("numba.") and hasattr(value, "__wrapped__"):
+        if any(c.__module__.startswith("numba.") for c in kind.__mro__) and hasattr(
+            value, "__wrapped__"
+        ):
             return [value.__wrapped__, repr(getattr(value, "targetoptions", None))]
         if isinstance(value, np.random.Generator | np.random.RandomState | random.Random):
             self.generators.append(value)

@@ -28,7 +28,7 @@ SWAP = "swap.json"  # in the stage, once that batch is whole: the names that lea
 EMPTY = "columns.parquet"
 
 _COUNTS = {"traces": b"defarm_trace_files", "improvements": b"defarm_improvement_files"}
-_RECORDS, _LOST = b"defarm_sources", b"defarm_lost"
+_RECORDS, _LOST, _LOGGED = b"defarm_sources", b"defarm_lost", b"defarm_logged"
 _PART = re.compile(r"part-(\d+)(-\d+)?\.parquet")
 
 T = TypeVar("T")
@@ -46,6 +46,7 @@ class Header:
     records: dict[str, Any] = field(default_factory=dict)  # what each source hash stands for
     lost_files: list[str] = field(default_factory=list)  # "traces/part-000001-0.parquet"
     lost_trials: list[str] = field(default_factory=list)  # those that had rows in these
+    logged: list[str] = field(default_factory=list)  # the further columns of its traces
 
     def metadata(self) -> dict[bytes, str]:
         found = {key: str(self.pieces.get(dataset, 0)) for dataset, key in _COUNTS.items()}
@@ -53,6 +54,8 @@ class Header:
             found[_RECORDS] = json.dumps(self.records)
         if self.lost_files or self.lost_trials:
             found[_LOST] = json.dumps([self.lost_files, self.lost_trials])
+        if self.logged:
+            found[_LOGGED] = json.dumps(self.logged)
         return found
 
     @staticmethod
@@ -61,8 +64,12 @@ class Header:
             given = file.metadata.metadata or {}
         try:
             pieces = {dataset: int(given.get(key, 0)) for dataset, key in _COUNTS.items()}
-            lost = json.loads(given.get(_LOST, "[]"))
-            return Header(pieces, json.loads(given.get(_RECORDS, "{}")), *lost)
+            lost_files, lost_trials = json.loads(given.get(_LOST, "[[], []]"))
+            records, logged = (
+                json.loads(given.get(_RECORDS, "{}")),
+                json.loads(given.get(_LOGGED, "[]")),
+            )
+            return Header(pieces, records, lost_files, lost_trials, logged)
         except (ValueError, TypeError):
             raise DamagedFile(path) from None
 
@@ -166,6 +173,10 @@ def read_dataset(folder: Path, dataset: str, schema: pa.Schema, **options: Any) 
 
 def read_headers(folder: Path) -> list[Header]:
     return steadily(folder, lambda now: [Header.read(path) for _, path in now.parts("trials")])
+
+
+def logged_names(folder: Path) -> list[str]:
+    return sorted({name for header in read_headers(folder) for name in header.logged})
 
 
 def read_records(folder: Path) -> dict[str, Record]:

@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 from defarm.store import files
 from defarm.store.batches import Header, Listing, steadily, suspect
 from defarm.store.files import DamagedFile
-from defarm.store.schema import SCHEMAS
+from defarm.store.schema import conformed, schema_of
 
 Columns = dict[str, Any]  # name: array
 
@@ -26,7 +26,8 @@ def each_trial_in(
     for piece in filter(len, files.in_pieces(path, ["trial_id", *columns], is_wanted)):
         ids = piece["trial_id"].combine_chunks()
         codes, names = ids.indices.to_numpy(), ids.dictionary.to_pylist()
-        arrays = {name: piece[name].to_numpy() for name in columns}
+        absent = np.broadcast_to(np.nan, len(piece))  # a column that only other files have
+        arrays = {n: piece[n].to_numpy() if n in piece.column_names else absent for n in columns}
         for first, end in pairwise([0, *(np.flatnonzero(np.diff(codes)) + 1), len(codes)]):
             trial_id = names[codes[first]]
             rows = {name: array[first:end] for name, array in arrays.items()}
@@ -120,12 +121,13 @@ def unreadable(listing: Listing, dataset: str) -> list[str]:
 
 
 def read_rows(listing: Listing, dataset: str, trial_ids: set[str]) -> pa.Table:
-    schema, left = SCHEMAS[dataset], set(trial_ids)
+    logged = (name for _, path in listing.parts("trials") for name in Header.read(path).logged)
+    schema, left = schema_of(dataset, logged), set(trial_ids)
     tables = [schema.empty_table()]
     for batch, header, held in batches_with(listing, left):
         left -= held
         wanted = pa.array(held, pa.string())
         for path in listing.details(batch, header, dataset):
             for piece in files.in_pieces(path, wanted=lambda ids, h=held: not h.isdisjoint(ids)):  # type: ignore[misc]
-                tables.append(piece.filter(pc.is_in(piece["trial_id"], wanted)).cast(schema))
+                tables.append(conformed(piece.filter(pc.is_in(piece["trial_id"], wanted)), schema))
     return pa.concat_tables(tables)

@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from defarm.store.schema import DETAILS, KEY_COLUMNS, SCHEMAS, TRIALS
+from defarm.store.schema import DETAILS, KEY_COLUMNS, TRACES, TRIALS, schema_of
 from defarm.trial.cell import Result, Trial
 from defarm.version import __version__
 
@@ -15,6 +15,7 @@ from defarm.version import __version__
 _ROWS_FOR_A_FILE = 20_000
 _REPETITIVE = [*KEY_COLUMNS, "params", "settings", "stop_reason", "source_hash", "host", "version"]
 _COUNTING = ("generation", "improvement", "evaluations")
+_ALWAYS_GIVEN = (*_COUNTING, "best_value", "best_error")
 
 
 class Chunk(NamedTuple):
@@ -23,6 +24,7 @@ class Chunk(NamedTuple):
     trial_rows: bytes
     details: dict[str, pa.Table | bytes]  # traces and improvements
     records: dict[str, Any]  # by source hash
+    logged: set[str]  # the further columns of its traces
 
     def trials(self) -> pa.RecordBatch:
         return pa.ipc.read_record_batch(self.trial_rows, TRIALS)
@@ -52,7 +54,7 @@ def to_parquet(table: pa.Table, metadata: dict[Any, Any] | None = None) -> bytes
 
 def joined(tables: list[pa.Table]) -> pa.Table:
     """With one dictionary for each column, or Parquet would spell the labels out."""
-    return pa.concat_tables(tables).unify_dictionaries().combine_chunks()
+    return pa.concat_tables(tables, promote_options="default").unify_dictionaries().combine_chunks()
 
 
 def key_of(trial: Trial) -> dict[str, Any]:
@@ -96,7 +98,7 @@ def details_table(dataset: str, trials: pa.Table, results: list[Result]) -> pa.T
         indices = owners if len(coded.dictionary) == len(trials) else coded.indices.take(owners)
         columns[name] = pa.DictionaryArray.from_arrays(indices, coded.dictionary, safe=False)
     counting = np.arange(lengths.max())
-    for field in list(SCHEMAS[dataset])[len(columns) :]:
+    for field in list(schema_of(dataset, (name for log in logs for name in log)))[len(columns) :]:
         absent = [field.name not in log for log in logs]
         may_be_null = field.name != DETAILS[dataset]
         if all(absent) and may_be_null:
@@ -106,7 +108,10 @@ def details_table(dataset: str, trials: pa.Table, results: list[Result]) -> pa.T
                 log.get(field.name, counting[:n]) for log, n in zip(logs, lengths, strict=True)
             ]
             mask = np.repeat(absent, lengths) if any(absent) and may_be_null else None
-            columns[field.name] = pa.array(np.concatenate(parts), field.type, mask=mask)
+            values = np.concatenate(parts)
+            if field.name not in _ALWAYS_GIVEN:  # NaN: nothing was handed over in that generation
+                mask = np.isnan(values) | (False if mask is None else mask)
+            columns[field.name] = pa.array(values, field.type, mask=mask)
     return pa.table(columns)
 
 
@@ -116,6 +121,7 @@ def encode(trials: list[Trial], results: list[Result]) -> Chunk:
     for dataset in DETAILS:
         if count := len(rows := details_table(dataset, table, results)):
             details[dataset] = to_parquet(rows) if count >= _ROWS_FOR_A_FILE else rows
+    logged = {name for result in results for name in result.trace} - set(TRACES.names)
     pairs = ((result.function_record, result.algorithm_record) for result in results)
     records = {record.digest: record.plain for pair in pairs for record in pair if record}
-    return Chunk(table.to_batches()[0].serialize().to_pybytes(), details, records)
+    return Chunk(table.to_batches()[0].serialize().to_pybytes(), details, records, logged)

@@ -11,7 +11,7 @@ import pyarrow.parquet as pq
 
 from defarm.errors import DefarmError
 from defarm.store.encoding import joined, parquet_writer
-from defarm.store.schema import SCHEMAS
+from defarm.store.schema import conformed, schema_of
 
 UNFINISHED = ".unfinished"  # pandas passes over names that start with a dot
 _ROWS_AT_ONCE = {"trials": 2**16, "failures": 2**16, "traces": 2**20, "improvements": 2**20}
@@ -69,6 +69,11 @@ def read(path: Path, columns: list[str] | None = None, **options: Any) -> pa.Tab
         return file.read(columns, use_threads=False).replace_schema_metadata()
 
 
+def column_names(path: Path) -> list[str]:
+    with opened(path) as file:
+        return list(file.schema_arrow.names)
+
+
 def _coded(dataset: str) -> list[str]:
     return list(_LABELS) if _ROWS_AT_ONCE[dataset] > 2**16 else []
 
@@ -78,6 +83,7 @@ def in_pieces(
 ) -> Iterator[pa.Table]:
     """A row group at a time, as a file may be large. `wanted` is asked with a group's trial ids."""
     with opened(path, read_dictionary=_coded(path.parent.name)) as file:
+        columns = columns and [name for name in columns if name in file.schema_arrow.names]
         for group in range(file.num_row_groups):
             if wanted:
                 ids = file.read_row_group(group, ["trial_id"], use_threads=False)["trial_id"]
@@ -87,13 +93,16 @@ def in_pieces(
 
 
 def write_pieces(
-    path: Path, pieces: Iterable[pa.Table], metadata: dict[Any, Any] | None = None
+    path: Path,
+    pieces: Iterable[pa.Table],
+    metadata: dict[Any, Any] | None = None,
+    logged: Iterable[str] = (),
 ) -> None:
     """Writes what `in_pieces` has read into one file of the same dataset, whole or not at all."""
     dataset = path.parent.name
     coded = pa.dictionary(pa.int32(), pa.string())
     schema = pa.schema(
-        f.with_type(coded) if f.name in _coded(dataset) else f for f in SCHEMAS[dataset]
+        f.with_type(coded) if f.name in _coded(dataset) else f for f in schema_of(dataset, logged)
     )
     with _whole(path) as file, parquet_writer(file, schema) as writer:
         waiting: list[pa.Table] = []
@@ -102,7 +111,7 @@ def write_pieces(
             if rows + len(piece) > _ROWS_AT_ONCE[dataset] and waiting:
                 writer.write_table(joined(waiting))
                 waiting, rows = [], 0
-            waiting += [piece.cast(schema)] if len(piece) else []
+            waiting += [conformed(piece, schema)] if len(piece) else []
             rows += len(piece)
         if waiting:
             writer.write_table(joined(waiting))

@@ -17,7 +17,7 @@ from defarm.store.details import each_trial_in, read_rows
 from defarm.store.encoding import details_table, trials_table
 from defarm.store.files import DamagedFile
 from defarm.store.joining import rows_of
-from defarm.store.schema import CIRCUMSTANCES, DETAILS, TRIALS
+from defarm.store.schema import CIRCUMSTANCES, DETAILS, TRIALS, conformed
 from defarm.trial.cell import KEY, Result, Trial, describe_trial
 
 _ENDS = ["trial_id", *KEY, "generations", "evaluations", "best_value", "best_error"]
@@ -129,13 +129,18 @@ def _bits(column: pa.ChunkedArray) -> Any:
     if pa.types.is_list(column.type):
         column = pc.list_flatten(column)
     if pa.types.is_floating(column.type) or pa.types.is_integer(column.type):
-        return np.asarray(column.to_numpy()).tobytes()
+        values = np.asarray(column.to_numpy())
+        return np.where(
+            values == values, values, np.nan if values.dtype.kind == "f" else 0
+        ).tobytes()
     return column.unique().to_pylist()
 
 
 def _differing(old: pa.Table, new: pa.Table) -> list[str]:
-    compared = (name for name in old.column_names if name not in CIRCUMSTANCES)
-    return [name for name in compared if _bits(old[name]) != _bits(new[name].cast(old[name].type))]
+    schema = pa.schema([*old.schema, *(f for f in new.schema if f.name not in old.column_names)])
+    old, new = conformed(old, schema), conformed(new, schema)
+    compared = (name for name in schema.names if name not in CIRCUMSTANCES)
+    return [name for name in compared if _bits(old[name]) != _bits(new[name])]
 
 
 def differences(folder: Path, row: dict[str, Any], trial: Trial, result: Result) -> Iterator[str]:

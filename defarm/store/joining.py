@@ -57,10 +57,12 @@ def write_joined(
                     yield piece
 
     header, names = Header(), []
+    header.logged = sorted({name for source in sources for name in source.header.logged})
     for dataset in DETAILS:
         if any(source.details[dataset] for source in sources):
             names.append(f"{dataset}/{part_name(batch, 0)}")
-            files.write_pieces(folder / names[-1], pieces(lambda s, name=dataset: s.details[name]))  # type: ignore[misc]
+            rows = pieces(lambda s, name=dataset: s.details[name])  # type: ignore[misc]
+            files.write_pieces(folder / names[-1], rows, logged=header.logged)
             header.pieces[dataset] = 1
     for source in sources:
         header.records |= source.header.records

@@ -135,7 +135,9 @@ def _joined_manifest(inputs: list[_Input], out: Path) -> Manifest:
 
 
 def _write(inputs: list[_Input], stage: Path, out: Path) -> None:
-    make_datasets(stage)
+    make_datasets(
+        stage, [name for each in inputs for s in each.sources for name in s.header.logged]
+    )
     for number, sources in enumerate(_in_batches(_chosen_sources(inputs)), 1):
         write_joined(sources, stage, number)
     failures = pa.concat_tables(each.listing.read("failures", FAILURES) for each in inputs)

@@ -96,16 +96,19 @@ def begin_moving(folder: Path, trial_ids: list[str], into: str) -> None:
 
 def _move_rows(path: Path, leaving: set[str], destination: Path) -> None:
     header = Header.read(path) if path.parent.name == "trials" else None
+    logged = files.column_names(path)
     aside = destination / path.parent.name / path.name
     if not aside.exists():
-        files.write_pieces(aside, rows_of(path, leaving), header.metadata() if header else None)
+        files.write_pieces(
+            aside, rows_of(path, leaving), header.metadata() if header else None, logged
+        )
         files.sync_folder(aside.parent)
     if not leaving:
         return
     if header:
         header.lost_trials = [name for name in header.lost_trials if name not in leaving]
     files.write_pieces(
-        path, rows_of(path, leaving, invert=True), header.metadata() if header else None
+        path, rows_of(path, leaving, invert=True), header.metadata() if header else None, logged
     )
 
 

@@ -1,5 +1,7 @@
 """The columns of the four datasets. docs/results.md explains them."""
 
+from collections.abc import Iterable
+
 import pyarrow as pa
 
 FORMAT_VERSION = 2
@@ -68,3 +70,18 @@ KEY_COLUMNS = list(_KEY)
 
 # What may differ between two runs of one trial.
 CIRCUMSTANCES = ("seconds", "host", "version", "source_hash")
+
+
+def schema_of(dataset: str, logged: Iterable[str] = ()) -> pa.Schema:
+    """Traces have a further column for each name that an algorithm has logged."""
+    further = sorted(set(logged) - set(TRACES.names)) if dataset == "traces" else []
+    return pa.schema([*SCHEMAS[dataset], *(pa.field(name, _REAL) for name in further)])
+
+
+def conformed(table: pa.Table, schema: pa.Schema) -> pa.Table:
+    """With nulls in the columns that it lacks."""
+    columns = [
+        table[f.name] if f.name in table.column_names else pa.nulls(len(table), f.type)
+        for f in schema
+    ]
+    return pa.table(columns, schema.names).cast(schema)

@@ -2,7 +2,7 @@
 
 import errno
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from datetime import UTC, datetime
 from pathlib import Path
@@ -13,12 +13,20 @@ from filelock import FileLock, Timeout
 
 from defarm.errors import DefarmError, RunStopped
 from defarm.store import compaction, files, recovery
-from defarm.store.batches import EMPTY, Header, Listing, part_name, read_dataset, suspect
+from defarm.store.batches import (
+    EMPTY,
+    Header,
+    Listing,
+    logged_names,
+    part_name,
+    read_dataset,
+    suspect,
+)
 from defarm.store.compaction import Compaction, finish_swap
 from defarm.store.encoding import Chunk, joined, key_of, to_parquet
 from defarm.store.files import DamagedFile
 from defarm.store.manifest import JOB_COPY, MANIFEST, Manifest, read_manifest
-from defarm.store.schema import DETAILS, FAILURES, SCHEMAS
+from defarm.store.schema import DETAILS, FAILURES, SCHEMAS, schema_of
 from defarm.trial.cell import Failure, Trial
 
 
@@ -79,6 +87,7 @@ class Writer:
         self._attempts: Counter[str] = Counter()
         self._compaction: Compaction | None = None
         self._may_compact = True
+        self._logged: set[str] = set()
         self._begin_batch()
 
     def _begin_batch(self) -> None:
@@ -101,7 +110,8 @@ class Writer:
         with self.on_disk():
             if job_text is not None:
                 files.write_whole(self.folder / JOB_COPY, job_text.encode())
-            make_datasets(self.folder)
+            self._logged = set(logged_names(self.folder))
+            make_datasets(self.folder, self._logged)
         listing = Listing(self.folder)
         self._batch, self._files = listing.last_batch() + 1, listing.count()
         failed = read_dataset(self.folder, "failures", pa.schema([FAILURES.field(0)]))
@@ -124,6 +134,11 @@ class Writer:
             self._header.pieces[dataset] += 1
 
     def add(self, chunk: Chunk) -> None:
+        if not chunk.logged <= self._logged:
+            self._logged |= chunk.logged
+            with self.on_disk():
+                make_datasets(self.folder, self._logged)
+        self._header.logged = sorted(chunk.logged.union(self._header.logged))
         for dataset, rows in chunk.details.items():
             if isinstance(rows, bytes):
                 with self.on_disk():
@@ -193,9 +208,13 @@ class Writer:
             self._compaction = None
 
 
-def make_datasets(folder: Path) -> None:
+def make_datasets(folder: Path, logged: Iterable[str] = ()) -> None:
+    """pandas takes a dataset's columns from its first file, so that one has them all."""
     for dataset in reversed(SCHEMAS):
         (folder / dataset).mkdir(exist_ok=True)
-        empty, content = folder / dataset / EMPTY, to_parquet(SCHEMAS[dataset].empty_table())
-        if not empty.exists() or empty.stat().st_size != len(content):
+        empty, content = (
+            folder / dataset / EMPTY,
+            to_parquet(schema_of(dataset, logged).empty_table()),
+        )
+        if not empty.exists() or empty.read_bytes() != content:
             files.write_whole(empty, content)

@@ -64,6 +64,12 @@ class Cell:
         return json.dumps(asdict(self.settings))
 
     @property
+    def parameters(self) -> dict[str, Any]:
+        """With the defaults that an own algorithm's code gives."""
+        given = {key: value for key, value in self.params.items() if key != "use"}
+        return given | (self.algorithm_code.defaults if self.algorithm_code else {})
+
+    @property
     def own_code(self) -> dict[str, Code]:
         """By the names under which it is stored."""
         named = ((self.function, self.function_code), (self.params["use"], self.algorithm_code))
@@ -82,6 +88,14 @@ class Trial(NamedTuple):
 def trial_id(cell_key: tuple[Any, ...], seed: int) -> str:
     key = "\0".join(map(str, (*cell_key, seed)))
     return hashlib.blake2b(key.encode(), digest_size=8).hexdigest()
+
+
+def describe_parameters(parameters: dict[str, Any]) -> str:
+    def shown(value: Any) -> str:
+        text = value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
+        return text if len(text) <= 60 else f"{text[:57]}..."
+
+    return ", ".join(f"{key} = {shown(value)}" for key, value in parameters.items())
 
 
 def describe_trial(row: dict[str, Any]) -> str:

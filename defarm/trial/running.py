@@ -10,13 +10,14 @@ from typing import Any
 import numpy as np
 
 from defarm.algorithms.registry import ALGORITHMS
+from defarm.core import notes
 from defarm.core.logs import row_numbers
 from defarm.core.objective import Objective
 from defarm.core.repair import Repair
 from defarm.core.run import Outcome, Stop, new_run, outcome
 from defarm.core.stream import fill_box, new_stream
 from defarm.core.types import Matrix, Run, Vector
-from defarm.kit.parameters import Parameters
+from defarm.kit.definition import Algorithm
 from defarm.own import algorithm as own
 from defarm.own.hosting import Guest, hosting
 from defarm.own.objective import own_objective
@@ -44,9 +45,7 @@ class _Setup:
         self.sign = -1.0 if settings.maximize else 1.0
 
         self.values = {key: value for key, value in cell.params.items() if key != "use"}
-        self.parameters: Parameters | None = None
-        if not cell.algorithm_code:
-            self.parameters = ALGORITHMS[cell.params["use"]].family(**self.values)
+        self.built_in = None if cell.algorithm_code else ALGORITHMS[cell.params["use"]].algorithm
 
         self.problem = None if cell.function_code else find_problem(cell.function)
         self.bias = at(self.problem.bias, n) if self.problem else 0.0
@@ -63,9 +62,10 @@ class _Setup:
         fill_box(new_stream("population", *self.identity, seed), *self.start, x)
         return x
 
-    def objective(self, seed: int, function: Guest | None, stack: ExitStack) -> Objective:
+    def objective(
+        self, seed: int, function: Guest | None, gradient: bool, stack: ExitStack
+    ) -> Objective:
         if self.problem:
-            gradient = self.parameters is not None and self.parameters.uses_gradient
             instance = Instance(self.cell.dimension, seed, *self.box, gradient)
             return stack.enter_context(self.problem.open(instance))
         assert function
@@ -78,13 +78,15 @@ class _Setup:
             objective,
             new_stream("algorithm", *self.identity, seed),
             *self.enforced,
-            self.box[1] - self.box[0],
+            *self.box,
             self.rule.value,
             settings.budget,
             self.optimum,
             math.nan if settings.target is None else settings.target,
             settings.stop_at_target,
-            bool(settings.trace),
+            "mean" in settings.trace or "diversity" in settings.trace,
+            "parameters" in settings.trace,
+            self.built_in is None,
         )
 
     def result(self, ended: Outcome, digest: str, seconds: float) -> Result:
@@ -99,10 +101,12 @@ class _Setup:
         }
         if known := not math.isnan(self.optimum):
             trace["best_error"] = rows["best"] - self.optimum
-        if "mean" in asked and self.parameters:
+        if "mean" in asked:
             trace["mean_value"] = self.sign * rows["mean"] + self.bias
-        if "diversity" in asked and self.parameters:
+        if "diversity" in asked:
             trace["diversity"] = rows["diversity"].copy()
+        for name, column in notes.columns(*ended.notes).items():
+            trace[name] = np.append(column, np.full(len(rows) - len(column), np.nan))
         if len(rows) < ended.trace[1]:
             trace["generation"] = row_numbers(*ended.trace)
         return Result(
@@ -145,15 +149,18 @@ def _run_once(trial: Trial, stopwatch: Stopwatch, alone: bool) -> Result:
             codes = (cell.function_code, cell.algorithm_code)
             visit = hosting(codes, setup.integer("globals", seed), alone)
             function, algorithm = stack.enter_context(visit)
-        run = setup.run(setup.objective(seed, function, stack), seed)
+        optimiser: Any = algorithm.function if algorithm else setup.built_in
+        is_compiled = isinstance(optimiser, Algorithm)
+        objective = setup.objective(seed, function, is_compiled and optimiser.uses_gradient, stack)
+        run = setup.run(objective, seed)
         with stopwatch:
-            if algorithm:
+            if is_compiled:
+                optimiser.optimise(run, x, setup.values)
+            else:
                 handle = own.Run(run, *setup.box, cell.population, cell.settings.budget)
                 generator = np.random.default_rng(setup.integer("algorithm", seed))
                 values = copy.deepcopy(setup.values)
-                own.run_own(handle, algorithm.function, x, generator, **values)
-            elif setup.parameters:
-                setup.parameters.optimise(run, x)
+                own.run_own(handle, optimiser, x, generator, **values)
     return setup.result(outcome(run), digest, stopwatch.seconds)._replace(
         function_record=function.record if function else None,
         algorithm_record=algorithm.record if algorithm else None,

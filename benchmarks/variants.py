@@ -1,0 +1,41 @@
+"""An unchanged copy of each DE beside its original, and how long the copy takes to compile."""
+
+import os
+import runpy
+import tempfile
+import time
+from pathlib import Path
+
+from timing import defarm_trial, one_core, print_table, print_versions, race
+
+from defarm.algorithms.registry import ALGORITHMS
+from defarm.job.variants import variant_files
+
+# The cheapest functions leave the most to the algorithm.
+PROBLEMS = [("sphere", 10), ("rastrigin", 30), ("cec2005_f10", 30)]
+
+
+def row(name, entry, folder):
+    path = Path(folder, f"{name}.py")
+    # Other line numbers make it a new edit.
+    path.write_text("\n" * (1 + int(time.time()) % 100_000) + variant_files(name)["variant.py"])
+    copy = runpy.run_path(os.fspath(path))[entry.module]
+    start = time.perf_counter()
+    copy.compile(copy.all_values({}))
+    cells = [name, f"{time.perf_counter() - start:.1f}"]
+    for function, dimension in PROBLEMS:
+        trials = [
+            defarm_trial(use, function, dimension, 10_000 * dimension) for use in (name, copy)
+        ]
+        original, copied = race(*trials, rounds=15)
+        cells.append(f"{copied / original:.2f}")
+    return cells
+
+
+if __name__ == "__main__":
+    one_core()
+    print_versions()
+    with tempfile.TemporaryDirectory() as folder:
+        files = {entry.module: entry for entry in ALGORITHMS.values() if entry.is_de}
+        header = ["copy of", "compiling, s", *(f"{name}, D = {n}" for name, n in PROBLEMS)]
+        print_table(header, (row(name, ALGORITHMS[name], folder) for name in files))

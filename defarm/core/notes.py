@@ -1,0 +1,89 @@
+"""Named numbers that an algorithm logs for each generation."""
+
+import math
+import re
+from functools import lru_cache
+from typing import Any
+
+import numba
+import numpy as np
+from numba import types
+from numba.experimental import structref
+
+from defarm.core.jit import kernel, operator
+from defarm.core.logs import kept, log_type, next_row
+from defarm.core.structs import struct_type
+
+MOST_NAMES, _NAME_BYTES = 16, 32
+_ROW = np.dtype([("values", "f8", (MOST_NAMES,))])
+_LOG = log_type(_ROW)
+_TAKEN = (
+    "trial_id algorithm function dimension population seed generation evaluations best_value "
+    "best_error mean_value diversity"
+).split()
+
+Name = tuple[int, int, int, int]  # its letters, so that cached code needs no table of names
+Notes = Any
+NOTES = struct_type(
+    names=types.int64[:, ::1],
+    count=types.int64,
+    latest=numba.float64[::1],  # since the last generation ended
+    log=_LOG,
+)
+
+
+@lru_cache(maxsize=256)
+def encoded(name: str) -> Name:
+    if not (isinstance(name, str) and re.fullmatch(r"[A-Za-z][A-Za-z0-9_]{0,31}", name)):
+        raise ValueError(f"a logged name has 1 to 32 letters, digits and _; got {name!r}")
+    if name in _TAKEN:
+        raise ValueError(f"{name!r} is a column of the traces already; log under another name")
+    a, b, c, d = np.frombuffer(name.encode().ljust(_NAME_BYTES, b"\0"), np.int64).tolist()
+    return a, b, c, d
+
+
+@kernel
+def new_notes() -> Notes:
+    notes = structref.new(NOTES)
+    notes.names, notes.latest = np.empty((MOST_NAMES, 4), np.int64), np.empty(MOST_NAMES)
+    notes.log = structref.new(_LOG)
+    notes.log.rows = np.empty(1, _ROW)
+    for k in range(MOST_NAMES):
+        notes.latest[k] = math.nan
+    return notes
+
+
+@operator
+def note(notes: Notes, name: Name, value: float) -> None:
+    names = notes.names
+    for k in range(notes.count):
+        if (names[k, 0], names[k, 1], names[k, 2], names[k, 3]) == name:
+            notes.latest[k] = value
+            return
+    if notes.count == MOST_NAMES:
+        raise ValueError("an algorithm can log at most 16 names")
+    for word in range(len(name)):
+        names[notes.count, word] = name[word]
+    notes.latest[notes.count] = value
+    notes.count += 1
+
+
+@operator
+def write_notes(notes: Notes, generations: int) -> None:
+    """Into the last of this many rows. Those before the first note stay empty."""
+    while notes.log.count < generations:
+        values = next_row(notes.log).values
+        for k in range(MOST_NAMES):
+            values[k] = notes.latest[k] if notes.log.count == generations else math.nan
+    for k in range(MOST_NAMES):
+        notes.latest[k] = math.nan
+
+
+@kernel
+def noted(notes: Notes) -> tuple[Any, Any]:
+    return notes.names[: notes.count], kept(notes.log)[0]
+
+
+def columns(names: Any, rows: Any) -> dict[str, Any]:
+    spelled = (name.tobytes().rstrip(b"\0").decode() for name in names)
+    return {name: rows["values"][:, k].copy() for k, name in enumerate(spelled)}

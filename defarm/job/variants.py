@@ -1,0 +1,62 @@
+"""`defarm new variant`: a built-in's own source, and a job that compares the copy with it."""
+
+import ast
+import inspect
+import json
+from pathlib import Path
+from typing import Any
+
+from defarm.algorithms.registry import ALGORITHMS, Entry
+from defarm.errors import DefarmError, choose
+
+_JOB = """\
+# Your variant in variant.py, against the {name} that it was copied from.
+# Until you change variant.py, the two give the same bits. After each change:
+#     defarm submit variant.toml --replace
+#     defarm compare results/variant
+
+seeds = 25
+budget = "10000 * dim"
+
+[algorithms.{name}]
+
+[algorithms.variant]
+use = "variant.py:{module}"
+
+[[problems]]
+functions = ["rosenbrock", "schwefel", "cec2005_f3", "cec2005_f10", "cec2005_f14"]
+dimensions = [10]
+"""
+
+
+def _literal(value: Any) -> str:
+    return json.dumps(value) if isinstance(value, str) else repr(value)
+
+
+def _with_presets(source: str, entry: Entry) -> str:
+    """A name such as deahcspx is its file with other defaults."""
+    definition = next(n for n in ast.parse(source).body if getattr(n, "name", "") == entry.module)
+    assert isinstance(definition, ast.FunctionDef)
+    names = [argument.arg for argument in definition.args.args[2:]]
+    lines = source.splitlines(keepends=True)
+    for name, default in zip(names, definition.args.defaults, strict=True):
+        if name in entry.preset:
+            assert isinstance(default, ast.Call)
+            further = (f"{k}={_literal(v)}" for k, v in entry.preset.items() if k not in names)
+            old, new = default.args[0], ", ".join([_literal(entry.preset[name]), *further])
+            line = lines[old.lineno - 1]
+            lines[old.lineno - 1] = line[: old.col_offset] + new + line[old.end_col_offset :]
+    return "".join(lines)
+
+
+def variant_files(written: str) -> dict[str, str]:
+    """Their texts, by name."""
+    entry = ALGORITHMS[name := choose("algorithm", written, ALGORITHMS)]
+    if not entry.is_de:
+        copyable = ", ".join(key for key, each in ALGORITHMS.items() if each.is_de)
+        raise DefarmError(
+            f"{name} is not a DE, and is not written on the kit; choose from {copyable}"
+        )
+    source = Path(inspect.getfile(entry.algorithm.function)).read_text(encoding="utf-8")
+    job = _JOB.format(name=name, module=entry.module)
+    return {"variant.toml": job, "variant.py": _with_presets(source, entry)}

@@ -1,0 +1,98 @@
+"""Drawing F and CR about remembered means, and updating those from a generation's successes."""
+
+import numpy as np
+
+from defarm.core import stream
+from defarm.core.arithmetic import clip
+from defarm.core.jit import inline, kernel, operator
+from defarm.core.lanes import WIDTH, load, store
+from defarm.core.notes import encoded
+from defarm.core.types import Vector
+from defarm.core.view import Run, behind
+from defarm.kit.checks import check_values
+from defarm.kit.evaluation import note_number
+
+_MEAN_F, _MEAN_CR, _SIZE = map(encoded, ("mean_F", "mean_CR", "population_size"))
+_MOST_TRIES = 10**6
+
+
+@kernel
+def cauchy_F(run: Run, means: Vector) -> Vector:
+    """For each mean, F = Cauchy(mean, 0.1): drawn again until it is positive, and at most 1."""
+    F, random = np.empty(len(means)), behind(run).random
+    for i in range(len(F)):
+        drawn, tries = 0.0, 0
+        while not drawn > 0.0:
+            drawn, tries = means[i] + 0.1 * stream.cauchy(random), tries + 1
+            if tries > _MOST_TRIES:
+                raise ValueError("cauchy_F: a mean is NaN, or far below 0")
+        F[i] = min(drawn, 1.0)
+    return F
+
+
+@kernel
+def normal_CR(run: Run, means: Vector) -> Vector:
+    """For each mean, CR = Normal(mean, 0.1), clipped to [0, 1].
+
+    A negative mean is L-SHADE's terminal mark, and gives 0.
+    """
+    CR, random = np.empty(len(means)), behind(run).random
+    for i in range(len(CR)):
+        CR[i] = means[i] if means[i] >= 0.0 else -np.inf
+    for i in range(0, len(CR), WIDTH):
+        store(CR, i, clip(load(CR, i) + 0.1 * stream.normal_lanes(random), 0.0, 1.0))
+    return CR
+
+
+@kernel
+def improvements(fitness: Vector, values: Vector) -> tuple[Vector, int]:
+    """By how much each trial's value beats its parent's, or 0; and how many do."""
+    check_values(fitness, values)
+    gains, successes = np.empty(len(values)), 0
+    for i in range(len(values)):
+        is_better = values[i] < fitness[i]
+        gains[i] = min(fitness[i] - values[i], 1e290) if is_better else 0.0  # it may be infinite
+        successes += is_better
+    return gains, successes
+
+
+@inline
+def _moments(values: Vector, weights: Vector) -> tuple[float, float, float]:
+    check_values(values, weights)
+    largest = count = first = second = 0.0
+    for i in range(len(weights)):
+        largest = max(largest, weights[i])
+    if not largest > 0.0:
+        raise ValueError("a mean needs a positive weight; were there no successes?")
+    for i in range(len(weights)):
+        share = weights[i] / largest
+        count, first = count + share, first + share * values[i]
+        second += share * values[i] * values[i]
+    return count, first, second
+
+
+@operator
+def weighted_mean(values: Vector, weights: Vector) -> float:
+    """sum(w v) / sum(w)."""
+    count, first, _ = _moments(values, weights)
+    return first / count
+
+
+@operator
+def lehmer_mean(values: Vector, weights: Vector) -> float:
+    """sum(w v^2) / sum(w v). If all v with a weight are 0, it is the terminal mark, -1."""
+    _, first, second = _moments(values, weights)
+    return second / first if first > 0.0 else -1.0
+
+
+@operator
+def log_parameters(run: Run, F: Vector, CR: Vector) -> None:
+    """Logs the means of F and CR and their number, if the job's `trace` has "parameters"."""
+    if behind(run).trace_parameters:
+        check_values(F, CR)
+        sum_F = sum_CR = 0.0
+        for i in range(len(F)):
+            sum_F, sum_CR = sum_F + F[i], sum_CR + CR[i]
+        note_number(run, _MEAN_F, sum_F / len(F))
+        note_number(run, _MEAN_CR, sum_CR / len(F))
+        note_number(run, _SIZE, len(F) + 0.0)

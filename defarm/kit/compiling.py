@@ -1,0 +1,142 @@
+"""Compiling an algorithm with the functions that it calls, once for each edit.
+
+numba gets copies of the functions, named after a digest of all that they depend on. Its own cache
+would miss an edit to a helper or a constant, and would link two edits' helpers by their one name.
+"""
+
+import hashlib
+import secrets
+import sys
+import warnings
+from collections.abc import Callable, Iterator
+from types import CellType, CodeType, FunctionType, ModuleType
+from typing import Any
+
+import numba
+import numpy as np
+from numba.core.dispatcher import Dispatcher
+
+from defarm.core.jit import OPTIONS, cached_as
+from defarm.kit import diagnosis
+from defarm.kit.lowering import Pipeline
+from defarm.locality import is_local, is_local_module
+
+_UNKNOWN = "unknown value "
+_PLAIN = (bool, int, float, complex, str, bytes, type(None), np.generic, type(...))
+
+
+def _names(code: CodeType) -> Iterator[str]:
+    yield from code.co_names
+    for inner in code.co_consts:
+        if isinstance(inner, CodeType):
+            yield from _names(inner)
+
+
+def _essence(value: Any) -> Any:
+    """What numba makes of a value that it freezes into the code."""
+    if isinstance(value, CodeType):
+        shape = (value.co_argcount, value.co_varnames, value.co_firstlineno, value.co_linetable)
+        return value.co_code, value.co_names, shape, _essence(value.co_consts)
+    if isinstance(value, _PLAIN):
+        return type(value).__name__, value.tobytes() if isinstance(value, np.generic) else value
+    if isinstance(value, tuple | frozenset):
+        items = map(_essence, sorted(value, key=repr) if isinstance(value, frozenset) else value)
+        return getattr(value, "_fields", ()), list(items)
+    if isinstance(value, np.ndarray):
+        return (
+            str(value.dtype),
+            value.shape,
+            value.strides,
+            hashlib.sha256(value.tobytes()).digest(),
+        )
+    if isinstance(value, type) and hasattr(value, "_fields"):
+        return value.__name__, value._fields, _essence(tuple(value._field_defaults.items()))  # type: ignore[attr-defined]
+    home = (
+        value
+        if isinstance(value, ModuleType)
+        else sys.modules.get(getattr(value, "__module__", None) or "numpy")
+    )
+    if (
+        home
+        and home.__name__ != "__main__"
+        and not is_local_module(home)
+        and hasattr(value, "__name__")
+    ):
+        return home.__name__, value.__name__
+    return _UNKNOWN + secrets.token_hex()  # so it is compiled every time
+
+
+class Compiled:
+    def __init__(self, function: Any, is_checked: bool) -> None:
+        """`is_checked`: each index is checked, and an error says on which line it arose."""
+        self._is_checked = is_checked
+        self._copies: dict[Any, Any] = {}
+        self._facts: list[Any] = [is_checked, np.__version__]
+        self._entry = self._copy(function, is_entry=True)
+        facts = repr(self._facts)
+        self.is_sealed = _UNKNOWN not in facts and "objmode" not in facts
+        digest = hashlib.sha256(facts.encode()).hexdigest()[:16]
+        self._functions = [copy.py_func for copy in self._copies.values()]
+        for copy in self._functions:
+            copy.__qualname__ = f"{copy.__name__.strip('<>')}_{digest}"
+        cached_as(self._entry, digest)
+
+    def _is_ours_to_compile(self, value: Any) -> bool:
+        if isinstance(value, Dispatcher):  # a user's own is compiled anew, with the checks
+            return self._is_checked and is_local(value.py_func.__code__.co_filename)
+        return isinstance(value, FunctionType) and (
+            (value.__module__ or "").startswith("defarm.algorithms.")
+            or (
+                is_local(value.__code__.co_filename) and value.__code__.co_filename[:7] != "<frozen"
+            )
+        )
+
+    def _as_numba_sees(self, value: Any, names: list[str], within: tuple[Any, ...] = ()) -> Any:
+        if self._is_ours_to_compile(value):
+            copy = self._copy(getattr(value, "py_func", value))
+            self._facts.append(list(self._copies.values()).index(copy))
+            return copy
+        if isinstance(value, ModuleType) and is_local_module(value) and value not in within:
+            twin = ModuleType(value.__name__)
+            for name in (name for name in names if name in vars(value)):
+                self._facts.append(name)
+                setattr(twin, name, self._as_numba_sees(vars(value)[name], names, (*within, value)))
+            return twin
+        self._facts.append(_essence(value))
+        return value
+
+    def _copy(self, function: Any, is_entry: bool = False) -> Any:
+        if function in self._copies:
+            return self._copies[function]
+        code, defaults = function.__code__, None if is_entry else function.__defaults__
+        scope: dict[str, Any] = {"__name__": __name__}
+        cells = tuple(CellType() for _ in code.co_freevars)
+        copy = FunctionType(code, scope, function.__name__, defaults, cells)
+        options = {
+            "boundscheck": self._is_checked,
+            "_nrt": True,
+            "no_cpython_wrapper": not is_entry,
+        }
+        self._copies[function] = numba.njit(pipeline_class=Pipeline, **OPTIONS | options)(copy)
+        self._facts += [function.__name__, _essence(code), _essence(defaults)]
+        names = list(dict.fromkeys(_names(code)))
+        for name in (name for name in names if name in function.__globals__):
+            self._facts.append(name)
+            scope[name] = self._as_numba_sees(function.__globals__[name], names)
+        for cell, original in zip(cells, function.__closure__ or (), strict=True):
+            cell.cell_contents = self._as_numba_sees(original.cell_contents, names)
+        return self._copies[function]
+
+    def entry(self, signature: tuple[Any, ...]) -> Callable[..., None]:
+        """For arguments of exactly these types."""
+        with (
+            warnings.catch_warnings(action="ignore"),
+            diagnosis.compiling(self._functions, self._is_checked),
+        ):
+            call = self._entry.compile(signature)
+
+        def explaining(*arguments: Any) -> None:
+            with diagnosis.running(self._functions):
+                call(*arguments)
+
+        return explaining if self._is_checked else call

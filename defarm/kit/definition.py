@@ -1,0 +1,167 @@
+"""An algorithm as its one file defines it: a function, its parameters and its defaults."""
+
+import inspect
+import os
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
+from functools import cached_property
+from typing import Any
+
+import numba
+from pydantic import BaseModel
+
+from defarm.core import run as core
+from defarm.core.types import MATRIX, Matrix
+from defarm.core.view import VIEW, view_of
+from defarm.errors import DefarmError
+from defarm.kit.compiling import Compiled
+from defarm.kit.evaluation import Overrun
+from defarm.kit.groups import GROUPS, Group
+from defarm.kit.parameters import declared_parameters, model_of, plain_field
+from defarm.kit.solver import LocalSolver
+
+USUAL_POPULATION = "min(max(5 * dim, 30), 100)"
+INTERPRET = "DEFARM_INTERPRET"
+
+Values = dict[str, Any]  # by the keys of a job
+
+
+class Algorithm:
+    def __init__(
+        self,
+        function: Callable[..., None],
+        population: int | str,
+        repair: str,
+        fewest_members: int | Callable[..., int],
+    ) -> None:
+        self.function, self.population, self.repair = function, population, repair
+        self._fewest = fewest_members
+        self.__name__, self.__doc__ = function.__name__, function.__doc__
+        self.is_built_in = (function.__module__ or "").startswith("defarm.algorithms.")
+        self._declared = declared_parameters(function)
+        self._entries: dict[tuple[type, ...], Callable[..., None]] = {}
+        self.uses_gradient = any(kind is LocalSolver for kind, _ in self._declared.values())
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Algorithm, (self.function, self.population, self.repair, self._fewest)
+
+    def __call__(self, *_: Any, **__: Any) -> None:
+        raise TypeError(f"{self.__name__} runs from a job, or from defarm.minimize(algorithm=...)")
+
+    def _keys_of(self, name: str) -> dict[str, str]:
+        """A group's fields, and the job's key for each. The algorithm's own names come first."""
+        group = GROUPS[self._declared[name][0]]
+        further = (key for key in group.model_fields if key not in (group.key, *self._declared))
+        return {group.key: name} | {key: key for key in further}
+
+    @cached_property
+    def model(self) -> type[BaseModel]:
+        """Its fields are the keys that a job may set."""
+        fields: dict[str, tuple[Any, Any]] = {}
+        for name, (kind, declared) in self._declared.items():
+            if not (group := GROUPS.get(kind)):
+                fields[name] = plain_field(name, kind, declared)
+                continue
+            if unknown := declared.more.keys() - group.model_fields.keys():
+                raise TypeError(f"{name} has no key {min(unknown)}")
+            defaults = declared.more | (
+                {} if declared.default is ... else {group.key: declared.default}
+            )
+            for own, key in self._keys_of(name).items():
+                field = group.model_fields[own]
+                fields[key] = field.rebuild_annotation(), defaults.get(own, field.default)
+        return model_of(fields)
+
+    def _groups(self, values: Values) -> dict[str, Group]:
+        return {
+            name: GROUPS[kind].model_construct(
+                **{own: values[key] for own, key in self._keys_of(name).items()}
+            )
+            for name, (kind, _) in self._declared.items()
+            if kind in GROUPS
+        }
+
+    def all_values(self, given: Values) -> Values:
+        return dict(vars(self.model(**given)))
+
+    def in_effect(self, values: Values) -> Values:
+        """Those that have a bearing on the run."""
+        idle = {name for name, (_, each) in self._declared.items() if values.get(each.unless)}
+        for group in self._groups(values).values():
+            idle |= group.idle_keys() - self._declared.keys()
+        return {key: value for key, value in values.items() if key not in idle}
+
+    def fewest_members(self, values: Values) -> int:
+        own = self._fewest
+        if callable(own):
+            try:
+                own = own(**{name: values[name] for name in inspect.signature(own).parameters})
+            except ValueError as error:
+                raise DefarmError(str(error)) from None
+        return max([own, *(group.fewest_members() for group in self._groups(values).values())])
+
+    def _arguments(self, values: Values, population: int, stack: ExitStack) -> list[Any]:
+        parts = {
+            n: group.built(values, population, stack) for n, group in self._groups(values).items()
+        }
+        return [parts[name] if name in parts else values[name] for name in self._declared]
+
+    @cached_property
+    def _compiled(self) -> Compiled:
+        return Compiled(self.function, is_checked=not self.is_built_in)
+
+    @property
+    def _is_interpreted(self) -> bool:
+        return not self.is_built_in and os.environ.get(INTERPRET, "") not in ("", "0")
+
+    @property
+    def is_sealed(self) -> bool:
+        """Whether it is compiled code that cannot call back into Python, or out into C."""
+        return not self._is_interpreted and self._compiled.is_sealed
+
+    def compile(self, values: Values) -> Callable[..., None]:
+        """Raises DefarmError, with the line and the cause, if it does not compile."""
+        if self._is_interpreted:
+            return self.function
+        kinds = tuple(type(values[name]) for name in self._declared)
+        if kinds not in self._entries:
+            examples = (
+                kind() if kind in GROUPS else values[name]
+                for name, (kind, _) in self._declared.items()
+            )
+            self._entries[kinds] = self._compiled.entry(
+                (VIEW, MATRIX, *map(numba.typeof, examples))
+            )
+        return self._entries[kinds]
+
+    def optimise(self, run: Any, x: Matrix, given: Values) -> None:
+        values = self.all_values(given)
+        with ExitStack() as stack, suppress(Overrun):
+            self.compile(values)(view_of(run), x, *self._arguments(values, len(x), stack))
+        if not self.is_built_in:
+            core.close(run, core.Stop.returned.value)
+
+
+def compiled_algorithm(
+    function: Callable[..., None] | None = None,
+    /,
+    *,
+    population: int | str = USUAL_POPULATION,
+    repair: str = "reflect",
+    fewest_members: int | Callable[..., int] = 4,
+) -> Any:
+    """Makes `f(run, x, NAME=DEFAULT, ...)` an algorithm that numba compiles. A decorator.
+
+    `x` is the shared initial population, not yet evaluated. The further arguments are the
+    parameters that a job may set. The plain functions that `f` calls are compiled with it.
+
+    population: the initial size where a job gives none: a number, or arithmetic in `dim`.
+    repair: the bound rule where a job gives none.
+    fewest_members: the smallest population that works; or a function that finds it, whose
+        arguments are named after parameters.
+    """
+
+    def define(function: Callable[..., None]) -> Algorithm:
+        return Algorithm(getattr(function, "py_func", function), population, repair, fewest_members)
+
+    return define if function is None else define(function)

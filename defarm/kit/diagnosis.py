@@ -1,0 +1,197 @@
+"""Saying on which of the user's lines compiled code went wrong, and why, in a few words."""
+
+import ast
+import ctypes
+import dis
+import inspect
+import linecache
+import os
+import re
+import sys
+import traceback
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+from llvmlite import binding, ir
+from numba.core import cgutils
+from numba.core.callconv import CPUCallConv
+from numba.core.compiler_lock import global_compiler_lock
+from numba.core.ir import Inst, Loc
+from numba.core.lowering import Lower
+from numba.np.arrayobj import BooleanArrayIndexer, FancyIndexer
+
+from defarm.errors import DefarmError
+from defarm.patching import replaced
+
+# Compiled code leaves no traceback. So on its way out with an error, it notes its place here.
+_SYMBOL, _LINES = "defarm_failing_place", 10**6
+_failing_place = ctypes.c_int64()
+binding.add_symbol(_SYMBOL, ctypes.addressof(_failing_place))
+
+_INT = ir.IntType(64)
+_MOST_CAUSES = 2
+_TYPES = (
+    "A Vector or Matrix is a contiguous array of floats, such as a row but not a column. "
+    "A Difference is (F, a, b)."
+)
+_NOISE = (
+    *("Failed in nopython", "During:", "File ", "Pass ", "raised from", "There are ", "- Of which"),
+    *("Overload", "With argument", "Rejected as", "No match", "- Resolution failure", "Operator"),
+    *("This error may", "Please report", "def ", "<source ", "^", "---"),
+)
+
+
+def _source_line(function: Any, line: int) -> tuple[str, str]:
+    path = function.__code__.co_filename
+    return path, linecache.getline(path, line).strip()
+
+
+def _noting_place(leave: Any) -> Any:
+    def note_and_leave(convention: Any, builder: Any, *arguments: Any, **named: Any) -> Any:
+        if place := getattr(builder, "defarm_place", 0):
+            module = builder.module
+            noted = module.globals.get(_SYMBOL) or ir.GlobalVariable(module, _INT, _SYMBOL)
+            earlier = builder.load(noted)  # that of a helper is the nearer one
+            builder.store(
+                builder.select(cgutils.is_null(builder, earlier), _INT(place), earlier), noted
+            )
+        return leave(convention, builder, *arguments, **named)
+
+    return note_and_leave
+
+
+def _checking_masks(prepare: Any) -> Any:
+    """numba takes a mask of any length."""
+
+    def check_and_prepare(indexer: Any) -> None:
+        prepare(indexer)
+        builder = indexer.builder
+        for axis, length in zip(indexer.indexers, indexer.shapes, strict=False):
+            if isinstance(axis, BooleanArrayIndexer) and not indexer.newaxes:
+                with cgutils.if_unlikely(builder, builder.icmp_signed("!=", axis.size, length)):
+                    message = ("a boolean index must be as long as the array",)
+                    indexer.context.call_conv.return_user_exc(builder, IndexError, message)
+
+    return check_and_prepare
+
+
+def _causes(message: str) -> list[str]:
+    """numba's page, less its account of itself."""
+    message = re.sub(r"\x1b\[[0-9;]*m", "", message)
+    message = re.sub(r'File "[^\n]*:\n(?:.*\n)*?\s*\^', "", message)
+    message = re.sub(
+        r"Function\(<(?:built-in )?(?:function|class) '?([\w.]+)[^>]*>\)", r"\1", message
+    )
+    message = re.sub(
+        r"type\(\w*(?:Dispatcher|Compiled\w*|Part)\(<function (\w+)[^>]*>\)\)", r"\1", message
+    )
+    message = re.sub(
+        r"No implementation of function \S+ found for signature:\s*>>> (.*)",
+        r"these argument types do not fit: \1",
+        message,
+    )
+    message = re.sub(
+        r"Use of unsupported opcode \((\w+)\).*",
+        r"numba cannot compile this statement (\1)",
+        message,
+    )
+    if mismatch := re.search(
+        r"Cannot bind .*?((?:missing a required|got an unexpected).*?'\w+'|too many \w+ \w+)",
+        message,
+        re.S,
+    ):
+        return [f"the call's arguments do not fit: {mismatch[1]}"]
+    lines = (line.strip() for line in message.splitlines())
+    kept = (
+        re.sub(r"^\w+Error: ", "", line) for line in lines if line and not line.startswith(_NOISE)
+    )
+    return list(dict.fromkeys(line[:300] for line in kept if not line.startswith(_NOISE)))
+
+
+def _places(error: Exception) -> Iterator[tuple[str, int]]:
+    """Those that numba names; else the one that it was working on, as its own frames show."""
+    yield from (
+        (path, int(n)) for path, n in re.findall(r'File "([^"\n]+)", line (\d+)', str(error))
+    )
+    frames = [frame for frame, _ in traceback.walk_tb(error.__traceback__)]
+    held = (value for frame in reversed(frames) for value in list(frame.f_locals.values()))
+    for value in (error, *held):
+        place = value if isinstance(value, Loc) else None
+        if isinstance(value, Exception | Inst | Lower):
+            place = getattr(value, "loc", None)
+        if isinstance(place, Loc) and place.line:
+            yield place.filename, place.line
+
+
+def _usage(name: str) -> str:
+    """A part's signature, as its source has it."""
+    if (part := getattr(sys.modules["defarm.kit"], name, None)) is None:
+        return ""
+    (definition,) = ast.parse(inspect.getsource(getattr(part, "py_func", part))).body
+    assert isinstance(definition, ast.FunctionDef)
+    return f"{name}({ast.unparse(definition.args).replace(': Any', '')})"
+
+
+def _unsupported(error: Exception, functions: list[Any]) -> Iterator[tuple[Any, int]]:
+    for function in functions:
+        for step in dis.get_instructions(function):
+            if f"({step.opname})" in str(error) and step.positions and step.positions.lineno:
+                yield function, step.positions.lineno
+
+
+def _explained(error: Exception, functions: list[Any]) -> str:
+    causes = _causes(str(error)) or [type(error).__name__]
+    files = {os.path.basename(f.__code__.co_filename): f for f in functions}
+    places = [(os.path.basename(path), line) for path, line in _places(error)]
+    own = [
+        *((files[name], n) for name, n in places if name in files),
+        *_unsupported(error, functions),
+    ]
+    function, line = own[0] if own else (functions[0], functions[0].__code__.co_firstlineno)
+    path, text = _source_line(function, line)
+    called = re.findall(r"resolving callee type: .*?<function (\w+)", str(error))
+    is_inside_call = called and places and places[0][0] not in files
+    if is_inside_call and (usage := _usage(called[-1])):
+        causes = [f"the arguments do not fit {usage}", _TYPES]
+    if re.search(r"dtype=(int|float|bool)\b", causes[0]):
+        causes = [causes[0], "write the dtype as np.int64, np.float64 or np.bool_"]
+    lines = [f"{path}, line {line}, does not compile:", text, *causes[:_MOST_CAUSES]]
+    return "\n    ".join(filter(None, lines))
+
+
+@contextmanager
+def compiling(functions: list[Any], is_checked: bool) -> Iterator[None]:
+    for number, function in enumerate(functions if is_checked else (), 1):
+        function.defarm_first_place = number * _LINES
+    with global_compiler_lock, ExitStack() as stack:
+        if is_checked:
+            stack.enter_context(
+                replaced(FancyIndexer, "prepare", _checking_masks(FancyIndexer.prepare))
+            )
+            for name in ("return_user_exc", "return_dynamic_user_exc", "return_status_propagate"):
+                noting = _noting_place(getattr(CPUCallConv, name))
+                stack.enter_context(replaced(CPUCallConv, name, noting))
+        try:
+            yield
+        except Exception as error:
+            if not is_checked or isinstance(error, OSError):
+                raise
+            raise DefarmError(_explained(error, functions)) from None
+
+
+@contextmanager
+def running(functions: list[Any]) -> Iterator[None]:
+    _failing_place.value = 0
+    try:
+        yield
+    except Exception as error:
+        # What a Python objective raises has a traceback of its own.
+        frames = [frame for frame, _ in traceback.walk_tb(error.__traceback__)]
+        if _failing_place.value and not any(
+            frame.f_code.co_name == "_dispatch" for frame in frames
+        ):
+            number, line = divmod(_failing_place.value, _LINES)
+            path, text = _source_line(functions[number - 1], line)
+            error.add_note(f"({os.path.basename(path)}, line {line}: {text})")
+        raise

@@ -1,0 +1,128 @@
+"""Evaluating points, ending generations and logging."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numba import types
+from numba.core.errors import TypingError
+from numba.extending import overload
+
+from defarm.core import run as core
+from defarm.core.jit import inline, kernel, operator, part
+from defarm.core.notes import Name, encoded, note
+from defarm.core.run import Stop
+from defarm.core.types import Matrix, Vector
+from defarm.core.view import Run, behind
+from defarm.kit.checks import check_population, check_width, each, has_each
+
+_REASONS = {name: Stop[name].value for name in ("stagnation", "collapse", "local_searches")}
+_IDLE_GENERATIONS, _IDLE_EVALUATIONS = 10, 10**8
+
+
+class Overrun(Exception):
+    """An algorithm has gone on after its run had ended. Nothing that it does then counts."""
+
+
+@part
+def running(run: Run) -> bool:
+    """Whether the budget lasts, and nothing else has ended the run."""
+    return core.running(behind(run))
+
+
+@inline
+def _idle(run: Run, weight: int) -> None:
+    inner = behind(run)
+    inner.idle += weight
+    if inner.idle > _IDLE_EVALUATIONS:
+        raise Overrun
+
+
+@operator
+def _evaluate_rows(run: Run, points: Matrix, to_beat: Any, values: Vector) -> None:
+    check_width(run, points)
+    if not has_each(to_beat, len(points)):
+        raise ValueError("evaluate: to_beat must be a number, or have one for each point")
+    if not running(run):
+        _idle(run, 10 + len(points))
+    for k in range(len(points)):
+        values[k] = each(to_beat, k)
+    core.challenge(behind(run), points, values)
+
+
+@kernel
+def evaluate(run: Run, points: Any, to_beat: Any = math.inf) -> Any:
+    """The value of a point, or the values of the rows of a matrix. Lower is better.
+
+    A point outside the box is first repaired, in place. NaN, and any point past the budget, give
+    infinity.
+
+    to_beat: a number, or one for each row. Of a point that is worse than this, the objective may
+        report any worse value, which lets some functions stop early.
+    """
+    if points.ndim == 1:
+        value = behind(run).one_value
+        _evaluate_rows(run, points.reshape(1, len(points)), to_beat, value)
+        return value[0]
+    values = np.empty(len(points))
+    _evaluate_rows(run, points, to_beat, values)
+    return values
+
+
+@operator
+def end_generation(run: Run, x: Matrix, fitness: Vector) -> None:
+    """Writes a row of the trace, for the population `x` with the values `fitness`."""
+    check_population(run, x, fitness)
+    if not running(run):
+        _idle(run, _IDLE_EVALUATIONS // _IDLE_GENERATIONS)
+    core.end_generation(behind(run), x, fitness)
+
+
+@operator
+def note_number(run: Run, name: Name, value: float) -> None:
+    note(behind(run).notes, name, value)
+
+
+def log(run: Run, name: str, value: float) -> None:
+    """Logs a number for the generation under way. `name`, in quotes, becomes a trace column."""
+    note_number(run, encoded(name), float(value))
+
+
+@operator
+def _stop(run: Run, reason: int) -> None:
+    core.stop(behind(run), reason)
+
+
+def stop(run: Run, reason: str) -> None:
+    """Ends the run for this `reason`: "stagnation", "collapse" or "local_searches".
+
+    An algorithm may also simply return.
+    """
+    _stop(run, _reason(reason))
+
+
+def _reason(name: str) -> int:
+    if name not in _REASONS:
+        raise ValueError(f"the reason must be one of {', '.join(_REASONS)}; got {name!r}")
+    return _REASONS[name]
+
+
+def _constant(text: Any, convert: Any) -> Any:
+    if not isinstance(text, types.StringLiteral):
+        return None
+    try:
+        return convert(text.literal_value)
+    except ValueError as error:
+        raise TypingError(str(error)) from None
+
+
+@overload(log, prefer_literal=True, strict=False)
+def _compiled_log(run: Any, name: Any, value: Any) -> Any:
+    letters = _constant(name, encoded)
+    return letters and (lambda run, name, value: note_number(run, letters, value + 0.0))
+
+
+@overload(stop, prefer_literal=True, strict=False)
+def _compiled_stop(run: Any, reason: Any) -> Any:
+    code = _constant(reason, _reason)
+    return code and (lambda run, reason: _stop(run, code))

@@ -1,0 +1,140 @@
+"""How numba turns an algorithm into machine code: rows without reference counts, and line notes.
+
+numba counts a reference for each view such as x[i], which costs as much as a fifth of a trial.
+A view needs none while the array that it looks into is held by a variable that stays as it is.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+from numba.core import compiler, ir, lowering, typed_passes, types
+from numba.core.compiler_machinery import register_pass
+
+from defarm.patching import replaced
+
+
+def _is_basic(index: Any) -> bool:
+    """Whether indexing with this gives a view, and not a copy."""
+    parts = index.types if isinstance(index, types.BaseTuple) else [index]
+    return all(isinstance(part, types.Integer | types.SliceType) for part in parts)
+
+
+def _lenders(assignment: ir.Assign, kinds: Any) -> list[str] | None:
+    """The variables whose memory the value only looks into. None if it may have its own."""
+    value, kind = assignment.value, kinds[assignment.target.name]
+    if not isinstance(kind, types.Array | types.BaseTuple):
+        return None
+    if isinstance(value, ir.Var):
+        return [value.name] if kinds[value.name] == kind else None
+    if isinstance(value, ir.Expr) and value.op == "build_tuple":
+        items = [
+            item.name for item in value.items if not isinstance(kinds[item.name], types.Number)
+        ]
+        are_arrays = all(isinstance(kinds[item], types.Array) for item in items)
+        return items if items and are_arrays else None
+    if isinstance(value, ir.Expr) and value.op in ("getitem", "static_getitem"):
+        index = value.index if value.op == "getitem" else value.index_var
+        is_view = index is not None and _is_basic(kinds[index.name])
+        return (
+            [value.value.name]
+            if is_view and isinstance(kinds[value.value.name], types.Array)
+            else None
+        )
+    return None
+
+
+def _released(statement: Any) -> str | None:
+    if isinstance(statement, ir.Del):
+        return str(statement.value)
+    return statement.target.name if isinstance(statement, ir.Assign) else None
+
+
+def _released_while_alive(
+    blocks: Any, name: str, label: int, position: int
+) -> Iterator[str | None]:
+    """The variables that are deleted or assigned, on any path from here until `name` is."""
+    waiting = [(label, position + 1)]
+    seen: set[int] = set()
+    while waiting:
+        label, position = waiting.pop()
+        for statement in blocks[label].body[position:]:
+            if (released := _released(statement)) == name:
+                break
+            yield released
+        else:
+            following = set(blocks[label].terminator.get_targets()) - seen
+            seen |= following
+            waiting += [(each, 0) for each in following]
+
+
+def borrowed_variables(blocks: Any, kinds: Any) -> set[str]:
+    lenders: dict[str, set[str]] = {}
+    released: dict[str, set[str | None]] = {}
+    owning = set()
+    for label, block in blocks.items():
+        for position, statement in enumerate(block.body):
+            if isinstance(statement, ir.Assign):
+                name = statement.target.name
+                if (found := _lenders(statement, kinds)) is None:
+                    owning.add(name)
+                else:
+                    lenders.setdefault(name, set()).update(found)
+                    released.setdefault(name, set()).update(
+                        _released_while_alive(blocks, name, label, position)
+                    )
+
+    def owners(name: str, borrowed: set[str]) -> set[str]:
+        reached: set[str] = set()
+        waiting = [name]
+        while waiting:
+            new = lenders[waiting.pop()] - reached
+            reached |= new
+            waiting += new & borrowed
+        return reached - borrowed
+
+    borrowed = lenders.keys() - owning
+    while unsafe := {name for name in borrowed if owners(name, borrowed) & released[name]}:
+        borrowed -= unsafe
+    return borrowed
+
+
+class _Lower(lowering.Lower):
+    def init(self) -> None:
+        super().init()
+        is_plain = not self.func_ir.func_id.is_generator
+        self._borrowed = borrowed_variables(self.blocks, self.fndesc.typemap) if is_plain else set()
+
+    def lower_inst(self, statement: Any) -> Any:
+        if first := getattr(self.func_ir.func_id.func, "defarm_first_place", None):
+            self.builder.defarm_place = first + statement.loc.line  # for diagnosis.py
+        return super().lower_inst(statement)
+
+    def storevar(self, value: Any, name: str, argidx: int | None = None) -> None:
+        if name not in self._borrowed:
+            return super().storevar(value, name, argidx)
+        self.decref(self.typeof(name), value)  # right after its incref, so both are pruned
+        with replaced(self, "decref", lambda *_: None):
+            return super().storevar(value, name, argidx)
+
+    def delvar(self, name: str) -> None:
+        if name not in self._borrowed:
+            return super().delvar(name)
+        with replaced(self, "decref", lambda *_: None):
+            return super().delvar(name)
+
+
+@register_pass(mutates_CFG=True, analysis_only=False)
+class _Lowering(typed_passes.NativeLowering):
+    _name = "defarm_lowering"
+    lowering_class = _Lower
+
+
+class Pipeline(compiler.Compiler):
+    def define_pipelines(self) -> list[Any]:
+        passes = compiler.DefaultPassBuilder.define_nopython_pipeline(self.state)
+        passes.passes = [
+            (_Lowering if step is typed_passes.NativeLowering else step, description)
+            for step, description in passes.passes
+        ]
+        passes.finalize()
+        return [passes]

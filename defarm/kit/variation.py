@@ -1,0 +1,220 @@
+"""DE's mutation, crossover and bound rule."""
+
+from enum import IntEnum
+from typing import Any, NamedTuple
+
+from numba.cpython.unsafe.numbers import trailing_zeros
+
+from defarm.core.jit import inline, operator, part
+from defarm.core.lanes import WIDTH, as_mask, every, load, same_length, store, where
+from defarm.core.repair import inside, repair_point
+from defarm.core.stream import COINS, below, coins, other_than
+from defarm.core.types import Indices, Matrix, Stream, Vector
+from defarm.core.view import Run, behind
+from defarm.kit.checks import check_population, check_width, each, has_each
+from defarm.kit.ranking import best_of
+
+# (F, a, b) stands for F (a - b).
+Difference = tuple[float, Vector, Vector]
+
+
+class Mutation(IntEnum):
+    rand_1 = 0
+    rand_2 = 1
+    best_1 = 2
+    best_2 = 3
+    current_to_best_1 = 4
+
+
+FEWEST_MEMBERS = (4, 6, 3, 5, 3)  # for each mutation: the member itself and its partners
+
+
+class Strategy(NamedTuple):
+    """As the type of a parameter: one of DE's classic strategies, such as "rand/1/bin"."""
+
+    mutation: int = 0
+    exponential: bool = False
+
+
+@inline
+def _run_length(random: Stream, CR: float, most: int) -> int:
+    """Exponential crossover's L: one, and one more for as long as a draw is below CR."""
+    length = 1
+    while length < most:
+        successes = trailing_zeros(~coins(random, CR))
+        length += successes
+        if successes < COINS:
+            break
+    return min(length, most)
+
+
+@inline
+def _bits_between(first: int, end: int) -> int:
+    return (1 << min(max(end, 0), COINS)) - (1 << min(max(first, 0), COINS))
+
+
+@inline
+def cross_with_donor(
+    run: Any,
+    trial: Vector,
+    parent: Vector,
+    base: Vector,
+    first: Difference,
+    second: Difference,
+    CR: float,
+    exponential: bool,
+) -> None:
+    """Mutation, crossover with the parent and the bound rule, in one pass. It checks nothing."""
+    (F1, a, b), (F2, c, d) = first, second
+    random, lower, upper, n = run.random, run.lower, run.upper, len(trial)
+    same_length((trial, parent, base, a, b, c, d, lower, upper))
+    start = below(random, n)
+    end = start + (_run_length(random, CR, n) if exponential else 1)
+    in_box, taken = True, 0
+    for j in range(0, n, WIDTH):
+        if j % COINS == 0:  # a bit for each of the next coordinates: is it the donor's?
+            taken = _bits_between(start - j, end - j)
+            taken |= _bits_between(0, end - n - j) if exponential else coins(random, CR)
+        donor = load(base, j) + F1 * (load(a, j) - load(b, j))
+        if F2 != 0.0:
+            donor += F2 * (load(c, j) - load(d, j))
+        crossed, taken = where(as_mask(taken), donor, load(parent, j)), taken >> WIDTH
+        in_box &= every(inside(crossed, load(lower, j), load(upper, j)))
+        store(trial, j, crossed)
+    if not in_box:
+        repair_point(random, run.rule, lower, upper, trial, parent)
+
+
+@inline
+def _breed(
+    run: Any,
+    strategy: Strategy,
+    F: Any,
+    CR: Any,
+    x: Matrix,
+    fitness: Vector,
+    members: Indices,
+    trials: Matrix,
+) -> None:
+    """Noman and Iba (2008), eqs. 1 to 5; Chakraborty et al. (2006), eq. 7."""
+    random, size, mutation = run.random, len(x), strategy.mutation
+    best = best_of(fitness) if mutation >= Mutation.best_1 else 0
+    for k in range(len(members)):
+        i, F_k = members[k], each(F, k)
+        a = other_than(random, size, i)
+        b = other_than(random, size, i, a)
+        base, F2, c, d = best, 0.0, i, i  # best/1
+        if mutation == Mutation.rand_1:
+            base = other_than(random, size, i, a, b)
+        elif mutation == Mutation.current_to_best_1:
+            base, F2, c = i, F_k, best
+        elif mutation != Mutation.best_1:
+            F2, c = F_k, other_than(random, size, i, a, b)
+            d = other_than(random, size, i, a, b, c)
+            if mutation == Mutation.rand_2:
+                base = other_than(random, size, i, a, b, c, d)
+        first, second = (F_k, x[a], x[b]), (F2, x[c], x[d])
+        cross_with_donor(
+            run, trials[k], x[i], x[base], first, second, each(CR, k), strategy.exponential
+        )
+
+
+@operator
+def breed(
+    run: Run,
+    strategy: Strategy,
+    x: Matrix,
+    fitness: Vector,
+    members: Indices,
+    F: Any,
+    CR: Any,
+    trials: Matrix,
+) -> None:
+    """Fills trials[k] with a trial for member members[k] of `x`, by one of the classic strategies.
+
+    F, CR: a number, or one for each trial.
+    """
+    check_population(run, x, fitness)
+    check_width(run, trials)
+    if not (len(trials) == len(members) and has_each(F, len(trials)) and has_each(CR, len(trials))):
+        raise ValueError("breed: members, trials, and any arrays F and CR must have one length")
+    if (
+        not 0 <= strategy.mutation < len(FEWEST_MEMBERS)
+        or len(x) < FEWEST_MEMBERS[strategy.mutation]
+    ):
+        raise ValueError("breed: the population is too small for this strategy")
+    is_outside = False
+    for k in range(len(members)):
+        is_outside |= (members[k] < 0) | (members[k] >= len(x))
+    if is_outside:
+        raise IndexError("breed: a member's index is out of range")
+    inner = behind(run)
+    if strategy.mutation == Mutation.rand_1 and not strategy.exponential:
+        # The same call, but with the commonest strategy as a constant that the compiler folds in.
+        _breed(inner, Strategy(Mutation.rand_1.value, False), F, CR, x, fitness, members, trials)
+    else:
+        _breed(inner, strategy, F, CR, x, fitness, members, trials)
+
+
+@inline
+def _check_lengths(count: int, base: Vector, first: Difference, second: Difference) -> None:
+    differs = (len(base) ^ count) | (len(first[1]) ^ count) | (len(first[2]) ^ count)
+    if differs | (len(second[1]) ^ count) | (len(second[2]) ^ count):
+        raise ValueError("each point must have as many coordinates as the problem has variables")
+
+
+@part
+def make_trial(
+    run: Run,
+    trial: Vector,
+    parent: Vector,
+    base: Vector,
+    first: Difference,
+    second: Difference,
+    CR: float,
+    exponential: bool = False,
+) -> None:
+    """`mutate`, `crossover` and `repair` in one quick pass. It fills `trial`.
+
+    first, second: each (F, a, b), for the donor base + F1 (a1 - b1) + F2 (a2 - b2).
+    """
+    _check_lengths(len(run.lower), trial, first, second)
+    if (len(parent) != len(trial)) | (len(base) != len(trial)):
+        raise ValueError("each point must have as many coordinates as the problem has variables")
+    cross_with_donor(behind(run), trial, parent, base, first, second, CR, exponential)
+
+
+@part
+def mutate(donor: Vector, base: Vector, first: Difference, second: Difference) -> None:
+    """Fills `donor` with base + F1 (a1 - b1) + F2 (a2 - b2). `first`, `second`: each (F, a, b)."""
+    _check_lengths(len(donor), base, first, second)
+    (F1, a, b), (F2, c, d) = first, second
+    same_length((donor, base, a, b, c, d))
+    for j in range(0, len(donor), WIDTH):
+        store(
+            donor,
+            j,
+            load(base, j) + F1 * (load(a, j) - load(b, j)) + F2 * (load(c, j) - load(d, j)),
+        )
+
+
+@operator
+def crossover(
+    run: Run, trial: Vector, parent: Vector, donor: Vector, CR: float, exponential: bool = False
+) -> None:
+    """Fills `trial` with coordinates of `parent` and `donor`, and repairs it.
+
+    Binomial crossover takes a random coordinate from the donor, and each other with probability
+    CR. Exponential crossover takes a cyclic run of them, which goes on with probability CR.
+    """
+    nothing = (0.0, behind(run).span, behind(run).span)
+    make_trial(run, trial, parent, donor, nothing, nothing, CR, exponential)
+
+
+@operator
+def repair(run: Run, point: Vector, parent: Vector) -> None:
+    """Brings `point` into the box by the job's bound rule. Only "midpoint" looks at `parent`."""
+    if len(point) != len(run.lower) or len(parent) != len(point):
+        raise ValueError("each point must have as many coordinates as the problem has variables")
+    inner = behind(run)
+    repair_point(inner.random, inner.rule, inner.lower, inner.upper, point, parent)
