@@ -43,7 +43,7 @@ def _draw_bands(
     for label, band in bands.items():
         low, middle, high = band
         style = _spaced_markers(study, label, len(grid))
-        axes.plot(grid, middle, drawstyle="steps-post", **style)
+        axes.plot(grid, middle, drawstyle="steps-post", label=label, **style)
         if statistic == "median":
             axes.fill_between(grid, low, high, step="post", color=style["color"], alpha=0.18, lw=0)
     if log_x:

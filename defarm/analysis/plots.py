@@ -12,7 +12,7 @@ from defarm.analysis import caveats, drawing, sweeps
 from defarm.analysis.names import file_name
 from defarm.analysis.ranks import mean_ranks
 from defarm.analysis.study import FLOOR, Case, Folder, Study, open_study
-from defarm.analysis.style import IMAGE_FORMATS, Plot, look, panels, save
+from defarm.analysis.style import IMAGE_FORMATS, Plot, add_legend, look, panels, save
 from defarm.analysis.traces import TARGETS, Samples, sample, sample_column, traced_columns
 from defarm.errors import DefarmError, choose
 from defarm.job.selection import Only
@@ -174,10 +174,16 @@ class Plotter:
                 all_axes = [figure.add_subplot()]
             else:
                 figure, all_axes = panels(
-                    self._study, len(chosen), legend=kind not in ("box", "sweep", "heatmap")
+                    self._study,
+                    len(chosen),
+                    legend=kind not in ("box", "trace", "sweep", "heatmap"),
                 )
             for axes, (_, draw) in zip(all_axes, chosen, strict=True):
                 draw(axes)
+            if kind == "trace":  # not every algorithm has the column
+                drawn = {line.get_label() for axes in all_axes for line in axes.lines}
+                if labels := [label for label in self._study.algorithms if label in drawn]:
+                    add_legend(figure, self._study, labels)
         return figure
 
     def write(self, kind: str | None, out: Path, form: str, each: bool) -> Iterator[Path]:

@@ -82,19 +82,26 @@ def nth_style(k: int) -> dict[str, Any]:
     }
 
 
+def _legend_columns(labels: list[str], width: float) -> int:
+    longest = min(max(map(len, labels)), 44)
+    return max(1, min(len(labels), int(width / (0.7 + 0.075 * longest))))
+
+
+def add_legend(figure: Figure, study: Study, labels: list[str]) -> None:
+    handles = [Line2D([], [], **line_style(study, label)) for label in labels]
+    names, columns = map(literal, labels), _legend_columns(labels, figure.get_figwidth())
+    figure.legend(handles, list(names), loc="outside upper center", ncols=columns, handlelength=3)
+
+
 def panels(study: Study, count: int, legend: bool = True) -> tuple[Figure, list[Axes]]:
     across = count if count <= 3 else 2 if count == 4 else 3 if count <= 9 else 4
     down, width = math.ceil(count / across), _PANEL[0] * (across if count > 1 else 1.3)
     shown = [label for label in study.algorithms if any(label in c.runs for c in study.cases)]
-    longest = min(max(map(len, shown)), 44)
-    columns = max(1, min(len(shown), int(width / (0.7 + 0.075 * longest))))
-    extra = 0.22 * math.ceil(len(shown) / columns) if legend else 0.4
+    extra = 0.22 * math.ceil(len(shown) / _legend_columns(shown, width)) if legend else 0.4
     figure = Plot(figsize=(width, _PANEL[1] * down + extra), layout="constrained")
     axes = [figure.add_subplot(down, across, k + 1) for k in range(count)]
     if legend:
-        handles = [Line2D([], [], **line_style(study, label)) for label in shown]
-        names = [literal(label) for label in shown]
-        figure.legend(handles, names, loc="outside upper center", ncols=columns, handlelength=3)
+        add_legend(figure, study, shown)
     return figure, axes
 
 

@@ -24,7 +24,7 @@ budget = "10000 * dim"
 use = "variant.py:{module}"
 
 [[problems]]
-functions = ["rosenbrock", "schwefel", "cec2005_f3", "cec2005_f10", "cec2005_f14"]
+functions = ["rosenbrock", "rastrigin", "cec2005_f3", "cec2005_f10", "cec2005_f11", "cec2005_f14"]
 dimensions = [10]
 """
 

@@ -40,6 +40,7 @@ class Algorithm:
         self.is_built_in = (function.__module__ or "").startswith("defarm.algorithms.")
         self._declared = declared_parameters(function)
         self._entries: dict[tuple[type, ...], Callable[..., None]] = {}
+        self._latest: tuple[str, Values, dict[str, Group]] = "", {}, {}
         self.uses_gradient = any(kind is LocalSolver for kind, _ in self._declared.values())
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -100,11 +101,13 @@ class Algorithm:
                 raise DefarmError(str(error)) from None
         return max([own, *(group.fewest_members() for group in self._groups(values).values())])
 
-    def _arguments(self, values: Values, population: int, stack: ExitStack) -> list[Any]:
-        parts = {
-            n: group.built(values, population, stack) for n, group in self._groups(values).items()
-        }
-        return [parts[name] if name in parts else values[name] for name in self._declared]
+    def _checked(self, given: Values) -> tuple[Values, dict[str, Group]]:
+        """Remembered, as a cell's seeds come in a row and this costs as much as a short trial."""
+        text, latest = repr(given), self._latest
+        if latest[0] != text:
+            values = self.all_values(given)
+            self._latest = latest = text, values, self._groups(values)
+        return latest[1:]
 
     @cached_property
     def _compiled(self) -> Compiled:
@@ -135,9 +138,11 @@ class Algorithm:
         return self._entries[kinds]
 
     def optimise(self, run: Any, x: Matrix, given: Values) -> None:
-        values = self.all_values(given)
+        values, groups = self._checked(given)
         with ExitStack() as stack, suppress(Overrun):
-            self.compile(values)(view_of(run), x, *self._arguments(values, len(x), stack))
+            parts = {name: group.built(values, len(x), stack) for name, group in groups.items()}
+            arguments = (parts[name] if name in parts else values[name] for name in self._declared)
+            self.compile(values)(view_of(run), x, *arguments)
         if not self.is_built_in:
             core.close(run, core.Stop.returned.value)
 
