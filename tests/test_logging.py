@@ -117,7 +117,9 @@ def test_the_adaptive_built_ins_log_their_parameters_on_request(name):
 
 
 def test_a_plot_draws_any_trace_column(logged):
-    line = defarm.plot("results/job", column="generation_squared").axes[0].lines[-1]
+    figure = defarm.plot("results/job", column="generation_squared")
+    line = figure.axes[0].lines[-1]
+    assert [text.get_text() for text in figure.legends[0].texts] == [line.get_label()]
     counts, values = line.get_xdata(), line.get_ydata()
     assert set(values[(counts >= 28) & (counts < 30)]) == {4}
     assert len(defarm.plot("results/job", column="diversity").axes[0].lines) >= 3

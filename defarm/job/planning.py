@@ -57,13 +57,18 @@ def _population(label: Label, written: int | str, dimension: int, budget: int) -
     return size
 
 
+def _budget(written: Any, dimension: int) -> int:
+    with within("budget"):
+        budget = whole_number(written, dimension)
+        if not 1 <= budget <= limits.MAX_BUDGET:
+            raise DefarmError(f"must be from 1 to {limits.MAX_BUDGET:.0e}; got {budget:,}")
+    return budget
+
+
 def cells_at(
     function: Function, dimension: int, labels: list[Label], block: TrialSettings
 ) -> Iterator[Cell]:
-    with within("budget"):
-        budget = whole_number(block.budget, dimension)
-        if not 1 <= budget <= limits.MAX_BUDGET:
-            raise DefarmError(f"must be from 1 to {limits.MAX_BUDGET:.0e}; got {budget:,}")
+    budget = _budget(block.budget, dimension)
     shape = landscape(function, dimension)
     if shape.optimum is None and block.stop_at_target:
         raise DefarmError("stop_at_target needs a known optimum, since the target is an error")
@@ -185,6 +190,8 @@ def plan_job(source: JobSource, seeds: int | Sequence[int] | None = None) -> Job
                 given = with_known_keys(table, Problems.model_fields, _AT_THE_TOP)
                 checked(Problems, given)
                 tables.append(checked(Problems, top | given | override))
+                for dimension in tables[-1].dimensions or ():  # before sweeps are spelled out
+                    _budget(tables[-1].budget, dimension)
         _check_size(count_labels(algorithms), tables)
         labels = read_labels(algorithms, own_code)
         if not tables:

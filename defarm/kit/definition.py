@@ -4,7 +4,7 @@ import inspect
 import os
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numba
@@ -24,6 +24,11 @@ USUAL_POPULATION = "min(max(5 * dim, 30), 100)"
 INTERPRET = "DEFARM_INTERPRET"
 
 Values = dict[str, Any]  # by the keys of a job
+
+
+@lru_cache(maxsize=1024)
+def _group(kind: type, *fields: tuple[str, Any]) -> Group:
+    return GROUPS[kind].model_construct(None, **dict(fields))
 
 
 class Algorithm:
@@ -49,11 +54,15 @@ class Algorithm:
     def __call__(self, *_: Any, **__: Any) -> None:
         raise TypeError(f"{self.__name__} runs from a job, or from defarm.minimize(algorithm=...)")
 
-    def _keys_of(self, name: str) -> dict[str, str]:
-        """A group's fields, and the job's key for each. The algorithm's own names come first."""
-        group = GROUPS[self._declared[name][0]]
-        further = (key for key in group.model_fields if key not in (group.key, *self._declared))
-        return {group.key: name} | {key: key for key in further}
+    @cached_property
+    def _group_keys(self) -> dict[str, dict[str, str]]:
+        """Each group's fields, and the job's key for each. The algorithm's own names come first."""
+        found = {}
+        for name, (kind, _) in self._declared.items():
+            if group := GROUPS.get(kind):
+                further = [k for k in group.model_fields if k not in (group.key, *self._declared)]
+                found[name] = {group.key: name} | {key: key for key in further}
+        return found
 
     @cached_property
     def model(self) -> type[BaseModel]:
@@ -68,18 +77,15 @@ class Algorithm:
             defaults = declared.more | (
                 {} if declared.default is ... else {group.key: declared.default}
             )
-            for own, key in self._keys_of(name).items():
+            for own, key in self._group_keys[name].items():
                 field = group.model_fields[own]
                 fields[key] = field.rebuild_annotation(), defaults.get(own, field.default)
         return model_of(fields)
 
     def _groups(self, values: Values) -> dict[str, Group]:
         return {
-            name: GROUPS[kind].model_construct(
-                **{own: values[key] for own, key in self._keys_of(name).items()}
-            )
-            for name, (kind, _) in self._declared.items()
-            if kind in GROUPS
+            name: _group(self._declared[name][0], *((own, values[k]) for own, k in keys.items()))
+            for name, keys in self._group_keys.items()
         }
 
     def all_values(self, given: Values) -> Values:
