@@ -123,6 +123,7 @@ def test_a_plot_draws_any_trace_column(logged):
     counts, values = line.get_xdata(), line.get_ydata()
     assert set(values[(counts >= 28) & (counts < 30)]) == {4}
     assert len(defarm.plot("results/job", column="diversity").axes[0].lines) >= 3
+    assert "or against" in command("plot", "results/job", "--column", "step", "--against", "F").err
     assert "did you mean 'mean_F'" in command("plot", "results/job", "--column", "meanF").err
     assert Path(command("plot", "results/job", "--column", "step").out.strip()).name == "trace.png"
 
@@ -158,3 +159,19 @@ def test_a_heat_map(swept):
     assert second.images[0].get_array()[0].tolist() == [5, 8, 13] and "mode=y" in second.get_title()
     assert (first.get_xlabel(), first.get_ylabel()) == ("a", "b")
     assert "Sweeps" in defarm.report(swept).read_text(encoding="utf-8")
+
+
+def test_a_column_with_nothing_to_draw(here):
+    def endless(run, x, rng):
+        run.log(bad=np.inf)
+        run.end_generation(x, run.evaluate(x))
+
+    job = {
+        "algorithms": [endless],
+        "seeds": 2,
+        "problems": [{"functions": "sphere", "dimensions": 2}],
+    }
+    defarm.submit(job, "out", in_process=True)
+    assert command("plot", "out").code == 0
+    assert "finite" in command("plot", "out", "--column", "bad").err
+    assert 'trace = ["mean"]' in command("plot", "out", "--column", "mean_value").err

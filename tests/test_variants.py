@@ -146,7 +146,7 @@ def test_a_published_idea_speeds_up_the_sphere_as_its_authors_found(here, name, 
 
 
 MISTAKE = """
-    import numpy as np
+    import math, numpy as np
     from defarm import kit
 
     def helper(values, k):
@@ -211,6 +211,19 @@ FAULTS = [
     ("kit.add_to_archive(run, np.zeros((1, 2)), 3, x, fitness)", "as wide as x"),
     ("kit.refine_best(run, search, x[:2], fitness[:2])", "four members"),
     ("kit.shrink(x, fitness, 0)", "at least 1"),
+    ("x[0, 0] = 2 ** -k", "negative power"),
+    ("x[0, 0] = run.budget**12", "64 bits"),
+    ("x[0, 0] = run.budget * 10**9 * 10**9", "64 bits"),
+    ("x[0, 0] = fitness.sum() / (k - 5)", "division by zero"),
+    ("x[0, 0] = k % (k - 5)", "division by zero"),
+    ("late = x[0, k]", "out of bounds"),
+    ("x[0, 0] = late", "before it has been given"),
+    ("kit.evaluate(run, np.empty(x.shape))", "never set"),
+    ("x[0] = x[np.empty(1, np.int64)[0]]", "out of bounds"),
+    ("kit.repair(run, x[0] * math.sqrt(-k), x[1])", "is NaN"),
+    ("kit.crossover(run, x[0], x[1], x[2], np.nan)", "CR is NaN"),
+    ("kit.breed(run, kit.Strategy(0, False), x, fitness, np.arange(5), np.nan, 0.5, x)", "is NaN"),
+    ("kit.normal_CR(run, fitness * np.nan)", "NaN"),
 ]
 
 
@@ -219,7 +232,9 @@ def test_a_bad_index_or_shape_fails_the_trial_with_its_line_and_cause(here):
     source = MISTAKE.replace("k=5", "k=5, fault=0") % f"{branches}\n        helper(fitness, k)"
     mine = runpy.run_path(write("mine.py", source))["mine"]
     for number, (line, cause) in enumerate([*FAULTS, ("return values[k]", "out of bounds")]):
-        with pytest.raises((IndexError, ValueError), match=cause) as raised:
+        with pytest.raises(
+            (IndexError, ValueError, ArithmeticError, NameError), match=cause
+        ) as raised:
             trial({"use": mine, "fault": number}, "whitley", 3)
         assert line in raised.value.__notes__[0]
     write("job.toml", JOB)
@@ -227,6 +242,20 @@ def test_a_bad_index_or_shape_fails_the_trial_with_its_line_and_cause(here):
     assert (
         "out of bounds (mine.py, line 12: if fault == 0: x[k, 0]" in state()["failures"][0]["error"]
     )
+
+
+def test_the_checks_let_sound_arithmetic_and_late_variables_pass():
+    @kit.compiled_algorithm(population=5)
+    def sound(run, x):
+        for generation in range(3):
+            halves = [i / 2 for i in range(4)]
+            for i in range(generation):
+                last = i
+            if generation == 2:
+                kit.log(run, "sum", last + (-2) ** 3 + 2 ** (60 + generation) // 2**60 + halves[3])
+        kit.end_generation(run, x, kit.evaluate(run, x))
+
+    assert trial(sound, "sphere", 2).trace["sum"][0] == 1 - 8 + 4 + 1.5
 
 
 def test_a_variant_cannot_overspend_leave_the_box_or_misreport(here):
@@ -269,7 +298,7 @@ def test_a_variants_parameters_are_checked_and_shown(here):
         "utf-8"
     )
     assert (
-        command("verify", "results/job").code == 0 and len(dataset("results/job", "trials")) == 10
+        command("verify", "results/job").code == 0 and len(dataset("results/job", "trials")) == 12
     )
 
 

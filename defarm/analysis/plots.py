@@ -5,6 +5,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -26,7 +27,7 @@ _NEEDS = {
     "population": "an algorithm with results at two population sizes",
     "ecdf": "a function with a known optimum that all the algorithms have run",
     "cd": "a problem and seed that all the algorithms have run",
-    "trace": "a column that an algorithm has logged, or that the job's `trace` asks for",
+    "trace": "finite numbers that an algorithm has logged, or that the job's `trace` asks for",
     "sweep": "an algorithm with a list of values for a parameter",
     "heatmap": "an algorithm with lists of values for two parameters",
 }
@@ -71,6 +72,8 @@ class Plotter:
         self._against = (
             [k.strip() for k in against.split(",")] if isinstance(against, str) else list(against)
         )
+        if column and self._against:
+            raise DefarmError("a column is drawn against evaluations; give column or against")
         self._study, self._log_x = study, log_x
         self._statistic = choose("statistic", statistic, ("median", "mean"))
         self._samples: Samples | None = None
@@ -93,6 +96,9 @@ class Plotter:
 
     def _traces(self) -> Iterator[Panel]:
         study, columns = self._study, traced_columns(self._study)
+        asked_as = {"mean_value": "mean", "diversity": "diversity"}.get(self._column or "")
+        if asked_as and self._column not in columns:
+            raise DefarmError(f'{self._column} is recorded only with trace = ["{asked_as}"]')
         if self._column and columns:
             named = {"mean": "mean_value"} if "mean" not in columns else {}
             every = [*columns, "best_value", "best_error"]
@@ -100,7 +106,7 @@ class Plotter:
         for column in columns:
             samples = sample_column(study, column, self._log_x)
             for case in study.cases:
-                if any(len(samples.curves(runs)) for runs in case.runs.values()):
+                if any(np.isfinite(samples.curves(runs)).any() for runs in case.runs.values()):
                     options = (case, samples, column, self._statistic, self._log_x)
                     yield (
                         f"{column}, {case.title}",

@@ -13,7 +13,7 @@ from defarm.core.lanes import sqrt
 from defarm.core.logs import IMPROVEMENTS, TRACE, kept, last_row, new_logs, next_row
 from defarm.core.notes import NOTES, new_notes, noted, write_notes
 from defarm.core.objective import OBJECTIVE, Objective, compute
-from defarm.core.repair import is_inside, lies_between, repair_point
+from defarm.core.repair import Repair, is_inside, lies_between, repair_point
 from defarm.core.structs import struct_type
 from defarm.core.types import STREAM, VECTOR, Matrix, Run, Stream, Vector
 from defarm.core.vectors import centroid, copy, fill, squared_distance, subtract
@@ -45,6 +45,7 @@ RUN = struct_type(
     trace_population=types.boolean,
     trace_parameters=types.boolean,
     is_guarded=types.boolean,  # a user wrote the algorithm, so its arguments are not trusted
+    met_nan=types.boolean,  # among the coordinates that such an algorithm has asked for
     inner_low=types.float64,  # a range that is within the bounds of every variable
     inner_high=types.float64,
     idle=types.int64,  # how much it has done since the run ended
@@ -157,6 +158,16 @@ def _repair_from_centre(run: Run, point: Vector) -> None:
 
 
 @inline
+def is_lost(run: Run, point: Vector) -> bool:
+    """Whether a user's algorithm has made a NaN coordinate. Only without bounds may a built-in."""
+    found = False
+    if run.is_guarded and run.rule != Repair.none:
+        for j in range(len(point)):
+            found |= math.isnan(point[j])
+    return found
+
+
+@inline
 def _guard(run: Run, points: Matrix, to_beat: Vector) -> None:
     """A formula that stops early at less than the best would report a false best."""
     best = run.best_value
@@ -165,6 +176,7 @@ def _guard(run: Run, points: Matrix, to_beat: Vector) -> None:
     if not lies_between(points, run.inner_low, run.inner_high):
         for k in range(len(points)):
             if not is_inside(points[k], run.lower, run.upper):
+                run.met_nan |= is_lost(run, points[k])
                 _repair_from_centre(run, points[k])
 
 

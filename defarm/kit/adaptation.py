@@ -38,6 +38,8 @@ def normal_CR(run: Run, means: Vector) -> Vector:
     """
     CR, random = np.empty(len(means)), behind(run).random
     for i in range(len(CR)):
+        if np.isnan(means[i]):
+            raise ValueError("normal_CR: a mean is NaN")
         CR[i] = means[i] if means[i] >= 0.0 else -np.inf
     for i in range(0, len(CR), WIDTH):
         store(CR, i, clip(load(CR, i) + 0.1 * stream.normal_lanes(random), 0.0, 1.0))

@@ -156,6 +156,11 @@ def _explained(error: Exception, functions: list[Any]) -> str:
         causes = [f"the arguments do not fit {usage}", _TYPES]
     if re.search(r"dtype=(int|float|bool)\b", causes[0]):
         causes = [causes[0], "write the dtype as np.int64, np.float64 or np.bool_"]
+    if "reflected list" in causes[0]:
+        causes = [
+            causes[0],
+            "outside a function, keep constants in a tuple or an array, not a list",
+        ]
     lines = [f"{path}, line {line}, does not compile:", text, *causes[:_MOST_CAUSES]]
     return "\n    ".join(filter(None, lines))
 

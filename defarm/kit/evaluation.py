@@ -47,15 +47,19 @@ def _evaluate_rows(run: Run, points: Matrix, to_beat: Any, values: Vector) -> No
         _idle(run, 10 + len(points))
     for k in range(len(points)):
         values[k] = each(to_beat, k)
-    core.challenge(behind(run), points, values)
+    inner = behind(run)
+    inner.met_nan = False
+    core.challenge(inner, points, values)
+    if inner.met_nan:
+        raise ValueError("evaluate: a point has a coordinate that is NaN, or that was never set")
 
 
 @kernel
 def evaluate(run: Run, points: Any, to_beat: Any = math.inf) -> Any:
     """The value of a point, or the values of the rows of a matrix. Lower is better.
 
-    A point outside the box is first repaired, in place. NaN, and any point past the budget, give
-    infinity.
+    A point outside the box is first repaired, in place. A value of NaN, and any point past the
+    budget, give infinity.
 
     to_beat: a number, or one for each row. Of a point that is worse than this, the objective may
         report any worse value, which lets some functions stop early.

@@ -7,9 +7,10 @@ A view needs none while the array that it looks into is held by a variable that 
 from collections.abc import Iterator
 from typing import Any
 
-from numba.core import compiler, ir, lowering, typed_passes, types
+from numba.core import compiler, ir, lowering, typed_passes, types, untyped_passes
 from numba.core.compiler_machinery import register_pass
 
+from defarm.kit import strictness
 from defarm.patching import replaced
 
 
@@ -109,6 +110,17 @@ class _Lower(lowering.Lower):
             self.builder.defarm_place = first + statement.loc.line  # for diagnosis.py
         return super().lower_inst(statement)
 
+    def lower_binop(self, resty: Any, expr: Any, op: Any) -> Any:
+        if strictness.is_checked(self.func_ir):
+            strictness.check_arithmetic(self, expr, op)
+        return super().lower_binop(resty, expr, op)
+
+    def lower_call(self, resty: Any, expr: Any) -> Any:
+        result = super().lower_call(resty, expr)
+        if strictness.is_checked(self.func_ir):
+            strictness.spoil_if_empty(self, expr, resty, result)
+        return result
+
     def storevar(self, value: Any, name: str, argidx: int | None = None) -> None:
         if name not in self._borrowed:
             return super().storevar(value, name, argidx)
@@ -136,5 +148,6 @@ class Pipeline(compiler.Compiler):
             (_Lowering if step is typed_passes.NativeLowering else step, description)
             for step, description in passes.passes
         ]
+        passes.add_pass_after(strictness.RequireValues, untyped_passes.LiteralUnroll)
         passes.finalize()
         return [passes]

@@ -8,6 +8,7 @@ from numba.cpython.unsafe.numbers import trailing_zeros
 from defarm.core.jit import inline, operator, part
 from defarm.core.lanes import WIDTH, as_mask, every, load, same_length, store, where
 from defarm.core.repair import inside, repair_point
+from defarm.core.run import is_lost
 from defarm.core.stream import COINS, below, coins, other_than
 from defarm.core.types import Indices, Matrix, Stream, Vector
 from defarm.core.view import Run, behind
@@ -54,6 +55,13 @@ def _bits_between(first: int, end: int) -> int:
 
 
 @inline
+def _repair(run: Any, point: Vector, parent: Vector) -> None:
+    if is_lost(run, point):
+        raise ValueError("a new point has a coordinate that is NaN, or that was never set")
+    repair_point(run.random, run.rule, run.lower, run.upper, point, parent)
+
+
+@inline
 def cross_with_donor(
     run: Any,
     trial: Vector,
@@ -64,7 +72,9 @@ def cross_with_donor(
     CR: float,
     exponential: bool,
 ) -> None:
-    """Mutation, crossover with the parent and the bound rule, in one pass. It checks nothing."""
+    """Mutation, crossover with the parent and the bound rule, in one pass. It checks no length."""
+    if CR != CR:
+        raise ValueError("CR is NaN")
     (F1, a, b), (F2, c, d) = first, second
     random, lower, upper, n = run.random, run.lower, run.upper, len(trial)
     same_length((trial, parent, base, a, b, c, d, lower, upper))
@@ -82,7 +92,7 @@ def cross_with_donor(
         in_box &= every(inside(crossed, load(lower, j), load(upper, j)))
         store(trial, j, crossed)
     if not in_box:
-        repair_point(random, run.rule, lower, upper, trial, parent)
+        _repair(run, trial, parent)
 
 
 @inline
@@ -216,5 +226,4 @@ def repair(run: Run, point: Vector, parent: Vector) -> None:
     """Brings `point` into the box by the job's bound rule. Only "midpoint" looks at `parent`."""
     if len(point) != len(run.lower) or len(parent) != len(point):
         raise ValueError("each point must have as many coordinates as the problem has variables")
-    inner = behind(run)
-    repair_point(inner.random, inner.rule, inner.lower, inner.upper, point, parent)
+    _repair(behind(run), point, parent)
