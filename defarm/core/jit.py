@@ -32,7 +32,7 @@ def source_hash() -> str:
     """Identifies the kernel sources. numba's own cache misses an edit to a callee's file."""
     package = Path(__file__).parent.parent
     digest = hashlib.sha256()
-    for path in sorted(path for name in KERNEL_PACKAGES for path in (package / name).glob("*.py")):
+    for path in sorted(path for name in KERNEL_PACKAGES for path in (package / name).rglob("*.py")):
         digest.update(path.read_bytes().replace(b"\r\n", b"\n"))
     return digest.hexdigest()[:16]
 

@@ -12,7 +12,7 @@ import numpy as np
 from defarm.core.objective import Objective
 from defarm.core.stream import fill_box, new_stream
 from defarm.errors import DefarmError, choose
-from defarm.problems import applied, cec2005, classic, suites, whitley
+from defarm.problems import applied, classic, suites, whitley
 from defarm.problems.formula import with_constants
 from defarm.problems.problem import (
     ANY_DIMENSION,
@@ -23,6 +23,7 @@ from defarm.problems.problem import (
     each_time,
     once,
 )
+from defarm.problems.suites import cec2005
 from defarm.problems.transforms import affine, confined, random_rotation
 
 MODIFIERS = ("rotated", "shifted", "scaled")

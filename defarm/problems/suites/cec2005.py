@@ -11,11 +11,11 @@ from defarm.core.arithmetic import power
 from defarm.core.objective import Objective, values_at
 from defarm.core.stream import new_stream
 from defarm.core.types import Matrix, Stream, Vector
-from defarm.problems import cec2005_formulas as formulas
 from defarm.problems import classic
-from defarm.problems.composition import PARTS, composition
 from defarm.problems.formula import with_constants
 from defarm.problems.problem import UNBOUNDED, Instance, Problem, each_time
+from defarm.problems.suites import cec2005_formulas as formulas
+from defarm.problems.suites.cec2005_composition import PARTS, composition
 from defarm.problems.transforms import affine, noisy
 
 ROTATED, PLAIN = (2, 10, 30, 50), range(2, 101)
