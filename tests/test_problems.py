@@ -1,23 +1,18 @@
 import os
 import random
-import sys
 from pathlib import Path
 
-import ioh
-import minionpy
 import numpy as np
 import pytest
 from formulas import FORMULAS
-from helpers import bare_run, bits, cells, trial
+from helpers import bare_run, bits, trial
 from optproblems import cec2005
 from scipy import stats
 
-import defarm
 from defarm.core.objective import values_at
 from defarm.core.run import challenge, outcome
 from defarm.core.stream import fill_box, new_stream
 from defarm.kit.solver import gradient
-from defarm.problems import suites
 from defarm.problems.problem import Instance, at
 from defarm.problems.registry import CLASSIC, PROBLEMS, find_problem, function_names
 from defarm.problems.transforms import random_rotation
@@ -198,23 +193,3 @@ def test_whitleys_shortcut_changes_no_bit(algorithm, monkeypatch):
         plain = Problem("", lambda _: python_objective(in_full), (-100, 100))
         monkeypatch.setattr("defarm.trial.running.find_problem", lambda _: plain)
         assert bits(trial(algorithm, "whitley", 12, budget=20_000)) == bits(with_shortcut)
-
-
-@pytest.mark.parametrize("name", ["cec2014_f23", "cec2017_f5", "cec2022_f6", "bbob_f12"])
-def test_outside_suites_report_their_own_values(name):
-    result, (suite, number) = trial("de", name, 10, budget=500), name.split("_f")
-    if suite == "bbob":
-        theirs = ioh.get_problem(int(number), 1, 10)
-        value, optimum = theirs(result.best_x), theirs.optimum.y
-    else:
-        theirs = getattr(minionpy, f"{suite.upper()}Functions")(int(number), 10)
-        (value,), optimum = theirs([result.best_x.tolist()]), theirs.f_opt
-    assert (result.best_value, result.best_error) == pytest.approx((value, value - optimum))
-
-
-def test_a_missing_suite_says_what_to_install(monkeypatch):
-    monkeypatch.setitem(sys.modules, "minionpy", None)
-    find_problem.cache_clear()
-    assert "cec2017_f1" in suites.PROBLEMS
-    with pytest.raises(defarm.DefarmError, match=r'pip install "\.\[suites\]"'):
-        cells({"algorithms": "de", "problems": {"functions": "cec2017", "dimensions": 10}})

@@ -18,6 +18,8 @@ def lshade(
     archive_rate: float = kit.parameter(1.4, least=0, most=10),
     H: int = kit.parameter(5, least=1, most=10**6),
     final_population: int = kit.parameter(4, least=4, most=10**6),
+    permanent_terminal_CR: bool = kit.parameter(False),  # as in the article, unlike the C++
+    archive_trials: bool = kit.parameter(False),  # not the parents: the slip of version 1.0.0
 ) -> None:
     first_size, M_F, M_CR, oldest = len(x), np.full(H, 0.5), np.full(H, 0.5), 0
     archive, trials = x[:0], np.empty(x.shape)
@@ -41,10 +43,13 @@ def lshade(
             kit.make_trial(run, trials[i], x[i], x[i], pull, difference, CR[i])
         values = kit.evaluate(run, trials, fitness)
         gains, successes = kit.improvements(fitness, values)
-        archive = kit.add_to_archive(run, archive, int(archive_rate * size + 0.5), x, gains)
+        archived = trials if archive_trials else x
+        archive = kit.add_to_archive(run, archive, int(archive_rate * size + 0.5), archived, gains)
         kit.select(x, fitness, trials, values)
         if successes:
-            M_F[oldest], M_CR[oldest] = kit.lehmer_mean(F, gains), kit.lehmer_mean(CR, gains)
+            M_F[oldest] = kit.lehmer_mean(F, gains)
+            if not (permanent_terminal_CR and M_CR[oldest] < 0.0):
+                M_CR[oldest] = kit.lehmer_mean(CR, gains)
             oldest = (oldest + 1) % H
         planned = first_size + (final_population - first_size) * run.evaluations / run.budget
         x, fitness = kit.shrink(x, fitness, int(planned + 0.5))

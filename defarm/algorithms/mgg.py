@@ -9,7 +9,7 @@ from defarm.core.stream import draw_distinct, uniform
 from defarm.core.types import Matrix, Stream
 from defarm.core.view import behind
 from defarm.kit.crossovers import Crossover, recombine
-from defarm.kit.ranking import rank_into, replace
+from defarm.kit.ranking import ranked, replace
 
 
 @operator
@@ -30,7 +30,7 @@ def mgg(
     offspring: int = kit.parameter(4, least=1, most=10_000),
 ) -> None:
     run = behind(view)
-    parents, order = np.empty(crossover.parents, np.int64), np.empty(offspring + 2, np.int64)
+    parents = np.empty(crossover.parents, np.int64)
     family, values = np.empty((offspring + 2, x.shape[1])), np.empty(offspring + 2)
     children, children_values = family[2:], values[2:]
 
@@ -41,7 +41,7 @@ def mgg(
         evaluate(run, children, children_values)
         for k in range(2):
             replace(family, values, k, x[parents[k]], fitness[parents[k]])
-        rank_into(values, order)
+        order = ranked(values)
         best, lucky = order[0], order[1 + rank_roulette(run.random, offspring + 1)]
         replace(x, fitness, parents[0], family[best], values[best])
         if running(run):  # else the lucky one may be a child that the budget left unevaluated

@@ -7,6 +7,8 @@ from typing import Any
 from defarm.kit.definition import Algorithm
 
 _NOT_DE = ("ea1", "ea2", "mgg", "g3", "rcma")
+# Stored only when they are on, so that results from before they existed still match their jobs.
+_LATER_SWITCHES = {"lshade": ("permanent_terminal_CR", "archive_trials")}
 
 
 @dataclass(frozen=True)
@@ -16,10 +18,20 @@ class Entry:
     module: str
     summary: str
     preset: dict[str, Any] = field(default_factory=dict)
+    own_population: int | None = None  # in place of the file's
 
     @property
     def algorithm(self) -> Algorithm:
         return getattr(import_module(f"defarm.algorithms.{self.module}"), self.module)
+
+    @property
+    def population(self) -> int | str:
+        return self.own_population or self.algorithm.population
+
+    def stored(self, values: dict[str, Any]) -> dict[str, Any]:
+        """The parameters as results hold them."""
+        later, in_effect = _LATER_SWITCHES.get(self.module, ()), self.algorithm.in_effect(values)
+        return {key: value for key, value in in_effect.items() if value or key not in later}
 
     @property
     def is_de(self) -> bool:
@@ -53,5 +65,22 @@ ALGORITHMS = {
     "jade": Entry("jade", "Adaptive DE with an archive"),
     "shade": Entry("shade", "Success-history adaptive DE"),
     "lshade": Entry("lshade", "SHADE with a shrinking population"),
+    "lshade-1.0.0": Entry(
+        "lshade",
+        "L-SHADE as it won CEC 2014",
+        {"archive_rate": 2.6, "H": 6, "archive_trials": True},
+    ),
     "jso": Entry("jso", "L-SHADE with schedules for F, CR and p"),
+    "lshade-cnepsin": Entry("lshade_cnepsin", "L-SHADE with sinusoidal F and eigenbasis crossover"),
+    "nl-shade-lbc": Entry("nl_shade_lbc", "SHADE with biased means, second in CEC 2022"),
+    "lsrtde": Entry("lsrtde", "DE that follows its success rate, the winner of CEC 2024"),
+    "rdex": Entry("rdex", "L-SRTDE with jumps and ordered mutation, the winner of CEC 2025"),
+    "rde26": Entry(
+        "rdex",
+        "RDEx with other settings, the winner of CEC 2026",
+        {"jump_rate": 0.02, "ordered_from": 0.6, "ordered_rises": True},
+        own_population=435,
+    ),
+    "sade": Entry("sade", "DE that learns its strategy and CR"),
+    "code": Entry("code", "Composite DE: three trials for each member"),
 }

@@ -12,9 +12,9 @@ from defarm.store.currency import Currency
 from defarm.store.inventory import Stored, count_among, last_failures
 from defarm.store.manifest import Manifest
 from defarm.trial.cell import CELL_KEY
-from defarm.version import SAME_BUILT_INS
+from defarm.version import SAME_BUILT_INS, used_a_package
 
-_PROBLEM_SETTINGS = ("budget", "bounds", "init_bounds", "target", "stop_at_target")
+_PROBLEM_SETTINGS = ("budget", "bounds", "init_bounds", "target", "stop_at_target", "instances")
 _ROUNDING = 1e-6  # published optima have six decimals
 _PROBLEM = ["function", "dimension"]
 
@@ -62,7 +62,7 @@ def _unlike_problems(trials: pd.DataFrame) -> Iterator[str]:
     rules: dict[str, list[str]] = {}
     for problem, rivals in problems.items():
         for key in _PROBLEM_SETTINGS:
-            if any(settings[key] != rivals[0][1][key] for _, settings in rivals):
+            if any(settings.get(key) != rivals[0][1].get(key) for _, settings in rivals):
                 unlike.setdefault(key, []).append(problem)
         if len({settings["repair"] for _, settings in rivals if settings["bounds"]}) > 1:
             for label, settings in rivals:
@@ -79,13 +79,21 @@ def _releases(trials: pd.DataFrame) -> Iterator[str]:
         return
     version = trials["version"].astype(str)
     same_bits = version.isin(SAME_BUILT_INS) & trials["source_hash"].isna()
-    kinds = trials[_PROBLEM].assign(kind=version.mask(same_bits, ""), version=version)
+    by_package = list(map(used_a_package, version, trials["function"]))
+    kind = version.mask(same_bits, np.where(by_package, "package", ""))
+    kinds = trials[_PROBLEM].assign(kind=kind, version=version)
     counts = kinds.groupby(_PROBLEM)[["kind", "version"]].transform("nunique")
     if (mixed := counts.min(axis=1) > 1).any():
         yield (
             f"the runs on {problems_of(trials[mixed])} come from different releases of defarm "
             f"({', '.join(sorted(version[mixed].unique()))}), whose results may differ."
         )
+
+
+def _outside_the_box(trials: pd.DataFrame) -> Iterator[str]:
+    labels = trials[["algorithm", "params"]].drop_duplicates().itertuples(index=False)
+    if found := [label for label, text in labels if json.loads(text).get("outside_box") is True]:
+        yield f"{some(found)} may evaluate points outside the box, which can be an advantage."
 
 
 def _own_groups(trials: pd.DataFrame) -> list[Stored]:
@@ -102,6 +110,7 @@ def caveats(
 ) -> list[str]:
     """Those that hold for any use of these trials."""
     found = [*_incomplete(folder, planned, only_seeds, trials), *_unlike_problems(trials)]
+    found += _outside_the_box(trials)
     found += [*_releases(trials), *Currency.of(folder, _own_groups(trials), manifest).warnings()]
     for function in trials.loc[trials["best_error"] < -_ROUNDING, "function"].unique():
         found.append(f"{function} has negative errors: a run has beaten its stated optimum.")

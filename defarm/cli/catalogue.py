@@ -52,13 +52,13 @@ def _print_rows(title: str, rows: list[tuple[str, str]]) -> None:
 
 def _function_rows() -> list[tuple[str, str]]:
     from defarm.job.functions import describe_dimensions
-    from defarm.problems import suites
     from defarm.problems.problem import ANY_DIMENSION
     from defarm.problems.registry import PROBLEMS, SUITES, function_names
+    from defarm.problems.suites import bbob, cec
 
     rows = []
     for name, problem in PROBLEMS.items():
-        if name not in suites.PROBLEMS:
+        if name not in cec.PROBLEMS | bbob.PROBLEMS:
             box = problem.init_bounds or problem.bounds
             facts = ["[{:g}, {:g}]".format(*box)] if isinstance(box, tuple) else []
             if problem.dimensions != ANY_DIMENSION:
@@ -70,7 +70,7 @@ def _function_rows() -> list[tuple[str, str]]:
             (
                 suite,
                 f"All of {first} to {last}"
-                + ("; needs the suites extra" if first in suites.PROBLEMS else ""),
+                + ("; needs the suites extra" if first in cec.PROBLEMS else ""),
             )
         )
     return [
@@ -101,7 +101,7 @@ def list_names(
         entry = ALGORITHMS[what]
         algorithm = entry.algorithm
         values = algorithm.in_effect(algorithm.all_values(entry.preset))
-        values |= {"population": algorithm.population, "repair": algorithm.repair}
+        values |= {"population": entry.population, "repair": algorithm.repair}
         shown = [(key, "automatic" if v is None else json.dumps(v)) for key, v in values.items()]
         _print_rows(f"{what}: {entry.summary}", shown)
         if others := [key for key in algorithm.model.model_fields if key not in values]:

@@ -22,11 +22,12 @@ def merge(
 
     Example: defarm merge results/laptop results/cluster --out results/all
     """
+    from defarm.store.currency import trials_in_words
     from defarm.store.merging import merge as join
     from defarm.store.results import read_trials
 
     count = len(read_trials(join(folders, out).path, ["seed"]))
-    print(f"{out} has {count:,} trial{'s' * (count != 1)}.")
+    print(f"{out} has {trials_in_words(count)}.")
 
 
 def drop(folder: Folder, only: Only = None) -> None:
@@ -34,7 +35,8 @@ def drop(folder: Folder, only: Only = None) -> None:
 
     Example: defarm drop results/scalability --only algorithm=DE --only dimension=10
     """
+    from defarm.store.currency import trials_in_words
     from defarm.store.merging import drop_chosen
 
     count, destination = drop_chosen(folder, only, partial(print, file=sys.stderr))
-    print(f"Moved {count:,} trial{'s' * (count != 1)} to {destination}.")
+    print(f"Moved {trials_in_words(count)} to {destination}.")

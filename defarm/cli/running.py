@@ -188,9 +188,10 @@ def verify(
     verdict = check(folder, sample)
     for line in [*verdict.notes, *verdict.problems]:
         print(line)
-    found = "no difference" if verdict.repeated else "the files are whole, but nothing was compared"
+    compared = verdict.repeated + verdict.revalued
+    found = "no difference" if compared else "the files are whole, but nothing was compared"
     if count := len(verdict.problems):
         found = f"{count:,} problem{'s' * (count > 1)}"
     print(f"{verdict.stored:,} trials checked, {verdict.repeated:,} run again: {found}.")
-    if verdict.problems or (sample and not verdict.repeated):
+    if verdict.problems or (sample and not compared):
         raise Exit(1)

@@ -130,3 +130,9 @@ def log(x: Number) -> Number:
 def power(base: float, exponent: float) -> float:
     """base^exponent for a positive base."""
     return exp(exponent * log(base))
+
+
+@operator
+def logarithm(x: float) -> float:
+    """`log`, for Python."""
+    return log(x)

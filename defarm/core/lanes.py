@@ -11,8 +11,9 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
+from numba.core import cgutils, imputils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.np.arrayobj import populate_array
 
 WIDTH = 8
 _FLOATS = ir.VectorType(ir.DoubleType(), WIDTH)
@@ -25,6 +26,7 @@ class LanesType(types.Type):
 
 
 LANES, MASK = LanesType("Lanes"), LanesType("Mask")
+LANES_ARRAY = types.Array(LANES, 1, "C")
 
 
 @register_model(LanesType)
@@ -33,10 +35,12 @@ class _LanesModel(models.PrimitiveModel):
         super().__init__(manager, kind, _FLOATS if kind == LANES else _FLAGS)
 
 
+def _order(lanes: list[int]) -> Any:
+    return ir.Constant(ir.VectorType(_INT32, len(lanes)), lanes)
+
+
 def _shuffle(builder: Any, vector: Any, order: list[int]) -> Any:
-    return builder.shuffle_vector(
-        vector, vector, ir.Constant(ir.VectorType(_INT32, len(order)), order)
-    )
+    return builder.shuffle_vector(vector, vector, _order(order))
 
 
 def broadcast(builder: Any, scalar: Any, width: int = WIDTH) -> Any:
@@ -220,6 +224,16 @@ def _locate(context: Any, builder: Any, kind: Any, row: Any, start: Any) -> tupl
     return address, builder.icmp_signed(">=", left, _INT64(WIDTH)), left
 
 
+def _existing(builder: Any, count: Any) -> Any:
+    lanes = ir.Constant(ir.VectorType(_INT64, WIDTH), list(range(WIDTH)))
+    return builder.icmp_signed("<", lanes, broadcast(builder, count))
+
+
+def _load_some(builder: Any, address: Any, mask: Any) -> Any:
+    masked = (address, _INT32(8), mask, ir.Constant(_FLOATS, None))
+    return _call(builder, "llvm.masked.load.v8f64.p0", _FLOATS, *masked)
+
+
 @intrinsic
 def load(_: Any, row: Any, start: Any) -> Any:
     """row[start : start + 8], with zeros past the row's end."""
@@ -231,10 +245,7 @@ def load(_: Any, row: Any, start: Any) -> Any:
             with inside:
                 builder.store(builder.load(address, align=8), loaded)
             with at_end:
-                lanes = ir.Constant(ir.VectorType(_INT64, WIDTH), list(range(WIDTH)))
-                exist = builder.icmp_signed("<", lanes, broadcast(builder, left))
-                masked = (address, _INT32(8), exist, ir.Constant(_FLOATS, None))
-                builder.store(_call(builder, "llvm.masked.load.v8f64.p0", _FLOATS, *masked), loaded)
+                builder.store(_load_some(builder, address, _existing(builder, left)), loaded)
         return builder.load(loaded)
 
     return (LANES(row, types.int64), generate) if _is_row(row) else None
@@ -277,3 +288,53 @@ def store(_: Any, row: Any, start: Any, values: Any) -> Any:
         return context.get_dummy_value()
 
     return (types.none(row, types.int64, LANES), generate) if _is_row(row) and row.mutable else None
+
+
+@intrinsic
+def as_lanes(_: Any, row: Any) -> Any:
+    """The row as an array whose elements are Lanes. It must start at a multiple of 64 bytes."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        floats = context.make_array(row)(context, builder, arguments[0])
+        view, size = context.make_array(LANES_ARRAY)(context, builder), _INT64(8 * WIDTH)
+        data = builder.bitcast(floats.data, _FLOATS.as_pointer())
+        count = builder.udiv(floats.nitems, _INT64(WIDTH))
+        populate_array(view, data, [count], [size], size, floats.meminfo)
+        return imputils.impl_ret_borrowed(context, builder, LANES_ARRAY, view._getvalue())
+
+    return (LANES_ARRAY(row), generate) if _is_row(row) else None
+
+
+@intrinsic
+def store_columns(_: Any, matrix: Any, row: Any, column: Any, target: Any) -> Any:
+    """target[j] = matrix[row : row + 8, column + j], for j = 0, ..., 7.
+
+    Past the matrix's ends, columns are zero and the last row is repeated.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        source = context.make_array(matrix)(context, builder, arguments[0])
+        height, width = cgutils.unpack_tuple(builder, source.shape)
+        exist, last = (
+            _existing(builder, builder.sub(width, arguments[2])),
+            builder.sub(height, _INT64(1)),
+        )
+        rows = []
+        for k in range(WIDTH):
+            i = builder.add(arguments[1], _INT64(k))
+            i = builder.select(builder.icmp_signed("<", i, last), i, last)
+            start = builder.gep(source.data, [builder.add(builder.mul(i, width), arguments[2])])
+            rows.append(_load_some(builder, builder.bitcast(start, _FLOATS.as_pointer()), exist))
+        for bit in (1, 2, 4):  # swaps that bit of the row's number with that of the column's
+            low = [j if not j & bit else WIDTH + j - bit for j in range(WIDTH)]
+            for k in (k for k in range(WIDTH) if not k & bit):
+                rows[k], rows[k + bit] = (
+                    builder.shuffle_vector(rows[k], rows[k + bit], _order([j + step for j in low]))
+                    for step in (0, bit)
+                )
+        columns = context.make_array(target)(context, builder, arguments[3]).data
+        for j, values in enumerate(rows):
+            builder.store(values, builder.gep(columns, [_INT64(j)]))
+        return context.get_dummy_value()
+
+    return types.none(matrix, types.int64, types.int64, LANES_ARRAY), generate

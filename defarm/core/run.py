@@ -45,6 +45,7 @@ RUN = struct_type(
     trace_population=types.boolean,
     trace_parameters=types.boolean,
     is_guarded=types.boolean,  # a user wrote the algorithm, so its arguments are not trusted
+    may_leave_box=types.boolean,  # it has asked for these points as they are
     met_nan=types.boolean,  # among the coordinates that such an algorithm has asked for
     inner_low=types.float64,  # a range that is within the bounds of every variable
     inner_high=types.float64,
@@ -177,7 +178,8 @@ def _guard(run: Run, points: Matrix, to_beat: Vector) -> None:
         for k in range(len(points)):
             if not is_inside(points[k], run.lower, run.upper):
                 run.met_nan |= is_lost(run, points[k])
-                _repair_from_centre(run, points[k])
+                if run.met_nan or not run.may_leave_box:
+                    _repair_from_centre(run, points[k])
 
 
 @operator

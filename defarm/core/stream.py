@@ -152,6 +152,12 @@ def cauchy(random: Stream) -> float:
     return sin_pi(u) / sin_pi(0.5 - u)
 
 
+@inline
+def cauchy_lanes(random: Stream) -> Lanes:
+    u = uniform_lanes(random) + 2.0**-53  # never 1/2
+    return sin_pi(u) / sin_pi(0.5 - u)
+
+
 @operator
 def fill_normal(random: Stream, row: Vector) -> None:
     for j in range(0, len(row), WIDTH):

@@ -13,6 +13,7 @@ Stream: TypeAlias = NDArray[np.uint64]
 
 # These exist only in compiled code, where numba checks their types.
 Lanes: TypeAlias = Any
+LanesArray: TypeAlias = Any
 Number: TypeAlias = Any  # a float or Lanes
 Data: TypeAlias = Any
 Run: TypeAlias = Any

@@ -13,12 +13,10 @@ from defarm.store import inventory
 from defarm.store.batches import read_headers
 from defarm.store.currency import Currency
 from defarm.store.inventory import Stored
+from defarm.store.results import read_trials
 from defarm.store.writer import check_destination
 from defarm.trial.cell import Plan, trial_id
-
-
-def _ids(groups: list[Stored]) -> set[str]:
-    return {trial_id(group.key, seed) for group in groups for seed in group.seeds}
+from defarm.version import used_a_package
 
 
 class Review:
@@ -83,14 +81,16 @@ class Review:
         return {trial_id(key, seed) for key, seeds in pairs for seed in seeds}
 
     def to_replace(self) -> set[str]:
-        leaving = _ids(self.refuse_mixing(may_replace=True))
+        leaving = inventory.trial_ids(self.refuse_mixing(may_replace=True))
         if not self._is_narrowed:
-            return leaving | _ids(self._currency(self.job.plan).to_replace())
+            return leaving | inventory.trial_ids(self._currency(self.job.plan).to_replace())
         if self.selection not in self.replacing:
             self.replacing = [*self.replacing, self.selection]
             return leaving | self._chosen_ids()
         say("Continuing an interrupted --replace.")
-        return leaving | (_ids(self._currency(self.chosen).changed()) & self._chosen_ids())
+        return leaving | (
+            inventory.trial_ids(self._currency(self.chosen).changed()) & self._chosen_ids()
+        )
 
     def to_restore(self) -> set[str]:
         """The chosen trials that have lost their traces, if they would come out the same again."""
@@ -99,7 +99,11 @@ class Review:
         lost = {name for header in read_headers(self.folder) for name in header.lost_trials}
         if not lost:
             return lost
-        return (lost & self._chosen_ids()) - _ids(self._currency(self.chosen).to_replace())
+        rows = read_trials(self.folder, ["trial_id", "version", "function"]).itertuples(index=False)
+        lost -= {name for name, *made in rows if used_a_package(*made)}
+        return (lost & self._chosen_ids()) - inventory.trial_ids(
+            self._currency(self.chosen).to_replace()
+        )
 
     def missing(self, leaving: set[str] | None = None) -> Plan:
         staying = self.stored

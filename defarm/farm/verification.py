@@ -12,6 +12,7 @@ from defarm.own.code import Code
 from defarm.own.finding import OwnCode
 from defarm.own.imports import is_reference
 from defarm.own.record import path_of
+from defarm.store import inventory
 from defarm.store.currency import Currency, trials_in_words, warnings
 from defarm.store.integrity import check_whole, differences, stored_rows
 from defarm.store.inventory import Stored, stored_trials
@@ -23,13 +24,15 @@ from defarm.trial.cell import (
     Settings,
     Trial,
     describe_trial,
-    trial_id,
 )
+from defarm.trial.running import value_at
+from defarm.version import used_a_package
 
 
 class Verdict(NamedTuple):
     stored: int
     repeated: int
+    revalued: int  # of which only the best point could be evaluated again
     problems: list[str]
     notes: list[str]
 
@@ -55,16 +58,18 @@ class _Rebuilder:
         return Trial(Cell(*key, params, settings, Needs(), *own), row["seed"])
 
 
-def _ids(groups: list[Stored]) -> set[str]:
-    return {trial_id(group.key, seed) for group in groups for seed in group.seeds}
-
-
 def _repeat(folder: Path, trial: Trial, row: dict[str, Any]) -> Iterator[str]:
     (outcome,) = outcomes([trial], alone=True)
     if isinstance(outcome, Failure):
         yield f"{describe_trial(row)} now fails: {outcome.error}"
     elif differing := list(differences(folder, row, trial, outcome)):
         yield f"{describe_trial(row)} differs in {', '.join(differing)}"
+
+
+def _revalue(trial: Trial, row: dict[str, Any]) -> Iterator[str]:
+    value = value_at(trial, row["best_x"])
+    if not abs(value - row["best_value"]) <= 1e-6 * max(abs(value), row["best_error"], 1):
+        yield f"{describe_trial(row)} has {row['best_value']!r}, but its best point gives {value!r}"
 
 
 def verify(folder: Path, sample: int) -> Verdict:
@@ -75,24 +80,30 @@ def verify(folder: Path, sample: int) -> Verdict:
     try:
         stored = stored_trials(folder)
     except DefarmError:  # the damage is among the problems already
-        return Verdict(len(trial_ids), 0, problems, [])
+        return Verdict(len(trial_ids), 0, 0, problems, [])
     currency = Currency.of(folder, stored, manifest)
     problems += warnings(currency.stale(), [], [])
     notes = [f"Warning: {text}" for text in warnings([], currency.uncertain(), currency.mixed())]
-    callables = _ids([g for g in stored if not all(is_reference(n) for _, n, _ in g.own_code())])
+    callables = inventory.trial_ids(
+        [g for g in stored if not all(is_reference(n) for _, n, _ in g.own_code())]
+    )
     if callables:
         notes.append(
             f"Skipped {trials_in_words(len(callables))} of Python callables, which are not stored."
         )
-    left_out = callables | _ids(currency.to_replace())
+    left_out = callables | inventory.trial_ids(currency.to_replace())
     repeatable = [name for name in trial_ids if name not in left_out]
 
-    trials = []
+    trials, revalued = [], 0
     with OwnCode(manifest.job_folder(folder)) as own_code:
         rebuilder = _Rebuilder(own_code, currency, manifest.job_folder(folder))
         for row in stored_rows(folder, random.sample(repeatable, min(sample, len(repeatable)))):
             try:
-                trials.append((rebuilder.trial(row), row))
+                if used_a_package(row["version"], row["function"]):
+                    problems += _revalue(rebuilder.trial(row), row)
+                    revalued += 1
+                else:
+                    trials.append((rebuilder.trial(row), row))
             except DefarmError as error:
                 notes.append(f"Skipped {describe_trial(row)}: {error}")
     try:
@@ -100,4 +111,9 @@ def verify(folder: Path, sample: int) -> Verdict:
             problems += _repeat(folder, trial, row)
     finally:
         release_own_code()
-    return Verdict(len(trial_ids), len(trials), problems, notes)
+    if revalued:
+        notes.append(
+            f"Evaluated only the best points of {trials_in_words(revalued)}. An earlier release "
+            "computed them with minionpy or ioh, so they do not repeat bit for bit."
+        )
+    return Verdict(len(trial_ids), len(trials), revalued, problems, notes)

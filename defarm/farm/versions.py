@@ -10,7 +10,7 @@ from pathlib import Path
 from defarm.version import __version__
 
 _LIBRARIES = ("numpy", "numba", "llvmlite", "scipy", "pyarrow", "ray", "optproblems")
-_SUITE_LIBRARIES = {"minionpy": ("cec2014", "cec2017", "cec2022"), "ioh": ("bbob",)}
+_SUITE_LIBRARIES = {"minionpy": ("cec2014", "cec2017", "cec2022")}
 
 
 @cache

@@ -119,6 +119,13 @@ def dimensions_of(function: Function, given: list[int] | None) -> list[int]:
     return list(dict.fromkeys(dimensions))
 
 
+def instances_of(function: Function, given: list[int] | None) -> list[int] | None:
+    """None stands for instance 1 alone."""
+    if given and not (function.problem and function.problem.has_instances):
+        raise DefarmError("instances is for the bbob functions; give those a block of their own")
+    return None if not given or set(given) == {1} else given
+
+
 def _as_written(box: tuple[Any, Any]) -> list[Any] | None:
     pairs = np.array(box, np.float64).T
     return pairs.tolist() if np.isfinite(pairs).all() else None
@@ -136,7 +143,7 @@ class Landscape(NamedTuple):
     maximize: bool
 
 
-def landscape(function: Function, dimension: int) -> Landscape:
+def landscape(function: Function, dimension: int, instance: int = 1) -> Landscape:
     domain, problem = function.domain, function.problem
     bounds, start = domain.bounds, domain.init_bounds or domain.bounds
     optimum, maximize = domain.optimum, domain.maximize
@@ -149,7 +156,7 @@ def landscape(function: Function, dimension: int) -> Landscape:
         bounds, maximize = bounds or usual, problem.maximize
         start = start or (_as_written(problem.init_bounds) if problem.init_bounds else usual)
         if (optimum := at(problem.optimum, dimension)) is not None:
-            optimum = math.fsum([-optimum if maximize else optimum, at(problem.bias, dimension)])
+            optimum = math.fsum([-optimum if maximize else optimum, problem.bias_of(instance)])
     assert start is not None
     return Landscape(bounds, start, optimum, maximize)
 

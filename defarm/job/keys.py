@@ -20,7 +20,7 @@ from pydantic import (
 
 from defarm.job.limits import MAX_TRIALS
 from defarm.kit.parameters import whole
-from defarm.problems.problem import MAX_DIMENSION
+from defarm.problems.problem import MAX_DIMENSION, MAX_INSTANCE
 
 
 def as_list(value: Any) -> list[Any]:
@@ -99,6 +99,7 @@ def _cpus(value: Any) -> Any:
 Amount = Annotated[int | str, PlainValidator(_amount)]
 Box = Annotated[list[Any], PlainValidator(_box)]
 Dimension = Annotated[int, BeforeValidator(whole), Field(ge=1, le=MAX_DIMENSION)]
+Instance = Annotated[int, BeforeValidator(whole), Field(ge=1, le=MAX_INSTANCE)]
 _OneOrMore = (BeforeValidator(as_list), Field(min_length=1))
 
 
@@ -142,6 +143,7 @@ class Problems(TrialSettings, Domain):
     scratch: bool | None = None
     functions: Annotated[list[Any], *_OneOrMore]
     dimensions: Annotated[list[Dimension], *_OneOrMore] | None = None
+    instances: Annotated[list[Instance], *_OneOrMore] | None = None
 
 
 class Reproduces(Table):

@@ -70,12 +70,12 @@ def _checked_values(
 
 
 def _built_in(name: str, use: str, table: dict[str, Any]) -> Iterator[Label]:
-    preset, algorithm = ALGORITHMS[use].preset, ALGORITHMS[use].algorithm
+    entry, algorithm = ALGORITHMS[use], ALGORITHMS[use].algorithm
     own_settings, swept = _split(table, list(algorithm.model.model_fields))
     for label, given in _sweep(name, swept):
-        values = _checked_values(algorithm, preset, given, f"; see `defarm list {use}`")
-        usual = (algorithm.population, algorithm.repair, algorithm.fewest_members(values))
-        yield Label(label, {"use": use} | algorithm.in_effect(values), own_settings, *usual)
+        values = _checked_values(algorithm, entry.preset, given, f"; see `defarm list {use}`")
+        usual = (entry.population, algorithm.repair, algorithm.fewest_members(values))
+        yield Label(label, {"use": use} | entry.stored(values), own_settings, *usual)
 
 
 def _usual(code: Code, said: dict[str, Any]) -> tuple[int | str, str]:

@@ -14,6 +14,7 @@ from defarm.job.functions import (
     Function,
     check_bound_rule,
     dimensions_of,
+    instances_of,
     landscape,
     plain,
     read_functions,
@@ -66,10 +67,14 @@ def _budget(written: Any, dimension: int) -> int:
 
 
 def cells_at(
-    function: Function, dimension: int, labels: list[Label], block: TrialSettings
+    function: Function,
+    dimension: int,
+    labels: list[Label],
+    block: TrialSettings,
+    instances: list[int] | None = None,
 ) -> Iterator[Cell]:
     budget = _budget(block.budget, dimension)
-    shape = landscape(function, dimension)
+    shape = landscape(function, dimension, (instances or [1])[0])
     if shape.optimum is None and block.stop_at_target:
         raise DefarmError("stop_at_target needs a known optimum, since the target is an error")
     target = None if shape.optimum is None else block.target
@@ -77,13 +82,21 @@ def cells_at(
     settings: dict[str, Settings] = {}
     for label in labels:
         repair = label.own_settings.repair or block.repair or label.usual_repair
+        if (
+            label.params.get("outside_box") is True
+            and function.problem
+            and function.problem.needs_bounds
+        ):
+            raise DefarmError(
+                f"it has no optimum outside its box, so {label.name} cannot have outside_box"
+            )
         if repair not in settings:
             check_bound_rule(function, shape, repair)
             traced = sorted(set(map(str, block.trace)))
             settings[repair] = Settings(
-                budget, target, block.stop_at_target, repair, *shape, traced
+                budget, target, block.stop_at_target, repair, *shape, traced, instances
             )
-        compiled = not label.code and function.problem is not None and function.problem.compiled
+        compiled = not (label.code or function.code)
         for size in label.own_settings.population or block.population or [label.usual_population]:
             key = (
                 label.name,
@@ -103,8 +116,9 @@ def _block_cells(
     _check_cells(taken + len(functions) * len(block.dimensions or [0]) * sizes)
     for function in functions:
         with within(function.name):
+            instances = instances_of(function, block.instances)
             for dimension in dimensions_of(function, block.dimensions):
-                yield from cells_at(function, dimension, labels, block)
+                yield from cells_at(function, dimension, labels, block, instances)
 
 
 def _sources(cell: Cell) -> list[str]:
@@ -188,8 +202,9 @@ def plan_job(source: JobSource, seeds: int | Sequence[int] | None = None) -> Job
         for number, table in enumerate(as_list(blocks), 1):
             with within(f"problems[{number}]"):
                 given = with_known_keys(table, Problems.model_fields, _AT_THE_TOP)
-                checked(Problems, given)
-                tables.append(checked(Problems, top | given | override))
+                instances = checked(Problems, given).instances
+                each_once = {"seeds": len(instances)} if instances else {}
+                tables.append(checked(Problems, each_once | top | given | override))
                 for dimension in tables[-1].dimensions or ():  # before sweeps are spelled out
                     _budget(tables[-1].budget, dimension)
         _check_size(count_labels(algorithms), tables)

@@ -18,7 +18,7 @@ _JOB = """\
 seeds = 25
 budget = "10000 * dim"
 
-[algorithms.{name}]
+[algorithms.{key}]
 
 [algorithms.variant]
 use = "variant.py:{module}"
@@ -39,13 +39,21 @@ def _with_presets(source: str, entry: Entry) -> str:
     assert isinstance(definition, ast.FunctionDef)
     names = [argument.arg for argument in definition.args.args[2:]]
     lines = source.splitlines(keepends=True)
+
+    def rewrite(old: ast.expr, new: str) -> None:
+        line = lines[old.lineno - 1]
+        lines[old.lineno - 1] = line[: old.col_offset] + new + line[old.end_col_offset :]
+
+    if entry.own_population:
+        (decorator,) = definition.decorator_list
+        assert isinstance(decorator, ast.Call)
+        given = {keyword.arg: keyword.value for keyword in decorator.keywords}
+        rewrite(given["population"], repr(entry.own_population))
     for name, default in zip(names, definition.args.defaults, strict=True):
         if name in entry.preset:
             assert isinstance(default, ast.Call)
             further = (f"{k}={_literal(v)}" for k, v in entry.preset.items() if k not in names)
-            old, new = default.args[0], ", ".join([_literal(entry.preset[name]), *further])
-            line = lines[old.lineno - 1]
-            lines[old.lineno - 1] = line[: old.col_offset] + new + line[old.end_col_offset :]
+            rewrite(default.args[0], ", ".join([_literal(entry.preset[name]), *further]))
     return "".join(lines)
 
 
@@ -58,5 +66,6 @@ def variant_files(written: str) -> dict[str, str]:
             f"{name} is not a DE, and is not written on the kit; choose from {copyable}"
         )
     source = Path(inspect.getfile(entry.algorithm.function)).read_text(encoding="utf-8")
-    job = _JOB.format(name=name, module=entry.module)
+    key = f'"{name}"' if "." in name else name
+    job = _JOB.format(name=name, key=key, module=entry.module)
     return {"variant.toml": job, "variant.py": _with_presets(source, entry)}

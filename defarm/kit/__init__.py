@@ -8,6 +8,7 @@ from defarm.core.types import Indices, Matrix, Vector
 from defarm.core.view import Run
 from defarm.kit.adaptation import (
     cauchy_F,
+    draw_F,
     improvements,
     lehmer_mean,
     log_parameters,
@@ -15,21 +16,44 @@ from defarm.kit.adaptation import (
     weighted_mean,
 )
 from defarm.kit.definition import compiled_algorithm
-from defarm.kit.draws import cauchy, integer, normal, partner, pbest, uniform
+from defarm.kit.draws import (
+    cauchy,
+    integer,
+    normal,
+    normals,
+    partner,
+    pbest,
+    roulette_wheel,
+    spin,
+    uniform,
+)
 from defarm.kit.evaluation import end_generation, evaluate, log, running, stop
 from defarm.kit.local_search import LocalSearch, refine_best
+from defarm.kit.mathematics import exp, power, principal_axes, product, sin, tanh, transposed
 from defarm.kit.parameters import parameter
 from defarm.kit.selection import (
     add_to_archive,
     best_of,
     keep_best,
+    random_subset,
     ranked,
+    replace,
     select,
     shrink,
     squared_distance,
+    take,
 )
 from defarm.kit.solver import LocalSolver, descend
-from defarm.kit.variation import Strategy, breed, crossover, make_trial, mutate, repair
+from defarm.kit.variation import (
+    Strategy,
+    breed,
+    cauchy_jump,
+    crossover,
+    is_inside,
+    make_trial,
+    mutate,
+    repair,
+)
 
 __all__ = [
     "Indices",
@@ -44,13 +68,17 @@ __all__ = [
     "breed",
     "cauchy",
     "cauchy_F",
+    "cauchy_jump",
     "compiled_algorithm",
     "crossover",
     "descend",
+    "draw_F",
     "end_generation",
     "evaluate",
+    "exp",
     "improvements",
     "integer",
+    "is_inside",
     "keep_best",
     "lehmer_mean",
     "log",
@@ -59,17 +87,29 @@ __all__ = [
     "mutate",
     "normal",
     "normal_CR",
+    "normals",
     "parameter",
     "partner",
     "pbest",
+    "power",
+    "principal_axes",
+    "product",
+    "random_subset",
     "ranked",
     "refine_best",
     "repair",
+    "replace",
+    "roulette_wheel",
     "running",
     "select",
     "shrink",
+    "sin",
+    "spin",
     "squared_distance",
     "stop",
+    "take",
+    "tanh",
+    "transposed",
     "uniform",
     "weighted_mean",
 ]

@@ -4,7 +4,7 @@ import numpy as np
 
 from defarm.core import stream
 from defarm.core.arithmetic import clip
-from defarm.core.jit import inline, kernel, operator
+from defarm.core.jit import inline, kernel, operator, part
 from defarm.core.lanes import WIDTH, load, store
 from defarm.core.notes import encoded
 from defarm.core.types import Vector
@@ -16,17 +16,22 @@ _MEAN_F, _MEAN_CR, _SIZE = map(encoded, ("mean_F", "mean_CR", "population_size")
 _MOST_TRIES = 10**6
 
 
+@part
+def draw_F(run: Run, mean: float) -> float:
+    """F = Cauchy(mean, 0.1): drawn again until it is positive, and at most 1."""
+    for _ in range(_MOST_TRIES):
+        drawn = mean + 0.1 * stream.cauchy(behind(run).random)
+        if drawn > 0.0:
+            return min(drawn, 1.0)
+    raise ValueError("cauchy_F: a mean is NaN, or far below 0")
+
+
 @kernel
 def cauchy_F(run: Run, means: Vector) -> Vector:
-    """For each mean, F = Cauchy(mean, 0.1): drawn again until it is positive, and at most 1."""
-    F, random = np.empty(len(means)), behind(run).random
+    """`draw_F` for each mean."""
+    F = np.empty(len(means))
     for i in range(len(F)):
-        drawn, tries = 0.0, 0
-        while not drawn > 0.0:
-            drawn, tries = means[i] + 0.1 * stream.cauchy(random), tries + 1
-            if tries > _MOST_TRIES:
-                raise ValueError("cauchy_F: a mean is NaN, or far below 0")
-        F[i] = min(drawn, 1.0)
+        F[i] = draw_F(run, means[i])
     return F
 
 

@@ -9,6 +9,7 @@ from defarm.core.jit import inline
 from defarm.core.types import Matrix, Vector
 from defarm.core.view import Run
 
+WRONG_LENGTH = "each point must have as many coordinates as the problem has variables"
 _INLINE = {"_nrt": False, "forceinline": True}
 
 
@@ -38,7 +39,7 @@ def _has_each(values: Any, count: Any) -> Any:
 @inline
 def check_width(run: Run, points: Matrix) -> None:
     if points.shape[1] != len(run.lower):
-        raise ValueError("each point must have as many coordinates as the problem has variables")
+        raise ValueError(WRONG_LENGTH)
 
 
 @inline

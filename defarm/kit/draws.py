@@ -1,8 +1,12 @@
 """Random numbers and partners, from the trial's own stream."""
 
+from typing import NamedTuple
+
+import numpy as np
+
 from defarm.core import stream
-from defarm.core.jit import part
-from defarm.core.types import Indices
+from defarm.core.jit import kernel, part
+from defarm.core.types import Indices, Vector
 from defarm.core.view import Run, behind
 
 _MOST_CHOICES, _MOST_TRIES = 2**24, 10_000
@@ -18,6 +22,14 @@ def uniform(run: Run) -> float:
 def normal(run: Run) -> float:
     """Normal, with mean 0 and deviation 1."""
     return stream.normal(behind(run).random)
+
+
+@kernel
+def normals(run: Run, count: int) -> Vector:
+    """An array of `count` normal numbers. This is quicker than one at a time."""
+    drawn = np.empty(count)
+    stream.fill_normal(behind(run).random, drawn)
+    return drawn
 
 
 @part
@@ -52,3 +64,40 @@ def pbest(run: Run, order: Indices, p: float) -> int:
     if not (0 <= p <= 1 and len(order) >= 2):
         raise ValueError("pbest: p must be from 0 to 1, and there must be two members")
     return order[integer(run, max(2, int(p * len(order) + 0.5)))]
+
+
+class Wheel(NamedTuple):
+    ends: Vector  # of each index's stretch of [0, 1)
+    guide: Indices  # for each of as many equal stretches, the first index that reaches it
+
+
+@kernel
+def roulette_wheel(weights: Vector) -> Wheel:
+    """For `spin`, which then draws index i in proportion to weights[i]."""
+    count, total = len(weights), 0.0
+    ends, guide = np.empty(count), np.zeros(count + 2, np.int64)
+    for i in range(count):
+        total = ends[i] = total + weights[i] if weights[i] >= 0 else np.nan
+    if not 0.0 < total < np.inf:
+        raise ValueError("roulette_wheel: weights must be finite and from 0 up, and not all 0")
+    for i in range(count):
+        ends[i] /= total
+        guide[int(ends[i] * count) + 1] += 1
+    for k in range(count):
+        guide[k + 1] += guide[k]
+    return Wheel(ends, guide)
+
+
+@part
+def spin(run: Run, wheel: Wheel, a: int = -1, b: int = -1, c: int = -1) -> int:
+    """An index from a `roulette_wheel` that is none of a, b and c."""
+    for _ in range(_MOST_TRIES):
+        u = uniform(run)
+        drawn = wheel.guide[int(u * len(wheel.ends))]
+        drawn += wheel.ends[drawn] <= u  # mostly enough, and needs no branch
+        drawn += wheel.ends[drawn] <= u
+        while wheel.ends[drawn] <= u:
+            drawn += 1
+        if (drawn != a) & (drawn != b) & (drawn != c):
+            return drawn
+    raise ValueError("spin: the indices that are left have next to no weight")

@@ -39,7 +39,9 @@ def _idle(run: Run, weight: int) -> None:
 
 
 @operator
-def _evaluate_rows(run: Run, points: Matrix, to_beat: Any, values: Vector) -> None:
+def _evaluate_rows(
+    run: Run, points: Matrix, to_beat: Any, outside_box: bool, values: Vector
+) -> None:
     check_width(run, points)
     if not has_each(to_beat, len(points)):
         raise ValueError("evaluate: to_beat must be a number, or have one for each point")
@@ -48,14 +50,15 @@ def _evaluate_rows(run: Run, points: Matrix, to_beat: Any, values: Vector) -> No
     for k in range(len(points)):
         values[k] = each(to_beat, k)
     inner = behind(run)
-    inner.met_nan = False
+    inner.met_nan, inner.may_leave_box = False, outside_box
     core.challenge(inner, points, values)
+    inner.may_leave_box = False
     if inner.met_nan:
         raise ValueError("evaluate: a point has a coordinate that is NaN, or that was never set")
 
 
 @kernel
-def evaluate(run: Run, points: Any, to_beat: Any = math.inf) -> Any:
+def evaluate(run: Run, points: Any, to_beat: Any = math.inf, outside_box: bool = False) -> Any:
     """The value of a point, or the values of the rows of a matrix. Lower is better.
 
     A point outside the box is first repaired, in place. A value of NaN, and any point past the
@@ -63,13 +66,14 @@ def evaluate(run: Run, points: Any, to_beat: Any = math.inf) -> Any:
 
     to_beat: a number, or one for each row. Of a point that is worse than this, the objective may
         report any worse value, which lets some functions stop early.
+    outside_box: evaluates points outside the box as they are. The objective must allow that.
     """
     if points.ndim == 1:
         value = behind(run).one_value
-        _evaluate_rows(run, points.reshape(1, len(points)), to_beat, value)
+        _evaluate_rows(run, points.reshape(1, len(points)), to_beat, outside_box, value)
         return value[0]
     values = np.empty(len(points))
-    _evaluate_rows(run, points, to_beat, values)
+    _evaluate_rows(run, points, to_beat, outside_box, values)
     return values
 
 

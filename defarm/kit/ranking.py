@@ -3,6 +3,7 @@
 import numpy as np
 
 from defarm.core.jit import inline, kernel, operator
+from defarm.core.lanes import WIDTH, load, splat, store, where
 from defarm.core.types import Indices, Matrix, Vector
 from defarm.core.vectors import copy
 
@@ -26,38 +27,53 @@ def worst_of(values: Vector) -> int:
 
 
 @operator
-def rank_into(values: Vector, order: Indices) -> None:
-    """Fills `order` with the indices, best first, by counting: quick for a few hundred."""
-    for i in range(len(values)):
-        rank, value, later = 0, values[i], values[i:]
-        for k in range(i):
-            rank += values[k] <= value
-        for k in range(len(later)):
-            rank += later[k] < value
-        order[rank] = i
+def _count_lower(values: Vector, counts: Vector) -> None:
+    """For each value, how many are lower. Four sums run side by side."""
+    for first in range(0, len(values), 4 * WIDTH):
+        a, b = load(values, first), load(values, first + WIDTH)
+        c, d = load(values, first + 2 * WIDTH), load(values, first + 3 * WIDTH)
+        below_a = below_b = below_c = below_d = splat(0.0)
+        for value in values:
+            below_a = where(value < a, below_a + 1.0, below_a)
+            below_b = where(value < b, below_b + 1.0, below_b)
+            below_c = where(value < c, below_c + 1.0, below_c)
+            below_d = where(value < d, below_d + 1.0, below_d)
+        for j in range(first, min(first + 4 * WIDTH, len(values)), WIDTH):
+            store(counts, j, below_a)
+            below_a, below_b, below_c = below_b, below_c, below_d
+
+
+@operator
+def _rank_run(values: Vector, first: int, order: Indices, counts: Vector, equals: Indices) -> None:
+    """Fills `order` with the indices from `first`, best first."""
+    _count_lower(values[first : first + len(order)], counts[: len(order)])
+    for i in range(len(order)):
+        equals[i] = 0
+    for i in range(len(order)):
+        lower = np.uint64(np.int64(counts[i]))
+        order[np.int64(lower) + equals[lower]] = first + i
+        equals[lower] += 1
 
 
 @operator
 def _merge(values: Vector, left: Indices, right: Indices, merged: Indices) -> None:
     a = b = 0
-    for k in range(len(merged)):
-        if b == len(right) or (a < len(left) and values[left[a]] <= values[right[b]]):
-            merged[k] = left[a]
-            a += 1
-        else:
-            merged[k] = right[b]
-            b += 1
+    while a < len(left) and b < len(right):
+        is_left = values[left[a]] <= values[right[b]]
+        merged[a + b] = left[a] if is_left else right[b]
+        a, b = a + is_left, b + 1 - is_left
+    for k in range(a + b, len(merged)):
+        merged[k] = left[k - b] if a < len(left) else right[k - a]
 
 
 @kernel
 def ranked(values: Vector) -> Indices:
     """The indices, best first: a merge sort of ranked runs."""
-    count, length = len(values), 256
+    count, length = len(values), 128
     order, spare = np.empty(count, np.int64), np.empty(count, np.int64)
+    counts = np.empty(min(count, length))
     for first in range(0, count, length):
-        rank_into(values[first : first + length], order[first : first + length])
-        for k in range(first, min(first + length, count)):
-            order[k] += first
+        _rank_run(values, first, order[first : first + length], counts, spare)
     while length < count:
         for first in range(0, count, 2 * length):
             middle, end = first + length, first + 2 * length

@@ -11,7 +11,6 @@ from defarm.core.types import Indices, Matrix, Vector
 from defarm.core.view import Run, behind
 from defarm.kit import ranking
 from defarm.kit.checks import check_values
-from defarm.kit.ranking import replace, worst_of
 
 _AT_ONCE = 32
 
@@ -60,7 +59,7 @@ def select(x: Matrix, fitness: Vector, trials: Matrix, values: Vector, ties: boo
             winners |= wins << (k - first)
         while winners:
             k = first + trailing_zeros(winners)
-            replace(x, fitness, k, trials[k], values[k])
+            ranking.replace(x, fitness, k, trials[k], values[k])
             winners &= winners - 1
 
 
@@ -73,7 +72,7 @@ def keep_best(x: Matrix, fitness: Vector, children: Matrix, values: Vector) -> N
         child, member = newcomers[k], members[len(x) - 1 - k]
         if values[child] >= fitness[member]:
             return
-        replace(x, fitness, member, children[child], values[child])
+        ranking.replace(x, fitness, member, children[child], values[child])
 
 
 @kernel
@@ -106,14 +105,57 @@ def _overwrite(run: Run, archive: Matrix, used: int, size: int, x: Matrix, chose
 
 
 @kernel
-def shrink(x: Matrix, fitness: Vector, size: int) -> tuple[Matrix, Vector]:
-    """The best `size` members and their values. Each of the worst makes way for the last row."""
+def shrink(
+    x: Matrix, fitness: Vector, size: int, keep_order: bool = False
+) -> tuple[Matrix, Vector]:
+    """The best `size` members and their values. Each of the worst makes way for the last row.
+
+    keep_order: the later rows close up instead.
+    """
     check_values(x, fitness)
     if size < 1:
         raise ValueError("shrink: the size must be at least 1")
     for last in range(len(x) - 1, size - 1, -1):
-        replace(x, fitness, worst_of(fitness[: last + 1]), x[last], fitness[last])
+        worst = ranking.worst_of(fitness[: last + 1])
+        if keep_order:
+            for i in range(worst, last):
+                ranking.replace(x, fitness, i, x[i + 1], fitness[i + 1])
+        else:
+            ranking.replace(x, fitness, worst, x[last], fitness[last])
     return x[:size], fitness[:size]
+
+
+@kernel
+def take(x: Matrix, fitness: Vector, members: Indices) -> tuple[Matrix, Vector]:
+    """Copies of these members, and their values."""
+    check_values(x, fitness)
+    points, values = np.empty((len(members), x.shape[1])), np.empty(len(members))
+    for k in range(len(members)):
+        if not 0 <= members[k] < len(x):
+            raise IndexError("take: a member's index is out of range")
+        ranking.replace(points, values, k, x[members[k]], fitness[members[k]])
+    return points, values
+
+
+@kernel
+def random_subset(run: Run, rows: Matrix, count: int) -> Matrix:
+    """At most `count` of the rows, chosen at random. It overwrites the others."""
+    if count < 0:
+        raise ValueError("random_subset: the count must be from 0 up")
+    for last in range(len(rows) - 1, count - 1, -1):
+        vectors.copy(rows[last], rows[stream.below(behind(run).random, last + 1)])
+    return rows[:count]
+
+
+@part
+def replace(x: Matrix, fitness: Vector, member: int, point: Vector, value: float) -> None:
+    """Makes `point` that row of `x`, and `value` its fitness."""
+    check_values(x, fitness)
+    if not 0 <= member < len(x):
+        raise IndexError("replace: the member's index is out of range")
+    if len(point) != x.shape[1]:
+        raise ValueError("members and trials must have the same number of coordinates")
+    ranking.replace(x, fitness, member, point, value)
 
 
 @part

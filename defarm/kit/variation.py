@@ -4,15 +4,17 @@ from enum import IntEnum
 from typing import Any, NamedTuple
 
 from numba.cpython.unsafe.numbers import trailing_zeros
+from numba.extending import intrinsic
 
+from defarm.core import repair as bounds
 from defarm.core.jit import inline, operator, part
 from defarm.core.lanes import WIDTH, as_mask, every, load, same_length, store, where
 from defarm.core.repair import inside, repair_point
 from defarm.core.run import is_lost
-from defarm.core.stream import COINS, below, coins, other_than
+from defarm.core.stream import COINS, below, cauchy_lanes, coins, other_than
 from defarm.core.types import Indices, Matrix, Stream, Vector
 from defarm.core.view import Run, behind
-from defarm.kit.checks import check_population, check_width, each, has_each
+from defarm.kit.checks import WRONG_LENGTH, check_population, check_width, each, has_each
 from defarm.kit.ranking import best_of
 
 # (F, a, b) stands for F (a - b).
@@ -54,6 +56,11 @@ def _bits_between(first: int, end: int) -> int:
     return (1 << min(max(end, 0), COINS)) - (1 << min(max(first, 0), COINS))
 
 
+@intrinsic
+def _count_ones(_: Any, bits: Any) -> Any:
+    return bits(bits), lambda context, builder, signature, given: builder.ctpop(given[0])
+
+
 @inline
 def _repair(run: Any, point: Vector, parent: Vector) -> None:
     if is_lost(run, point):
@@ -71,7 +78,8 @@ def cross_with_donor(
     second: Difference,
     CR: float,
     exponential: bool,
-) -> None:
+    repaired: bool = True,
+) -> int:
     """Mutation, crossover with the parent and the bound rule, in one pass. It checks no length."""
     if CR != CR:
         raise ValueError("CR is NaN")
@@ -80,19 +88,21 @@ def cross_with_donor(
     same_length((trial, parent, base, a, b, c, d, lower, upper))
     start = below(random, n)
     end = start + (_run_length(random, CR, n) if exponential else 1)
-    in_box, taken = True, 0
+    in_box, taken, count = True, 0, 0
     for j in range(0, n, WIDTH):
         if j % COINS == 0:  # a bit for each of the next coordinates: is it the donor's?
             taken = _bits_between(start - j, end - j)
             taken |= _bits_between(0, end - n - j) if exponential else coins(random, CR)
+            count += _count_ones(taken & _bits_between(0, n - j))
         donor = load(base, j) + F1 * (load(a, j) - load(b, j))
         if F2 != 0.0:
             donor += F2 * (load(c, j) - load(d, j))
         crossed, taken = where(as_mask(taken), donor, load(parent, j)), taken >> WIDTH
         in_box &= every(inside(crossed, load(lower, j), load(upper, j)))
         store(trial, j, crossed)
-    if not in_box:
+    if repaired and not in_box:
         _repair(run, trial, parent)
+    return count
 
 
 @inline
@@ -170,7 +180,7 @@ def breed(
 def _check_lengths(count: int, base: Vector, first: Difference, second: Difference) -> None:
     differs = (len(base) ^ count) | (len(first[1]) ^ count) | (len(first[2]) ^ count)
     if differs | (len(second[1]) ^ count) | (len(second[2]) ^ count):
-        raise ValueError("each point must have as many coordinates as the problem has variables")
+        raise ValueError(WRONG_LENGTH)
 
 
 @part
@@ -183,15 +193,18 @@ def make_trial(
     second: Difference,
     CR: float,
     exponential: bool = False,
-) -> None:
-    """`mutate`, `crossover` and `repair` in one quick pass. It fills `trial`.
+    repaired: bool = True,
+) -> int:
+    """`mutate` and `crossover` in one quick pass. It returns what `crossover` does.
 
     first, second: each (F, a, b), for the donor base + F1 (a1 - b1) + F2 (a2 - b2).
     """
     _check_lengths(len(run.lower), trial, first, second)
     if (len(parent) != len(trial)) | (len(base) != len(trial)):
-        raise ValueError("each point must have as many coordinates as the problem has variables")
-    cross_with_donor(behind(run), trial, parent, base, first, second, CR, exponential)
+        raise ValueError(WRONG_LENGTH)
+    return cross_with_donor(
+        behind(run), trial, parent, base, first, second, CR, exponential, repaired
+    )
 
 
 @part
@@ -210,20 +223,45 @@ def mutate(donor: Vector, base: Vector, first: Difference, second: Difference) -
 
 @operator
 def crossover(
-    run: Run, trial: Vector, parent: Vector, donor: Vector, CR: float, exponential: bool = False
-) -> None:
-    """Fills `trial` with coordinates of `parent` and `donor`, and repairs it.
+    run: Run,
+    trial: Vector,
+    parent: Vector,
+    donor: Vector,
+    CR: float,
+    exponential: bool = False,
+    repaired: bool = True,
+) -> int:
+    """Fills `trial` with coordinates of `parent` and `donor`. Returns how many are the donor's.
 
     Binomial crossover takes a random coordinate from the donor, and each other with probability
     CR. Exponential crossover takes a cyclic run of them, which goes on with probability CR.
+
+    repaired: whether the bound rule is then applied.
     """
     nothing = (0.0, behind(run).span, behind(run).span)
-    make_trial(run, trial, parent, donor, nothing, nothing, CR, exponential)
+    return make_trial(run, trial, parent, donor, nothing, nothing, CR, exponential, repaired)
 
 
 @operator
 def repair(run: Run, point: Vector, parent: Vector) -> None:
     """Brings `point` into the box by the job's bound rule. Only "midpoint" looks at `parent`."""
     if len(point) != len(run.lower) or len(parent) != len(point):
-        raise ValueError("each point must have as many coordinates as the problem has variables")
+        raise ValueError(WRONG_LENGTH)
     _repair(behind(run), point, parent)
+
+
+@part
+def is_inside(run: Run, point: Vector) -> bool:
+    """Whether the bound rule would leave `point` as it is."""
+    if len(point) != len(run.lower):
+        raise ValueError(WRONG_LENGTH)
+    return bounds.is_inside(point, behind(run).lower, behind(run).upper)
+
+
+@operator
+def cauchy_jump(run: Run, point: Vector, centre: Vector, scale: float) -> None:
+    """Fills `point` with Cauchy(centre, scale), drawn for each coordinate. It is not repaired."""
+    if len(point) != len(centre):
+        raise ValueError("cauchy_jump: the points must have the same length")
+    for j in range(0, len(point), WIDTH):
+        store(point, j, load(centre, j) + scale * cauchy_lanes(behind(run).random))

@@ -11,6 +11,7 @@ from defarm.core.objective import Objective
 from defarm.core.types import Vector
 
 MAX_DIMENSION = 100_000
+MAX_INSTANCE = 65_535  # the most that readers of IOHprofiler's format take
 ANY_DIMENSION = range(1, MAX_DIMENSION + 1)
 UNBOUNDED = (-math.inf, math.inf)
 
@@ -27,6 +28,7 @@ class Instance(NamedTuple):
     upper: Vector
     gradient: bool = False  # whether to compile the gradient, if there is one
     noise: bool = True
+    number: int = 1  # for a function with numbered instances
 
 
 Opener = Callable[[Instance], AbstractContextManager[Objective]]
@@ -40,12 +42,19 @@ class Problem:
     open: Opener
     bounds: Box | Callable[[int], Box] | None
     optimum: float | Callable[[int], float | None] | None = 0.0
-    bias: float | Callable[[int], float] = 0.0
+    bias: float | Callable[[int], float] = 0.0  # with numbered instances, for each
     maximize: bool = False
     init_bounds: Box | None = None
     dimensions: Collection[int] = ANY_DIMENSION
     needs_bounds: bool = False  # outside its box it falls below its optimum
-    compiled: bool = True  # else Python or foreign code, which may crash or hang
+    require: Callable[[], Any] = tuple  # raises if its data are not installed
+
+    @property
+    def has_instances(self) -> bool:
+        return callable(self.bias)
+
+    def bias_of(self, instance: int) -> float:
+        return self.bias(instance) if callable(self.bias) else self.bias
 
 
 def at(value: Any, dimension: int) -> Any:

@@ -12,7 +12,7 @@ import numpy as np
 from defarm.core.objective import Objective
 from defarm.core.stream import fill_box, new_stream
 from defarm.errors import DefarmError, choose
-from defarm.problems import applied, classic, suites, whitley
+from defarm.problems import applied, classic, whitley
 from defarm.problems.formula import with_constants
 from defarm.problems.problem import (
     ANY_DIMENSION,
@@ -23,7 +23,7 @@ from defarm.problems.problem import (
     each_time,
     once,
 )
-from defarm.problems.suites import cec2005
+from defarm.problems.suites import bbob, cec, cec2005
 from defarm.problems.transforms import affine, confined, random_rotation
 
 MODIFIERS = ("rotated", "shifted", "scaled")
@@ -168,7 +168,8 @@ PROBLEMS: dict[str, Problem] = {
     ),
     "peaks": _peaks_problem(100),
     **cec2005.PROBLEMS,
-    **suites.PROBLEMS,
+    **cec.PROBLEMS,
+    **bbob.PROBLEMS,
 }
 
 
@@ -192,8 +193,8 @@ def function_names(written: str) -> list[str]:
 @lru_cache(maxsize=256)
 def find_problem(name: str) -> Problem:
     """The problem for a name that `function_names` returned."""
-    suites.require(name)
     if name in PROBLEMS:
+        PROBLEMS[name].require()
         return PROBLEMS[name]
     if name.startswith("peaks_"):
         return _peaks_problem(int(name.removeprefix("peaks_")))

@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from defarm.store.batches import read_dataset
 from defarm.store.schema import FAILURES, TRIALS
-from defarm.trial.cell import CELL_KEY, KEY, Cell, Plan
+from defarm.trial.cell import CELL_KEY, KEY, Cell, Plan, trial_id
 
 _DESCRIBING = [*CELL_KEY, "params", "settings", "source_hash"]
 
@@ -30,6 +30,10 @@ class Stored(NamedTuple):
         return found + (
             [("algorithm", json.loads(self.params)["use"], algorithm)] if algorithm else []
         )
+
+
+def trial_ids(groups: list[Stored]) -> set[str]:
+    return {trial_id(group.key, seed) for group in groups for seed in group.seeds}
 
 
 def stored_trials(folder: Path) -> list[Stored]:

@@ -25,9 +25,13 @@ class Settings:
     repair: str
     bounds: list[Any] | None  # one pair, a pair per variable, or None for no bounds
     init_bounds: list[Any]
-    optimum: float | None  # as users see it: with the bias
+    optimum: float | None  # as users see it: with the bias, of the first instance
     maximize: bool
     trace: list[str]
+    instances: list[int] | None = None  # of a function that has them, unless all seeds use 1
+
+    def instance(self, seed: int) -> int:
+        return self.instances[seed % len(self.instances)] if self.instances else 1
 
 
 class Needs(NamedTuple):
@@ -61,7 +65,9 @@ class Cell:
 
     @cached_property
     def settings_json(self) -> str:
-        return json.dumps(asdict(self.settings))
+        """Later keys are left out at their defaults, so that earlier results still match."""
+        values = asdict(self.settings)
+        return json.dumps({k: v for k, v in values.items() if v is not None or k != "instances"})
 
     @property
     def parameters(self) -> dict[str, Any]:

@@ -12,7 +12,7 @@ import numpy as np
 from defarm.algorithms.registry import ALGORITHMS
 from defarm.core import notes
 from defarm.core.logs import row_numbers
-from defarm.core.objective import Objective
+from defarm.core.objective import Objective, values_at
 from defarm.core.repair import Repair
 from defarm.core.run import Outcome, Stop, new_run, outcome
 from defarm.core.stream import fill_box, new_stream
@@ -22,7 +22,7 @@ from defarm.own import algorithm as own
 from defarm.own.hosting import Guest, hosting
 from defarm.own.objective import own_objective
 from defarm.own.stopping import Edited
-from defarm.problems.problem import UNBOUNDED, Instance, at
+from defarm.problems.problem import UNBOUNDED, Instance
 from defarm.problems.registry import find_problem
 from defarm.trial.cell import Cell, Result, Trial
 from defarm.trial.stopwatch import Stopwatch
@@ -48,11 +48,13 @@ class _Setup:
         self.built_in = None if cell.algorithm_code else ALGORITHMS[cell.params["use"]].algorithm
 
         self.problem = None if cell.function_code else find_problem(cell.function)
-        self.bias = at(self.problem.bias, n) if self.problem else 0.0
         known = settings.optimum
-        self.optimum = math.nan if known is None else self.sign * (known - self.bias)
+        self.optimum = math.nan if known is None else self.sign * (known - self.bias(0))
         # All own functions share their streams, so renaming or rewriting one changes nothing.
         self.identity = (cell.function if self.problem else "own", n)
+
+    def bias(self, seed: int) -> float:
+        return self.problem.bias_of(self.cell.settings.instance(seed)) if self.problem else 0.0
 
     def integer(self, purpose: str, seed: int) -> int:
         return int(new_stream(purpose, *self.identity, seed)[0])
@@ -66,7 +68,8 @@ class _Setup:
         self, seed: int, function: Guest | None, gradient: bool, stack: ExitStack
     ) -> Objective:
         if self.problem:
-            instance = Instance(self.cell.dimension, seed, *self.box, gradient)
+            number = self.cell.settings.instance(seed)
+            instance = Instance(self.cell.dimension, seed, *self.box, gradient, number=number)
             return stack.enter_context(self.problem.open(instance))
         assert function
         maximize = self.cell.settings.maximize
@@ -89,7 +92,7 @@ class _Setup:
             self.built_in is None,
         )
 
-    def result(self, ended: Outcome, digest: str, seconds: float) -> Result:
+    def result(self, ended: Outcome, bias: float, digest: str, seconds: float) -> Result:
         if ended.evaluations == 0:
             raise RuntimeError("the algorithm returned without calling run.evaluate")
         if not math.isfinite(ended.best_value):
@@ -97,12 +100,12 @@ class _Setup:
         rows, asked = ended.trace[0], self.cell.settings.trace
         trace = {
             "evaluations": rows["evaluations"].copy(),
-            "best_value": self.sign * rows["best"] + self.bias,
+            "best_value": self.sign * rows["best"] + bias,
         }
         if known := not math.isnan(self.optimum):
             trace["best_error"] = rows["best"] - self.optimum
         if "mean" in asked:
-            trace["mean_value"] = self.sign * rows["mean"] + self.bias
+            trace["mean_value"] = self.sign * rows["mean"] + bias
         if "diversity" in asked:
             trace["diversity"] = rows["diversity"].copy()
         for name, column in notes.columns(*ended.notes).items():
@@ -112,8 +115,8 @@ class _Setup:
         return Result(
             ended.evaluations,
             ended.local_searches,
-            self.sign * ended.first_value + self.bias,
-            self.sign * ended.best_value + self.bias,
+            self.sign * ended.first_value + bias,
+            self.sign * ended.best_value + bias,
             ended.best_value - self.optimum if known else None,
             ended.best_x,
             ended.evaluations_to_target or None,
@@ -121,17 +124,17 @@ class _Setup:
             digest,
             seconds,
             trace,
-            self._improvements(ended),
+            self._improvements(ended, bias),
         )
 
-    def _improvements(self, ended: Outcome) -> dict[str, Any]:
+    def _improvements(self, ended: Outcome, bias: float) -> dict[str, Any]:
         rows = ended.improvements[0]
         found = {
             "improvement": row_numbers(*ended.improvements),
             "evaluations": rows["evaluations"].copy(),
         }
         if math.isnan(self.optimum):
-            return found | {"best_value": self.sign * rows["best"] + self.bias}
+            return found | {"best_value": self.sign * rows["best"] + bias}
         return found | {"best_error": rows["best"] - self.optimum}
 
 
@@ -161,7 +164,7 @@ def _run_once(trial: Trial, stopwatch: Stopwatch, alone: bool) -> Result:
                 generator = np.random.default_rng(setup.integer("algorithm", seed))
                 values = copy.deepcopy(setup.values)
                 own.run_own(handle, optimiser, x, generator, **values)
-    return setup.result(outcome(run), digest, stopwatch.seconds)._replace(
+    return setup.result(outcome(run), setup.bias(seed), digest, stopwatch.seconds)._replace(
         function_record=function.record if function else None,
         algorithm_record=algorithm.record if algorithm else None,
     )
@@ -172,3 +175,11 @@ def run_trial(trial: Trial, stopwatch: Stopwatch | None = None, alone: bool = Tr
     while True:
         with suppress(Edited):  # once for each of its files at most
             return _run_once(trial, stopwatch or Stopwatch(), alone)
+
+
+def value_at(trial: Trial, point: list[float]) -> float:
+    """Of a built-in function, as users see it."""
+    setup = _setup(trial.cell)
+    with ExitStack() as stack:
+        (value,) = values_at(setup.objective(trial.seed, None, False, stack), np.array([point]))
+    return float(setup.sign * value + setup.bias(trial.seed))

@@ -1,0 +1,109 @@
+"""LSHADE-cnEpSin: Awad, Ali and Suganthan (2017).
+
+It is L-SHADE with a sinusoidal F in the first half of the run, and some crossovers in the
+eigenbasis of the best member's neighbourhood.
+"""
+
+import numpy as np
+
+from defarm import kit
+
+
+def planned_size(first_size: int, final_size: int, evaluations: int, budget: int) -> int:
+    return int(first_size + (final_size - first_size) * min(evaluations, budget) / budget + 0.5)
+
+
+def count_generations(first_size: int, final_size: int, budget: int) -> int:
+    evaluations, size, generations = first_size, first_size, 0
+    while evaluations < budget:
+        evaluations, generations = evaluations + size, generations + 1
+        size = planned_size(first_size, final_size, evaluations, budget)
+    return generations
+
+
+def neighbourhood_axes(x: kit.Matrix, fitness: kit.Vector) -> kit.Matrix:
+    """Of the half of the population that is nearest to the best."""
+    best, distances = x[kit.best_of(fitness)], np.empty(len(x))
+    for i in range(len(x)):
+        distances[i] = kit.squared_distance(x[i], best)
+    return kit.principal_axes(kit.take(x, fitness, kit.ranked(distances)[: (len(x) + 1) // 2])[0])
+
+
+@kit.compiled_algorithm(
+    population="18 * dim",
+    repair="midpoint",
+    fewest_members=lambda final_population: final_population,
+)
+def lshade_cnepsin(
+    run: kit.Run,
+    x: kit.Matrix,
+    local_search: kit.LocalSearch = kit.parameter("none"),
+    p: float = kit.parameter(0.11, above=0, most=1),
+    archive_rate: float = kit.parameter(1.4, least=0, most=10),
+    H: int = kit.parameter(5, least=1, most=10**6),
+    final_population: int = kit.parameter(4, least=4, most=10**6),
+    eigen_rate: float = kit.parameter(0.4, least=0, most=1),
+    window: int = kit.parameter(20, least=1, most=10**6),
+    outside_box: bool = kit.parameter(False),  # eigenbasis trials are not repaired, as the authors'
+) -> None:
+    first_size, G, g = len(x), count_generations(len(x), final_population, run.budget), 0
+    M_F, M_CR, M_q, oldest = np.full(H, 0.5), np.full(H, 0.5), np.full(H, 0.5), 0
+    wins, tries = np.zeros((2, window)), np.zeros((2, window))  # of each scheme for F
+    archive, donors, trials = x[:0], np.empty(x.shape), np.empty(x.shape)
+
+    fitness = kit.evaluate(run, x)
+    kit.end_generation(run, x, fitness)
+    while kit.running(run):
+        kit.refine_best(run, local_search, x, fitness)
+        size, order, g = len(x), kit.ranked(fitness), g + 1
+        F, mu_CR, q = np.empty(size), np.empty(size), np.empty(size)
+        scheme = kit.integer(run, 2)
+        if g > window:
+            scheme = 0 if wins[0].sum() / tries[0].sum() > wins[1].sum() / tries[1].sum() else 1
+        for i in range(size):
+            r = kit.integer(run, H)
+            mu_CR[i], q[i] = M_CR[r], kit.draw_F(run, M_q[r])
+            if run.evaluations > run.budget / 2:
+                F[i] = kit.draw_F(run, M_F[r])
+            elif scheme == 0:
+                F[i] = 0.5  # the authors' (sin(pi g + pi) (G - g) / G + 1) / 2, as g is whole
+            else:
+                F[i] = 0.5 * (kit.sin(2.0 * np.pi * q[i] * g) * g / G + 1.0)
+        CR = kit.normal_CR(run, mu_CR)
+        for i in range(size):  # current-to-pbest/1
+            pbest, r1 = kit.pbest(run, order, p), kit.partner(run, size, i)
+            r2 = kit.partner(run, size + len(archive), i, r1)
+            y = x[r2] if r2 < size else archive[r2 - size]
+            kit.mutate(donors[i], x[i], (F[i], x[pbest], x[i]), (F[i], x[r1], y))
+            if not kit.is_inside(run, donors[i]):
+                kit.repair(run, donors[i], x[i])
+        if kit.uniform(run) < eigen_rate:
+            axes = neighbourhood_axes(x, fitness)
+            B = kit.transposed(axes)
+            turned_x, turned_donors = kit.product(x, B), kit.product(donors[:size], B)
+            for i in range(size):
+                kit.crossover(run, trials[i], turned_x[i], turned_donors[i], CR[i], repaired=False)
+            trials = kit.product(trials[:size], axes)
+            for i in range(size):
+                if not (outside_box or kit.is_inside(run, trials[i])):
+                    kit.repair(run, trials[i], x[i])
+        else:
+            for i in range(size):
+                kit.crossover(run, trials[i], x[i], donors[i], CR[i], repaired=False)
+        values = kit.evaluate(run, trials[:size], fitness, outside_box)
+        gains, successes = kit.improvements(fitness, values)
+        archive = kit.add_to_archive(run, archive, len(archive) + size, x, gains)
+        kit.select(x, fitness, trials[:size], values, ties=False)
+
+        wins[scheme, g % window], tries[scheme, g % window] = successes, size
+        wins[1 - scheme, g % window], tries[1 - scheme, g % window] = 1, 2
+        if successes:
+            M_F[oldest], M_q[oldest] = kit.lehmer_mean(F, gains), kit.lehmer_mean(q, gains)
+            if M_CR[oldest] >= 0.0:  # the terminal mark stays
+                M_CR[oldest] = kit.lehmer_mean(CR, gains)
+            oldest = (oldest + 1) % H
+        planned = planned_size(first_size, final_population, run.evaluations, run.budget)
+        x, fitness = kit.shrink(x, fitness, planned)
+        archive = kit.random_subset(run, archive, int(archive_rate * len(x) + 0.5))
+        kit.log_parameters(run, F, CR)
+        kit.end_generation(run, x, fitness)

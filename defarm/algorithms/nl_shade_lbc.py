@@ -1,0 +1,92 @@
+"""NL-SHADE-LBC: Stanovov, Akhmedova and Semenkin (2022). t is the share of the budget spent."""
+
+import numpy as np
+
+from defarm import kit
+
+
+def biased_mean(values: kit.Vector, gains: kit.Vector, exponent: float) -> float:
+    """sum(w v^e) / sum(w v^(e - 1.5)) over the successes, or 0.5 if the latter is near 0."""
+    above, below, all_gains = 0.0, 0.0, gains.sum()
+    for i in range(len(values)):
+        if gains[i] > 0.0:
+            above += gains[i] * kit.power(values[i], exponent)
+            below += gains[i] * kit.power(values[i], exponent - 1.5)
+    return above / below if below > 1e-6 * all_gains else 0.5
+
+
+@kit.compiled_algorithm(
+    population="23 * dim",
+    repair="midpoint",
+    fewest_members=lambda final_population: final_population,
+)
+def nl_shade_lbc(
+    run: kit.Run,
+    x: kit.Matrix,
+    local_search: kit.LocalSearch = kit.parameter("none"),
+    p_archive: float = kit.parameter(0.5, least=0, most=1),
+    archive_rate: float = kit.parameter(1.0, least=0, most=10),
+    H_per_variable: int = kit.parameter(20, least=1, most=1000),
+    final_population: int = kit.parameter(4, least=4, most=10**6),
+) -> None:
+    first_size, H, oldest = len(x), H_per_variable * x.shape[1], 0
+    M_F, M_CR, trials = np.full(H, 0.5), np.full(H, 0.9), np.empty(x.shape)
+    capacity, archived = max(4, int(archive_rate * first_size)), 0
+    archive, archive_f = np.empty((capacity, x.shape[1])), np.empty(capacity)
+
+    fitness = kit.evaluate(run, x)
+    kit.end_generation(run, x, fitness)
+    while kit.running(run):
+        kit.refine_best(run, local_search, x, fitness)
+        size, order, t = len(x), kit.ranked(fitness), run.evaluations / run.budget
+        F, mu_CR, r = np.empty(size), np.empty(size), 0
+        for i in range(size):
+            r = kit.integer(run, H)
+            F[i], mu_CR[i] = kit.draw_F(run, M_F[r]), M_CR[r]
+        drawn_CR, CR, weights = kit.normal_CR(run, mu_CR), np.empty(size), np.empty(size)
+        CR_order, weight, decay = kit.ranked(drawn_CR), 1.0, kit.exp(-1.0 / size)
+        for rank in range(size):  # the better the member, the smaller its CR
+            CR[order[rank]] = drawn_CR[CR_order[rank]]
+            weights[order[rank]], weight = weight, weight * decay  # exp(-rank / size)
+        wheel, elite = kit.roulette_wheel(weights), max(2, int((0.2 + 0.1 * t) * size))
+        for i in range(size):  # current-to-pbest/1/bin, made anew until it is in the box
+            for attempt in range(101):
+                if attempt:
+                    F[i] = kit.draw_F(run, M_F[r])  # the place that was drawn last
+                pbest = i
+                while pbest == i:
+                    pbest = order[kit.integer(run, elite)]
+                r1 = kit.partner(run, size, pbest)
+                if archived and kit.uniform(run) < p_archive:
+                    y = archive[kit.integer(run, archived)]
+                else:
+                    y = x[kit.spin(run, wheel, i, pbest, r1)]
+                pull, difference = (F[i], x[pbest], x[i]), (F[i], x[r1], y)
+                is_last = attempt == 100
+                kit.make_trial(run, trials[i], x[i], x[i], pull, difference, CR[i], False, is_last)
+                if kit.is_inside(run, trials[i]):
+                    break
+        values = kit.evaluate(run, trials, fitness)
+        for i in range(size):
+            if values[i] <= fitness[i]:
+                row, archived = archived, min(archived + 1, capacity)
+                for _ in range(capacity if row == capacity else 0):  # look for one no better
+                    row = kit.integer(run, capacity)
+                    if archive_f[row] >= fitness[i]:
+                        break
+                kit.replace(archive, archive_f, row, x[i], fitness[i])
+        gains, successes = kit.improvements(fitness, values)
+        kit.select(x, fitness, trials, values)
+        t = run.evaluations / run.budget
+        if successes:
+            M_F[oldest] = 0.5 * (M_F[oldest] + biased_mean(F, gains, 3.5 - 2.0 * t))
+            M_CR[oldest] = 0.5 * (M_CR[oldest] + biased_mean(CR, gains, 1.0 + 0.5 * t))
+            oldest = (oldest + 1) % H
+        else:
+            M_F[oldest] = M_CR[oldest] = 0.5
+        planned = first_size + (final_population - first_size) * kit.power(t, 1.0 - t)
+        x, fitness = kit.shrink(x, fitness, int(planned + 0.5))
+        capacity = max(4, int(archive_rate * len(x)))
+        archived, trials = min(archived, capacity), trials[: len(x)]
+        kit.log_parameters(run, F, CR)
+        kit.end_generation(run, x, fitness)

@@ -1,0 +1,87 @@
+"""Functions and linear algebra with the same bits on every machine, unlike NumPy's."""
+
+import math
+
+import numpy as np
+
+from defarm.core import arithmetic, matrices, vectors
+from defarm.core.eigen import eigensystem
+from defarm.core.jit import kernel, part
+from defarm.core.lanes import power_of_two
+from defarm.core.types import Matrix
+from defarm.kit.ranking import ranked
+
+
+@part
+def exp(x: float) -> float:
+    """e^x."""
+    return arithmetic.exp(x + 0.0)
+
+
+@part
+def sin(x: float) -> float:
+    """The sine of x, in radians."""
+    return arithmetic.sin(x + 0.0)
+
+
+@part
+def tanh(x: float) -> float:
+    """The hyperbolic tangent."""
+    rise = arithmetic.expm1(2.0 * arithmetic.clip(x + 0.0, -20.0, 20.0))
+    return rise / (rise + 2.0)
+
+
+@part
+def power(base: float, exponent: float) -> float:
+    """base^exponent, for a base from 0 up."""
+    if not base >= 0:
+        raise ValueError("power: the base is negative or NaN")
+    if exponent == 0:
+        return 1.0
+    if base == 0 or base == math.inf:
+        return base + 0.0 if exponent > 0 else 1.0 / (base + 0.0)
+    shift = 200.0 if base < 1e-300 else -200.0 if base > 1e300 else 0.0  # as `log` needs
+    scaled = base * power_of_two(shift)
+    return arithmetic.exp(exponent * (arithmetic.log(scaled) - shift * 0.6931471805599453))
+
+
+@kernel
+def transposed(matrix: Matrix) -> Matrix:
+    """A copy with rows and columns exchanged."""
+    result = np.empty((matrix.shape[1], len(matrix)))
+    for i in range(len(matrix)):
+        for j in range(len(result)):
+            result[j, i] = matrix[i, j]
+    return result
+
+
+@kernel
+def product(left: Matrix, right: Matrix) -> Matrix:
+    """left @ right, as a new matrix."""
+    if left.shape[1] != len(right):
+        raise ValueError("product: left must have a column for each row of right")
+    return matrices.product(left, right)
+
+
+@kernel
+def principal_axes(points: Matrix) -> Matrix:
+    """The eigenvectors of the points' covariance, as orthonormal rows, the widest spread first."""
+    if len(points) == 0:
+        raise ValueError("principal_axes: there are no points")
+    centre, offsets, largest = np.empty(points.shape[1]), np.empty(points.shape), 1e-300
+    vectors.centroid(points, np.arange(len(points)), centre)
+    for i in range(len(points)):
+        vectors.subtract(points[i], centre, offsets[i])
+        for j in range(len(centre)):
+            largest = arithmetic.maximum(largest, abs(offsets[i, j]))
+    for i in range(len(points)):
+        vectors.scale(offsets[i], 1.0 / largest)
+    spreads, found = eigensystem(matrices.product(transposed(offsets), offsets))
+    for k in range(len(spreads)):
+        if not math.isfinite(spreads[k]):
+            raise ValueError("principal_axes: a coordinate is infinite or NaN")
+        spreads[k] = -spreads[k]
+    axes, order = np.empty(found.shape), ranked(spreads)
+    for k in range(len(axes)):
+        vectors.copy(found[order[k]], axes[k])
+    return axes

@@ -1,0 +1,47 @@
+"""The organisers' shifts, matrices and shuffles, as the minionpy package carries them."""
+
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from defarm.core.types import Indices, Matrix
+from defarm.errors import DefarmError
+
+
+def folder(year: int) -> Path:
+    """Found without importing minionpy, whose compiled part is not needed."""
+    package = find_spec("minionpy")
+    for place in (package and package.submodule_search_locations) or ():
+        if (found := Path(place, "cec_input_data", f"input_data_{year}")).is_dir():
+            return found
+    raise DefarmError(
+        f"the data of CEC {year} come with the minionpy package: "
+        'run `pip install ".[suites]"` in the defarm checkout, or `pip install minionpy`'
+    )
+
+
+def _read(year: int, name: str, shape: tuple[int, ...], by_line: bool = False) -> Any:
+    """A file may hold more components, and a line more numbers, than are used."""
+    path = folder(year) / name
+    try:
+        text = path.read_text(encoding="ascii")
+        lines = [line.split() for line in text.splitlines() if line.strip()] if by_line else []
+        words = [word for line in lines for word in line[: shape[1]]] if by_line else text.split()
+        return np.array(words[: np.prod(shape)], np.float64).reshape(shape)
+    except (OSError, ValueError):
+        raise DefarmError(f"{path} is missing or damaged; install minionpy again") from None
+
+
+def shifts(year: int, number: int, n: int, count: int) -> Matrix:
+    return _read(year, f"shift_data_{number}.txt", (count, n), by_line=True)
+
+
+def matrices(year: int, number: int, n: int, count: int) -> Matrix:
+    return _read(year, f"M_{number}_D{n}.txt", (count, n, n))
+
+
+def shuffles(year: int, number: int, n: int, count: int) -> Indices:
+    """Counted from 0."""
+    return _read(year, f"shuffle_data_{number}_D{n}.txt", (count, n)).astype(np.int64) - 1

@@ -1,0 +1,135 @@
+"""A function as a list of small compiled steps, which work on eight points at once.
+
+Each lane holds one point, so a step reads like the formula for a single point, and adds its terms
+in the official code's order. A point's value does not depend on the points beside it.
+
+A formula is written with `Value`s, as in `rastrigin(linear(shifted(x, o), M))`. That only notes
+the steps. `as_objective` then gives each its place in a workspace.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numba import types
+from numpy.typing import ArrayLike
+
+from defarm.core.jit import operator
+from defarm.core.lanes import LANES_ARRAY, WIDTH, as_lanes, store, store_columns
+from defarm.core.objective import Objective, new_objective
+from defarm.core.pointers import Interface
+from defarm.core.structs import pack, struct_type, view_as
+from defarm.core.types import VECTOR, Data, Matrix, Vector
+
+# step(z, out, constants)
+_STEP = Interface(LANES_ARRAY, LANES_ARRAY, VECTOR)
+_call_step = _STEP.call
+# A row of `steps` has the address, then the start and end of z, of out and of the constants.
+_PROGRAM = struct_type(steps=types.int64[:, ::1], constants=VECTOR, workspace=VECTOR)
+
+
+@dataclass(frozen=True, eq=False)
+class Value:
+    """A vector that depends on the point. As it stands, it is the point."""
+
+    size: int
+
+    def __len__(self) -> int:
+        return self.size
+
+    def part(self, start: int, size: int) -> "Value":
+        return _Part(size, self, start)
+
+
+@dataclass(frozen=True, eq=False)
+class _Part(Value):
+    whole: Value
+    start: int
+
+
+@dataclass(frozen=True, eq=False)
+class _Computed(Value):
+    step: Any
+    source: Value
+    constants: Vector
+
+
+@dataclass(frozen=True, eq=False)
+class _Joined(Value):
+    pieces: tuple[Value, ...]
+
+
+def computed(step: Any, z: Value, constants: ArrayLike = (), size: int = 1) -> Value:
+    return _Computed(size, step, z, np.array(constants, np.float64).ravel())
+
+
+def joined(*pieces: Value) -> Value:
+    """One after another. Each must be a new computed or joined Value."""
+    return _Joined(sum(map(len, pieces)), pieces)
+
+
+def plain_step(step: Callable[..., None]) -> Callable[[Value], Value]:
+    """Decorates a step that has no constants, and gives one number."""
+    compiled = operator(step)
+    return lambda z: computed(compiled, z)
+
+
+class _Layout:
+    """The workspace is a stack. Reusing it keeps a composition within the first cache."""
+
+    def __init__(self, point: Value) -> None:
+        self.steps: list[tuple[int, ...]] = []
+        self.constants: list[Vector] = []
+        self._places = {point: 1}  # after the result
+        self._top, self.size = 1 + len(point), len(point) + WIDTH  # it arrives in eights
+        self._constants_end = 0
+
+    def _reserve(self, size: int) -> int:
+        self._top += size
+        self.size = max(self.size, self._top)
+        return self._top - size
+
+    def place(self, value: Value, at: int | None = None) -> int:
+        if at is None and value in self._places:
+            return self._places[value]
+        if at is None and isinstance(value, _Part):
+            return self.place(value.whole) + value.start
+        at = self._reserve(len(value)) if at is None else at
+        if isinstance(value, _Joined):
+            before, start = (self._top, dict(self._places)), at
+            for piece in value.pieces:
+                start = self.place(piece, start) + len(piece)
+            self._top, self._places = before
+        else:
+            assert isinstance(value, _Computed)
+            source, first = self.place(value.source), self._constants_end
+            self._constants_end += len(value.constants)
+            self.constants.append(value.constants)
+            ranges = (source, source + len(value.source), at, at + len(value))
+            self.steps.append((_STEP.address(value.step), *ranges, first, self._constants_end))
+        self._places[value] = at
+        return at
+
+
+@operator
+def _run(points: Matrix, values: Vector, data: Data) -> None:
+    program = view_as(data, _PROGRAM)
+    steps, constants, rows = program.steps, program.constants, as_lanes(program.workspace)
+    for first in range(0, len(points), WIDTH):
+        for j in range(0, points.shape[1], WIDTH):
+            store_columns(points, first, j, rows[1 + j :])
+        for k in range(len(steps)):
+            s = steps[k]
+            _call_step(s[0], (rows[s[1] : s[2]], rows[s[3] : s[4]], constants[s[5] : s[6]]))
+        store(values, first, rows[0])
+
+
+def as_objective(formula: Callable[[Value], Value], dimension: int) -> Objective:
+    point = Value(dimension)
+    layout = _Layout(point)
+    layout.place(formula(point), 0)
+    memory = np.zeros(WIDTH * (layout.size + 1))
+    aligned = memory[-memory.ctypes.data % 64 // 8 :][: WIDTH * layout.size]
+    steps, constants = np.array(layout.steps, np.int64), np.concatenate(layout.constants)
+    return new_objective(_run, pack(_PROGRAM, steps=steps, constants=constants, workspace=aligned))
