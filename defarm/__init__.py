@@ -12,8 +12,9 @@ if TYPE_CHECKING:
     from defarm.analysis.plots import plot
     from defarm.analysis.ranks import rank
     from defarm.analysis.report import report
+    from defarm.analysis.scores import score
     from defarm.analysis.significance import compare
-    from defarm.analysis.tables import table
+    from defarm.analysis.table_command import table
     from defarm.farm.api import submit
     from defarm.job.minimize import minimize
     from defarm.own.algorithm import Run
@@ -38,6 +39,7 @@ __all__ = [
     "plot",
     "rank",
     "report",
+    "score",
     "submit",
     "table",
 ]
@@ -58,8 +60,9 @@ _HOMES = {
     "plot": "analysis.plots",
     "rank": "analysis.ranks",
     "report": "analysis.report",
+    "score": "analysis.scores",
     "submit": "farm.api",
-    "table": "analysis.tables",
+    "table": "analysis.table_command",
 }
 
 

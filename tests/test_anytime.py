@@ -76,7 +76,7 @@ def test_the_export(study, errors, tmp_path):
         texts = Path(description.parent, scenario["path"]).read_text().split("evaluations raw_y\n")
         for run, text in zip(scenario["runs"], texts[1:], strict=True):
             counts, values = np.loadtxt(text.splitlines()).T
-            course = errors[run["instance"]]
+            course = errors[run["seed"]]
             changes = np.flatnonzero(course[1:] != course[:-1]) + 2
             assert counts.tolist() == sorted({1, *changes, 400})
             assert values.tolist() == course[counts.astype(int) - 1].tolist()

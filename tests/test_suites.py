@@ -68,6 +68,11 @@ def test_a_value_does_not_depend_on_the_points_beside_it(name):
     assert np.isfinite(alone[3:]).all() and not np.isfinite(alone[1:3]).any()
 
 
+def test_runs_in_one_local_minimum_tie_as_they_do_in_the_official_code():
+    ends = {trial("jso", "cec2017_f26", 10, seed).best_error for seed in range(6)}
+    assert ends == {300} and trial("jso", "cec2017_f1", 10).best_error == 0
+
+
 def test_a_trial_reports_the_official_value():
     result, theirs = trial("de", "cec2022_f6", 10, budget=500), minionpy.CEC2022Functions(6, 10)
     (value,) = theirs([result.best_x.tolist()])

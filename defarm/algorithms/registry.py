@@ -8,7 +8,7 @@ from defarm.kit.definition import Algorithm
 
 _NOT_DE = ("ea1", "ea2", "mgg", "g3", "rcma")
 # Stored only when they are on, so that results from before they existed still match their jobs.
-_LATER_SWITCHES = {"lshade": ("permanent_terminal_CR", "archive_trials")}
+LATER_SWITCHES = {"lshade": ("permanent_terminal_CR", "archive_trials")}
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,7 @@ class Entry:
 
     def stored(self, values: dict[str, Any]) -> dict[str, Any]:
         """The parameters as results hold them."""
-        later, in_effect = _LATER_SWITCHES.get(self.module, ()), self.algorithm.in_effect(values)
+        later, in_effect = LATER_SWITCHES.get(self.module, ()), self.algorithm.in_effect(values)
         return {key: value for key, value in in_effect.items() if value or key not in later}
 
     @property

@@ -3,51 +3,26 @@
 import json
 import math
 from decimal import Decimal
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from defarm.analysis.agreement import COSTS, Figure, judge, summary
+from defarm.analysis.competition_audit import audit_competitions, competition_grids
 from defarm.analysis.grid import ABSENT, Grid, count, number
 from defarm.analysis.published import departure
 from defarm.analysis.study import Folder, Study, open_study
 from defarm.errors import DefarmError
 from defarm.job.selection import Only
 from defarm.papers import PAPERS, figures_file
+from defarm.papers.competitions import ENTRIES
 from defarm.trial.cell import CELL_KEY
 
-VERDICTS = ("agrees", "better", "worse", "not run", "quoted")
-_COSTS = ("evaluations", "local_searches")
 # Tables in which no error is printed below the target.
 _CUT_OFF = {("noman2005", 1), ("chakraborty2006", 3)}
 # Their printed cut-offs are values, not errors. The jobs give the matching targets.
 _CUT_OFF_BY_VALUE = ("foxholes", "radar", "lennard_jones")
-
-
-class Figure(NamedTuple):
-    mean: float
-    sd: float
-    runs: float
-
-    @classmethod
-    def of(cls, values: Any) -> "Figure":
-        values = pd.Series(values, dtype=float)
-        return cls(values.mean(), values.std(), len(values))
-
-    @property
-    def variance_of_mean(self) -> float:
-        return self.sd**2 / self.runs if self.runs > 0 and not math.isnan(self.sd) else 0.0
-
-
-def judge(measure: str, paper: Figure, ours: Figure) -> str:
-    """The audit's rule. Lower is better, and a NaN mean stands for a target never reached."""
-    a, b = (math.inf if math.isnan(side.mean) else side.mean for side in (paper, ours))
-    agrees = a == b or abs(a - b) <= 3 * math.sqrt(paper.variance_of_mean + ours.variance_of_mean)
-    if measure in _COSTS:
-        agrees |= abs(a - b) <= 0.1 * a < math.inf
-    elif measure == "error":
-        agrees |= max(a, b) < 1e-8 or max(a, b) <= 3 * min(a, b)
-    return "agrees" if agrees else "better" if b < a else "worse"
 
 
 def _failure_rate(successes: float, runs: float) -> Figure:
@@ -68,7 +43,7 @@ def _assess(name: str, row: Any, runs: pd.DataFrame) -> tuple[Figure, int, str]:
     paper, errors = Figure(row.mean, row.sd, row.runs), runs["best_error"]
     own_target = math.isnan(row.target) or row.function in _CUT_OFF_BY_VALUE
     solved = errors <= (runs["target"] if own_target else row.target)
-    measure = row.measure if row.measure in _COSTS else "error"
+    measure = row.measure if row.measure in COSTS else "error"
     if row.measure == "evaluations":
         hits = runs["evaluations_to_target"].astype(float)
         if name.startswith("noman") and row.algorithm != "G3+PCX":  # G3+PCX stopped early
@@ -130,10 +105,14 @@ def _row(name: str, row: Any, runs: pd.DataFrame | None) -> dict[str, Any]:
 
 def audit_study(study: Study) -> pd.DataFrame:
     if not (claim := study.manifest.reproduces):
-        raise DefarmError(
-            f"the job in {study.folder} names no published table; add a line like "
-            'reproduces = { paper = "noman2008", tables = [4] } and submit it again'
-        )
+        if (frame := audit_competitions(study)).empty:
+            known = ", ".join(entry.use for entry in ENTRIES.values() if entry.use)
+            raise DefarmError(
+                f"the job in {study.folder} names no published table; add a line like "
+                'reproduces = { paper = "noman2008", tables = [4] } and submit it again. '
+                f"Nor has it one of {known} on a problem with published results"
+            )
+        return frame
     printed = pd.read_csv(figures_file(claim["paper"]), dtype={"mean": str, "note": str})
     printed = printed[printed["table"].isin(claim["tables"])].fillna({"note": ""})
     printed = printed.assign(printed=printed["mean"], mean=printed["mean"].astype(float))
@@ -150,19 +129,26 @@ def audit_study(study: Study) -> pd.DataFrame:
 
 
 def audit(folder: Folder, *, only: Only = None) -> pd.DataFrame:
-    """One row per printed figure of the tables that the job names: theirs, ours and a verdict."""
+    """One row per published figure: theirs, ours and a verdict.
+
+    folder: a results folder. The figures are those of the tables that its job `reproduces`, or
+        else the competition results of its algorithms.
+    only: a part of the study, such as {"dimension": 10}.
+    """
     study = open_study(folder, only)
     return study.with_caveats(audit_study(study))
 
 
 def _figure(measure: str, mean: float, sd: float, successes: Any, runs: float) -> str:
-    write = count if measure in _COSTS else "{:.6g}".format if measure == "value" else number
+    write = count if measure in COSTS else "{:.6g}".format if measure == "value" else number
     text = ABSENT if np.isnan(mean) else write(mean)
-    text += "" if np.isnan(sd) else f" ± {(count if measure in _COSTS else number)(sd)}"
+    text += "" if np.isnan(sd) else f" ± {(count if measure in COSTS else number)(sd)}"
     return text if pd.isna(successes) else f"{text} ({successes:g}/{runs:g})"
 
 
-def audit_grid(frame: pd.DataFrame) -> Grid:
+def audit_grids(frame: pd.DataFrame) -> list[Grid]:
+    if "entry" in frame:
+        return competition_grids(frame)
     rows = [
         [
             *(str(row.table), row.algorithm, row.function, str(row.dimension)),
@@ -176,14 +162,11 @@ def audit_grid(frame: pd.DataFrame) -> Grid:
         ]
         for row in frame.itertuples()
     ]
-    counts = frame["verdict"].value_counts()
-    summary = ", ".join(f"{counts[verdict]} {verdict}" for verdict in VERDICTS if verdict in counts)
-    summary = summary.replace("agrees", "agree")
     caption = (
-        f"{PAPERS[frame['paper'].iloc[0]]}: {summary}. Figures are mean ± sd "
+        f"{PAPERS[frame['paper'].iloc[0]]}: {summary(frame)}. Figures are mean ± sd "
         "(successes/runs). A cell agrees within three standard errors, 10% (evaluations, local "
         "searches) or a factor of 3 (errors), or if both errors are below 1e-8. Suspect: the "
         "printed figure is implausible in itself; --format csv gives the reason."
     )
     header = ["table", "algorithm", "function", "D", "P", "measure", "paper", "ours", "verdict"]
-    return Grid(caption, header, rows, 6)
+    return [Grid(caption, header, rows, 6)]

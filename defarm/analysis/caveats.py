@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from defarm.papers.protocols import PROTOCOLS, Protocol
 from defarm.store.currency import Currency
 from defarm.store.inventory import Stored, count_among, last_failures
 from defarm.store.manifest import Manifest
@@ -96,6 +97,16 @@ def _outside_the_box(trials: pd.DataFrame) -> Iterator[str]:
         yield f"{some(found)} may evaluate points outside the box, which can be an advantage."
 
 
+def off_protocol(trials: pd.DataFrame, protocol: Protocol) -> Iterator[str]:
+    belongs = trials["function"].isin(protocol.functions) & trials["dimension"].isin(
+        protocol.budgets
+    )
+    distinct = trials.loc[belongs, ["dimension", "settings"]].drop_duplicates()
+    pairs = distinct.itertuples(index=False)
+    if keys := {key for n, text in pairs for key in protocol.departures(n, json.loads(text))}:
+        yield f"the job departs from the protocol of {protocol.title} in {', '.join(sorted(keys))}."
+
+
 def _own_groups(trials: pd.DataFrame) -> list[Stored]:
     groups = trials.groupby([*CELL_KEY, "params", "settings", "source_hash"], observed=True)
     return [Stored(key[:4], key[4], key[5], key[6], s.tolist()) for key, s in groups["seed"]]
@@ -111,13 +122,16 @@ def caveats(
     """Those that hold for any use of these trials."""
     found = [*_incomplete(folder, planned, only_seeds, trials), *_unlike_problems(trials)]
     found += _outside_the_box(trials)
+    found += off_protocol(trials, PROTOCOLS[manifest.protocol]) if manifest.protocol else []
     found += [*_releases(trials), *Currency.of(folder, _own_groups(trials), manifest).warnings()]
     for function in trials.loc[trials["best_error"] < -_ROUNDING, "function"].unique():
         found.append(f"{function} has negative errors: a run has beaten its stated optimum.")
     return found
 
 
-def cut_short(trials: pd.DataFrame, at: float | None = None, target: float = 0.0) -> Iterator[str]:
+def cut_short(
+    trials: pd.DataFrame, at: pd.Series | None = None, target: float = 0.0
+) -> Iterator[str]:
     """For figures that depend on errors down to `target`, after `at` evaluations or at the end."""
     ended = trials["evaluations"] < (np.inf if at is None else at)
     stopped = trials[ended & (trials["stop_reason"] == "target") & (trials["target"] > target)]
@@ -131,7 +145,7 @@ def cut_short(trials: pd.DataFrame, at: float | None = None, target: float = 0.0
         yield (
             f"their budget cut {len(spent):,} of {len(trials):,} runs short, after at most "
             f"{spent['budget'].max():,} evaluations. They count with their last result, which is "
-            f"not that after {at:,.0f}."
+            f"not that after {at.max():,}."
         )
 
 

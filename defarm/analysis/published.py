@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from functools import cache
 from typing import Any
 
-from defarm.algorithms.registry import ALGORITHMS
+from defarm.algorithms.registry import ALGORITHMS, LATER_SWITCHES
 from defarm.job.planning import plan_job
 from defarm.job.reading import read_job
 from defarm.job.templates import template_paths
@@ -25,11 +25,12 @@ def _cells(paper: str, table: int) -> dict[tuple[str, str, int], list[Cell]]:
     return found
 
 
-def _departures(cell: Cell, params: dict[str, Any], settings: dict[str, Any]) -> Iterator[str]:
-    entry = ALGORITHMS.get(params["use"])
-    if not entry or entry.module != ALGORITHMS[cell.params["use"]].module:
+def departures(cell: Cell, params: dict[str, Any], settings: dict[str, Any]) -> Iterator[str]:
+    entry, module = ALGORITHMS.get(params["use"]), ALGORITHMS[cell.params["use"]].module
+    if not entry or entry.module != module:
         yield "algorithm"
-    yield from (key for key in params if key != "use" and params[key] != cell.params.get(key))
+    keys = (key for key in [*params, *LATER_SWITCHES.get(module, ())] if key != "use")
+    yield from (key for key in keys if params.get(key) != cell.params.get(key))
     printed = json.loads(cell.settings_json)
     if settings["bounds"]:
         yield from (key for key in (*_OF_THE_PROBLEM, "repair") if settings[key] != printed[key])
@@ -43,7 +44,7 @@ def departure(paper: str, row: Any, run: Any) -> str | None:
         return None
     if not (cell := next((each for each in cells if each.population == run.population), None)):
         return "population"
-    found = _departures(cell, json.loads(run.params), json.loads(run.settings))
+    found = departures(cell, json.loads(run.params), json.loads(run.settings))
     return next(
         (key for key in found if (key, row.measure) != ("stop_at_target", "evaluations")), None
     )

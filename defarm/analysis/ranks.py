@@ -12,21 +12,22 @@ import pandas as pd
 from scipy import stats
 
 from defarm.analysis import exact
+from defarm.analysis.checkpoints import At
 from defarm.analysis.grid import ABSENT, Best, Grid
 from defarm.analysis.significance import ALPHA, check_alpha, find_baseline, prepare_tests
-from defarm.analysis.study import FLOOR, Folder, Study, check_floor, open_study
+from defarm.analysis.study import FLOOR, Case, Folder, Study, check_floor, open_study
 from defarm.job.selection import Only
 
 _MOST_RANKS_TO_SHUFFLE = 1000  # past this the approximations hold
 
 
-def _ranks_by_problem(study: Study, labels: list[str], floor: float) -> tuple[Any, bool]:
+def ranks_by_problem(cases: list[Case], labels: list[str], floor: float) -> tuple[Any, bool]:
     """A row for each problem that all have run, by their mean over the seeds that all have.
 
     Where populations are swept, the row is the mean of the ranks at each. It says if any was.
     """
     problems: dict[tuple[str, int], list[Any]] = {}
-    for case in study.cases:
+    for case in cases:
         if len(case.runs) == len(labels):
             seeds = reduce(pd.Index.intersection, (runs.index for runs in case.runs.values()))
             if len(seeds):
@@ -94,7 +95,7 @@ def mean_ranks(
     check_alpha(alpha)
     check_floor(floor)
     labels = [label for label in study.algorithms if any(label in c.runs for c in study.cases)]
-    ranks, is_swept = _ranks_by_problem(study, labels, floor)
+    ranks, is_swept = ranks_by_problem(study.cases, labels, floor)
     problems, k = ranks.shape
     means = pd.DataFrame(ranks, columns=labels).mean()
     p = p_holm = difference = np.nan
@@ -119,12 +120,11 @@ def rank(
     *,
     alpha: float = ALPHA,
     floor: float = FLOOR,
-    at: float | None = None,
+    at: At = None,
     only: Only = None,
 ) -> pd.DataFrame:
     """One row per algorithm, best first: its mean rank over the problems, and the tests on it."""
-    study = open_study(folder, only)
-    prepare_tests(study, at, floor)
+    study = prepare_tests(open_study(folder, only), at, floor)
     return study.with_caveats(mean_ranks(study, find_baseline(study, baseline), alpha, floor))
 
 

@@ -9,7 +9,7 @@ from typing import Any
 
 from jinja2 import Environment, StrictUndefined
 
-from defarm.analysis.audit import audit_grid, audit_study
+from defarm.analysis.audit import audit_grids, audit_study
 from defarm.analysis.grid import Best, Grid
 from defarm.analysis.plots import Panel, Plotter
 from defarm.analysis.ranks import mean_ranks, ranks_grid
@@ -75,11 +75,11 @@ def _tables(study: Study) -> dict[str, Grid]:
     return tables
 
 
-def _audit(study: Study) -> Grid | None:
+def _audit(study: Study) -> list[Grid]:
     try:
-        return audit_grid(audit_study(study))
+        return audit_grids(audit_study(study))
     except DefarmError:  # the job names no table, or none of its cells is chosen
-        return None
+        return []
 
 
 def report(

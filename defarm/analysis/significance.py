@@ -10,6 +10,7 @@ import pandas as pd
 from scipy import stats
 
 from defarm.analysis import caveats, exact
+from defarm.analysis.checkpoints import At, at_checkpoint
 from defarm.analysis.grid import ABSENT, Grid, by_case
 from defarm.analysis.study import (
     FLOOR,
@@ -20,11 +21,11 @@ from defarm.analysis.study import (
     open_study,
     power_of_two_near,
 )
-from defarm.analysis.traces import stop_at
 from defarm.errors import DefarmError, choose
 from defarm.job.selection import Only
 
 ALPHA = 0.05
+CORRECTIONS = ("holm", "none")
 _CLUSTERED, _MOST_TO_PERMUTE = 1e-3, 500
 _COLUMNS = (
     "function dimension population algorithm baseline test runs baseline_runs p effect".split()
@@ -139,12 +140,11 @@ def check_alpha(alpha: float) -> None:
         raise DefarmError(f"alpha must lie between 0 and 1; got {alpha}")
 
 
-def prepare_tests(study: Study, at: float | None, floor: float) -> None:
+def prepare_tests(study: Study, at: At, floor: float) -> Study:
+    """The study as it stood at the checkpoint."""
     check_floor(floor)
-    study.warn(
-        *caveats.cut_short(study.trials, at, floor), *caveats.idle_floor(study.trials, floor)
-    )
-    stop_at(study, at)
+    study.warn(*caveats.idle_floor(study.trials, floor))
+    return at_checkpoint(study, at, floor)
 
 
 def _pairs(
@@ -162,10 +162,12 @@ def _pairs(
                 yield key, label, case.runs[baseline], runs, case
 
 
-def _warn_of_few_seeds(study: Study, frame: pd.DataFrame, test: Test, alpha: float) -> None:
+def _warn_of_few_seeds(
+    study: Study, frame: pd.DataFrame, test: Test, alpha: float, is_corrected: bool
+) -> None:
     sizes = zip(frame["baseline_runs"], frame["runs"], strict=True)
     least = np.array([test.least_p(n, m) if n else 1.0 for n, m in sizes])
-    tests = int(frame["p"].notna().sum())
+    tests = int(frame["p"].notna().sum()) if is_corrected else 1
     if len(frame) and least.min() * max(tests, 1) >= alpha:
         over = f", once corrected for {tests:,} tests" if tests > 1 else ""
         study.warn(f"with so few seeds, no difference can be significant at {alpha:g}{over}.")
@@ -174,9 +176,14 @@ def _warn_of_few_seeds(study: Study, frame: pd.DataFrame, test: Test, alpha: flo
 
 
 def against_baseline(
-    study: Study, baseline: str, test: str = "wilcoxon", alpha: float = ALPHA, floor: float = FLOOR
+    study: Study,
+    baseline: str,
+    test: str = "wilcoxon",
+    alpha: float = ALPHA,
+    floor: float = FLOOR,
+    correction: str = "holm",
 ) -> pd.DataFrame:
-    test = choose("test", test, TESTS)
+    test, correction = choose("test", test, TESTS), choose("correction", correction, CORRECTIONS)
     check_alpha(alpha)
     check_floor(floor)
     rows = []
@@ -194,9 +201,13 @@ def against_baseline(
         frame["p"].to_numpy(), frame.pop("exact").to_numpy(float), alpha
     )
     frame.insert(_COLUMNS.index("p") + 1, "p_holm", p_holm)
+    is_corrected = correction == "holm"
     direction = np.where(frame["effect"] > 0, "+", "-")
-    verdicts = pd.Series(np.where(frame["p_holm"] < alpha, direction, "="), dtype=object)
-    _warn_of_few_seeds(study, frame, TESTS[test], alpha)
+    verdicts = pd.Series(
+        np.where(frame["p_holm" if is_corrected else "p"] < alpha, direction, "="), dtype=object
+    )
+    _warn_of_few_seeds(study, frame, TESTS[test], alpha, is_corrected)
+    frame.attrs["correction"] = correction
     frame.attrs["floor"] = floor if any(case.measure == "error" for case in study.cases) else 0
     return frame.assign(verdict=verdicts.mask(frame["p"].isna()))
 
@@ -208,17 +219,23 @@ def compare(
     test: str = "wilcoxon",
     alpha: float = ALPHA,
     floor: float = FLOOR,
-    at: float | None = None,
+    at: At = None,
     only: Only = None,
+    correction: str = "holm",
 ) -> pd.DataFrame:
     """One row per case and rival: p, Holm's p, effect, and "+" where the rival is better.
 
+    folder: a results folder.
     baseline: a label; the job's first by default.
     test: "wilcoxon" or "ttest", paired by seed; "ranksum" or "welch", unpaired.
+    alpha: the significance level.
+    floor: errors below it tie.
+    at: for results before the end: 5000 evaluations, or "10%" of the budget.
+    only: a part of the study, such as {"dimension": [10, 30]}.
+    correction: "holm" judges by Holm's p, over all the rows; "none" by each row's own p.
     """
-    study = open_study(folder, only)
-    prepare_tests(study, at, floor)
-    tests = against_baseline(study, find_baseline(study, baseline), test, alpha, floor)
+    study = prepare_tests(open_study(folder, only), at, floor)
+    tests = against_baseline(study, find_baseline(study, baseline), test, alpha, floor, correction)
     return study.with_caveats(tests)
 
 
@@ -226,29 +243,36 @@ def tally(verdicts: pd.Series) -> str:
     return "/".join(str((verdicts == verdict).sum()) for verdict in "+=-")
 
 
+def describe_tests(frame: pd.DataFrame, alpha: float, correction: str) -> str:
+    test, tests = TESTS[frame["test"].iloc[0]], int(frame["p"].notna().sum())
+    pairing = ", paired by seed," if test.paired else ""
+    corrected = f"p is Holm-corrected over {tests} test{'s' * (tests != 1)}"
+    return (
+        f"{test.title}{pairing} against {frame['baseline'].iloc[0]}: "
+        f"+ better, - worse, = no significant difference at {alpha:g}. "
+        f"{corrected if correction == 'holm' else 'p is not corrected for the number of tests'}."
+    )
+
+
 def comparison_grid(frame: pd.DataFrame, alpha: float = ALPHA) -> Grid:
     if frame.empty:
         return Grid("No other algorithm has results beside the baseline's.", ["function"], [], 1)
-    rivals = frame["algorithm"].unique().tolist()
+    rivals, correction = frame["algorithm"].unique().tolist(), frame.attrs["correction"]
 
     def cell(row: Any) -> str:
         runs = f"{row.runs}" + (f" vs {row.baseline_runs}" if row.runs != row.baseline_runs else "")
         if np.isnan(row.p):
             return f"too few runs, n {runs}"
-        return f"p {row.p_holm:.2g}, effect {row.effect:+.2f}, n {runs}  {row.verdict}"
+        p = row.p_holm if correction == "holm" else row.p
+        return f"p {p:.2g}, effect {row.effect:+.2f}, n {runs}  {row.verdict}"
 
     header, rows = by_case(
         frame, lambda case: [[cell(case.loc[a]) if a in case.index else ABSENT for a in rivals]]
     )
     tallies = [tally(frame.loc[frame["algorithm"] == a, "verdict"]) for a in rivals]
     rows.append(["+/=/-", *[""] * (len(header) - 1), *tallies])
-    test, tests = TESTS[frame["test"].iloc[0]], int(frame["p"].notna().sum())
-    pairing = ", paired by seed," if test.paired else ""
-    caption = (
-        f"{test.title}{pairing} against {frame['baseline'].iloc[0]}: "
-        f"+ better, - worse, = no significant difference at {alpha:g}. p is Holm-corrected over "
-        f"{tests} tests; the effect is {test.effect}."
-    )
+    effect = TESTS[frame["test"].iloc[0]].effect
+    caption = f"{describe_tests(frame, alpha, correction)} The effect is {effect}."
     if floor := frame.attrs["floor"]:
         caption += f" Errors below {floor:g} tie."
     return Grid(caption, [*header, *rivals], rows, len(header))

@@ -13,6 +13,7 @@ import pandas as pd
 from defarm.analysis.caveats import caveats
 from defarm.errors import DefarmError
 from defarm.job.selection import Only, all_seeds, resolve
+from defarm.papers.protocols import FLOOR as FLOOR
 from defarm.problems.precision import slack
 from defarm.store.manifest import read_manifest
 from defarm.store.mixtures import each_once
@@ -21,7 +22,6 @@ from defarm.store.schema import TRIALS
 from defarm.trial.cell import CELL_KEY
 
 Folder = str | os.PathLike[str]
-FLOOR = 1e-8  # errors below it tie
 
 _UNUSED = ("best_x", "init_digest", "host")
 
@@ -90,6 +90,7 @@ class Study:
         self.is_told = False  # whether caveats go to stderr as they are found
         # Styles follow the place in the whole study, so that --only does not change them.
         self.all_algorithms = list(dict.fromkeys(cell[0] for cell in cells))
+        self.all_functions = list(dict.fromkeys(cell[1] for cell in cells))
         self.algorithms = list(dict.fromkeys(cell[0] for cell in self._cells))
         self.swept: set[tuple[str, str, int]] = set()  # who has several populations, and where
         self.cases = list(self._cases())

@@ -6,20 +6,18 @@ import numpy as np
 import pandas as pd
 
 from defarm.analysis import caveats
+from defarm.analysis.checkpoints import At, at_checkpoints, read_checkpoints
 from defarm.analysis.grid import ABSENT, Best, Grid, by_case, count, number
 from defarm.analysis.study import (
     FLOOR,
     Case,
-    Folder,
     Study,
     check_floor,
-    open_study,
     power_of_two_near,
     reachable,
 )
-from defarm.analysis.traces import evaluations_to, stop_at
+from defarm.analysis.traces import evaluations_to
 from defarm.errors import DefarmError, choose
-from defarm.job.selection import Only
 
 MEASURES = ("error", "evaluations", "local-searches")
 STATISTICS = ("mean", "median", "best", "worst")
@@ -78,29 +76,19 @@ def _case_rows(
     return rows
 
 
-def tabulate(
+def summarise(
+    whole: Study,
     study: Study,
     measure: str = "error",
-    at: float | None = None,
     target: float | None = None,
     average: str = "successes",
     floor: float = FLOOR,
 ) -> pd.DataFrame:
-    measure = choose("measure", measure.replace("_", "-"), MEASURES)
-    average = choose("average", average, AVERAGES)
-    check_floor(floor)
-    if at is not None and measure != "error":
-        raise DefarmError("--at goes with the error table only")
+    """`study` is the whole one, or that at a checkpoint."""
     if target is not None and not 0 <= target < np.inf:
         raise DefarmError(f"the target must be an error from 0 up; got {target}")
-    trials, rivals = study.trials, {case.title: set(case.runs) for case in study.cases}
-    aims = trials["target"] if target is None else target
-    study.warn(*caveats.rounded_optima(trials, aims))
-    if measure == "error" or target is not None:
-        study.warn(*caveats.cut_short(trials, at, 0.0 if measure == "error" else aims))
-    if measure == "error" and floor != FLOOR:
-        study.warn(*caveats.idle_floor(trials, floor))
-    stop_at(study, at)
+    trials, rivals = whole.trials, {case.title: set(case.runs) for case in whole.cases}
+    study.warn(*caveats.rounded_optima(trials, trials["target"] if target is None else target))
     hits = None if measure == "error" else evaluations_to(study, target)
 
     rows: list[dict[str, Any]] = []
@@ -120,27 +108,36 @@ def tabulate(
     return frame
 
 
-def table(
-    folder: Folder,
+def tabulate(
+    study: Study,
     measure: str = "error",
-    *,
-    at: float | None = None,
+    at: At = None,
     target: float | None = None,
     average: str = "successes",
     floor: float = FLOOR,
-    only: Only = None,
 ) -> pd.DataFrame:
-    """One row per case and algorithm: runs, successes, mean, sd, median, best and worst.
+    """With several checkpoints, the column "at" tells them apart."""
+    measure = choose("measure", measure.replace("_", "-"), MEASURES)
+    average = choose("average", average, AVERAGES)
+    check_floor(floor)
+    if measure != "error":
+        if at is not None:
+            raise DefarmError("--at goes with the error table only")
+        if target is not None:
+            study.warn(*caveats.cut_short(study.trials, None, target))
+        return summarise(study, study, measure, target, average, floor)
+    if floor != FLOOR:
+        study.warn(*caveats.idle_floor(study.trials, floor))
+    frames = {
+        checkpoint: summarise(study, view, measure, target, average, floor)
+        for checkpoint, view in at_checkpoints(study, at, 0.0)
+    }
+    if len(frames) == 1:
+        return frames.popitem()[1]
+    return pd.concat(frames, names=["at"]).reset_index("at").reset_index(drop=True)
 
-    measure: "error" (at the end, or after `at` evaluations), "evaluations" or "local-searches".
-    target: the error that counts as success, if not the job's.
-    average: for evaluations: "successes", "budget" (failures count as the budget) or "ert".
-    """
-    study = open_study(folder, only)
-    return study.with_caveats(tabulate(study, measure, at, target, average, floor))
 
-
-def _caption(frame: pd.DataFrame, shown: str, at: float | None, floor: float) -> str:
+def _caption(frame: pd.DataFrame, shown: str, when: str, floor: float) -> str:
     targets = sorted(frame["target"].dropna().unique())
     aim = (
         f"error at most {targets[0]:g}"
@@ -158,7 +155,6 @@ def _caption(frame: pd.DataFrame, shown: str, at: float | None, floor: float) ->
             " With no known optimum there is no target." if frame["target"].isna().any() else ""
         )
         return f"Evaluations to the target, {how}; {counts}.{unknown}"
-    when = "at the end" if at is None else f"after {at:,.0f} evaluations"
     caption = f"{'Error' if targets else 'Best value'} {when}, {shown}; {counts}."
     if names := frame.loc[frame["measure"] == "value", "function"].unique().tolist():
         caption += f" No known optimum, so values and not errors: {', '.join(names)}."
@@ -181,7 +177,7 @@ def table_grid(
     frame: pd.DataFrame,
     algorithms: list[str],
     statistic: str = "mean",
-    at: float | None = None,
+    when: str = "at the end",
     floor: float = FLOOR,
 ) -> Grid:
     statistic = choose("statistic", statistic, [*STATISTICS, "all"])
@@ -196,5 +192,23 @@ def table_grid(
         ]
 
     header, rows = by_case(frame, cells, extra=len(shown) > 1)
-    caption = _caption(frame, ", ".join(shown).replace("mean", "mean ± sd"), at, floor)
+    caption = _caption(frame, ", ".join(shown).replace("mean", "mean ± sd"), when, floor)
     return Grid(caption, [*header, *algorithms], rows, len(header))
+
+
+def table_grids(
+    frame: pd.DataFrame, algorithms: list[str], statistic: str, at: At, floor: float
+) -> list[Grid]:
+    """One for each checkpoint."""
+    if not (checkpoints := read_checkpoints(at)):
+        return [table_grid(frame, algorithms, statistic, floor=floor)]
+    return [
+        table_grid(
+            frame[frame["at"] == str(each)] if "at" in frame else frame,
+            algorithms,
+            statistic,
+            each.in_words,
+            floor,
+        )
+        for each in checkpoints
+    ]

@@ -85,22 +85,6 @@ def each_course(study: Study, trials: pd.DataFrame | None = None) -> Iterator[tu
         study.warn(f"{len(left):,} runs have lost their traces. Figures over time leave them out.")
 
 
-def stop_at(study: Study, at: int | float | None) -> None:
-    """Makes the study's scores those after this many evaluations."""
-    if at is None:
-        return
-    if not 1 <= at < 2**63:
-        raise DefarmError(f"--at must be a number of evaluations from 1 up; got {at}")
-    scores = pd.Series(
-        {n: float(scores_at(x, y, at)) for n, x, y in each_course(study)}, dtype=float
-    )
-    if early := int(scores.isna().sum()):
-        study.warn(f"{early:,} runs have no generation that ends by then, and are left out.")
-    study.rescore(scores)
-    if not study.cases:
-        raise DefarmError(f"no run has a stored result after {at:g} evaluations")
-
-
 def evaluations_to(study: Study, target: float | None) -> pd.Series:
     """By trial_id; NaN where it was missed. A run whose course is needed and lost is left out."""
     trials = study.trials

@@ -7,6 +7,16 @@ from typer import Option
 
 from defarm.cli.options import At, Baseline, Floor, Folder, Format, Only
 
+_TEST = Option(
+    metavar="NAME", help="wilcoxon (the default) or ttest, paired by seed; ranksum or welch."
+)
+_CORRECTION = Option(metavar="NAME", help="holm (the default), or none to judge each test alone.")
+_ALPHA = Option(metavar="LEVEL", help="The significance level, by default 0.05.")
+Published = Annotated[
+    list[str] | None,
+    Option(metavar="NAME,NAME", help="Published entries to quote, such as EBOwithCMAR, or all."),
+]
+
 
 def table(
     folder: Folder,
@@ -30,30 +40,39 @@ def table(
         ),
     ] = "successes",
     floor: Floor = 1e-8,
+    baseline: Annotated[
+        str | None, Option(metavar="LABEL", help="Mark each mean +, = or - against this algorithm.")
+    ] = None,
+    test: Annotated[str | None, _TEST] = None,
+    correction: Annotated[str | None, _CORRECTION] = None,
+    alpha: Annotated[float | None, _ALPHA] = None,
+    published: Published = None,
     form: Format = "text",
     only: Only = None,
 ) -> None:
     """Print errors, evaluations or local searches.
 
-    Example: defarm table results/scalability --measure evaluations --average ert --format latex
-    """
-    from defarm.analysis.grid import render
-    from defarm.analysis.study import open_study
-    from defarm.analysis.tables import table_grid, tabulate
+    With --baseline it is the table that papers print: means with their tests, and at the foot the
+    tallies and mean ranks.
 
-    study = open_study(folder, only)
-    frame = tabulate(study, measure, at, target, average, floor)
-    grid = table_grid(frame, study.algorithms, statistic, at, floor)
-    print(render(form, frame, grid, warnings=study.caveats))
+    Example: defarm table results/cec2026 --baseline lsrtde --format latex
+    """
+    from defarm.analysis.paper_table import Comparison
+    from defarm.analysis.rendering import render
+    from defarm.analysis.study import open_study
+    from defarm.analysis.table_command import make_table
+
+    study, how = open_study(folder, only), Comparison(baseline, test, correction, alpha, published)
+    frame, grids = make_table(study, how, measure, statistic, at, target, average, floor)
+    print(render(form, frame, *grids, warnings=study.caveats))
 
 
 def compare(
     folder: Folder,
     baseline: Baseline = None,
-    test: Annotated[
-        str, Option(metavar="NAME", help="wilcoxon or ttest (paired by seed); ranksum or welch.")
-    ] = "wilcoxon",
-    alpha: Annotated[float, Option(metavar="LEVEL", help="The significance level.")] = 0.05,
+    test: Annotated[str, _TEST] = "wilcoxon",
+    correction: Annotated[str, _CORRECTION] = "holm",
+    alpha: Annotated[float, _ALPHA] = 0.05,
     floor: Floor = 1e-8,
     at: At = None,
     ranks: Annotated[bool, Option("--ranks", help="Print only the ranks across problems.")] = False,
@@ -64,8 +83,8 @@ def compare(
 
     Example: defarm compare results/scalability --baseline DE
     """
-    from defarm.analysis.grid import render
     from defarm.analysis.ranks import mean_ranks, ranks_grid
+    from defarm.analysis.rendering import render
     from defarm.analysis.significance import (
         against_baseline,
         comparison_grid,
@@ -76,10 +95,10 @@ def compare(
 
     study = open_study(folder, only)
     baseline = find_baseline(study, baseline)
-    prepare_tests(study, at, floor)
+    study = prepare_tests(study, at, floor)
     frames, grids = [], []
     if not ranks:
-        frames.append(against_baseline(study, baseline, test, alpha, floor))
+        frames.append(against_baseline(study, baseline, test, alpha, floor, correction))
         grids.append(comparison_grid(frames[-1], alpha))
     if ranks or form.lower() not in ("csv", "json"):  # those hold one table
         frames.append(mean_ranks(study, baseline, alpha, floor))
@@ -157,31 +176,56 @@ def report(
 
 
 def audit(folder: Folder, form: Format = "text", only: Only = None) -> None:
-    """Set the results beside the published table that the job names.
+    """Set the results beside the table that the job names, or the competition results.
 
     Example: defarm audit results/scalability --only dimension=10
     """
     from defarm.analysis.audit import audit as check
-    from defarm.analysis.audit import audit_grid
-    from defarm.analysis.grid import render
+    from defarm.analysis.audit import audit_grids
+    from defarm.analysis.rendering import render
 
     frame = check(folder, only=only)
-    print(render(form, frame, audit_grid(frame), warnings=frame.attrs["warnings"]))
+    print(render(form, frame, *audit_grids(frame), warnings=frame.attrs["warnings"]))
 
 
 def export(
     folder: Folder,
-    form: Annotated[str, Option("--format", metavar="FORMAT", help="ioh: IOHprofiler's.")] = "ioh",
-    out: Annotated[Path | None, Option(metavar="FOLDER", help="By default, DIR/ioh.")] = None,
+    form: Annotated[str, Option("--format", metavar="FORMAT", help="ioh or cec.")] = "ioh",
+    out: Annotated[Path | None, Option(metavar="FOLDER", help="By default, DIR/FORMAT.")] = None,
+    protocol: Annotated[
+        str | None, Option(metavar="NAME", help="For cec: whose files, if not the job's protocol.")
+    ] = None,
     only: Only = None,
 ) -> None:
-    """Write the traces for IOHanalyzer and iohinspector.
+    """Write the traces for IOHanalyzer and iohinspector, or a CEC competition's result files.
 
     Example: defarm export results/scalability --format ioh
     """
     from defarm.analysis.export import export as write_export
 
-    print(write_export(folder, out, format=form, only=only))
+    print(write_export(folder, out, format=form, protocol=protocol, only=only))
 
 
-COMMANDS = (table, compare, plot, report, audit, export)
+def score(
+    folder: Folder,
+    rule: Annotated[
+        str | None,
+        Option(metavar="NAME", help="cec2017, cec2022 or cec2026. By default, the job's protocol."),
+    ] = None,
+    published: Published = None,
+    form: Format = "text",
+    only: Only = None,
+) -> None:
+    """Rank the algorithms by a competition's own score.
+
+    Example: defarm score results/cec2026
+    """
+    from defarm.analysis.rendering import render
+    from defarm.analysis.scores import score as compute
+    from defarm.analysis.scores import score_grid
+
+    frame = compute(folder, rule, published=published, only=only)
+    print(render(form, frame, score_grid(frame), warnings=frame.attrs["warnings"]))
+
+
+COMMANDS = (table, compare, score, plot, report, audit, export)

@@ -28,7 +28,12 @@ Format = Annotated[
     str, Option("--format", metavar="FORMAT", help="text, markdown, latex, csv or json.")
 ]
 At = Annotated[
-    float | None, Option(metavar="N", help="Use the results after N evaluations, not at the end.")
+    list[str] | None,
+    Option(
+        metavar="N",
+        help="Use the results after N evaluations, or a share of the budget such as 10%. "
+        "A table takes several: 1%,10%,5000.",
+    ),
 ]
 Floor = Annotated[float, Option(metavar="ERROR", help="Errors below this tie.")]
 Baseline = Annotated[

@@ -46,6 +46,7 @@ def _manifest(review: Review) -> Manifest:
         Path(job.source.name).name, document, [], job.seeds, cells, job.reproduces, versions()
     )
     manifest.own_code, manifest.replacing = dataclasses.asdict(review.submitted), review.replacing
+    manifest.protocol = job.protocol
     manifest.set_job_folder(job.source.folder, review.folder)
     return manifest
 

@@ -24,6 +24,7 @@ from defarm.own.imports import is_reference
 _ELSEWHERE = dict.fromkeys(Problems.model_fields, "in a [[problems]] block") | dict.fromkeys(
     TrialSettings.model_fields, "at the top of the file, before any [table], or in [[problems]]"
 )
+_ELSEWHERE["protocol"] = "at the top of the file, before any [table]"
 
 # Any other key reaches an algorithm that takes **parameters. Job files rely on that: add none.
 _RESERVED = (

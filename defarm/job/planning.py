@@ -21,17 +21,19 @@ from defarm.job.functions import (
 )
 from defarm.job.keys import Problems, Reproduces, TrialSettings, as_list
 from defarm.job.labels import Label, count_labels, read_labels
+from defarm.job.protocols import CHOICES, protocol_name, under_protocol
 from defarm.job.reading import JobSource
 from defarm.job.validation import checked, with_known_keys, within
 from defarm.own.finding import OwnCode
 from defarm.own.imports import is_reference
 from defarm.papers import check_tables
+from defarm.papers.protocols import PROTOCOLS, Protocol
 from defarm.problems.registry import function_names
 from defarm.trial.cell import Cell, Needs, Plan, Settings, count_trials
 
 _SECTIONS = ("algorithms", "problems", "reproduces")
 _IN_A_BLOCK = dict.fromkeys(Problems.model_fields, "in a [[problems]] block")
-_AT_THE_TOP = dict.fromkeys(_SECTIONS, "at the top of the file, before any [table]")
+_AT_THE_TOP = dict.fromkeys([*_SECTIONS, "protocol"], "at the top of the file, before any [table]")
 
 
 @dataclass(frozen=True)
@@ -40,6 +42,7 @@ class Job:
     seeds: int | list[int] | None  # in place of the job's own
     plan: Plan
     reproduces: dict[str, Any] | None
+    protocol: str | None
 
 
 def _population(label: Label, written: int | str, dimension: int, budget: int) -> int:
@@ -188,36 +191,54 @@ def _reproduces(table: Any) -> dict[str, Any]:
     return {"paper": check_tables(claim.paper, claim.tables), "tables": claim.tables}
 
 
+def _top_table(document: Any) -> dict[str, Any]:
+    has_protocol = any(str(key).strip().lower() == "protocol" for key in document)
+    known = [*_SECTIONS, "protocol", *TrialSettings.model_fields, *CHOICES * has_protocol]
+    top = with_known_keys(document, known, _IN_A_BLOCK)
+    checked(TrialSettings, {key: top[key] for key in top if key in TrialSettings.model_fields})
+    return top
+
+
+def _blocks(
+    written: list[Any], top: dict[str, Any], override: dict[str, Any], protocol: Protocol | None
+) -> Iterator[tuple[str, Problems]]:
+    """Each with its place in the job, for messages."""
+    places = {f"problems[{number}]": table for number, table in enumerate(written, 1)}
+    for place, table in (places or ({"protocol": {}} if protocol else {})).items():
+        with within(place):
+            given = with_known_keys(table, Problems.model_fields, _AT_THE_TOP)
+            for each in under_protocol(protocol, top | given) if protocol else [top | given]:
+                block = checked(Problems, each)
+                if block.instances and "seeds" not in each:
+                    each = each | {"seeds": len(block.instances)}
+                if override or block.instances:
+                    block = checked(Problems, each | override)
+                for dimension in block.dimensions or ():  # before sweeps are spelled out
+                    _budget(block.budget, dimension)
+                yield place, block
+
+
 def plan_job(source: JobSource, seeds: int | Sequence[int] | None = None) -> Job:
     override = {} if seeds is None else {"seeds": plain(seeds)}
     checked(TrialSettings, override)
     with within(source.name), OwnCode(source.folder) as own_code:
-        known_keys = [*_SECTIONS, *TrialSettings.model_fields]
-        top = with_known_keys(plain(source.document), known_keys, _IN_A_BLOCK)
+        top = _top_table(plain(source.document))
         algorithms, blocks, claim = (top.pop(section, []) for section in _SECTIONS)
-        checked(TrialSettings, top)
+        protocol = protocol_name(top.pop("protocol", None))
         with within("reproduces"):
             reproduces = _reproduces(claim) if claim != [] else None
-        tables = []
-        for number, table in enumerate(as_list(blocks), 1):
-            with within(f"problems[{number}]"):
-                given = with_known_keys(table, Problems.model_fields, _AT_THE_TOP)
-                instances = checked(Problems, given).instances
-                each_once = {"seeds": len(instances)} if instances else {}
-                tables.append(checked(Problems, each_once | top | given | override))
-                for dimension in tables[-1].dimensions or ():  # before sweeps are spelled out
-                    _budget(tables[-1].budget, dimension)
-        _check_size(count_labels(algorithms), tables)
+        tables = list(_blocks(as_list(blocks), top, override, PROTOCOLS.get(protocol or "")))
+        _check_size(count_labels(algorithms), [block for _, block in tables])
         labels = read_labels(algorithms, own_code)
         if not tables:
-            raise DefarmError("the job has no [[problems]] block")
+            raise DefarmError("the job has no [[problems]] block, and no protocol")
 
         plan: Plan = {}
         known: dict[Any, Cell] = {}
         names: dict[Any, str] = {}
-        for number, block in enumerate(tables, 1):
-            with within(f"problems[{number}]"):
+        for place, block in tables:
+            with within(place):
                 for cell in _block_cells(block, labels, own_code, names, len(plan)):
                     _add(plan, known, cell, block.seeds)
         _check_trials(count_trials(plan))
-    return Job(source, override.get("seeds"), plan, reproduces)
+    return Job(source, override.get("seeds"), plan, reproduces, protocol)

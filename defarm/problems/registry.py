@@ -203,3 +203,9 @@ def find_problem(name: str) -> Problem:
     opener = each_time(partial(_transformed, name))
     dimensions = range(plain.dimensions.start, most + 1)
     return replace(plain.problem(), open=opener, dimensions=dimensions, needs_bounds=False)
+
+
+def has_random_instances(name: str) -> bool:
+    """Whether each seed meets another landscape."""
+    base, is_transformed, _ = name.partition("+")
+    return bool((is_transformed and base in CLASSIC) or re.fullmatch(r"peaks(_\d+)?", name))

@@ -19,6 +19,7 @@ from defarm.own.currency import Submitted
 from defarm.own.digests import digest_of
 from defarm.own.record import Record
 from defarm.papers import check_tables
+from defarm.papers.protocols import PROTOCOLS
 from defarm.store.files import write_whole
 from defarm.store.schema import FORMAT_VERSION
 
@@ -44,6 +45,7 @@ class Manifest:
         ""  # see set_job_folder
     )
     replacing: list[str] = field(default_factory=list)  # selections that are being run anew
+    protocol: str | None = None
 
     @staticmethod
     def cells_of(planned: Mapping[tuple[Any, ...], Sequence[int]]) -> list[Any]:
@@ -108,6 +110,8 @@ def _checked(content: dict[str, Any]) -> Manifest:
             "paper": check_tables(manifest.reproduces["paper"], tables),
             "tables": tables,
         }
+    if manifest.protocol not in (None, *PROTOCOLS):
+        raise ValueError
     if manifest.own_code:
         submitted = _checker(Submitted).validate_python(manifest.own_code)
         for records in (submitted.latest, submitted.adopted):

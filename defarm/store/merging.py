@@ -127,6 +127,7 @@ def _joined_manifest(inputs: list[_Input], out: Path) -> Manifest:
         inputs[0].manifest,
         cells=Manifest.cells_of(planned),
         reproduces=next(filter(None, claims), None),
+        protocol=next(filter(None, (each.manifest.protocol for each in inputs)), None),
         own_code=submitted,
         replacing=[],
     )

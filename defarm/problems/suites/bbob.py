@@ -144,7 +144,8 @@ _FUNCTIONS: dict[int, Callable[[_Drawn], Value]] = {
 
 @lru_cache(maxsize=32)
 def _objective(number: int, instance: int, dimension: int) -> Objective:
-    return as_objective(lambda x: _FUNCTIONS[number](_Drawn(x, number, instance)), dimension)
+    bias = bbob_random.bias(number, instance)
+    return as_objective(lambda x: _FUNCTIONS[number](_Drawn(x, number, instance)), dimension, bias)
 
 
 def _problem(number: int) -> Problem:

@@ -100,9 +100,13 @@ def _function(year: int, number: int, x: Value) -> Value:
     return computed(_blend, joined(*pairs), constants)
 
 
+def _bias(year: int, number: int) -> float:
+    return float(BIASES_2022[number - 1] if year == 2022 else 100 * number)
+
+
 @lru_cache(maxsize=256)
 def _objective(year: int, number: int, dimension: int) -> Objective:
-    return as_objective(partial(_function, year, number), dimension)
+    return as_objective(partial(_function, year, number), dimension, _bias(year, number))
 
 
 def _dimensions(year: int, number: int) -> tuple[int, ...]:
@@ -119,7 +123,7 @@ def _problem(year: int, number: int) -> Problem:
         f"CEC {year}",
         each_time(lambda instance: _objective(year, number, instance.dimension)),
         (-100, 100),
-        bias=float(BIASES_2022[number - 1] if year == 2022 else 100 * number),
+        bias=_bias(year, number),
         dimensions=_dimensions(year, number),
         require=partial(cec_data.folder, year),
     )

@@ -26,7 +26,9 @@ from defarm.core.types import VECTOR, Data, Matrix, Vector
 _STEP = Interface(LANES_ARRAY, LANES_ARRAY, VECTOR)
 _call_step = _STEP.call
 # A row of `steps` has the address, then the start and end of z, of out and of the constants.
-_PROGRAM = struct_type(steps=types.int64[:, ::1], constants=VECTOR, workspace=VECTOR)
+_PROGRAM = struct_type(
+    steps=types.int64[:, ::1], constants=VECTOR, workspace=VECTOR, bias=types.float64
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,14 +124,19 @@ def _run(points: Matrix, values: Vector, data: Data) -> None:
         for k in range(len(steps)):
             s = steps[k]
             _call_step(s[0], (rows[s[1] : s[2]], rows[s[3] : s[4]], constants[s[5] : s[6]]))
-        store(values, first, rows[0])
+        store(values, first, (rows[0] + program.bias) - program.bias)
 
 
-def as_objective(formula: Callable[[Value], Value], dimension: int) -> Objective:
+def as_objective(formula: Callable[[Value], Value], dimension: int, bias: float) -> Objective:
+    """Its values are rounded as if the bias had been added, so they tie where the official ones do.
+
+    Otherwise runs that end in one local minimum would be told apart by rounding noise.
+    """
     point = Value(dimension)
     layout = _Layout(point)
     layout.place(formula(point), 0)
     memory = np.zeros(WIDTH * (layout.size + 1))
     aligned = memory[-memory.ctypes.data % 64 // 8 :][: WIDTH * layout.size]
     steps, constants = np.array(layout.steps, np.int64), np.concatenate(layout.constants)
-    return new_objective(_run, pack(_PROGRAM, steps=steps, constants=constants, workspace=aligned))
+    data = pack(_PROGRAM, steps=steps, constants=constants, workspace=aligned, bias=bias)
+    return new_objective(_run, data)

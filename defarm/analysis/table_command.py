@@ -1,0 +1,67 @@
+"""`defarm table`: the plain table, or the one with tests."""
+
+import pandas as pd
+
+from defarm.analysis.checkpoints import At
+from defarm.analysis.grid import Grid
+from defarm.analysis.paper_table import Comparison, compare_in_one_table, paper_grids
+from defarm.analysis.quoting import Names
+from defarm.analysis.study import FLOOR, Folder, Study, open_study
+from defarm.analysis.tables import table_grids, tabulate
+from defarm.errors import DefarmError
+from defarm.job.selection import Only
+
+
+def make_table(
+    study: Study,
+    how: Comparison,
+    measure: str,
+    statistic: str,
+    at: At,
+    target: float | None,
+    average: str,
+    floor: float,
+) -> tuple[pd.DataFrame, list[Grid]]:
+    if not how.is_asked_for:
+        frame = tabulate(study, measure, at, target, average, floor)
+        return frame, table_grids(frame, study.algorithms, statistic, at, floor)
+    if (measure.lower(), statistic.lower()) != ("error", "mean"):
+        raise DefarmError("the table with tests is of mean errors; drop --measure and --statistic")
+    frame = compare_in_one_table(study, how, at, target, floor)
+    return frame, paper_grids(frame, study.algorithms, how.level, floor)
+
+
+def table(
+    folder: Folder,
+    measure: str = "error",
+    *,
+    at: At = None,
+    target: float | None = None,
+    average: str = "successes",
+    floor: float = FLOOR,
+    only: Only = None,
+    baseline: str | None = None,
+    test: str | None = None,
+    correction: str | None = None,
+    alpha: float | None = None,
+    published: Names = None,
+) -> pd.DataFrame:
+    """One row per case and algorithm: runs, successes, mean, sd, median, best and worst.
+
+    folder: a results folder.
+    measure: "error", "evaluations" or "local-searches".
+    at: for errors before the end: 5000 evaluations, "10%" of the budget, or a list of such.
+    target: the error that counts as success, if not the job's.
+    average: for evaluations: "successes", "budget" (failures count as the budget) or "ert".
+    floor: errors below it tie.
+    only: a part of the study, such as {"dimension": [10, 30]}.
+
+    Any of the following adds each row's test and mean rank, and counts errors below the floor as 0.
+
+    baseline: the label to test against; the job's first by default.
+    test, correction, alpha: as for `compare`.
+    published: entries to quote beside the results, such as ["EBOwithCMAR"], or "all".
+    """
+    study, how = open_study(folder, only), Comparison(baseline, test, correction, alpha, published)
+    frame, _ = make_table(study, how, measure, "mean", at, target, average, floor)
+    return study.with_caveats(frame)

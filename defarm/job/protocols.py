@@ -1,0 +1,45 @@
+"""`protocol = "..."`: a competition's settings, as the defaults of a job's problem blocks."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from defarm.errors import DefarmError, choose
+from defarm.job.keys import Problems
+from defarm.job.validation import checked
+from defarm.own.imports import is_reference
+from defarm.papers.protocols import PROTOCOLS, Protocol
+from defarm.problems.registry import function_names
+
+# With a protocol, these may stand at the top of a job, for want of a block.
+CHOICES = ("functions", "dimensions", "instances")
+
+
+def protocol_name(written: Any) -> str | None:
+    if not isinstance(written, str | None):
+        raise DefarmError(f"protocol: must be one of {', '.join(PROTOCOLS)}; got {written!r}")
+    return None if written is None else choose("protocol", written, PROTOCOLS)
+
+
+def _functions(protocol: Protocol, entries: list[Any]) -> Iterator[str]:
+    for entry in entries:
+        is_name = isinstance(entry, str) and not is_reference(entry)
+        names = set(function_names(entry) if is_name else ())
+        if not (found := [name for name in protocol.functions if name in names]):
+            raise DefarmError(
+                f"functions: {entry} is not part of {protocol.title}. With a protocol, a job "
+                "chooses among its functions; run others in a job of their own"
+            )
+        yield from found
+
+
+def under_protocol(protocol: Protocol, table: dict[str, Any]) -> Iterator[dict[str, Any]]:
+    """A block for each dimension, with what the job does not say taken from the protocol."""
+    block = checked(Problems, {"functions": protocol.functions} | table)
+    functions = list(_functions(protocol, block.functions))
+    for dimension in dict.fromkeys(block.dimensions or protocol.budgets):
+        if dimension not in protocol.budgets:
+            listed = ", ".join(map(str, protocol.budgets))
+            raise DefarmError(f"dimensions: {protocol.title} has no {dimension}, only {listed}")
+        yield (
+            protocol.settings(dimension) | table | {"functions": functions, "dimensions": dimension}
+        )

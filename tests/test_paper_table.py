@@ -1,0 +1,118 @@
+"""The table with means, marks, tallies and ranks."""
+
+import json
+import re
+import shutil
+import subprocess
+from pathlib import Path
+
+import numpy as np
+import pytest
+from helpers import command
+from made_up import study
+from scipy import stats
+
+import defarm
+
+SPREAD = np.arange(1.0, 8)
+RUNS = {
+    ("A", "cec2017_f1"): [9e-9] * 7,
+    ("B", "cec2017_f1"): [1e-12] * 7,
+    ("C", "cec2017_f1"): list(SPREAD),
+    ("A", "cec2017_f3"): list(10 + SPREAD),
+    ("B", "cec2017_f3"): list(0.5 * SPREAD),
+    ("C", "cec2017_f3"): list(10 + SPREAD[::-1]),
+}
+
+
+def rows(*words):
+    lines = command("table", "s", "--format", "markdown", *words).out.splitlines()
+    return [[cell.strip() for cell in line.split("|")[1:-1]] for line in lines if line[:1] == "|"]
+
+
+def test_by_hand(here):
+    study("s", RUNS)
+    header, _, *body = rows("--baseline", "a", "--correction", "none")
+    assert header == ["function", "A", "B", "C"]
+    assert body == [
+        ["F1", "**0 ± 0**", "**0 ± 0 =**", "4.00e+00 ± 2.16e+00 -"],
+        ["F3", "1.40e+01 ± 2.16e+00", "**2.00e+00 ± 1.08e+00 +**", "1.40e+01 ± 2.16e+00 ="],
+        ["+/=/-", "", "1/1/0", "0/1/1"],
+        ["mean rank", "2.00", "**1.25**", "2.75"],
+    ]
+
+
+def test_the_caption_names_the_correction_and_compare_agrees(here):
+    study("s", RUNS)
+    # Seven wins in seven give p = 1/64, which is not enough among four tests.
+    assert rows("--baseline", "A")[-2] == ["+/=/-", "", "0/2/0", "0/2/0"]
+    for name, said in (("holm", "Holm-corrected over 4 tests"), ("none", "not corrected")):
+        for word in ("table", "compare"):
+            assert said in command(word, "s", "--correction", name).out
+        tested = defarm.table("s", correction=name).dropna(subset="verdict")
+        assert (
+            tested["verdict"].tolist() == defarm.compare("s", correction=name)["verdict"].tolist()
+        )
+    frame = defarm.table("s", baseline="A", test="welch").set_index(["function", "algorithm"])
+    expected = stats.ttest_ind(10 + SPREAD, 0.5 * SPREAD, equal_var=False).pvalue
+    assert frame.loc[("cec2017_f3", "B"), "p"] == pytest.approx(expected)
+
+
+def test_counts_and_shares_of_each_budget(here):
+    job = {"algorithms": ["de", "jde"], "seeds": 3, "budget": "350 * dim"}
+    results = defarm.submit(
+        job | {"problems": {"functions": "sphere", "dimensions": [2, 4]}}, "s", in_process=True
+    )
+    steps = results.improvements(algorithm="jde", dimension=4)
+    for options in ({}, {"baseline": "de"}):
+        frame = defarm.table("s", at=["7%, 50%", 1e2], **options).query("algorithm == 'jde'")
+        assert frame["at"].tolist() == ["7%", "7%", "50%", "50%", "100", "100"]
+        for count, mean in zip((98, 700, 100), frame["mean"][1::2], strict=True):
+            best = steps[steps["evaluations"] <= count].groupby("seed")["best_error"].min()
+            assert mean == pytest.approx(best.mean())
+    said = command("table", "s", "--at", "1%,10%", "--at", 500, "--baseline", "de").out
+    assert said.count("after 10% of the budget") == said.count("after 500 evaluations") == 2
+    assert "one value" in command("compare", "s", "--at", "1%,2%").err
+    for wrong in ("0.5", "101%", "0%", "5,000", "ten", "nan", ""):
+        assert "--at must be" in command("table", "s", "--at", wrong).err
+
+
+def test_swept_populations_and_missing_runs(here):
+    runs = {("A", "f", 2, 5): list(SPREAD), ("B", "f", 2, 5): list(9 + SPREAD)}
+    runs |= {("C", "f", 2, 6): list(SPREAD / 2), ("C", "f", 2, 7): list(SPREAD * 3)}
+    study("s", runs | {("A", "g"): list(SPREAD), ("B", "g"): [None] * 7})
+    _, _, first, second, third, tallies, ranks = rows("--correction", "none")
+    assert (first[0], second[0], third[2:]) == ("f, P = 6", "f, P = 7", ["-", "-"])
+    assert tallies[2:] == ["0/0/1", "1/0/1"] and ranks[1:] == ["**1.50**", "3.00", "**1.50**"]
+
+
+@pytest.fixture
+def ten(here):
+    """On all of CEC 2017, with the published budget."""
+    job = {"protocol": "cec2017", "dimensions": 10, "seeds": 2, "algorithms": {"jSO": "jso"}}
+    job["algorithms"] |= {"A long name for a DE with a & in it": {"use": "de", "F": [0.5, 0.6]}}
+    job["algorithms"] |= {name: name for name in ("jade", "shade", "lshade", "jde", "gende")}
+    return defarm.submit(job, "s", in_process=True)
+
+
+def test_published_entries_are_quoted_with_credit_and_ten_fit_a_page(ten):
+    words = ["table", "s", "--baseline", "jSO", "--published", "ebowithcmar,jSO"]
+    found = json.loads(command(*words, "--format", "json").out)
+    (row,) = [r for r in found if (r["algorithm"], r["function"]) == ("jSO (quoted)", "cec2017_f5")]
+    assert row["mean"] == pytest.approx(1.756, abs=1e-3)
+    assert (row["runs"], row["verdict"], row["mean_rank"]) == (51, None, None)
+    assert "Kumar, Misra and Singh" in command(*words).out
+    assert "These do: EBOwithCMAR, jSO" in command("table", "s", "--published", "EA4eig").err
+    assert "final errors only" in command(*words, "--at", "50%").err
+    assert len(defarm.score("s", published="all")) == 8 + 4
+    if not (shutil.which("pdflatex") and shutil.which("pdftotext")):
+        pytest.skip("needs pdflatex and pdftotext")
+    start = r"\documentclass{article}\usepackage{booktabs,graphicx}\begin{document}"
+    Path("t.tex").write_text(
+        f"{start}\n{command(*words, '--format', 'latex').out}\\end{{document}}"
+    )
+    subprocess.run(["pdflatex", "-halt-on-error", "-interaction=batchmode", "t.tex"], check=True)
+    log = Path("t.log").read_text(errors="replace")
+    assert "(1 page" in log and "Overfull" not in log and "too large" not in log
+    text = subprocess.check_output(["pdftotext", "-layout", "t.pdf", "-"], text=True)
+    assert len(re.findall(r"^\s*F\d+ ", text, re.MULTILINE)) == 29 and "mean rank" in text
