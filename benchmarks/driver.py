@@ -17,6 +17,7 @@ from timing import print_table, print_versions
 from defarm.farm.dispatch import Dispatcher
 from defarm.farm.interrupts import Interrupts
 from defarm.farm.session import private_ray
+from defarm.farm.underway import Underway
 from defarm.farm.worker import Report
 from defarm.job.planning import plan_job
 from defarm.job.reading import read_job
@@ -43,7 +44,7 @@ def replaying_pool(results):
     stored = ray.put(results)
 
     def replay(_, payload, snapshots):
-        (trials, *_), known = pickle.loads(payload), ray.get(stored)
+        trials, known = pickle.loads(payload)[0].trials, ray.get(stored)
         answers = [known[trial.cell.key] for trial in trials]
         return Report([answer.seconds for answer in answers], encode(trials, answers), {}, "")
 
@@ -65,7 +66,10 @@ if __name__ == "__main__":
     ):
         writer.begin(Manifest("job", None, [".", "."], None, [], None, {}))
         pool = replaying_pool(results)
-        dispatcher, start = Dispatcher(plan, pool, writer, Interrupts()), time.process_time()
+        dispatcher, start = (
+            Dispatcher(plan, pool, writer, Underway(Path(folder), plan), Interrupts()),
+            time.process_time(),
+        )
         dispatcher.run()
         cpu, disk = (time.process_time() - start) / dispatcher.done, sum(waits) / dispatcher.done
         pool.close()

@@ -11,7 +11,7 @@ from timing import print_table, print_versions
 import defarm
 from defarm.farm import dispatch
 from defarm.store import compaction
-from defarm.trial.running import _Setup
+from defarm.trial.setup import Setup
 
 JOB = """
 algorithms = ["de", "jde"]
@@ -35,7 +35,7 @@ if __name__ == "__main__":
         with (
             mock.patch.multiple(dispatch, COMMIT_SECONDS=0, GROUP_SECONDS=0),
             mock.patch.object(compaction, "MOST_FILES", 10**9),
-            mock.patch.object(_Setup, "_improvements", lambda *_: None),
+            mock.patch.object(Setup, "_improvements", lambda *_: None),
         ):
             defarm.submit("job.toml", in_process=True)
         rows = []

@@ -8,6 +8,7 @@ from defarm.version import __version__
 
 if TYPE_CHECKING:
     from defarm.analysis.audit import audit
+    from defarm.analysis.best import best
     from defarm.analysis.export import export
     from defarm.analysis.plots import plot
     from defarm.analysis.ranks import rank
@@ -29,6 +30,7 @@ __all__ = [
     "__version__",
     "algorithm",
     "audit",
+    "best",
     "compare",
     "drop",
     "export",
@@ -50,6 +52,7 @@ _HOMES = {
     "Run": "own.algorithm",
     "algorithm": "own.declared",
     "audit": "analysis.audit",
+    "best": "analysis.best",
     "compare": "analysis.significance",
     "drop": "store.merging",
     "merge": "store.merging",

@@ -28,6 +28,8 @@ from defarm.farm.placement import Placement
 from defarm.farm.preparation import prepare
 from defarm.farm.worker import release_own_code, work
 from defarm.trial.cell import Trial
+from defarm.trial.child import Order
+from defarm.trial.link import Link
 
 SCRIPT = """
     import argparse, decimal, logging, multiprocessing, os, random, signal, sys, warnings
@@ -226,7 +228,7 @@ def beside_others(line, block=""):
     write("model.py", WRAPPER % line)
     (cell,) = prepare(own_job(block=block), None, None, None).chosen
     try:
-        return work([Trial(cell, 0)], 60, alone=False)
+        return work(Order([Trial(cell, 0)], 60, False, {}), Link())
     finally:
         release_own_code()
 
@@ -260,7 +262,7 @@ def test_scratch_gives_each_trial_a_folder_with_the_files(here):
         """,
     )
     (cell,) = prepare(own_job(block="files = 'solver'\nscratch = true"), None, None, None).chosen
-    assert not work([Trial(cell, 0), Trial(cell, 1)], 60, alone=False).failures
+    assert not work(Order([Trial(cell, 0), Trial(cell, 1)], 60, False, {}), Link()).failures
     release_own_code()
     folders = set(Path("folders.txt").read_text().split())
     assert len(folders) == 2 and not any(map(os.path.exists, [*folders, "in.txt"]))

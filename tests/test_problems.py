@@ -191,5 +191,5 @@ def test_whitleys_shortcut_changes_no_bit(algorithm, monkeypatch):
             out[:] = values_at(objective, points)
 
         plain = Problem("", lambda _: python_objective(in_full), (-100, 100))
-        monkeypatch.setattr("defarm.trial.running.find_problem", lambda _: plain)
+        monkeypatch.setattr("defarm.trial.setup.find_problem", lambda _: plain)
         assert bits(trial(algorithm, "whitley", 12, budget=20_000)) == bits(with_shortcut)

@@ -136,7 +136,7 @@ def test_a_busy_folder_is_refused(here):
 
 
 def test_a_newer_format_is_refused_by_name(here):
-    write("out/study.json", json.dumps({"format_version": 3}))
+    write("out/study.json", json.dumps({"format_version": 4}))
     for words in (
         ["status"],
         ["table"],
@@ -144,7 +144,7 @@ def test_a_newer_format_is_refused_by_name(here):
         ["submit", ROOT / "jobs/quickstart.toml", "--out"],
     ):
         ended = command(*words, "out")
-        assert ended.code == 2 and "format version 3" in ended.err
+        assert ended.code == 2 and "format version 4" in ended.err
 
 
 def test_a_version_1_folder_opens_whole_and_goes_on(here):
@@ -176,6 +176,18 @@ def test_a_version_2_folder_opens_whole_and_goes_on(here):
     assert "8 trials: 6 done already" in again.err and "stale" not in again.err
     write("old/limit.txt", "0.9")
     assert "limit.txt has changed" in command("status", "old/results").out
+
+
+def test_a_version_3_folder_opens_whole_and_goes_on(here):
+    shutil.copytree(ROOT / "tests/data/format-3", "old")
+    trials = defarm.load("old/results").trials
+    assert trials["violation"].tolist() == [0] and trials["failed_evaluations"][0] > 0
+    assert command("verify", "old/results").out == "1 trials checked, 1 run again: no difference.\n"
+    (best,) = defarm.best("old/results", only={"seed": 1}).itertuples()
+    assert not best.finished and list(best.x) == ["width", "kind"]
+    again = command("submit", "old/job.toml", "--out", "old/results", "--in-process")
+    assert f"continues from {best.evaluations} evaluations" in again.err
+    assert "afresh" not in again.err and command("verify", "old/results").code == 0
 
 
 def test_pandas_reads_the_documented_columns(here):

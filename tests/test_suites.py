@@ -141,7 +141,9 @@ def test_rows_that_the_packages_computed_stay_and_verify(here):
         "10 done already, 10 to run" in command(*submit, "--out", "old/results", "--seeds", 2).err
     )
     after = dataset("old/results", "trials")
-    assert after[after["seed"] == 0].reset_index(drop=True).equals(before)
+    kept = after[after["seed"] == 0].reset_index(drop=True)
+    before = before.dropna(axis=1, how="all")
+    assert kept.dropna(axis=1, how="all").equals(before)
     ended = command("verify", "old/results", "--sample", 20)
     assert ended.code == 0 and "20 trials checked, 10 run again" in ended.out
     assert "different releases" in command("table", "old/results").err

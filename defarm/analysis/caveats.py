@@ -15,7 +15,16 @@ from defarm.store.manifest import Manifest
 from defarm.trial.cell import CELL_KEY
 from defarm.version import SAME_BUILT_INS, used_a_package
 
-_PROBLEM_SETTINGS = ("budget", "bounds", "init_bounds", "target", "stop_at_target", "instances")
+_PROBLEM_SETTINGS: tuple[str, ...] = (
+    "budget",
+    "bounds",
+    "init_bounds",
+    "target",
+    "stop_at_target",
+    "instances",
+)
+_PROBLEM_SETTINGS += ("x0", "integrality", "variables", "args", "constraints", "equalities")
+_PROBLEM_SETTINGS += ("equality_tolerance", "time_limit")
 _ROUNDING = 1e-6  # published optima have six decimals
 _PROBLEM = ["function", "dimension"]
 
@@ -107,7 +116,26 @@ def off_protocol(trials: pd.DataFrame, protocol: Protocol) -> Iterator[str]:
         yield f"the job departs from the protocol of {protocol.title} in {', '.join(sorted(keys))}."
 
 
-def _own_groups(trials: pd.DataFrame) -> list[Stored]:
+def _mishaps(trials: pd.DataFrame) -> Iterator[str]:
+    if len(some_failed := trials[trials["failed_evaluations"] > 0]):
+        yield (
+            f"{some_failed['failed_evaluations'].sum():,.0f} evaluations of "
+            f"{some(some_failed['function'])} failed, and counted as the worst value. The first "
+            f"cause: {some_failed['first_failure'].iloc[0].rstrip('.')}."
+        )
+    if len(timed := trials[trials["repeatable"].eq(False)]):
+        yield (
+            f"time_limit or evaluation_timeout has shaped {len(timed):,} of {len(trials):,} runs. "
+            "They depend on the machine's speed, and are not repeatable."
+        )
+    if len(infeasible := trials[trials["violation"] > 0]):
+        yield (
+            f"{len(infeasible):,} of {len(trials):,} runs found no feasible point. Means and boxes "
+            "leave them out; rank tests, ranks and curves count them as the worst."
+        )
+
+
+def own_groups(trials: pd.DataFrame) -> list[Stored]:
     groups = trials.groupby([*CELL_KEY, "params", "settings", "source_hash"], observed=True)
     return [Stored(key[:4], key[4], key[5], key[6], s.tolist()) for key, s in groups["seed"]]
 
@@ -121,9 +149,9 @@ def caveats(
 ) -> list[str]:
     """Those that hold for any use of these trials."""
     found = [*_incomplete(folder, planned, only_seeds, trials), *_unlike_problems(trials)]
-    found += _outside_the_box(trials)
+    found += [*_outside_the_box(trials), *_mishaps(trials)]
     found += off_protocol(trials, PROTOCOLS[manifest.protocol]) if manifest.protocol else []
-    found += [*_releases(trials), *Currency.of(folder, _own_groups(trials), manifest).warnings()]
+    found += [*_releases(trials), *Currency.of(folder, own_groups(trials), manifest).warnings()]
     for function in trials.loc[trials["best_error"] < -_ROUNDING, "function"].unique():
         found.append(f"{function} has negative errors: a run has beaten its stated optimum.")
     return found
@@ -159,7 +187,7 @@ def rounded_optima(trials: pd.DataFrame, target: Any) -> Iterator[str]:
 
 
 def idle_floor(trials: pd.DataFrame, floor: float) -> Iterator[str]:
-    if floor and len(unknown := trials[trials["best_error"].isna()]):
+    if floor and len(unknown := trials[~trials["has_optimum"]]):
         yield (
             f"the floor does not apply to {some(unknown['function'])}, having no known optimum, "
             "so even differences of rounding count. State `optimum` to have errors."

@@ -17,12 +17,16 @@ _SHOWN = {"median": "median, quartiles", "mean": "mean"}
 
 def quartiles(values: Any) -> Any:
     with np.errstate(invalid="ignore"):  # a run may not have met a finite value yet
-        return np.percentile(values, [25, 50, 75], axis=0)
+        between = np.percentile(values, [25, 50, 75], axis=0)
+        exact = np.percentile(values, [25, 50, 75], axis=0, method="higher")
+    return np.where(np.isnan(between), np.where(np.isinf(exact), np.nan, exact), between)
 
 
 def panel_title(axes: Axes, title: str, runs: list[pd.DataFrame]) -> None:
     is_cut = any((each["stop_reason"] == "target").any() for each in runs)
     note = runs_note([len(each) for each in runs]) + ", cut short at the target" * is_cut
+    if infeasible := sum(int((each["violation"] > 0).sum()) for each in runs):
+        note += f"; in all, {infeasible} infeasible"
     axes.set_title(literal(f"{title} ({note})"))
 
 
@@ -96,7 +100,7 @@ def traced(
 
 
 def boxes(axes: Axes, study: Study, case: Case) -> None:
-    scores = [runs["score"].to_numpy() for runs in case.runs.values()]
+    scores = [runs["score"][np.isfinite(runs["score"])].to_numpy() for runs in case.runs.values()]
     zero = vertical_scale(axes, case.measure, np.concatenate(scores))
     drawn = axes.boxplot(
         [np.maximum(each, zero) for each in scores], whis=(0, 100), widths=0.55, patch_artist=True
@@ -118,7 +122,7 @@ def boxes(axes: Axes, study: Study, case: Case) -> None:
 def scaling(axes: Axes, study: Study, title: str, cases: list[Case], along: str) -> None:
     """The final result against the dimension or the population."""
     measure = "error" if all(case.measure == "error" for case in cases) else "value"
-    column = "score" if measure == "error" else "best_value"
+    column = "best_value" if {case.measure for case in cases} == {"error", "value"} else "score"
     points: dict[str, dict[int, Any]] = {}
     for case in cases:
         for label, runs in case.runs.items():

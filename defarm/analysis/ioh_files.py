@@ -47,7 +47,7 @@ def _instances(trials: pd.DataFrame) -> list[int]:
 
 
 def _description(name: str, number: int, row: Any) -> dict[str, Any]:
-    unknown, place = np.isnan(row.best_error), suite_and_number(row.function)
+    unknown, place = not row.has_optimum, suite_and_number(row.function)
     return {
         "version": "0.3.18",
         "suite": place[0].upper() if place else "defarm",

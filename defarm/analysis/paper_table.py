@@ -49,9 +49,7 @@ class Comparison:
 
 def _floored(study: Study, floor: float) -> Study:
     view, trials = copy.copy(study), study.trials.set_index("trial_id")
-    is_solved = trials["best_error"].notna() & (
-        trials["score"] <= reachable(floor, trials["slack"])
-    )
+    is_solved = trials["has_optimum"] & (trials["score"] <= reachable(floor, trials["slack"]))
     view.rescore(trials["score"].mask(is_solved & (floor > 0), 0.0))
     return view
 
@@ -131,7 +129,10 @@ def _row_names(cases: pd.DataFrame) -> tuple[list[str], str]:
 def _cell(row: Any, is_stacked: bool) -> list[str]:
     if row is None:
         return [ABSENT, ""][: 1 + is_stacked]
-    mean = (number if row["measure"] == "error" else "{:.6g}".format)(row["mean"])
+    write = number if row["measure"] == "error" or np.isnan(row["mean"]) else "{:.6g}".format
+    mean = write(row["mean"])
+    if not pd.isna(row.get("feasible")) and row["feasible"] < row["runs"]:
+        mean += f" [{row['feasible']}/{row['runs']}]"
     mark = row["verdict"] if isinstance(row["verdict"], str) else "?" * (row.get("suspect") is True)
     sd = "" if np.isnan(row["sd"]) else number(row["sd"])
     first = " ".join(filter(None, [mean, f"± {sd}" if sd and not is_stacked else "", mark]))
@@ -158,6 +159,8 @@ def _caption(frame: pd.DataFrame, title: str, is_stacked: bool, floor: float) ->
 
 def _notes(frame: pd.DataFrame, problems: int) -> str:
     notes = ""
+    if "feasible" in frame:
+        notes += " Means are over the feasible runs; [k/n] says how many, unless all are."
     if (ranked := frame["ranked_problems"].max()) < problems:
         notes += f" The ranks are over the {ranked:.0f} problems that all have run."
     if "quoted" in frame and len(entries := frame["quoted"].dropna().unique()):

@@ -34,6 +34,7 @@ def departures(cell: Cell, params: dict[str, Any], settings: dict[str, Any]) -> 
     printed = json.loads(cell.settings_json)
     if settings["bounds"]:
         yield from (key for key in (*_OF_THE_PROBLEM, "repair") if settings[key] != printed[key])
+    yield from (key for key in ("x0", "time_limit") if key in settings)
     if settings["stop_at_target"] and not printed["stop_at_target"]:
         yield "stop_at_target"
 

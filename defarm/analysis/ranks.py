@@ -15,7 +15,7 @@ from defarm.analysis import exact
 from defarm.analysis.checkpoints import At
 from defarm.analysis.grid import ABSENT, Best, Grid
 from defarm.analysis.significance import ALPHA, check_alpha, find_baseline, prepare_tests
-from defarm.analysis.study import FLOOR, Case, Folder, Study, check_floor, open_study
+from defarm.analysis.study import FLOOR, Case, Folder, Study, check_floor, open_study, standing
 from defarm.job.selection import Only
 
 _MOST_RANKS_TO_SHUFFLE = 1000  # past this the approximations hold
@@ -32,9 +32,8 @@ def ranks_by_problem(cases: list[Case], labels: list[str], floor: float) -> tupl
             seeds = reduce(pd.Index.intersection, (runs.index for runs in case.runs.values()))
             if len(seeds):
                 scores = (case.runs[label].loc[seeds, "score"].to_numpy() for label in labels)
-                ranks = stats.rankdata(
-                    [np.sort(case.losses(each, floor)).mean() for each in scores]
-                )
+                standings = [standing(case.losses(each, floor)) for each in scores]
+                ranks = stats.rankdata(list(map(sorted(standings).index, standings)))
                 problems.setdefault((case.function, case.dimension), []).append(ranks)
     rows = np.reshape([np.mean(each, axis=0) for each in problems.values()], (-1, len(labels)))
     return rows, any(len(each) > 1 for each in problems.values())

@@ -20,6 +20,8 @@ FORMATS = ("text", "markdown", "latex", "csv", "json")
 def _csv(frame: pd.DataFrame) -> str:
     """A spreadsheet would run a label that starts like a formula, so it gets an apostrophe."""
     safe = frame.copy()
+    if "x" in frame:
+        safe["x"] = [json.dumps(x, ensure_ascii=False) for x in frame["x"]]
     for name in {"algorithm", "baseline", "function"} & set(frame.columns):
         safe[name] = frame[name].str.replace(r"^(?=\s*[=+\-@])", "'", regex=True)
     return str(safe.to_csv(index=False, lineterminator="\n")).rstrip("\n")
@@ -27,6 +29,8 @@ def _csv(frame: pd.DataFrame) -> str:
 
 def _json(frame: pd.DataFrame) -> str:
     def plain(value: object) -> object:
+        if isinstance(value, list | dict):
+            return value
         absent = pd.isna(value) or (isinstance(value, float) and math.isinf(value))
         return None if absent else value
 

@@ -10,6 +10,7 @@ from typing import Any
 from jinja2 import Environment, StrictUndefined
 
 from defarm.analysis.audit import audit_grids, audit_study
+from defarm.analysis.best import own_models_grids
 from defarm.analysis.grid import Best, Grid
 from defarm.analysis.plots import Panel, Plotter
 from defarm.analysis.ranks import mean_ranks, ranks_grid
@@ -132,6 +133,7 @@ def report(
             )
         },
         audit=_audit(study),
+        best=own_models_grids(study.folder, study.trials, only)[:MOST_PLOTS],
         algorithms=_algorithms_grid(study),
         problems=_problems_grid(study),
     )

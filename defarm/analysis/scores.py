@@ -41,6 +41,8 @@ def _contests(study: Study) -> list[Case]:
     for case in study.cases:
         if case.measure != "error":
             raise DefarmError(f"{case.function} has no known optimum; leave it out with --only")
+        if any((runs["violation"] > 0).any() for runs in case.runs.values()):
+            raise DefarmError(f"these scores have no rule for the infeasible runs on {case.title}")
         seeds = reduce(pd.Index.intersection, (runs.index for runs in case.runs.values()))
         if len(case.runs) == len(study.algorithms) and len(seeds):
             contests.append(

@@ -120,6 +120,8 @@ def run_test(test: Test, base: Any, rival: Any, alpha: float = ALPHA) -> tuple[f
     both = np.concatenate([base, rival])
     if np.array_equal(base, rival) or (both == both[0]).all():
         return 1.0, 0.0, np.nan
+    if test.by_moments and not np.isfinite(both).all():
+        return np.nan, np.nan, np.nan
     unit = power_of_two_near(both) if test.by_moments else 1.0
     with warnings.catch_warnings(action="ignore"):  # about samples too small or too alike
         base, rival = base / unit, rival / unit
@@ -192,6 +194,8 @@ def against_baseline(
         if TESTS[test].paired:
             sides = list(sides[0].align(sides[1], join="inner"))
         base, rival = (case.losses(side.to_numpy(), floor) for side in sides)
+        if TESTS[test].by_moments and not np.isfinite([*base, *rival]).all():
+            study.warn("a t-test cannot take runs with no feasible value; use a rank test.")
         outcome = run_test(TESTS[test], base, rival, alpha)
         rows.append([*key, label, baseline, test, len(rival), len(base), *outcome])
     frame = pd.DataFrame(rows, columns=[*_COLUMNS, "exact"]).astype(

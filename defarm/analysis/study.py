@@ -23,7 +23,7 @@ from defarm.trial.cell import CELL_KEY
 
 Folder = str | os.PathLike[str]
 
-_UNUSED = ("best_x", "init_digest", "host")
+_UNUSED = ("best_x", "best_variables", "init_digest", "host")
 
 
 def reachable(target: Any, slack: Any) -> Any:
@@ -46,6 +46,11 @@ class Case(NamedTuple):
     def title(self) -> str:
         swept = "" if self.population is None else f", P = {self.population}"
         return f"{self.function}, D = {self.dimension}{swept}"
+
+    @property
+    def is_constrained(self) -> bool:
+        """A run with no feasible point then has the worst score, which is infinite."""
+        return any(runs["violation"].notna().any() for runs in self.runs.values())
 
     @property
     def key(self) -> dict[str, Any]:
@@ -154,15 +159,27 @@ def _tell(caveat: str) -> None:
 
 def _scored(trials: pd.DataFrame) -> pd.DataFrame:
     """With each run's final score, the sign that makes it a loss, and its problem's slack."""
-    final, problems = (
-        trials["best_error"].fillna(trials["best_value"]),
-        trials.groupby(["function", "dimension"]),
-    )
+    problems = trials.groupby(["function", "dimension"])
     slacks = np.array([slack(*problem) for problem in problems.size().index])
     texts = trials["settings"].astype("category").cat
-    maximised = np.array([json.loads(text)["maximize"] for text in texts.categories])[texts.codes]
-    sign = np.where(maximised & trials["best_error"].isna(), -1.0, 1.0)
-    return trials.assign(score=final, final=final, sign=sign, slack=slacks[problems.ngroup()])
+    settings = [json.loads(text) for text in texts.categories]
+    known = np.array([each["optimum"] is not None for each in settings])[texts.codes]
+    maximised = np.array([each["maximize"] for each in settings])[texts.codes]
+    sign = np.where(maximised & ~known, -1.0, 1.0)
+    final = (
+        trials["best_error"]
+        .fillna(trials["best_value"])
+        .mask(trials["violation"] > 0, sign * np.inf)
+    )
+    return trials.assign(
+        score=final, final=final, sign=sign, slack=slacks[problems.ngroup()], has_optimum=known
+    )
+
+
+def standing(losses: Any) -> tuple[float, float]:
+    """Orders algorithms: by the share of runs with no feasible point, then by the others' mean."""
+    is_found = np.isfinite(losses)
+    return 1 - is_found.mean(), np.sort(losses[is_found]).mean() if is_found.any() else np.inf
 
 
 def _case(

@@ -59,12 +59,13 @@ def _winners(losses: Any) -> Any:
 def _case_rows(
     case: Case, measure: str, target: float | None, average: str, hits: pd.Series | None
 ) -> list[dict[str, Any]]:
-    rows = []
+    rows, is_constrained = [], case.is_constrained
     for label, runs in case.runs.items():
         scores, aim = runs["score"].to_numpy(), runs["target"].iloc[0] if target is None else target
         known = case.measure == "error"
         if hits is None:
-            figures = _statistics(scores, case.sign)
+            counted = scores[np.isfinite(scores)] if is_constrained else scores
+            figures = _statistics(counted, case.sign)
         else:
             figures = _cost(runs, hits[runs["trial_id"]].to_numpy(), measure, average)
         row = case.key | {"algorithm": label, "measure": case.measure if hits is None else measure}
@@ -72,6 +73,9 @@ def _case_rows(
             "runs": len(runs),
             "successes": int((scores <= reachable(aim, case.slack)).sum()) if known else None,
         }
+        if is_constrained:
+            violations = runs.loc[runs["violation"] > 0, "violation"]
+            row |= {"feasible": int(np.isfinite(scores).sum()), "violation": violations.mean()}
         rows.append(row | {"target": aim if known else np.nan} | figures)
     return rows
 
@@ -99,9 +103,13 @@ def summarise(
         for statistic in STATISTICS:
             figures = np.array([row[statistic] for row in own], float)
             losses = case.losses(figures, floor) if hits is None else figures
+            if hits is None and case.is_constrained:  # the feasible rate comes first
+                rates = np.array([row["feasible"] / row["runs"] for row in own])
+                losses = np.where(rates == rates.max(), losses, np.inf)
             is_contest = rivals[case.title] == set(case.runs)  # none has lost its value
             winners[statistic] += (_winners(losses) & is_contest).tolist()
     frame = pd.DataFrame(rows).astype({"population": "Int64", "successes": "Int64"})
+    frame = frame.astype({"feasible": "Int64"} if "feasible" in frame else {})
     frame = frame.assign(**{f"is_best_{statistic}": winners[statistic] for statistic in STATISTICS})
     if hits is not None:
         frame.insert(5, "average", average if measure == "evaluations" else "per success")
@@ -158,18 +166,20 @@ def _caption(frame: pd.DataFrame, shown: str, when: str, floor: float) -> str:
     caption = f"{'Error' if targets else 'Best value'} {when}, {shown}; {counts}."
     if names := frame.loc[frame["measure"] == "value", "function"].unique().tolist():
         caption += f" No known optimum, so values and not errors: {', '.join(names)}."
+    caption += " With constraints, the figures are over the feasible runs." * ("feasible" in frame)
     return caption + (f" Errors below {floor:g} tie." if floor and targets else "")
 
 
 def _cell(row: Any, statistic: str, with_counts: bool) -> str:
     write = {"error": number, "value": "{:.6g}".format}.get(row["measure"], count)
-    text = write(row[statistic])
+    text = ABSENT if np.isnan(row[statistic]) else write(row[statistic])
     if statistic == "mean" and not np.isnan(row["sd"]):
         text += f" ± {(number if row['measure'] == 'value' else write)(row['sd'])}"
     if with_counts:
-        text += (
-            f" ({'' if pd.isna(row['successes']) else str(row['successes']) + '/'}{row['runs']})"
-        )
+        counts = [] if pd.isna(row["successes"]) else [f"{row['successes']}/{row['runs']}"]
+        if not pd.isna(row.get("feasible")):
+            counts.append(f"{row['feasible']}/{row['runs']} feasible")
+        text += f" ({', '.join(counts) or row['runs']})"
     return Best(text) if row[f"is_best_{statistic}"] else text
 
 

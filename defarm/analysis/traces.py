@@ -40,6 +40,8 @@ def _by_generation(study: Study, trials: pd.DataFrame) -> pd.Series:
     wanted = set(trials["trial_id"])
     exact, traced = (held_in(study.folder, name, wanted) for name in ("improvements", "traces"))
     only_traced = trials["trial_id"].isin(traced - exact)
+    if not only_traced.any():
+        return only_traced
     return only_traced.groupby([trials[name] for name in _PROBLEM]).transform("any") & trials[
         "trial_id"
     ].isin(traced)
@@ -48,7 +50,11 @@ def _by_generation(study: Study, trials: pd.DataFrame) -> pd.Series:
 def each_course(study: Study, trials: pd.DataFrame | None = None) -> Iterator[tuple[str, Any, Any]]:
     """trial_id, evaluations and scores: each improvement, or else each generation."""
     trials = study.trials if trials is None else trials
-    coarse, known = _by_generation(study, trials), trials["best_error"].notna()
+    is_infeasible = trials["violation"] > 0
+    for name, worst_score in trials.loc[is_infeasible, ["trial_id", "final"]].to_numpy():
+        yield name, np.ones(1, np.int64), np.full(1, worst_score)
+    trials = trials[~is_infeasible]
+    coarse, known = _by_generation(study, trials), trials["has_optimum"]
     damage = steadily(study.folder, lambda listing: unreadable(listing, "traces"))
     left, thinned = dict(zip(trials["trial_id"], trials["final"], strict=True)), 0
     for dataset, number, is_read in (
@@ -171,7 +177,7 @@ def sample(study: Study, log_x: bool = False) -> Samples:
     problems = list(zip(trials["function"], trials["dimension"], strict=True))
     scores = np.full((len(places), points), np.nan)
     hits = np.full((len(places), len(TARGETS)), np.inf)
-    known, slack = trials["best_error"].notna().to_numpy(), trials["slack"].to_numpy()
+    known, slack = trials["has_optimum"].to_numpy(), trials["slack"].to_numpy()
     rows = {}
     for name, evaluations, course in each_course(study):
         row = rows[name] = places[name]

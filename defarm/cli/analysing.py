@@ -228,4 +228,17 @@ def score(
     print(render(form, frame, score_grid(frame), warnings=frame.attrs["warnings"]))
 
 
-COMMANDS = (table, compare, score, plot, report, audit, export)
+def best(folder: Folder, form: Format = "text", only: Only = None) -> None:
+    """Print the best point of each problem, also from trials that have not finished.
+
+    Example: defarm best results/engineering --format json
+    """
+    from defarm.analysis.best import best as find
+    from defarm.analysis.best import best_grids
+    from defarm.analysis.rendering import render
+
+    frame = find(folder, only=only)
+    print(render(form, frame, *best_grids(frame), warnings=frame.attrs["warnings"]))
+
+
+COMMANDS = (best, table, compare, score, plot, report, audit, export)

@@ -17,7 +17,7 @@ def new(
         str,
         Argument(
             metavar="[TEMPLATE]",
-            help="quickstart, custom, variant, or see `defarm list templates`.",
+            help="quickstart, variant, cec2026, engineering, or see `defarm list templates`.",
         ),
     ] = "quickstart",
     out: Annotated[Path, Option(metavar="FOLDER", help="Where to write it.")] = Path(),
@@ -41,7 +41,7 @@ def new(
         raise DefarmError("--from goes with `defarm new variant`")
     else:
         job, *others = write_template(template, out)
-    print(f"Wrote {' and '.join(map(str, [job, *others]))}.")
+    print(f"Wrote {', '.join(map(str, [job, *others]))}.")
     print(f"Next: defarm submit {shlex.quote(str(job))}")
 
 

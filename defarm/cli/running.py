@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from defarm.farm.submission import Tally
     from defarm.trial.cell import Plan
 
+_MOST_POINTS_SHOWN = 5
 _LONGEST_SUMMARY = 200  # cases
 
 
@@ -47,6 +48,7 @@ def _print_plan(chosen: "Plan", left: "Plan", folder: Path) -> None:
 
 
 def _conclude(tally: "Tally", folder: Path, only: list[str] | None) -> None:
+    from defarm.analysis.best import own_models_grids
     from defarm.analysis.grid import as_text
     from defarm.analysis.study import Study
     from defarm.analysis.tables import table_grid, tabulate
@@ -54,12 +56,14 @@ def _conclude(tally: "Tally", folder: Path, only: list[str] | None) -> None:
 
     if tally.interrupted:
         again = shlex.join(["defarm", *(word for word in sys.argv[1:] if word != "--replace")])
-        print(f"Interrupted. Finished trials are saved. To continue: {again}", file=sys.stderr)
+        print(f"Interrupted. The work so far is saved. To continue: {again}", file=sys.stderr)
         raise Exit(130)
     try:
         study = Study(folder, only)
         if len(study.cases) <= _LONGEST_SUMMARY:
             print(as_text(table_grid(tabulate(study), study.algorithms)))
+            for grid in own_models_grids(folder, study.trials, only)[:_MOST_POINTS_SHOWN]:
+                print(f"\n{as_text(grid)}")
             for caveat in study.caveats:
                 if caveat not in tally.warnings:
                     print(f"Warning: {caveat}", file=sys.stderr)
@@ -132,14 +136,16 @@ def rerun(
 
 
 def _print_status(state: dict[str, Any]) -> None:
+    from defarm.farm.progress import describe_unfinished
     from defarm.store.currency import warnings
     from defarm.trial.cell import describe_trial
 
-    print(
-        "{total:,} trials: {done:,} done, {failed:,} failed, {pending:,} not yet run".format_map(
-            state
-        )
-    )
+    running = sum(entry["is_running"] for entry in state["unfinished"])
+    counts = "{total:,} trials: {done:,} done, {failed:,} failed".format_map(state)
+    waiting = f"{running:,} running, " * bool(running) + f"{max(state['pending'] - running, 0):,}"
+    print(f"{counts}, {waiting} not yet run")
+    for line in describe_unfinished(state["unfinished"], 50):
+        print(line)
     if state["outside_the_job"]:
         print(f"{state['outside_the_job']:,} more are stored from earlier submissions.")
     if state["held_back"]:
@@ -159,7 +165,7 @@ def _print_status(state: dict[str, Any]) -> None:
 def status(
     folder: Folder, as_json: Annotated[bool, Option("--json", help="Print JSON.")] = False
 ) -> None:
-    """Show what is done, what failed and why, and what is left.
+    """Show what is done, what is running, what failed and why, and what is left.
 
     Example: defarm status results/scalability
     """

@@ -13,9 +13,10 @@ from defarm.core.lanes import sqrt
 from defarm.core.logs import IMPROVEMENTS, TRACE, kept, last_row, new_logs, next_row
 from defarm.core.notes import NOTES, new_notes, noted, write_notes
 from defarm.core.objective import OBJECTIVE, Objective, compute
+from defarm.core.pointers import Interface
 from defarm.core.repair import Repair, is_inside, lies_between, repair_point
 from defarm.core.structs import struct_type
-from defarm.core.types import STREAM, VECTOR, Matrix, Run, Stream, Vector
+from defarm.core.types import MATRIX, STREAM, VECTOR, Matrix, Run, Stream, Vector
 from defarm.core.vectors import centroid, copy, fill, squared_distance, subtract
 
 
@@ -27,6 +28,9 @@ class Stop(IntEnum):
     collapse = 4
     local_searches = 5
     returned = 6  # a user's algorithm ended by itself
+    time_limit = 7
+    converged = 8  # these two are for `minimize`
+    callback = 9
 
 
 RUN = struct_type(
@@ -61,7 +65,13 @@ RUN = struct_type(
     trace=TRACE,  # a row for each generation
     improvements=IMPROVEMENTS,  # a row for each evaluation that beat the best
     notes=NOTES,
+    observer=types.int64,  # an address, or 0
+    observer_handle=types.int64,
+    observe_at=types.int64,
+    unpaid=types.int64,  # the last points of a batch, if the objective has stopped before them
 )
+OBSERVER = Interface(RUN, MATRIX, VECTOR)
+_call_observer = OBSERVER.call
 
 
 @kernel
@@ -198,7 +208,7 @@ def challenge(run: Run, points: Matrix, values: Vector) -> None:
         compute(run.objective, paid_points, paid_values)
         if _lowest(paid_values) < run.best_value:
             _note_progress(run, paid_points, paid_values)
-        charge(run, count)
+        charge(run, count - run.unpaid)
 
 
 @operator
@@ -219,6 +229,16 @@ def _describe(population: Matrix, fitness: Vector) -> tuple[float, float]:
     return values / len(population), distances / len(population)
 
 
+@kernel
+def _observe(run: Run, population: Matrix, fitness: Vector) -> None:
+    points, values = np.empty(population.shape), np.empty(len(population))
+    for i in range(len(population)):
+        values[i] = fitness[i]
+        for j in range(population.shape[1]):
+            points[i, j] = population[i, j]
+    _call_observer(run.observer, (run, points, values))
+
+
 @operator
 def end_generation(run: Run, population: Matrix, fitness: Vector) -> None:
     """Writes a trace row, unless nothing was evaluated since the last."""
@@ -231,6 +251,8 @@ def end_generation(run: Run, population: Matrix, fitness: Vector) -> None:
         row.mean, row.diversity = _describe(population, fitness)
     if run.notes.count:
         write_notes(run.notes, run.trace.count)
+    if run.observer and run.evaluations >= run.observe_at:
+        _observe(run, population, fitness)
 
 
 @inline

@@ -40,6 +40,12 @@ class Estimates:
         mean = self._mean[k] if self._count[k] > 1 else 0.0
         self._mean[k] = mean + (seconds - mean) / self._count[k]
 
+    def foresee(self, cell: Cell, seconds: float) -> None:
+        """From a trial under way, until one has finished."""
+        if not self._count[k := self._index[cell]]:
+            self._stale_at *= not math.isnan(self._mean[k])
+            self._mean[k] = seconds
+
     def settle(self, cell: Cell) -> None:
         self._left[self._index[cell]] -= 1
 

@@ -2,6 +2,7 @@
 
 import time
 from collections import Counter
+from dataclasses import replace
 
 from defarm.core.jit import cached_files
 from defarm.farm.backlog import Backlog
@@ -9,9 +10,13 @@ from defarm.farm.holdback import FAILURES_IN_A_ROW, Holdback
 from defarm.farm.interrupts import Interrupts
 from defarm.farm.pool import Group, Loss, Pool
 from defarm.farm.progress import Meter, say
+from defarm.farm.underway import Underway
 from defarm.farm.worker import Report
 from defarm.store.writer import Writer
-from defarm.trial.cell import Failure, Needs, Plan, Trial, count_trials
+from defarm.trial.cell import Cell, Failure, Needs, Plan, Trial, count_trials
+from defarm.trial.child import Order
+from defarm.trial.link import News
+from defarm.trial.monitor import BEAT_SECONDS
 
 ATTEMPTS = 3
 # A crash loses the groups under way and what awaits a commit. Longer groups spare the driver,
@@ -23,10 +28,15 @@ _QUIET_SECONDS = 10.0
 
 
 class Dispatcher:
-    def __init__(self, plan: Plan, pool: Pool, writer: Writer, interrupts: Interrupts) -> None:
+    def __init__(
+        self, plan: Plan, pool: Pool, writer: Writer, underway: Underway, interrupts: Interrupts
+    ) -> None:
         self.done = self.failed = 0
         self.holdback = Holdback(plan)
         self._pool, self._writer, self._interrupts = pool, writer, interrupts
+        self._underway, self._meter = underway, Meter(count_trials(plan))
+        self._on_their_own: dict[Cell, Cell] = {}  # twins with one evaluator
+        self._noisy: set[str] = set()  # functions
         self._backlog, self._total = Backlog(plan), count_trials(plan)
         self._needs: Needs = next(iter(plan)).needs
         self._in_flight = self._groups_in_flight = 0
@@ -34,25 +44,53 @@ class Dispatcher:
         self._group_limit = self._total
         self._takes_turns = False  # trials pass data through one file
         all_needs = {cell.needs for cell in plan}
-        self._has_one_slot = not pool.is_shared and all(pool.slots(n) == 1 for n in all_needs)
+        self._has_one_slot = not pool.is_shared and all(
+            pool.slots(n._replace(evaluators=1)) == 1 for n in all_needs
+        )
         self._told: set[str] = set()
         self._kernels = cached_files()
         self._committed = self._answered = time.monotonic()
 
     def run(self) -> None:
         try:
-            with Meter(self._total) as meter:
+            with self._meter as meter:
                 while not self._interrupts.received and self._fill():
                     self._collect(_POLL_SECONDS)
                     self._explain_delays()
-                    meter.show(self.done, self.failed, self._seconds_left())
+                    self._show()
                 # Groups that are under way hold finished trials, and report soon.
                 deadline = time.monotonic() + GROUP_SECONDS
                 while self._in_flight > self._groups_in_flight and time.monotonic() < deadline:
                     self._collect(_POLL_SECONDS)
-                meter.show(self.done, self.failed, None)
+                if self._in_flight:
+                    self._pool.last_news(self._hear)
+                meter.show(self.done, self.failed, None, [])
         finally:
-            self._writer.commit()
+            self._commit()
+
+    def _commit(self) -> None:
+        self._writer.commit()
+        self._underway.committed()
+        self._committed = time.monotonic()
+
+    def _hear(self, news: News) -> None:
+        with self._writer.on_disk(keep_batch=True):
+            self._underway.hear(news)
+        if not self._pool.has_evaluators:  # the trial runs here, and holds up the loop
+            self._show()
+
+    def _as_run(self, trial: Trial) -> Trial:
+        """With one evaluator, where several cannot serve."""
+        cell = trial.cell
+        if cell.needs.evaluators == 1 or (
+            self._pool.has_evaluators and not self._takes_turns and cell.function not in self._noisy
+        ):
+            return trial
+        if not self._pool.has_evaluators:
+            self._tell("In process there is no Ray, so evaluators has no effect.")
+        if cell not in self._on_their_own:
+            self._on_their_own[cell] = replace(cell, needs=cell.needs._replace(evaluators=1))
+        return Trial(self._on_their_own[cell], trial.seed)
 
     def _fill(self) -> bool:
         """Tops up the window. Says whether anything is in flight."""
@@ -61,7 +99,7 @@ class Dispatcher:
             if self.holdback.holds(trial.cell):
                 self._backlog.estimates.settle(self._backlog.pop().cell)
                 continue
-            self._needs = trial.cell.needs
+            self._needs = self._as_run(trial).cell.needs
             window = 1 if self._takes_turns else self._pool.window(self._needs)
             if self._groups_in_flight >= window:
                 break
@@ -69,14 +107,19 @@ class Dispatcher:
             share = share or max(self._backlog.estimates.seconds_left() / window, 0.02)
             large = self._pool.slots(self._needs) > _LARGE_CLUSTER
             seconds = LONG_GROUP_SECONDS if large else GROUP_SECONDS
-            group = self._backlog.take(min(share, seconds), self._group_limit)
-            self._pool.submit(group, seconds, self._takes_turns or self._has_one_slot)
+            is_spread = trial.cell.needs.evaluators > 1
+            group = self._backlog.take(min(share, seconds), 1 if is_spread else self._group_limit)
+            trials = [self._as_run(group[0])] if is_spread else group
+            alone = self._takes_turns or self._has_one_slot
+            self._pool.submit(
+                group, Order(trials, seconds, alone, self._underway.journals_for(group))
+            )
             self._in_flight += len(group)
             self._groups_in_flight += 1
         return self._groups_in_flight > 0
 
     def _collect(self, seconds: float) -> None:
-        for group, outcome in self._pool.collect(seconds):
+        for group, outcome in self._pool.collect(seconds, self._hear):
             self._in_flight -= len(group)
             self._groups_in_flight -= 1
             self._answered = time.monotonic()
@@ -85,16 +128,20 @@ class Dispatcher:
             else:
                 self._accept(group, outcome)
         if time.monotonic() - self._committed >= COMMIT_SECONDS:
-            self._writer.commit()
-            self._committed = time.monotonic()
+            self._commit()
 
     def _accept(self, group: Group, report: Report) -> None:
         if report.chunk:
             self._writer.add(report.chunk)
         estimates = self._backlog.estimates
         for position, (trial, seconds) in enumerate(zip(group, report.seconds, strict=False)):
-            if (failure := report.failures.get(position)) and failure.shares_file:
+            failure = report.failures.get(position)
+            if failure or seconds > BEAT_SECONDS / 2 or not self._underway.is_empty:
+                self._underway.came_back(trial, is_finished=not failure)
+            if failure and failure.shares_file:
                 self._take_turns(trial, failure.error)
+            elif failure and failure.needs_one_evaluator:
+                self._stop_spreading(trial)
             elif failure:
                 self._fail(trial, failure, report.host)
             else:
@@ -113,9 +160,20 @@ class Dispatcher:
                 "in the working folder."
             )
         self._takes_turns = True
+        self._underway.forget([trial.id])  # it may have read another trial's numbers
+        self._backlog.put_back([trial])
+
+    def _stop_spreading(self, trial: Trial) -> None:
+        self._tell(
+            f"{trial.cell.function} draws random numbers, so its points are evaluated one at a "
+            "time, to be repeatable. To use evaluators, give it a generator that it seeds from x."
+        )
+        self._noisy.add(trial.cell.function)
         self._backlog.put_back([trial])
 
     def _lose(self, group: Group, loss: Loss) -> None:
+        for trial in group:
+            self._underway.came_back(trial, is_finished=False)
         if loss.node_lost:
             self._tell("A node was lost. Its trials run again elsewhere.")
             self._backlog.put_back(group)
@@ -142,9 +200,16 @@ class Dispatcher:
                 f"rest are held back: {failure.error}"
             )
 
-    def _seconds_left(self) -> float | None:
-        slots = 1 if self._takes_turns else self._pool.slots(self._needs)
-        return self._backlog.estimates.seconds_left() / slots if slots and self.done else None
+    def _show(self) -> None:
+        running, estimates = self._underway.running(), self._backlog.estimates
+        for cell, entry in running:
+            estimates.foresee(cell, entry["seconds"] + entry["seconds_left"])
+        slots, left = 1 if self._takes_turns else self._pool.slots(self._needs), None
+        if slots and (self.done or running):
+            spent = sum(entry["seconds"] for _, entry in running)
+            longest = max((entry["seconds_left"] for _, entry in running), default=0.0)
+            left = max((estimates.seconds_left() - spent) / slots, longest)
+        self._meter.show(self.done, self.failed, left, [entry for _, entry in running])
 
     def _tell(self, message: str) -> None:
         if message not in self._told:
@@ -160,5 +225,10 @@ class Dispatcher:
             self._tell(
                 f"Waiting for resources: no node has {needs.cpus:g} CPUs{memory} for a trial."
             )
-        elif quiet > _QUIET_SECONDS and not self.done and self._pool.is_shared:
+        elif (
+            quiet > _QUIET_SECONDS
+            and not self.done
+            and self._pool.is_shared
+            and not self._underway.running()
+        ):
             self._tell("Waiting for resources that others hold, for kernels, or for a long trial.")

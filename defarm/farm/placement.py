@@ -15,7 +15,7 @@ from defarm.farm.session import caller_has_ray, joined_ray, private_ray
 from defarm.farm.versions import required
 from defarm.farm.worker import release_own_code
 from defarm.trial.cell import Cell, Plan, Trial, count_trials
-from defarm.trial.sandbox import attempt
+from defarm.trial.child import attempt
 
 _MOST_WORKERS_PER_CORE = 8
 
@@ -48,7 +48,8 @@ class Placement:
             raise DefarmError("--in-process runs without Ray, so it cannot go with --address")
         for cell in plan:
             for code in cell.own_code.values():
-                if code.unsendable and (cell.needs.timeout or not self.in_process):
+                has_timeout = cell.needs.timeout or cell.needs.evaluation_timeout
+                if code.unsendable and (has_timeout or not self.in_process):
                     raise DefarmError(
                         f"{code.name} cannot be sent to workers: {code.unsendable}. It can run "
                         "with in_process=True and no timeout, or from a file of its own"
@@ -62,8 +63,10 @@ class Placement:
 
     def _local_cpus(self, plan: Plan) -> int:
         cpus = max(cell.needs.cpus for cell in plan)
+        cpus *= max(cell.needs.evaluators for cell in plan)
         wanted = self.workers * cpus if self.workers else _cores()
-        return math.ceil(min(wanted, count_trials(plan) * cpus))
+        most = _MOST_WORKERS_PER_CORE * _cores() * max(cell.needs.cpus for cell in plan)
+        return math.ceil(min(wanted, count_trials(plan) * cpus, max(most, _cores())))
 
     @contextmanager
     def pool(self, plan: Plan, interrupts: Interrupts) -> Iterator[Pool]:

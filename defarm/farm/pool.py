@@ -1,13 +1,16 @@
 """Where groups of trials run: the interface, and the pool of one that needs no Ray."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple, Protocol
 
 from defarm.farm.interrupts import Interrupts
 from defarm.farm.worker import Report, work
 from defarm.trial.cell import Needs, Trial
+from defarm.trial.child import Order
+from defarm.trial.link import Link, News
 
 Group = list[Trial]
+Hear = Callable[[News], None]
 
 
 class Loss(NamedTuple):
@@ -19,6 +22,7 @@ class Loss(NamedTuple):
 
 class Pool(Protocol):
     is_shared: bool  # nodes may come and go, and others may use them
+    has_evaluators: bool
 
     def slots(self, needs: Needs) -> int:
         """How many such trials can run at once."""
@@ -26,19 +30,33 @@ class Pool(Protocol):
     def window(self, needs: Needs) -> int:
         """How many groups to keep submitted."""
 
-    def submit(self, group: Group, seconds: float, alone: bool) -> None:
-        """Trials that have not started within that time come back. `alone`: no others run."""
+    def submit(self, group: Group, order: Order) -> None:
+        """The order has the group's trials as they are to be run."""
 
-    def collect(self, seconds: float) -> Iterator[tuple[Group, Report | Loss]]:
+    def collect(self, seconds: float, hear: Hear) -> Iterator[tuple[Group, Report | Loss]]:
         """The groups that have ended, after waiting up to this long for the first."""
+
+    def last_news(self, hear: Hear) -> None:
+        """What has been sent, and not yet heard."""
+
+
+class _Direct(Link):
+    keeps_journals = True
+
+    def __init__(self, order: Order, hear: Hear) -> None:
+        super().__init__(order.journals)
+        self._hear = hear
+
+    def send(self, news: News) -> None:
+        self._hear(news)
 
 
 class InProcess:
-    is_shared = False
+    is_shared = has_evaluators = False
 
     def __init__(self, interrupts: Interrupts) -> None:
         self._interrupts = interrupts
-        self._groups: list[tuple[Group, float]] = []
+        self._groups: list[tuple[Group, Order]] = []
 
     def slots(self, needs: Needs) -> int:
         return 1
@@ -46,12 +64,15 @@ class InProcess:
     def window(self, needs: Needs) -> int:
         return 1
 
-    def submit(self, group: Group, seconds: float, alone: bool) -> None:
-        self._groups.append((group, seconds))
+    def submit(self, group: Group, order: Order) -> None:
+        self._groups.append((group, order._replace(alone=True)))
 
-    def collect(self, seconds: float) -> Iterator[tuple[Group, Report | Loss]]:
+    def collect(self, seconds: float, hear: Hear) -> Iterator[tuple[Group, Report | Loss]]:
         if self._groups and not self._interrupts.received:
-            group, allowed = self._groups.pop()
+            group, order = self._groups.pop()
             with self._interrupts.raising():
-                report = work(group, allowed, alone=True, in_process=True)
+                report = work(order, _Direct(order, hear), in_process=True)
             yield group, report
+
+    def last_news(self, hear: Hear) -> None:
+        pass

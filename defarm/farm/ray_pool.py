@@ -2,8 +2,10 @@
 
 import math
 import pickle
+import secrets
 import threading
 import time
+from collections import deque
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -13,45 +15,17 @@ import ray
 from ray import exceptions
 
 from defarm.errors import DefarmError, RunStopped
-from defarm.farm.pool import Group, Loss
-from defarm.farm.session import USUAL_ENVIRONMENT
+from defarm.farm.pool import Group, Hear, Loss
+from defarm.farm.ray_tasks import NODE_LOST, Mailbox, cause_of_loss, remote_task
+from defarm.farm.session import within
 from defarm.farm.worker import Report
 from defarm.trial.cell import Needs
+from defarm.trial.child import Order
+from defarm.trial.link import News
 
 _HEAD_SILENCE = 20  # seconds; Ray itself ends a driver after 60
 _STRANDED_SECONDS = 10
 _PIECE_BYTES = 16 * 2**20
-_NODE_LOST = (exceptions.NodeDiedError, exceptions.ObjectLostError, exceptions.LocalRayletDiedError)
-
-
-def _remote_task(restore: str, nodes_lost: int) -> Any:
-    # Nested, so that it travels by value and can speak up on a node where defarm is missing.
-    def defarm_trials(
-        expected: dict[str, str], payload: bytes, snapshots: dict[str, list[Any]]
-    ) -> Any:
-        import json
-        import os
-        import socket
-
-        for name, value in json.loads(os.environ.pop(restore, "{}")).items():
-            os.environ.pop(name) if value is None else os.environ.update({name: value})
-        node = f"node {socket.gethostname()} ({ray.util.get_node_ip_address()})"
-        try:
-            from defarm.farm.versions import versions
-
-            for name, version in expected.items():
-                if (own := versions().get(name, "none")) != version:
-                    return f"{node} has {name} {own}, but the driver has {version}"
-            from defarm.farm.worker import work
-        except ImportError as error:
-            return f"{node} cannot import defarm: {error}"
-        trials, seconds, alone = pickle.loads(payload)
-        return work(trials, seconds, alone, fetch=lambda name: b"".join(ray.get(snapshots[name])))
-
-    # A new name is a new queue in Ray: the old one may wait for ever on a node that is gone.
-    defarm_trials.__name__ += f"_{nodes_lost}"
-    # Ray's own retries ignore exceptions and never give up on out-of-memory kills.
-    return ray.remote(max_retries=0)(defarm_trials)
 
 
 @dataclass(eq=False)
@@ -59,16 +33,17 @@ class _Errand:
     """A group, and the tasks that carry it. There is a second if the first may be stranded."""
 
     group: Group
-    seconds: float
-    alone: bool
+    order: Order
     nodes_lost: int = 0  # when its latest task was submitted
     references: list[Any] = field(default_factory=list)
 
 
 class RayPool:
+    has_evaluators = True
+
     def __init__(self, versions: dict[str, str], most: int | None, is_shared: bool) -> None:
         self._versions, self._most, self.is_shared = versions, most, is_shared
-        self._task = _remote_task(USUAL_ENVIRONMENT, 0)
+        self._task = remote_task()
         self._tasks: dict[Needs, Any] = {}
         self._running: dict[Any, _Errand] = {}
         self._snapshots: dict[str, list[Any]] = {}
@@ -77,7 +52,8 @@ class RayPool:
         self._slots: dict[Needs, int] = {}
         self._nodes: list[dict[str, float]] = []
         self._heard = time.monotonic()
-        self._closed = threading.Event()
+        self._mailbox, self._news = Mailbox(secrets.token_hex(8)), deque[News]()
+        self._closed, self._fetching = threading.Event(), threading.Lock()
         self._look()
         self._nodes_lost = self._dead
         self._watcher = threading.Thread(target=self._watch, daemon=True)
@@ -91,9 +67,24 @@ class RayPool:
 
     def _watch(self) -> None:
         """In a thread, since the call blocks for as long as the head is away."""
-        while not self._closed.wait(1.0):
+        while not self._closed.wait(0.5):
             with suppress(Exception):
-                self._look()
+                self._fetch_news()
+                if time.monotonic() - self._heard > 0.9:
+                    self._look()
+
+    def _fetch_news(self) -> None:
+        with self._fetching:
+            self._news += self._mailbox.take()
+
+    def _pass_on(self, hear: Hear) -> None:
+        while self._news:
+            hear(self._news.popleft())
+
+    def last_news(self, hear: Hear) -> None:
+        with suppress(Exception):
+            within(2, self._fetch_news)
+        self._pass_on(hear)
 
     def slots(self, needs: Needs) -> int:
         known = self._slots
@@ -105,17 +96,20 @@ class RayPool:
             if count == 0 and not self.is_shared:
                 offered = f"{self._nodes[0].get('memory', 0) / 1e9:.1f} GB"
                 raise DefarmError(f"a trial asks for more memory than the {offered} free here")
+            count = -(-count // needs.evaluators)
             known[needs] = min(count, self._most or count)
         return known[needs]
 
     def window(self, needs: Needs) -> int:
         """More than can run: no worker waits for the driver, and an autoscaler sees the demand."""
+        if needs.evaluators > 1:  # those start at once, and their clocks run
+            return max(self.slots(needs), 1)
         if self.is_shared:
             return self._most or max(2 * self.slots(needs), 8)
         return 2 * self.slots(needs)
 
-    def submit(self, group: Group, seconds: float, alone: bool) -> None:
-        self._launch(_Errand(group, seconds, alone))
+    def submit(self, group: Group, order: Order) -> None:
+        self._launch(_Errand(group, order))
 
     def _snapshots_for(self, group: Group) -> dict[str, list[Any]]:
         """References, which a worker follows only if its machine has no copy yet."""
@@ -131,10 +125,14 @@ class RayPool:
         return {snapshot.digest: self._snapshots[snapshot.digest] for snapshot in needed}
 
     def _launch(self, errand: _Errand) -> None:
-        needs, snapshots = errand.group[0].cell.needs, self._snapshots_for(errand.group)
-        payload = pickle.dumps((errand.group, errand.seconds, errand.alone))
+        needs, snapshots = errand.order.trials[0].cell.needs, self._snapshots_for(errand.group)
+        payload = pickle.dumps((errand.order, self._mailbox))
         if needs not in self._tasks:
-            self._tasks[needs] = self._task.options(num_cpus=needs.cpus, memory=needs.memory)
+            self._tasks[needs] = task = self._task.options(num_cpus=needs.cpus, memory=needs.memory)
+            if needs.evaluators > 1:  # its evaluators' processes start while the trial's does
+                self._tasks[needs] = self._task.options(num_cpus=0)
+                for _ in range(min(needs.evaluators, 64)):
+                    task.remote(self._versions, b"", {})
         errand.references.append(self._tasks[needs].remote(self._versions, payload, snapshots))
         errand.nodes_lost, self._running[errand.references[-1]] = self._nodes_lost, errand
 
@@ -145,7 +143,8 @@ class RayPool:
         """
         if self._dead != self._nodes_lost:
             self._nodes_lost, self._tasks = self._dead, {}
-            self._task = _remote_task(USUAL_ENVIRONMENT, self._nodes_lost)
+            # A new name is a new queue in Ray: the old one may wait for ever on a dead node.
+            self._task = remote_task(f"_{self._nodes_lost}")
             self._double_at = min(self._double_at, time.monotonic() + _STRANDED_SECONDS)
         if time.monotonic() > self._double_at:
             self._double_at = math.inf
@@ -158,20 +157,17 @@ class RayPool:
             answer = ray.get(reference, timeout=2)
         except exceptions.GetTimeoutError:
             return None  # it lies on a node that is out of reach, for now or for good
-        except _NODE_LOST:
+        except NODE_LOST:
             return Loss("its node was lost", node_lost=True)
-        except exceptions.OutOfMemoryError:
-            return Loss("Crash: Ray ended the worker, as its node was out of memory", False)
-        except exceptions.WorkerCrashedError:
-            return Loss("Crash: the worker process died", False)
         except exceptions.RayError as error:
-            return Loss(f"Crash: {str(error).strip().splitlines()[-1]}", False)
+            return Loss(cause_of_loss(error), False)
         if isinstance(answer, str):
             raise DefarmError(f"{answer}. Install the same versions on every node")
         return answer
 
-    def collect(self, seconds: float) -> Iterator[tuple[Group, Report | Loss]]:
+    def collect(self, seconds: float, hear: Hear) -> Iterator[tuple[Group, Report | Loss]]:
         self._rescue_stranded()
+        self._pass_on(hear)
         waiting = list(self._running)
         ready, _ = ray.wait(waiting, timeout=seconds) if waiting else ([], [])
         if ready:
@@ -185,6 +181,8 @@ class RayPool:
                     del self._running[each]
                     if each != reference:
                         ray.cancel(each, force=True)
+                if isinstance(outcome, Loss) or outcome.failures:  # a retry needs its journal
+                    self.last_news(hear)
                 yield errand.group, outcome
 
     def _confirm_head(self) -> None:

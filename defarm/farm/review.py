@@ -7,8 +7,9 @@ from defarm.errors import DefarmError
 from defarm.farm.preparation import Submission
 from defarm.farm.progress import say
 from defarm.job.spellings import as_stored
-from defarm.own.currency import Submitted
+from defarm.own.currency import Judge, Submitted
 from defarm.own.digests import digest_of
+from defarm.own.record import Record
 from defarm.store import inventory
 from defarm.store.batches import read_headers
 from defarm.store.currency import Currency
@@ -37,6 +38,7 @@ class Review:
         self.submitted = (manifest.submitted() if manifest else Submitted()).updated(codes, hashes)
         self.replacing = manifest.replacing if manifest else []
         self.told: set[str] = set()
+        self._is_replacing_anew = False
 
     def look_again(self) -> None:
         self.stored = inventory.stored_trials(self.folder)
@@ -85,12 +87,20 @@ class Review:
         if not self._is_narrowed:
             return leaving | inventory.trial_ids(self._currency(self.job.plan).to_replace())
         if self.selection not in self.replacing:
-            self.replacing = [*self.replacing, self.selection]
+            self.replacing, self._is_replacing_anew = [*self.replacing, self.selection], True
             return leaving | self._chosen_ids()
         say("Continuing an interrupted --replace.")
         return leaving | (
             inventory.trial_ids(self._currency(self.chosen).changed()) & self._chosen_ids()
         )
+
+    def to_start_afresh(self) -> set[str]:
+        """--replace with --only is also for unseen changes, so it trusts no journal."""
+        chosen = self.chosen.items() if self._is_replacing_anew else ()
+        return {trial_id(cell.key, seed) for cell, seeds in chosen for seed in seeds}
+
+    def judge_of(self, record: Record) -> Judge:
+        return Judge(self.job.source.folder.resolve(), {record.digest: record}, self.submitted)
 
     def to_restore(self) -> set[str]:
         """The chosen trials that have lost their traces, if they would come out the same again."""

@@ -15,6 +15,7 @@ from defarm.farm.placement import Placement
 from defarm.farm.preparation import Submission
 from defarm.farm.progress import say
 from defarm.farm.review import Review
+from defarm.farm.underway import Underway
 from defarm.farm.versions import versions
 from defarm.job.functions import plain
 from defarm.job.planning import plan_job
@@ -51,14 +52,16 @@ def _manifest(review: Review) -> Manifest:
     return manifest
 
 
-def _run(plan: Plan, writer: Writer, manifest: Manifest, placement: Placement) -> Tally:
+def _run(
+    plan: Plan, writer: Writer, underway: Underway, manifest: Manifest, placement: Placement
+) -> Tally:
     # What Ray, or a user's code, prints is no data.
     with (
         redirect_stdout(sys.stderr),
         Interrupts() as interrupts,
         placement.pool(plan, interrupts) as pool,
     ):
-        dispatcher = Dispatcher(plan, pool, writer, interrupts)
+        dispatcher = Dispatcher(plan, pool, writer, underway, interrupts)
         dispatcher.run()
         if held := [each for each in dispatcher.holdback.held if each not in manifest.held_back]:
             manifest.held_back += held
@@ -67,7 +70,12 @@ def _run(plan: Plan, writer: Writer, manifest: Manifest, placement: Placement) -
 
 
 def _note_shared_state(left: Plan) -> None:
-    codes = {code for cell in left if not cell.needs.timeout for code in cell.own_code.values()}
+    codes = {
+        code
+        for cell in left
+        if not (cell.needs.timeout or cell.needs.evaluation_timeout)
+        for code in cell.own_code.values()
+    }
     for code in codes:
         if code.live and state_of(code.live[0])[0].digest != code.state:
             say(
@@ -79,7 +87,11 @@ def _note_shared_state(left: Plan) -> None:
 def _complete(
     review: Review, left: Plan, writer: Writer, manifest: Manifest, placement: Placement
 ) -> Tally:
-    tally = _run(left, writer, manifest, placement) if left else Tally()
+    with Underway(review.folder, left) as underway:
+        if not underway.is_empty:
+            underway.forget(inventory.trial_ids(review.stored) | review.to_start_afresh())
+            underway.review(left, review.judge_of)
+        tally = _run(left, writer, underway, manifest, placement) if left else Tally()
     if not tally.interrupted:
         if manifest.replacing:
             writer.record(dataclasses.replace(manifest, replacing=[]))

@@ -17,6 +17,7 @@ from defarm.store.currency import Currency, trials_in_words, warnings
 from defarm.store.integrity import check_whole, differences, stored_rows
 from defarm.store.inventory import Stored, stored_trials
 from defarm.store.manifest import read_manifest
+from defarm.store.results import read_trials
 from defarm.trial.cell import (
     Cell,
     Failure,
@@ -25,6 +26,8 @@ from defarm.trial.cell import (
     Trial,
     describe_trial,
 )
+from defarm.trial.child import Order
+from defarm.trial.link import Link
 from defarm.trial.running import value_at
 from defarm.version import used_a_package
 
@@ -43,23 +46,26 @@ class _Rebuilder:
     def __init__(self, own_code: OwnCode, currency: Currency, job_folder: Path) -> None:
         self._own_code, self._judge, self._folder = own_code, currency.judge, str(job_folder)
 
-    def _code(self, name: str, digest: str) -> Code:
+    def _code(self, name: str, digest: str, constraints: list[str]) -> Code:
         if (record := self._judge.record(name, digest)) is None:
             return self._own_code.find(name, name)[0]
         files = record.declared and [path_of(each, self._folder) for each in record.declared]
-        return self._own_code.find(name, name, files, record.scratch)[0]
+        return self._own_code.find(name, name, files, record.scratch, constraints)[0]
 
     def trial(self, row: dict[str, Any]) -> Trial:
         key = (row["algorithm"], row["function"], row["dimension"], row["population"])
         group = Stored(key, row["params"], row["settings"], row["source_hash"], [])
-        codes = {kind: self._code(name, digest) for kind, name, digest in group.own_code()}
         params, settings = json.loads(row["params"]), Settings(**json.loads(row["settings"]))
+        named = filter(is_reference, [*(settings.constraints or ()), *(settings.equalities or ())])
+        further = {"function": list(named), "algorithm": []}
+        codes = {k: self._code(name, digest, further[k]) for k, name, digest in group.own_code()}
+        needs = Needs(on_error="worst" if row["failed_evaluations"] else "fail")
         own = (codes.get("algorithm"), codes.get("function"), not codes)
-        return Trial(Cell(*key, params, settings, Needs(), *own), row["seed"])
+        return Trial(Cell(*key, params, settings, needs, *own), row["seed"])
 
 
 def _repeat(folder: Path, trial: Trial, row: dict[str, Any]) -> Iterator[str]:
-    (outcome,) = outcomes([trial], alone=True)
+    (outcome,) = outcomes(Order([trial], 0, True, {}), Link())
     if isinstance(outcome, Failure):
         yield f"{describe_trial(row)} now fails: {outcome.error}"
     elif differing := list(differences(folder, row, trial, outcome)):
@@ -91,7 +97,10 @@ def verify(folder: Path, sample: int) -> Verdict:
         notes.append(
             f"Skipped {trials_in_words(len(callables))} of Python callables, which are not stored."
         )
-    left_out = callables | inventory.trial_ids(currency.to_replace())
+    marks = read_trials(folder, ["trial_id", "repeatable"])
+    if timed := set(marks.loc[marks["repeatable"].eq(False), "trial_id"]):
+        notes.append(f"Skipped {trials_in_words(len(timed))} that a clock has shaped.")
+    left_out = timed | callables | inventory.trial_ids(currency.to_replace())
     repeatable = [name for name in trial_ids if name not in left_out]
 
     trials, revalued = [], 0

@@ -2,14 +2,17 @@
 
 import socket
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
+from defarm.own.code import Code
 from defarm.own.hosting import unload_all
 from defarm.own.snapshot import Fetch
 from defarm.store.encoding import Chunk, encode
-from defarm.trial.cell import Failure, Result, Trial
-from defarm.trial.sandbox import Sandbox, attempt
+from defarm.trial.cell import Cell, Failure, Result
+from defarm.trial.child import Order, attempt
+from defarm.trial.link import Answer, Link, Request
+from defarm.trial.sandbox import Sandbox
 
 _sandbox = Sandbox()
 
@@ -23,47 +26,47 @@ class Report(NamedTuple):
     host: str
 
 
-def _here(trials: list[Trial], seconds: float) -> Iterator[Result | Failure]:
-    deadline = time.monotonic() + seconds
-    for trial in trials:
-        yield attempt(trial)
+def _here(order: Order, link: Link) -> Iterator[Result | Failure]:
+    deadline = time.monotonic() + order.seconds
+    for trial in order.trials:
+        yield attempt(trial, link=link)
         if time.monotonic() > deadline:
             return
 
 
-def outcomes(
-    trials: list[Trial],
-    seconds: float = 0,
-    alone: bool = False,
-    in_process: bool = False,
-    fetch: Fetch | None = None,
-) -> Iterator[Result | Failure]:
+def _needs_a_child(cell: Cell, in_process: bool) -> bool:
     """Even in process, a timeout needs a process that can be ended."""
-    cells = {trial.cell for trial in trials}
-    if not any(cell.needs.timeout or not (cell.compiled or in_process) for cell in cells):
-        return _here(trials, seconds)
-    for cell in cells:
-        for code in cell.own_code.values():
-            assert code.snapshot
-            code.snapshot.deposit(fetch)
-    return _sandbox.attempts(trials, seconds, alone)
+    function, algorithm = cell.hosted_code
+    if cell.needs.timeout or (function and cell.needs.evaluation_timeout):
+        return True
+    return bool(function or algorithm) and not in_process
 
 
-def work(
-    trials: list[Trial],
-    allowed: float,
-    alone: bool = False,
-    in_process: bool = False,
-    fetch: Fetch | None = None,
-) -> Report:
-    """Starts no further trial once the allowed seconds are over. `alone`: no others are running."""
+def _deposit(codes: Iterable[Code | None], fetch: Fetch | None) -> None:
+    for code in filter(None, codes):
+        assert code.snapshot
+        code.snapshot.deposit(fetch)
+
+
+def outcomes(
+    order: Order, link: Link, in_process: bool = False, fetch: Fetch | None = None
+) -> Iterator[Result | Failure]:
+    cells = {trial.cell for trial in order.trials}
+    if not any(_needs_a_child(cell, in_process) for cell in cells):
+        return _here(order, link)
+    _deposit((code for cell in cells for code in cell.hosted_code), fetch)
+    return _sandbox.attempts(order, link)
+
+
+def work(order: Order, link: Link, in_process: bool = False, fetch: Fetch | None = None) -> Report:
+    """Starts no further trial once the order's seconds are over."""
     finished, results, failures, seconds = [], [], {}, []
     try:
-        for position, outcome in enumerate(outcomes(trials, allowed, alone, in_process, fetch)):
+        for position, outcome in enumerate(outcomes(order, link, in_process, fetch)):
             if isinstance(outcome, Failure):
                 failures[position] = outcome
             else:
-                finished.append(trials[position])
+                finished.append(order.trials[position])
                 results.append(outcome)
             seconds.append(getattr(outcome, "seconds", 0.0))
     except KeyboardInterrupt:
@@ -72,6 +75,15 @@ def work(
         del finished[len(seconds) - len(failures) :], results[len(finished) :]
     chunk = encode(finished, results) if results else None
     return Report(seconds, chunk, failures, socket.gethostname())
+
+
+def evaluate(request: Request, fetch: Fetch) -> Answer | Failure:
+    _deposit([request.trial.cell.function_code], fetch)
+    return _sandbox.evaluate(request)
+
+
+def warm_up() -> None:
+    _sandbox.warm_up()
 
 
 def release_own_code() -> None:

@@ -1,23 +1,17 @@
 """The functions of a [[problems]] block, each with its box and optimum at a dimension."""
 
-import inspect
 import math
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from defarm.errors import DefarmError
-from defarm.job.keys import Domain, Problems
+from defarm.job.keys import Domain
 from defarm.job.limits import MAX_TRIALS
-from defarm.job.names import check_name, name_of
-from defarm.job.validation import checked, within
 from defarm.own.code import Code
-from defarm.own.declared import Declared, declared
-from defarm.own.finding import OwnCode
-from defarm.own.imports import is_reference
 from defarm.problems.problem import Problem, at
-from defarm.problems.registry import find_problem, function_names
+from defarm.trial.cell import Settings
 
 
 class Function(NamedTuple):
@@ -25,6 +19,7 @@ class Function(NamedTuple):
     domain: Domain  # what the job and the decorator say
     problem: Problem | None = None
     code: Code | None = None
+    settings: dict[str, Any] | None = None  # its variables, constraints and args
 
 
 def plain(value: Any) -> Any:
@@ -44,52 +39,6 @@ def plain(value: Any) -> Any:
     return value
 
 
-def own_function(name: str, code: Code, own: Declared, block: Domain) -> Function:
-    try:
-        inspect.signature(own.function).bind(*["x", "rng"][: 1 + own.rng])
-    except TypeError as error:
-        raise DefarmError(f"it is called as f(x{(', rng' if own.rng else '')}): {error}") from None
-    except ValueError:
-        pass  # some compiled callables have no signature
-    said = plain({"bounds": own.bounds, "optimum": own.optimum, "maximize": own.maximize})
-    in_job = block.model_dump(include=block.model_fields_set & set(Domain.model_fields))
-    domain = checked(Domain, said | in_job)
-    if domain.bounds is None:
-        raise DefarmError("it needs bounds: add bounds = [lower, upper] to its [[problems]] block")
-    return Function(name, domain, code=code)
-
-
-def read_functions(block: Problems, own_code: OwnCode, names: dict[Any, str]) -> Iterator[Function]:
-    """`names` holds those of the callables met so far, by identity."""
-    own_keys = sorted(block.model_fields_set & {"files", "scratch"})
-    if own_keys and all(isinstance(e, str) and not is_reference(e) for e in block.functions):
-        raise DefarmError(f"{own_keys[0]} is for your own functions, and this block has none")
-    for entry in block.functions:
-        if isinstance(entry, Mapping) and all(map(callable, entry.values())):
-            uses = list(entry.items())
-        elif callable(entry):
-            uses = [(names.setdefault(id(entry), name_of(entry, set(names.values()))), entry)]
-        elif not isinstance(entry, str):
-            raise DefarmError(f"functions: must be names; got {entry!r}")
-        elif is_reference(entry):
-            uses = [(entry, entry)]
-        else:
-            for name in function_names(entry):
-                yield Function(name, block, find_problem(name))
-            continue
-        for name, use in uses:
-            with within(name):
-                check_name(name)
-                code, function = own_code.find(use, name, block.files, block.scratch)
-                # Two spellings of one path are one function.
-                name = (
-                    names.setdefault((code.entry, code.attribute), code.name)
-                    if code.entry
-                    else code.name
-                )
-                yield own_function(name, code, declared(function), block)
-
-
 def _per_variable(box: list[Any] | None) -> bool:
     return box is not None and isinstance(box[0], list)
 
@@ -105,6 +54,8 @@ def dimensions_of(function: Function, given: list[int] | None) -> list[int]:
     """The block's dimensions, or the only one that the function or its bounds allow."""
     boxes = (function.domain.bounds, function.domain.init_bounds)
     implied = [len(box) for box in boxes if box and _per_variable(box)]
+    flags = function.domain.integrality or []
+    implied = implied or ([] if given or len(flags) < 2 else [len(flags)])
     allowed = function.problem.dimensions if function.problem else None
     dimensions = given or implied[:1] or (list(allowed) if allowed and len(allowed) == 1 else [])
     if not dimensions:
@@ -161,7 +112,7 @@ def landscape(function: Function, dimension: int, instance: int = 1) -> Landscap
     return Landscape(bounds, start, optimum, maximize)
 
 
-def check_bound_rule(function: Function, shape: Landscape, repair: str) -> None:
+def check_bound_rule(function: Function, shape: Settings, repair: str) -> None:
     if repair == "none":
         if function.problem and function.problem.needs_bounds:
             raise DefarmError(

@@ -73,6 +73,14 @@ def _box(value: Any) -> list[Any]:
     return _pair(value)
 
 
+def _flags(value: Any) -> list[bool]:
+    if not (flags := as_list(value)) or not all(
+        type(f) in (bool, int, float) and f in (0, 1) for f in flags
+    ):
+        raise ValueError(f"must be true or false for each variable; got {reprlib.repr(value)}")
+    return list(map(bool, flags))
+
+
 def _bytes(value: Any) -> int:
     try:
         size = TypeAdapter(ByteSize).validate_python(value) if isinstance(value, str) else 0
@@ -100,6 +108,7 @@ Amount = Annotated[int | str, PlainValidator(_amount)]
 Box = Annotated[list[Any], PlainValidator(_box)]
 Dimension = Annotated[int, BeforeValidator(whole), Field(ge=1, le=MAX_DIMENSION)]
 Instance = Annotated[int, BeforeValidator(whole), Field(ge=1, le=MAX_INSTANCE)]
+Seconds = Annotated[float, Field(gt=0, le=1e8)]
 _OneOrMore = (BeforeValidator(as_list), Field(min_length=1))
 
 
@@ -122,9 +131,17 @@ class TrialSettings(AlgorithmSettings):
     trace: Annotated[
         list[Literal["mean", "diversity", "parameters"]], BeforeValidator(as_list)
     ] = []
-    timeout: Annotated[float, Field(gt=0, le=1e8)] | None = None
+    timeout: Seconds | None = None
+    time_limit: Seconds | None = None
     cpus: Annotated[float, BeforeValidator(_cpus), Field(ge=0.01, le=10_000)] = 1.0
     memory: Annotated[int, PlainValidator(_bytes)] | None = None
+
+
+class VariableKeys(Table):
+    bounds: Annotated[list[float], PlainValidator(_pair)] | None = None
+    log: bool = False
+    integer: bool = False
+    choices: Annotated[list[Any], Field(min_length=1)] | None = None
 
 
 class Domain(Table):
@@ -134,6 +151,10 @@ class Domain(Table):
     init_bounds: Box | None = None
     optimum: float | None = None
     maximize: bool = False
+    integrality: Annotated[list[bool], PlainValidator(_flags)] | None = None
+    variables: Annotated[dict[str, Any], Field(min_length=1, max_length=MAX_DIMENSION)] | None = (
+        None
+    )
 
 
 class Problems(TrialSettings, Domain):
@@ -144,6 +165,14 @@ class Problems(TrialSettings, Domain):
     functions: Annotated[list[Any], *_OneOrMore]
     dimensions: Annotated[list[Dimension], *_OneOrMore] | None = None
     instances: Annotated[list[Instance], *_OneOrMore] | None = None
+    x0: Any = None
+    args: dict[str, Any] = {}
+    constraints: Annotated[list[Any], BeforeValidator(as_list)] = []
+    equalities: Annotated[list[Any], BeforeValidator(as_list)] = []
+    equality_tolerance: Annotated[float, Field(ge=0)] = 1e-4
+    on_error: Literal["fail", "worst"] = "fail"
+    evaluation_timeout: Seconds | None = None
+    evaluators: Annotated[int, BeforeValidator(whole), Field(ge=1, le=10_000)] = 1
 
 
 class Reproduces(Table):

@@ -1,7 +1,6 @@
 """The algorithms of a job: one label for each combination of swept parameters."""
 
 import inspect
-import itertools
 import json
 import math
 from collections.abc import Iterator, Mapping
@@ -14,6 +13,7 @@ from defarm.job.functions import plain
 from defarm.job.keys import AlgorithmSettings, Problems, TrialSettings, as_list
 from defarm.job.limits import MAX_LABELS
 from defarm.job.names import check_name, name_of
+from defarm.job.sweeps import sweep
 from defarm.job.validation import checked, with_known_keys, within
 from defarm.kit.definition import USUAL_POPULATION, Algorithm
 from defarm.own.code import Code
@@ -41,18 +41,7 @@ class Label(NamedTuple):
     usual_repair: str = "reflect"
     fewest_members: int = 1
     code: Code | None = None
-
-
-def _sweep(name: str, parameters: dict[str, Any]) -> Iterator[tuple[str, dict[str, Any]]]:
-    swept = {key: value for key, value in parameters.items() if isinstance(value, list)}
-    if empty := [key for key, values in swept.items() if not values]:
-        raise DefarmError(f"{empty[0]}: the list is empty")
-    if math.prod(map(len, swept.values())) > MAX_LABELS:
-        raise DefarmError(f"a sweep may have at most {MAX_LABELS:,} combinations")
-    for values in itertools.product(*swept.values()):
-        chosen = dict(zip(swept, values, strict=True))
-        shown = [f"{k}={str(v).lower() if isinstance(v, bool) else v}" for k, v in chosen.items()]
-        yield " ".join([name, *shown]), parameters | chosen
+    uses_gradient: bool = False
 
 
 def _split(table: dict[str, Any], known: list[str]) -> tuple[AlgorithmSettings, dict[str, Any]]:
@@ -73,10 +62,17 @@ def _checked_values(
 def _built_in(name: str, use: str, table: dict[str, Any]) -> Iterator[Label]:
     entry, algorithm = ALGORITHMS[use], ALGORITHMS[use].algorithm
     own_settings, swept = _split(table, list(algorithm.model.model_fields))
-    for label, given in _sweep(name, swept):
+    for label, given in sweep(name, swept):
         values = _checked_values(algorithm, entry.preset, given, f"; see `defarm list {use}`")
         usual = (entry.population, algorithm.repair, algorithm.fewest_members(values))
-        yield Label(label, {"use": use} | entry.stored(values), own_settings, *usual)
+        yield Label(
+            label,
+            {"use": use} | entry.stored(values),
+            own_settings,
+            *usual,
+            None,
+            algorithm.uses_gradient,
+        )
 
 
 def _usual(code: Code, said: dict[str, Any]) -> tuple[int | str, str]:
@@ -112,13 +108,21 @@ def _variant(name: str, code: Code, algorithm: Algorithm, table: dict[str, Any])
         raise DefarmError(f"{code.name}: {error}") from None
     own_settings, swept = _split(table, list(fields))
     usual = _usual(code, {"population": algorithm.population, "repair": algorithm.repair})
-    for label, given in _sweep(name, swept):
+    for label, given in sweep(name, swept):
         values = _checked_values(algorithm, {}, given, "")
         algorithm.compile(values)
         defaults = {key: fields[key].default for key in algorithm.in_effect(values).keys() - given}
         own = _with_defaults(code, {key: defaults[key] for key in fields if key in defaults})
         params = {"use": code.name} | {key: values[key] for key in given}
-        yield Label(label, params, own_settings, *usual, algorithm.fewest_members(values), own)
+        yield Label(
+            label,
+            params,
+            own_settings,
+            *usual,
+            algorithm.fewest_members(values),
+            own,
+            algorithm.uses_gradient,
+        )
 
 
 def _own(name: str, use: Any, table: dict[str, Any], own_code: OwnCode) -> Iterator[Label]:
@@ -143,7 +147,7 @@ def _own(name: str, use: Any, table: dict[str, Any], own_code: OwnCode) -> Itera
     left = (each for each in accepted[3:] if each.name not in given)
     code = _with_defaults(code, {p.name: p.default for p in left if p.default is not p.empty})
     usual = _usual(code, declared_defaults(function))
-    for label, values in _sweep(name, given):
+    for label, values in sweep(name, given):
         yield Label(label, {"use": code.name} | values, own_settings, *usual, code=code)
 
 

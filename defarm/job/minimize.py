@@ -1,24 +1,39 @@
 """One optimisation in this process, with no job file, folder or Ray."""
 
+import inspect
+import json
+import math
+import secrets
 from collections.abc import Callable
+from dataclasses import replace
+from functools import wraps
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import Bounds, OptimizeResult
 
+from defarm.core.run import Stop
+from defarm.core.types import Matrix, Vector
 from defarm.errors import DefarmError
-from defarm.job.functions import dimensions_of, own_function, plain
+from defarm.job import scipy_style as scipy
+from defarm.job.functions import dimensions_of, plain
 from defarm.job.keys import Problems
 from defarm.job.labels import read_labels
+from defarm.job.models import own_functions
 from defarm.job.planning import cells_at
 from defarm.job.validation import checked
+from defarm.kit.definition import Algorithm
 from defarm.own.code import Code
-from defarm.own.declared import declared
+from defarm.own.declared import Declared, declared
 from defarm.own.finding import OwnCode
 from defarm.own.hosting import unload_all
-from defarm.trial.cell import Trial
+from defarm.own.imports import is_reference
+from defarm.trial.cell import Cell, Result, Trial
+from defarm.trial.link import Hooks, Progress
 from defarm.trial.running import run_trial
+from defarm.trial.setup import setup_of
 
 _MESSAGES = {
     "budget": "The budget is spent.",
@@ -27,7 +42,12 @@ _MESSAGES = {
     "collapse": "The population collapsed into one point.",
     "local_searches": "The limit on local searches is reached.",
     "returned": "The algorithm returned.",
+    "converged": "The population's values have converged.",
+    "callback": "The callback asked to stop.",
 }
+# Before `minimize` had these, they went to the algorithm.
+_LATER = "args x0 constraints integrality callback tol atol workers maximize".split()
+_PASSED_ON = "passed on"
 
 
 class _InThisProcess(OwnCode):
@@ -38,49 +58,203 @@ class _InThisProcess(OwnCode):
         return super().find(use, name)
 
 
+def _is_one_plain_value(value: Any) -> bool:
+    try:
+        json.dumps(value := plain(value), allow_nan=False)
+    except (TypeError, ValueError):
+        return False
+    return not isinstance(value, list) or len(value) == 1
+
+
+def _for_the_algorithm(algorithm: Any, given: dict[str, Any]) -> list[str]:
+    if isinstance(algorithm, str) and is_reference(algorithm):
+        with OwnCode(Path.cwd()) as here:
+            algorithm = here.find(algorithm, algorithm)[1]
+    if not callable(algorithm):
+        return []
+    is_variant = isinstance(algorithm, Algorithm)
+    listed = inspect.signature(algorithm.function if is_variant else algorithm).parameters.values()
+    named = [
+        each.name for each in listed if each.kind not in (each.VAR_KEYWORD, each.VAR_POSITIONAL)
+    ]
+    if any(each.kind == each.VAR_KEYWORD for each in listed):
+        named += [key for key in given if key != "maximize" and _is_one_plain_value(given[key])]
+    return [key for key in given if key in named[2 if is_variant else 3 :]]
+
+
+def _algorithm_first(function: Callable[..., OptimizeResult]) -> Callable[..., OptimizeResult]:
+    """An own algorithm's parameter reaches it, even if `minimize` has one of that name."""
+
+    @wraps(function)
+    def call(*positional: Any, **named: Any) -> OptimizeResult:
+        if later := {key: named[key] for key in _LATER if key in named}:
+            keys = _for_the_algorithm(named.get("algorithm"), later)
+            named[_PASSED_ON] = {key: named.pop(key) for key in keys}
+        return function(*positional, **named)
+
+    return call
+
+
+class _Optimisation:
+    def __init__(self, cell: Cell, seed: int, callback: Any, tol: Any, atol: Any) -> None:
+        self._setup, self._seed, self._generations = setup_of(cell), seed, -1
+        self._callback = None if callback is None else scipy.as_callback(callback)
+        self.tolerances = None if tol is None and not atol else (tol or 0.0, atol or 0.0)
+        if not all(
+            isinstance(t, int | float | np.number) and t >= 0 for t in self.tolerances or ()
+        ):
+            raise DefarmError("tol and atol must be numbers from 0 up")
+
+    def hooks(self, spread: Any) -> Hooks:
+        is_watched = self._callback or self.tolerances
+        return Hooks(self._generation if is_watched else None, spread, self._on_error)
+
+    def result(self, best: Progress | Result) -> OptimizeResult:
+        worst = self._setup.sign * math.inf
+        found = OptimizeResult(
+            x=None if best.best_x is None else np.array(best.best_x),
+            fun=worst if best.best_value is None else best.best_value,
+            nfev=best.evaluations,
+            seed=self._seed,
+        )
+        found.update({"variables": best.best_variables} if best.best_variables else {})
+        found.update({"violation": best.violation} if self._setup.is_constrained else {})
+        return found
+
+    def _generation(self, progress: Progress, population: Matrix, ranked: Vector) -> int | None:
+        self._generations += 1
+        if self._generations == 0:
+            return None
+        sign, feasible = self._setup.sign, self._setup.feasible(ranked)
+        values = sign * np.where(np.isnan(feasible), math.inf, feasible)
+        convergence = scipy.convergence(values, *self.tolerances or (0.01, 0.0))
+        if self._callback:
+            result, points = self.result(progress), self._setup.space.decoded(population)
+            result.update(nit=self._generations, convergence=convergence)
+            result.update(population=points, population_energies=values)
+            if self._callback(result):
+                return Stop.callback
+        return Stop.converged if self.tolerances and convergence >= 1 else None
+
+    def _on_error(self, error: BaseException, progress: Progress) -> None:
+        result = self.result(progress)
+        result.update(success=False, message=f"It was stopped by {type(error).__name__}.")
+        vars(error).setdefault("result", result)
+        if isinstance(error, KeyboardInterrupt) and result.x is not None:
+            error.add_note(
+                f"The best of {result.nfev:,} evaluations is {result.fun!r}, at "
+                f"{result.get('variables') or result.x.tolist()}. This exception has it as .result"
+            )
+
+
+def _described(f: Any, args: Any, constraints: Any, dimension: int) -> Declared:
+    own, args = (
+        declared(f),
+        args if isinstance(args, tuple) else tuple(args) if isinstance(args, list) else (args,),
+    )
+    if args and own.variables:
+        raise DefarmError("args cannot go with variables; use functools.partial")
+    if (further := scipy.read_constraints(constraints, dimension)) and own.variables:
+        raise DefarmError("with variables, give the constraints to @defarm.objective")
+    function, gradient = (scipy.with_args(each, args) for each in (own.function, own.gradient))
+    return replace(own, function=function, gradient=gradient, constraints=own.constraints + further)
+
+
+def _seed(seed: Any) -> Any:
+    if isinstance(seed, np.random.Generator | np.random.RandomState):
+        return int.from_bytes(seed.bytes(7))
+    return secrets.randbits(63) if seed is None else seed
+
+
+@_algorithm_first
 def minimize(
     f: Callable[..., Any],
     bounds: ArrayLike | Bounds | None = None,
     *,
     algorithm: str | Callable[..., Any] = "de",
     budget: int | float | str = "10000 * dim",
-    seed: int = 0,
+    seed: int | np.random.Generator | None = 0,
     target: float | None = None,
+    args: tuple[Any, ...] = (),
+    x0: ArrayLike | None = None,
+    constraints: Any = (),
+    integrality: ArrayLike | None = None,
+    callback: Callable[..., Any] | None = None,
+    tol: float | None = None,
+    atol: float = 0.0,
+    workers: int | Callable[..., Any] = 1,
+    maximize: bool | None = None,
     **parameters: Any,
 ) -> OptimizeResult:
-    """Optimises `f(x)` within `bounds`, one (lower, upper) pair per variable.
+    """Optimises `f(x, *args)`, much as SciPy's `differential_evolution` does.
 
-    `parameters` are those of the algorithm, with `population` and `repair`. With a `target` and
-    an optimum from `@defarm.objective`, the run ends once the error is that small. The result has
-    `x`, `fun`, `nfev`, `nit`, `success` and `message`, as SciPy's has, and `trace`.
+    f: a function of an array. `@defarm.objective` may say more about it.
+    bounds: a (lower, upper) pair for each variable, or SciPy's Bounds.
+    algorithm: a built-in's name, or your own.
+    budget: the most evaluations.
+    seed: the same one gives the same result. None takes a new one, which the result has.
+    target: with an optimum from `@defarm.objective`, the run ends once the error is this small.
+    args: further arguments for `f`.
+    x0: a point, or several, to be the first of the initial population.
+    constraints: SciPy's NonlinearConstraint, LinearConstraint or Bounds, or a list of them. `f` is
+        not called where one is broken. Where lb equals ub, 1e-4 either way counts as equal.
+    integrality: for each variable, whether it is a whole number.
+    callback: `callback(intermediate_result)` or `callback(x, convergence)`, after each generation.
+        It ends the run by returning True or raising StopIteration.
+    tol, atol: the run ends once the sd of the population's values is at most atol + tol |mean|.
+    workers: how many processes evaluate, with -1 for all cores; or a function like `map`.
+    maximize: larger values are better.
+    parameters: those of the algorithm, with `population` and `repair`. If your own algorithm has
+        a parameter with one of the names from `args` on, it goes to the algorithm.
+
+    The result has `x`, `fun`, `nfev`, `nit`, `success` and `message`, as SciPy's has, and `seed`
+    and `trace`. With constraints it has `violation`; if that is not 0, `fun` is infinite. After
+    Ctrl-C or an error, the exception's `result` has the best point so far.
     """
     if not callable(f):
         raise DefarmError(f"f must be a function; got {f!r}")
-    pairs = plain(declared(f).bounds if bounds is None else bounds)
-    if not (isinstance(pairs, list) and pairs and isinstance(pairs[0], list)):
-        raise DefarmError("bounds: give one (lower, upper) pair per variable")
-    table = {"bounds": pairs, "dimensions": len(pairs), "budget": budget, "seeds": [seed]}
+    parameters |= parameters.pop(_PASSED_ON, {})
+    table = {"budget": budget, "seeds": [_seed(seed)], "x0": x0, "integrality": integrality}
+    table |= {"maximize": maximize}
     if target is not None:
         table |= {"target": target, "stop_at_target": True}
-    block = checked(Problems, plain(table) | {"functions": [f]})
+    if bounds is not None or not declared(f).variables:
+        pairs = table["bounds"] = plain(declared(f).bounds if bounds is None else bounds)
+        if not (isinstance(pairs, list) and pairs and isinstance(pairs[0], list)):
+            raise DefarmError("bounds: give one (lower, upper) pair per variable")
+    given = {key: value for key, value in plain(table).items() if value is not None}
+    block = checked(Problems, given | {"functions": [f]})
+    own = _described(f, args, constraints, len(block.bounds or ()))
+    scipy.check_workers(workers)
+    if workers != 1 and (own.rng or own.scratch):
+        raise DefarmError("workers cannot go with rng or scratch")
 
     with _InThisProcess(Path.cwd()) as here:
         labels = read_labels({"algorithm": {"use": algorithm} | plain(parameters)}, here)
-        function = own_function("f", here.find(f, "f")[0], declared(f), block)
-    cell, *others = cells_at(function, dimensions_of(function, block.dimensions)[0], labels, block)
+        (function,) = own_functions("f", here.find(own, "f")[0], own, block, {})
+    cell, *others = cells_at(function, dimensions_of(function, None)[0], labels, block)
     if others:
         raise DefarmError("minimize makes one run; to sweep a list of values, use submit")
+    optimisation = _Optimisation(cell, block.seeds[0], callback, tol, atol)
     try:
-        result = run_trial(Trial(cell, block.seeds[0]))
+        with scipy.spreading(workers) as spread:
+            ended = run_trial(Trial(cell, block.seeds[0]), hooks=optimisation.hooks(spread))
     finally:
         if any(code.snapshot for code in cell.own_code.values()):
             unload_all()
-    return OptimizeResult(
-        x=result.best_x,
-        fun=result.best_value,
-        nfev=result.evaluations,
-        nit=result.generations,
-        success=target is None or result.evaluations_to_target is not None,
-        message=_MESSAGES[result.stop_reason],
-        trace=result.trace,
-    )
+    return _concluded(optimisation.result(ended), ended, own, target, optimisation.tolerances)
+
+
+def _concluded(
+    found: OptimizeResult, ended: Result, own: Declared, target: Any, tolerances: Any
+) -> OptimizeResult:
+    is_solved = ended.evaluations_to_target is not None if target is not None else not tolerances
+    success = (is_solved or ended.stop_reason == "converged") and ended.stop_reason != "callback"
+    found.update(nit=ended.generations, success=success, message=_MESSAGES[ended.stop_reason])
+    if between := [each for each in own.constraints if isinstance(each, scipy.Between)]:
+        broken = [b for each in between for b in each(found.x.copy())] if ended.violation else []
+        found.maxcv = found.constr_violation = max(broken, default=0.0)
+    if ended.violation:
+        found.update(success=False, message=f"{found.message} No point was feasible.")
+    found.trace = ended.trace
+    return found

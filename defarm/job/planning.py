@@ -2,13 +2,15 @@
 
 import bisect
 import itertools
+import math
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from defarm.errors import DefarmError
 from defarm.job import limits
+from defarm.job.blocks import read_functions
 from defarm.job.expressions import whole_number
 from defarm.job.functions import (
     Function,
@@ -17,13 +19,13 @@ from defarm.job.functions import (
     instances_of,
     landscape,
     plain,
-    read_functions,
 )
 from defarm.job.keys import Problems, Reproduces, TrialSettings, as_list
 from defarm.job.labels import Label, count_labels, read_labels
 from defarm.job.protocols import CHOICES, protocol_name, under_protocol
 from defarm.job.reading import JobSource
 from defarm.job.validation import checked, with_known_keys, within
+from defarm.job.variables import read_integrality, read_x0
 from defarm.own.finding import OwnCode
 from defarm.own.imports import is_reference
 from defarm.papers import check_tables
@@ -69,59 +71,90 @@ def _budget(written: Any, dimension: int) -> int:
     return budget
 
 
-def cells_at(
-    function: Function,
-    dimension: int,
-    labels: list[Label],
-    block: TrialSettings,
-    instances: list[int] | None = None,
-) -> Iterator[Cell]:
-    budget = _budget(block.budget, dimension)
+def _check_fit(label: Label, function: Function, settings: Settings) -> None:
+    if (
+        label.params.get("outside_box") is True
+        and function.problem
+        and function.problem.needs_bounds
+    ):
+        raise DefarmError(
+            f"it has no optimum outside its box, so {label.name} cannot have outside_box"
+        )
+    is_discrete = settings.integrality or any(
+        each.keys() & {"integer", "choices"} for each in settings.variables or ()
+    )
+    if label.uses_gradient and (settings.constraints or settings.equalities or is_discrete):
+        raise DefarmError(
+            f"{label.name} follows gradients, so it cannot take constraints, integers or choices"
+        )
+
+
+def _needs(block: Problems, function: Function) -> Needs:
+    needs = Needs(block.timeout, block.cpus, block.memory, time_limit=block.time_limit)
+    if not function.code:
+        return needs
+    calls = {key: getattr(block, key) for key in ("evaluators", "on_error", "evaluation_timeout")}
+    return needs._replace(**calls)
+
+
+def _settings(function: Function, dimension: int, block: Problems) -> Settings:
+    """All but the bound rule."""
+    instances = instances_of(function, block.instances)
     shape = landscape(function, dimension, (instances or [1])[0])
     if shape.optimum is None and block.stop_at_target:
         raise DefarmError("stop_at_target needs a known optimum, since the target is an error")
-    target = None if shape.optimum is None else block.target
-    needs = Needs(block.timeout, block.cpus, block.memory)
+    target, own = None if shape.optimum is None else block.target, function.settings or {}
+    box = shape.bounds or [-math.inf, math.inf]
+    flags = read_integrality(function.domain.integrality, [box, shape.init_bounds], dimension)
+    return Settings(
+        *(_budget(block.budget, dimension), target, block.stop_at_target, "", *shape),
+        trace=sorted(set(map(str, block.trace))),
+        instances=instances,
+        x0=read_x0(block.x0, box, dimension, own.get("variables"), flags),
+        integrality=flags,
+        time_limit=block.time_limit,
+        **own,
+    )
+
+
+def cells_at(
+    function: Function, dimension: int, labels: list[Label], block: Problems
+) -> Iterator[Cell]:
+    shared, needs = _settings(function, dimension, block), _needs(block, function)
     settings: dict[str, Settings] = {}
     for label in labels:
-        repair = label.own_settings.repair or block.repair or label.usual_repair
-        if (
-            label.params.get("outside_box") is True
-            and function.problem
-            and function.problem.needs_bounds
-        ):
+        _check_fit(label, function, shared)
+        if label.uses_gradient and needs.evaluators > 1:
             raise DefarmError(
-                f"it has no optimum outside its box, so {label.name} cannot have outside_box"
+                f"{label.name} asks for one point at a time, so it cannot have evaluators"
             )
+        repair = label.own_settings.repair or block.repair or label.usual_repair
         if repair not in settings:
-            check_bound_rule(function, shape, repair)
-            traced = sorted(set(map(str, block.trace)))
-            settings[repair] = Settings(
-                budget, target, block.stop_at_target, repair, *shape, traced, instances
-            )
-        compiled = not (label.code or function.code)
-        for size in label.own_settings.population or block.population or [label.usual_population]:
-            key = (
-                label.name,
-                function.name,
-                dimension,
-                _population(label, size, dimension, budget),
-            )
+            check_bound_rule(function, shared, repair)
+            settings[repair] = replace(shared, repair=repair)
+        for written in (
+            label.own_settings.population or block.population or [label.usual_population]
+        ):
+            size = _population(label, written, dimension, shared.budget)
+            if len(shared.x0 or ()) > size:
+                raise DefarmError(f"x0 has more points than the {size} members of {label.name}")
             codes = (label.code, function.code)
-            yield Cell(*key, label.params, settings[repair], needs, *codes, compiled)
+            key = (label.name, function.name, dimension, size)
+            yield Cell(*key, label.params, settings[repair], needs, *codes, not any(codes))
 
 
 def _block_cells(
     block: Problems, labels: list[Label], own_code: OwnCode, names: dict[Any, str], taken: int
 ) -> Iterator[Cell]:
+    swept = math.prod(len(each) for each in block.args.values() if isinstance(each, list))
+    _check_cells(taken + len(labels) * len(block.functions) * swept)
     functions = list(read_functions(block, own_code, names))
     sizes = sum(len(label.own_settings.population or block.population or [0]) for label in labels)
     _check_cells(taken + len(functions) * len(block.dimensions or [0]) * sizes)
     for function in functions:
         with within(function.name):
-            instances = instances_of(function, block.instances)
             for dimension in dimensions_of(function, block.dimensions):
-                yield from cells_at(function, dimension, labels, block, instances)
+                yield from cells_at(function, dimension, labels, block)
 
 
 def _sources(cell: Cell) -> list[str]:

@@ -1,6 +1,7 @@
 """Keeping the names under which results are stored, however a job now spells the same thing."""
 
 import json
+import re
 from collections.abc import Iterable
 from dataclasses import replace
 from functools import cache
@@ -8,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from defarm.own.imports import meaning
-from defarm.trial.cell import Cell, Plan
+from defarm.trial.cell import Cell, Plan, code_name
 
 
 def is_reordered(label: str, other: str) -> bool:
@@ -27,7 +28,11 @@ def as_stored(plan: Plan, stored: Iterable[tuple[str, str, str]], job_folder: Pa
     same = cache(lambda name: meaning(name, job_folder))
     if not (stored := list(stored)):
         return plan
-    functions = {same(name): name for _, name, _ in stored}
+    keys = {key for cell in plan for key in cell.settings.args or ()}
+    bare = {label: code_name(label, keys) for _, label, _ in stored}
+    functions = {
+        (same(name), _sorted_words(label.removeprefix(name))): label for label, name in bare.items()
+    }
     function_names = {name for _, name, _ in stored}
     old_params = {label: json.loads(params) for label, _, params in stored}
     unclaimed: dict[str, list[str]] = {}
@@ -56,7 +61,10 @@ def as_stored(plan: Plan, stored: Iterable[tuple[str, str, str]], job_folder: Pa
     for cell, seeds in plan.items():
         label, function, params = labels[cell.algorithm], cell.function, cell.params
         if cell.function_code and not cell.function_code.live and function not in function_names:
-            function = functions.get(same(function), function)
+            name = code_name(function, cell.settings.args)
+            function = functions.get(
+                (same(name), _sorted_words(function.removeprefix(name))), function
+            )
         if (old := old_params.get(label)) and json.dumps(old) != cell.params_json:
             is_same = _sorted(params | {"use": old["use"]}) == _sorted(old)
             params = old if is_same and same(old["use"]) == same(params["use"]) else params
@@ -64,6 +72,10 @@ def as_stored(plan: Plan, stored: Iterable[tuple[str, str, str]], job_folder: Pa
             cell = replace(cell, algorithm=label, function=function, params=params)
         respelled[cell] = seeds
     return respelled
+
+
+def _sorted_words(swept: str) -> tuple[str, ...]:
+    return tuple(sorted(re.split(r" (?=\w+=)", swept)))
 
 
 def _sorted(params: dict[str, Any]) -> str:

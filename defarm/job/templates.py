@@ -21,12 +21,12 @@ def summaries() -> dict[str, str]:
 
 
 def write_template(written: str, folder: Path) -> list[Path]:
-    """Copies the job file, and its Python file if it has one. Nothing is overwritten."""
+    """Copies the job file, and its Python and data files if it has any. Nothing is overwritten."""
     templates = template_paths()
     name = written.removesuffix(".toml").removeprefix("jobs/")
     stems = {path.stem: name for name, path in templates.items()}
     name = choose("template", stems.get(name, name), templates)
-    sources = (templates[name], templates[name].with_suffix(".py"))
+    sources = (templates[name].with_suffix(suffix) for suffix in (".toml", ".py", ".csv"))
     return write_new({path.name: path.read_bytes() for path in sources if path.exists()}, folder)
 
 

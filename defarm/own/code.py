@@ -1,11 +1,20 @@
 """A user's own code, in a form that reaches workers which share no file system."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 from defarm.own.hints import Hints
 from defarm.own.record import Record
 from defarm.own.snapshot import Snapshot
+
+
+class Companion(NamedTuple):
+    """A further function that is imported with the objective: a constraint."""
+
+    name: str
+    module: str
+    attribute: str
+    entry: str
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,12 +36,20 @@ class Code:
     state: str = ""  # as in a Record
     hidden: str = ""
     defaults: dict[str, Any] = field(default_factory=dict)
+    companions: tuple[Companion, ...] = ()
+    is_batch: bool = False
     # The rest stays with the driver.
     record: Record = field(default_factory=Record)  # as submitted
     legacy_hash: str = ""
     live: list[Any] = field(default_factory=list)  # the callable itself
     unsendable: str = ""  # why it cannot be pickled
     defined_in: dict[str, str | None] = field(default_factory=dict)  # a callable's files
+
+    @property
+    def companion_files(self) -> tuple[tuple[str, str], ...]:
+        """The other modules to import, and their files."""
+        places = {(each.module, each.entry) for each in self.companions}
+        return tuple(sorted(places - {(self.module, self.entry)}))
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"live": [], "record": Record(), "defined_in": {}}

@@ -1,12 +1,15 @@
 """The decorators with which users describe their own objectives and algorithms."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from os import PathLike, fspath
 from typing import Any
 
 from numpy.typing import ArrayLike
+
+Constraint = Callable[..., ArrayLike] | str
+Constraints = Constraint | Iterable[Constraint]
 
 
 @dataclass(frozen=True)
@@ -22,18 +25,30 @@ class Declared:
     rng: bool = False
     files: tuple[str, ...] | None = None
     scratch: bool = False
+    constraints: tuple[Any, ...] = ()
+    equalities: tuple[Any, ...] = ()
+    integrality: ArrayLike | None = None
+    variables: Mapping[str, Any] | None = None
 
     def __call__(self, *arguments: Any, **named: Any) -> Any:
         return self.function(*arguments, **named)
 
     def __get__(self, instance: Any, owner: Any = None) -> "Declared":
-        """As a method. Its gradient is one too if the same class defines it."""
+        """As a method. Its gradient and constraints are too if the same class defines them."""
         if instance is None:
             return self
         bound = replace(self, function=partial(self.function, instance))
-        if self.gradient and _home(self.gradient) == _home(self.function):
-            return replace(bound, gradient=partial(self.gradient, instance))
-        return bound
+
+        def as_method(other: Any) -> Any:
+            is_method = callable(other) and _home(other) == _home(self.function)
+            return partial(other, instance) if is_method else other
+
+        return replace(
+            bound,
+            gradient=as_method(self.gradient),
+            constraints=tuple(map(as_method, self.constraints)),
+            equalities=tuple(map(as_method, self.equalities)),
+        )
 
 
 def _home(function: Any) -> str:
@@ -53,6 +68,11 @@ def declared(function: Any) -> Declared:
     return function.__call__ if isinstance(function.__call__, Declared) else Declared(function)
 
 
+def _several(constraints: Constraints) -> tuple[Any, ...]:
+    is_one = isinstance(constraints, str) or not isinstance(constraints, Iterable)
+    return (constraints,) if is_one else tuple(constraints)  # type: ignore[arg-type]
+
+
 def objective(
     function: Callable[..., Any] | None = None,
     /,
@@ -65,6 +85,10 @@ def objective(
     rng: bool = False,
     files: str | PathLike[str] | Iterable[str | PathLike[str]] | None = None,
     scratch: bool = False,
+    constraints: Constraints = (),
+    equalities: Constraints = (),
+    integrality: ArrayLike | None = None,
+    variables: Mapping[str, Any] | None = None,
 ) -> Callable[..., Any]:
     """Describes an objective `f(x) -> float`. Use it as a decorator.
 
@@ -76,12 +100,20 @@ def objective(
     rng: the function takes a second argument, a NumPy generator seeded for the trial.
     files: the files and folders that belong to the model, relative to its own file.
     scratch: each trial runs in a folder of its own, which holds a copy of those files.
+    constraints: functions `g(x)`, each giving a number or an array that must be at most 0. With
+        "returned" among them, the objective itself returns `(value, g)`.
+    equalities: likewise `h(x)`, which must be 0. With "returned", h comes last in that tuple.
+    integrality: for each variable, whether it is a whole number.
+    variables: in place of bounds, as in {"rate": {"bounds": [1e-6, 1], "log": True}}. The function
+        is then called by keyword.
     """
     listed = [files] if isinstance(files, str | PathLike) else files
     paths = None if listed is None else tuple(fspath(path) for path in listed)
 
     def describe(function: Callable[..., Any]) -> Declared:
-        return Declared(function, bounds, optimum, gradient, maximize, batch, rng, paths, scratch)
+        calls = (gradient, maximize, batch, rng, paths, scratch)
+        limits = (_several(constraints), _several(equalities), integrality, variables)
+        return Declared(function, bounds, optimum, *calls, *limits)
 
     return describe if function is None else describe(function)
 

@@ -17,7 +17,8 @@ from defarm.locality import PACKAGE, is_local, is_systems
 from defarm.patching import replaced
 
 _CALLERS = tuple(
-    os.path.join(PACKAGE, "own", name) for name in ("objective.py", "algorithm.py", "libraries.py")
+    os.path.join(PACKAGE, "own", name)
+    for name in ("objective.py", "signatures.py", "algorithm.py", "libraries.py")
 )
 _LIBRARY = os.path.dirname(os.__file__)
 _STANDARD_MACHINERY = ("traceback.py", "warnings.py", "inspect.py", "pdb.py", "platform.py")

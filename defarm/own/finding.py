@@ -15,7 +15,7 @@ from defarm.errors import DefarmError
 from defarm.locality import is_local, nearby
 from defarm.own import legacy
 from defarm.own.callables import pickled, state_of
-from defarm.own.code import Code
+from defarm.own.code import Code, Companion
 from defarm.own.declared import declared
 from defarm.own.digests import file_digest
 from defarm.own.hints import hints_from, hints_in
@@ -99,9 +99,10 @@ class OwnCode:
     """The own code of one job. Use it in a `with`, which ends what the imports have started."""
 
     def __init__(self, folder: Path) -> None:
-        self._folder = folder.resolve()
+        self.folder = folder.resolve()
         self._imports: dict[tuple[Any, ...], Loaded] = {}
         self._found: dict[tuple[Any, ...], Code] = {}
+        self.companions: dict[str, Any] = {}  # the constraints that were found, by name
 
     def __enter__(self) -> "OwnCode":
         return self
@@ -114,34 +115,55 @@ class OwnCode:
             unload_all()
 
     def find(
-        self, use: Any, name: str, files: Sequence[str] | None = None, scratch: bool | None = None
+        self,
+        use: Any,
+        name: str,
+        files: Sequence[str] | None = None,
+        scratch: bool | None = None,
+        constraints: Sequence[str] = (),
     ) -> tuple[Code, Any]:
         """The code and the function, for a callable or a reference to one.
 
-        `files` and `scratch` are the job's, which win over the decorator's.
+        `files` and `scratch` are the job's, which win over the decorator's. `constraints` are
+        references, whose files become part of the function's code.
         """
-        code = Code(name, None, str(self._folder), os.getcwd())
-        code = replace(code, declared=_declared_paths(files, self._folder), scratch=bool(scratch))
+        code = Code(name, None, str(self.folder), os.getcwd())
+        code = replace(code, declared=_declared_paths(files, self.folder), scratch=bool(scratch))
         if callable(use):
-            return self._from_callable(_as_decorated(code, use, self._folder, scratch), use), use
-        target = find_target(use, self._folder)
+            return self._from_callable(_as_decorated(code, use, self.folder, scratch), use), use
+        target, others = (
+            find_target(use, self.folder),
+            [find_target(c, self.folder) for c in constraints],
+        )
         entry = str(target.files[-1]) if target.files else ""
-        code = replace(code, name=target.name, module=target.module, entry=entry)
-        loaded, function = self._import(code, target)
+        companions = tuple(
+            Companion(
+                each.name, each.module, each.attribute, str(each.files[-1]) if each.files else ""
+            )
+            for each in others
+        )
+        code = replace(
+            code, name=target.name, module=target.module, entry=entry, companions=companions
+        )
+        loaded, function = self._import(code, target, others)
         code = _as_decorated(code, function, Path(entry).parent, scratch)
         if code.scratch != loaded.code.scratch:
-            loaded, function = self._import(code, target)
+            loaded, function = self._import(code, target, others)
         key = (id(loaded), code.declared)
         if key not in self._found:
             self._found[key] = self._as_imported(code, target, loaded)
-        return replace(self._found[key], name=target.name, attribute=target.attribute), function
+        own = {"attribute": target.attribute, "companions": companions, "is_batch": code.is_batch}
+        self.companions |= {each.name: loaded.companion(each) for each in companions}
+        return replace(self._found[key], name=target.name, **own), function  # type: ignore[arg-type]
 
-    def _import(self, code: Code, target: Target) -> tuple[Loaded, Any]:
-        key = (code.entry, code.module, code.declared, code.scratch)
+    def _import(self, code: Code, target: Target, others: list[Target]) -> tuple[Loaded, Any]:
+        key = (code.entry, code.module, code.declared, code.scratch, code.companion_files)
         try:
             if key not in self._imports:
-                sources = {path: path.read_bytes() for path in target.files if target.is_own}
-                first = _with_sources(code, sources, list(target.folders))
+                targets = [target, *others]
+                sources = {p: p.read_bytes() for each in targets if each.is_own for p in each.files}
+                folders = dict.fromkeys(folder for each in targets for folder in each.folders)
+                first = _with_sources(code, sources, list(folders))
                 with redirect_stdout(sys.stderr):
                     loaded = self._imports[key] = Loaded(first)
                     loaded.load()
@@ -206,4 +228,4 @@ def _as_decorated(code: Code, function: Any, folder: Path, scratch: bool | None)
     said = declared(function)
     if (files := _declared_paths(said.files, folder)) is not None:
         code = replace(code, declared=tuple(sorted({*files, *(code.declared or ())})))
-    return replace(code, scratch=said.scratch) if scratch is None else code
+    return replace(code, scratch=said.scratch if scratch is None else scratch, is_batch=said.batch)

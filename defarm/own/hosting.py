@@ -31,7 +31,7 @@ class FileInUse(Exception):
 
 def _key(code: Code) -> tuple[Any, ...]:
     assert code.snapshot
-    place = (code.working_folder, code.scratch, code.search_path)
+    place = (code.working_folder, code.scratch, code.search_path, code.companion_files)
     return code.snapshot.digest, code.module, *place, *map(id, code.live)
 
 
@@ -76,10 +76,20 @@ class Guest:
     """An objective or an algorithm during one trial. This one is not watched."""
 
     calls_to_watch = 0  # `called` must follow each of this many calls, and then each batch
+    may_share_files = False  # for all that is known yet
 
     def __init__(self, function: Any) -> None:
         self.function = function
         self.record: Record | None = None
+        self.companions: dict[str, Any] = {}  # the constraints that the job names
+        self.generators: list[Any] = []  # of random numbers, which its modules keep
+
+    def record_so_far(self) -> Record | None:
+        """Raises Edited if its latest values may have come from another version of a file."""
+        return None
+
+    def end_processes(self) -> None:
+        """Those that the trial has started."""
 
     def step_in(self) -> None:
         """Around an objective's calls."""
@@ -99,6 +109,25 @@ class _Watched(Guest):
         self._on_shared, self._sources = on_shared, len(loaded.modules.sources)
         self._changes: tuple[interpreter.Settings, interpreter.Settings] = ({}, {})
         self._check_at = 0.0
+        self.companions = {each.name: loaded.companion(each) for each in code.companions}
+        self.generators, self.mark = loaded.generators, range(0)
+
+    @property
+    def may_share_files(self) -> bool:  # type: ignore[override]
+        return self.watch.is_surveying and not self.code.scratch
+
+    def record_so_far(self) -> Record:
+        with events.unheard():
+            self._check_edits()
+            return self.loaded.record(self.code, self.watch.so_far())
+
+    def end_processes(self) -> None:
+        end_marked(self.mark)
+
+    def _check_edits(self) -> None:
+        if self.loaded.is_edited(self.watch.seen):
+            _edited.add(_key(self.loaded.code))
+            stop(Edited())
 
     def arrive(self) -> None:
         interpreter.restore(self.loaded.settings)
@@ -135,9 +164,7 @@ class _Watched(Guest):
             self.watch.called()
         elif time.monotonic() > self._check_at:
             self._check_at = time.monotonic() + _CHECK_SECONDS
-            if self.loaded.is_edited(self.watch.seen):
-                _edited.add(_key(self.loaded.code))
-                stop(Edited())
+            self._check_edits()
 
     def conclude(self, failed: bool) -> None:
         loaded, seen = self.loaded, self.watch.conclude(failed)
@@ -192,6 +219,7 @@ class _Visit:
             for guest in self.guests:
                 interpreter.restore(usual)
                 guest.arrive()
+                guest.mark = mark
             if len(self.guests) > 1:
                 self.guests[0].serve(front, usual or interpreter.current())
             with FAMILY.marking(mark), seeded_globals(seed):

@@ -18,7 +18,7 @@ import numpy as np
 from defarm.errors import unknown
 from defarm.locality import is_local, is_under
 from defarm.own import events, interpreter
-from defarm.own.code import Code
+from defarm.own.code import Code, Companion
 from defarm.own.digests import content_digest, file_digest, stamp_of
 from defarm.own.libraries import digest_as_loaded, open_anew
 from defarm.own.listings import listing_digest
@@ -55,6 +55,15 @@ def _is_array(value: Any) -> bool:
     return isinstance(value, np.ndarray) or type(value).__name__ in ("DataFrame", "Series")
 
 
+def _attribute_of(module: Any, attribute: str) -> Any:
+    first = attribute.partition(".")[0]
+    if not hasattr(module, first):
+        raise unknown(
+            "function", first, [n for n, value in vars(module).items() if callable(value)]
+        )
+    return reduce(getattr, attribute.split("."), module)
+
+
 class Loaded:
     """Making one imports nothing yet."""
 
@@ -68,6 +77,8 @@ class Loaded:
         self.settings: interpreter.Settings = {}
         self.added_to_path: list[str] = []
         self.unseeded: list[Any] = []  # the generators that it has made with no seed
+        self.generators: list[Any] = []  # all that it keeps
+        self._others: dict[tuple[str, str], ModuleType] = {}
         self.strangers = set(threading.enumerate())
         self._subject: Any = code.live[0] if code.live else None
         self._states: list[tuple[Callable[[], list[Any]], str]] = []
@@ -122,9 +133,9 @@ class Loaded:
 
     def load(self) -> None:
         if self.code.live:
-            self._empty_caches = [
-                cache for cache in State(self.code.live).caches if not cache.cache_info().currsize
-            ]
+            state = State(self.code.live)
+            self._empty_caches = [each for each in state.caches if not each.cache_info().currsize]
+            self.generators = list({id(each): each for each in state.generators}.values())
             return
         with self.running(), FAMILY.marking(self._mark), seeded_globals(0) as entropy:
             usual, code, place = interpreter.current(), self.code, self.place
@@ -137,10 +148,13 @@ class Loaded:
                 with replaced(os, "urandom", watch.urandom):
                     events.listener[0] = watch
                     self._subject = (
-                        self.modules.import_entry()
+                        self.modules.import_file(code.module, code.entry)
                         if code.module
                         else pickle.loads(self.index.pickled)
                     )
+                    self._others = {
+                        each: self.modules.import_file(*each) for each in code.companion_files
+                    }
                 events.listener[0] = None
                 self._take_stock(entropy.has_seeded)
             finally:
@@ -162,7 +176,8 @@ class Loaded:
         states = [State(contents()) for contents in holders]
         self._states = list(zip(holders, (state.digest for state in states), strict=True))
         generators = {id(each): each for state in states for each in state.generators}
-        self.unseeded = list(filter(has_seeded, generators.values()))
+        self.generators = list(generators.values())
+        self.unseeded = list(filter(has_seeded, self.generators))
         for module in modules:
             arrays = (item for item in _contents(module) if _is_array(item[1]))
             self._arrays |= {name: State([array]).digest for name, array in arrays}
@@ -173,13 +188,11 @@ class Loaded:
                 self._states.append((partial(_contents, module), State(_contents(module)).digest))
 
     def function(self, attribute: str) -> Any:
-        if not attribute:
-            return self._subject
-        first = attribute.partition(".")[0]
-        if not hasattr(self._subject, first):
-            names = [name for name, value in vars(self._subject).items() if callable(value)]
-            raise unknown("function", first, names)
-        return reduce(getattr, attribute.split("."), self._subject)
+        return _attribute_of(self._subject, attribute) if attribute else self._subject
+
+    def companion(self, which: Companion) -> Any:
+        module = self._others.get((which.module, which.entry), self._subject)
+        return _attribute_of(module, which.attribute)
 
     def is_untouched(self) -> bool:
         """Whether the next trial would find all as the first did."""

@@ -77,15 +77,17 @@ class Modules:
         self.executed.append(module)
         self._on_import(module)
 
-    def import_entry(self) -> ModuleType:
-        code = self._code
+    def import_file(self, name: str, entry: str) -> ModuleType:
         importlib.invalidate_caches()
         linecache.checkcache()
-        if Path(code.entry).stem != code.module or not is_local(code.entry):
-            return importlib.import_module(code.module)
-        spec = importlib.util.spec_from_file_location(code.module, self._place.local(code.entry))
+        if Path(entry).stem != name or not is_local(entry):
+            return importlib.import_module(name)
+        path = self._place.local(entry)
+        if found := [each for each in self.executed if file_of(each) == path]:
+            return found[0]
+        spec = importlib.util.spec_from_file_location(name, path)
         assert spec is not None and spec.loader is not None
-        module = sys.modules[code.module] = importlib.util.module_from_spec(spec)
+        module = sys.modules[name] = importlib.util.module_from_spec(spec)
         spec.loader.exec_module(module)
         return module
 

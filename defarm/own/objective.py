@@ -1,23 +1,25 @@
-"""A user's function as an objective that the compiled algorithms can call."""
+"""A user's function, with its constraints, as the one number that algorithms compare."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-from functools import lru_cache
-from typing import Any
+import copy
+import math
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from functools import partial
+from time import perf_counter
+from typing import Any, NamedTuple, Protocol
 
-import numba
 import numpy as np
-from numba import types
-from numba.core.errors import NumbaError
-from numba.extending import is_jitted
 
-from defarm.core.callback import python_objective
-from defarm.core.objective import Objective, new_objective
-from defarm.core.types import VECTOR, Data, Matrix, Vector
+from defarm.core.types import Matrix, Vector
+from defarm.own.alarm import Overdue, alarm, overdue_error
+from defarm.own.constraints import LARGEST_VALUE, RETURNED, excess, infeasible
 from defarm.own.declared import declared
 from defarm.own.hosting import Guest
+from defarm.own.signatures import bound
 from defarm.own.stopping import pending
-from defarm.own.values import as_floats
+from defarm.own.tracebacks import describe
+from defarm.own.values import as_floats, is_misuse, misuse
+from defarm.own.variables import Space
 
 _FLOATS = {float, np.float64}
 _ONE = "the objective must return one number"
@@ -27,97 +29,256 @@ _LAYOUT = (
 )
 
 
-@lru_cache(maxsize=32)
-def _compiled_formula(function: Any, sign: float) -> Any:
-    """None unless it returns a plain number. Python then converts it, or says what is wrong."""
+class Rules(NamedTuple):
+    """What a job says about the calls."""
 
-    def formula(points: Matrix, values: Vector, data: Data) -> None:
-        x = np.empty(points.shape[1])
-        for i in range(len(points)):
-            for j in range(len(x)):
-                x[j] = points[i, j]
-            values[i] = sign * function(x)
-
-    try:
-        call = function.typingctx.resolve_function_type(numba.typeof(function), (VECTOR,), {})
-    except NumbaError:
-        return None
-    is_plain = call and isinstance(call.return_type, types.Float | types.Integer | types.Boolean)
-    return numba.njit(formula) if is_plain else None
+    space: Space
+    sign: float = 1.0  # -1 to maximise
+    args: dict[str, Any] | None = None
+    constraints: list[str] | None = None
+    equalities: list[str] | None = None
+    tolerance: float | None = None
+    forgives: bool = False  # an error counts as the worst value
+    timeout: float | None = None
 
 
-class _Caller:
-    """The function always gets a copy, so it may change its argument or keep it."""
+class Mishap(NamedTuple):
+    """A failed evaluation."""
 
-    def __init__(self, guest: Guest, sign: float, noise_seed: int) -> None:
-        self.own, self._guest, self._sign = declared(guest.function), guest, sign
-        self._extra = (np.random.default_rng(noise_seed),) if self.own.rng else ()
+    row: int
+    cause: str
+    is_timeout: bool
+
+
+class Audience(Protocol):
+    """Hears of a batch's rows as they get their values."""
+
+    due: float  # by perf_counter: when it next wants to hear
+
+    def done(self, start: int, end: int, mishaps: list[Mishap], is_cut: bool = False) -> bool:
+        """Says whether to go on. `is_cut`: a further call has begun, and has raised."""
+
+    def waiting(self, row: int, seconds: float | None) -> None:
+        """This row's call has begun, and may take so long. With None, it has ended."""
+
+    def seconds(self) -> float:
+        """A clock that stands still while numba compiles."""
+
+
+class Model:
+    """Each function gets a copy of the point, which it may change or keep."""
+
+    def __init__(self, guest: Guest, rules: Rules, noise_seed: int = 0) -> None:
+        self.guest, self.own, self._rules = guest, declared(guest.function), rules
+        self.rng = np.random.default_rng(noise_seed) if self.own.rng else None
+        self._bind = partial(
+            bound, variables=rules.space.names, args=copy.deepcopy(rules.args or {})
+        )
+        self._function = self._bind(self.own.function, rng=self.rng)
+        self._constraints: list[tuple[Callable[[Any], Any], float | None]] = []
+        self._returned: list[float | None] = []  # the tolerances of what follows the value
+        kinds = (
+            (rules.constraints, self.own.constraints, None),
+            (rules.equalities, self.own.equalities, rules.tolerance),
+        )
+        for names, decorated, tolerance in kinds:
+            self._returned += [tolerance] * (RETURNED in (names or ()))
+            in_job = [guest.companions[name] for name in names or () if name in guest.companions]
+            for each in [*filter(callable, decorated), *in_job]:
+                self._constraints.append((self._for_one_point(each), tolerance))
+        self._is_constrained = bool(self._constraints or self._returned)
+        self._is_guarded = rules.forgives or bool(rules.timeout)
+        self.is_plain = not (self._is_constrained or self._is_guarded or self.own.batch) and (
+            rules.space.is_plain and self._function is self.own.function
+        )
         self._layout_is_proven = False
-        self.has_returned_none = self.has_returned_more = False
+        self._mishaps: list[Mishap] = []
+        self._has_returned_none = self._has_returned_more = False
 
-    def _each(self, points: Matrix) -> Any:
-        function, extra, guest = self.own.function, self._extra, self._guest
-        returned: list[Any] = []
-        while guest.calls_to_watch and len(returned) < len(points) and not pending:
-            returned.append(function(points[len(returned)], *extra))
-            guest.called()
-        returned += [function(x, *extra) for x in points[len(returned) :] if not pending]
-        if _FLOATS.issuperset(map(type, returned)):
-            self.has_returned_more = True
-            return returned
-        self.has_returned_none |= any(one is None for one in returned)
-        self.has_returned_more |= any(one is not None for one in returned)
-        return [as_floats(one, (), _ONE) for one in returned]
+    def _for_one_point(self, constraint: Any) -> Callable[[Any], Any]:
+        call = self._bind(declared(constraint).function)
+        return (lambda x: call(self._together([x]))) if declared(constraint).batch else call
 
-    def _batch(self, points: Matrix) -> Any:
-        count, dimension = points.shape
-        if count == dimension > 1 and not self._layout_is_proven:
+    def _together(self, points: Any) -> Any:
+        if names := self._rules.space.names:
+            return {name: np.array([x[name] for x in points]) for name in names}
+        return np.array(points)
+
+    def _arguments(self, points: Matrix) -> Any:
+        space = self._rules.space
+        decoded = space.decoded(points)
+        return list(map(space.by_name, decoded)) if space.names else decoded
+
+    def _violation(self, x: Any) -> float:
+        violation = 0.0
+        for constraint, tolerance in self._constraints:
+            violation += excess(constraint(x.copy()), tolerance)
+        return violation
+
+    def _parts(self, returned: Any) -> Any:
+        count = 1 + len(self._returned)
+        if not (isinstance(returned, tuple | list) and len(returned) == count):
+            form = ", ".join("constraints" if t is None else "equalities" for t in self._returned)
+            raise misuse(TypeError(f"the objective must return (value, {form})"))
+        return returned
+
+    def _ranked(self, returned: Any, violation: float) -> float:
+        if self._returned:
+            returned, *parts = self._parts(returned)
+            for part, tolerance in zip(parts, self._returned, strict=True):
+                violation += excess(part, tolerance)
+        if violation != 0.0:
+            return infeasible(violation)
+        value = self._rules.sign * (
+            returned if type(returned) in _FLOATS else self._number(returned)
+        )
+        return value if -math.inf < value < LARGEST_VALUE else math.inf
+
+    def _constrained(self, x: Any) -> float:
+        violation = self._violation(x)
+        is_needed = violation == 0.0 or self._returned
+        return self._ranked(self._function(x) if is_needed else None, violation)
+
+    def _number(self, returned: Any) -> float:
+        self._has_returned_none |= returned is None
+        self._has_returned_more |= returned is not None
+        return float(as_floats(returned, (), _ONE))
+
+    def _batch(self, points: Any) -> Any:
+        """What the function returns for each."""
+        count, dimension = len(points), len(points[0])
+        is_proven = self._layout_is_proven or bool(self._rules.space.names)
+        if count == dimension > 1 and not is_proven:
             # A square batch would hide that the function takes its columns for points.
-            return np.concatenate([self._batch(points[:-1]), self._batch(points[-1:])])
+            return [*self._batch(points[:-1]), *self._batch(points[-1:])]
         try:
-            returned = self.own.function(points, *self._extra)
-            values = as_floats(returned, (count,), f"{_ONE} per row")
+            returned = self._function(
+                self._together(points) if isinstance(points, list) else points
+            )
+            first, *others = self._parts(returned) if self._returned else [returned]
+            values = as_floats(first, (count,), f"{_ONE} per row")
+            if any(len(part) != count for part in others):
+                raise misuse(ValueError("the objective must return constraints for each row"))
         except (IndexError, ValueError) as error:
-            if not self._layout_is_proven:
+            if not is_proven and (is_misuse(error) or not self._rules.forgives):
                 error.add_note(f"({_LAYOUT})")
             raise
         self._layout_is_proven |= count != dimension
-        return values
+        return list(zip(values, *others, strict=True)) if others else values
 
-    def formula(self, points: Matrix, values: Vector) -> None:
-        self._guest.step_in()
+    def _constrained_batch(self, points: Any) -> list[float]:
+        violations = list(map(self._violation, points))
+        rows = [k for k, violation in enumerate(violations) if violation == 0.0 or self._returned]
+        returned = dict(
+            zip(rows, self._batch([points[k] for k in rows]) if rows else (), strict=True)
+        )
+        return [self._ranked(returned.get(k), violation) for k, violation in enumerate(violations)]
+
+    def _timed(self, audience: Audience, row: int, count: int) -> AbstractContextManager[None]:
+        if not self._rules.timeout:
+            return nullcontext()
+        return alarm(count * self._rules.timeout, audience.seconds, partial(audience.waiting, row))
+
+    def _guarded(
+        self, call: Callable[[Any], Any], audience: Audience, row: int, x: Any, count: int = 1
+    ) -> Any:
+        """A Mishap in place of the result, if it has failed and that is to be forgiven."""
         try:
-            returned = (self._batch if self.own.batch else self._each)(points.copy())
-            if pending:
-                raise pending[0]
-            if self.own.batch or not self._guest.calls_to_watch:
-                self._guest.called()
-        finally:
-            self._guest.step_out()
+            try:
+                with self._timed(audience, row, count):
+                    return call(x)
+            except Overdue as overdue:
+                self.guest.end_processes()
+                error = overdue_error(self._rules.timeout or 0)
+                raise error.with_traceback(overdue.__traceback__) from None
+        except Exception as error:
+            if pending or is_misuse(error) or not self._rules.forgives:
+                raise
+            return Mishap(row, describe(error)[0], isinstance(error.__context__, Overdue))
+
+    def _store(self, returned: Any, values: Vector) -> None:
+        if self._is_guarded and isinstance(returned, list):
+            self._mishaps += [each for each in returned if isinstance(each, Mishap)]
+            returned = [math.nan if isinstance(each, Mishap) else each for each in returned]
+        if isinstance(returned, list) and not _FLOATS.issuperset(map(type, returned)):
+            returned = list(map(self._number, returned))
+        else:
+            self._has_returned_more = True
         values[:] = returned
-        if self._sign < 0:
+        if self._rules.sign < 0 and not self._is_constrained:
             np.negative(values, out=values)
 
-    def gradient(self, points: Matrix, slopes: Matrix) -> None:
+    def _call_each(self, xs: Any, start: int, audience: Audience, returned: list[Any]) -> None:
+        """Until the audience is due. `returned` keeps what was done before an exception."""
+        call = self._constrained if self._is_constrained else self._function
+        due = 0.0 if self.guest.calls_to_watch else audience.due
+        if self.own.batch:
+            whole = self._constrained_batch if self._is_constrained else self._batch
+            call = lambda x: whole([x])[0]  # noqa: E731
+        if self._is_guarded:
+            unguarded = call
+            call = lambda x: self._guarded(unguarded, audience, start + len(returned), x)  # noqa: E731
+        for x in xs[start:]:
+            returned.append(call(x))
+            if perf_counter() > due or pending:
+                break
+
+    def _call_once(self, points: Matrix, audience: Audience) -> Any:
+        """A batch. If that fails, its points are tried singly, so that only the guilty count."""
+        call = self._constrained_batch if self._is_constrained else self._batch
+        if not self._is_guarded:
+            return call(self._arguments(points))
+        returned = self._guarded(call, audience, 0, self._arguments(points), len(points))
+        if not isinstance(returned, Mishap):
+            return returned
+        return [returned] if len(points) == 1 else []
+
+    def fill(self, points: Matrix, values: Vector, audience: Audience) -> None:
+        guest, start, xs = self.guest, 0, None
+        while start < len(points):
+            returned: Any = []
+            guest.step_in()
+            try:
+                if self.own.batch and xs is None and start == 0:
+                    returned = self._call_once(points, audience)
+                if not len(returned):
+                    xs = self._arguments(points) if xs is None else xs
+                    self._call_each(xs, start, audience, returned)
+                if pending:
+                    raise pending[0]
+                guest.called()
+            except (Exception, KeyboardInterrupt):
+                if not pending or isinstance(pending[0], KeyboardInterrupt):
+                    # A model may catch an interrupt, and return what it would not have.
+                    sound = returned[: max(len(returned) - len(pending), 0)]
+                    self._report(sound, start, values, audience, is_cut=True)
+                raise
+            finally:
+                guest.step_out()
+            if not self._report(returned, start, values, audience):
+                return
+            start += len(returned)
+
+    def _report(
+        self, returned: Any, start: int, values: Vector, audience: Audience, is_cut: bool = False
+    ) -> bool:
+        end = start + len(returned)
+        if end > start:
+            self._store(returned, values[start:end])
+        mishaps, self._mishaps = self._mishaps, []
+        return end == start or audience.done(start, end, mishaps, is_cut)
+
+    def gradient(self, points: Matrix, slopes: Vector, audience: Audience) -> None:
         assert self.own.gradient is not None
-        self._guest.step_in()
+        self.guest.step_in()
         try:
-            returned = self.own.gradient(points[0].copy())
+            returned = self._bind(self.own.gradient)(points[0].copy())
         finally:
-            self._guest.step_out()
+            self.guest.step_out()
         must_return = "the gradient must return one number per variable"
-        slopes[0] = self._sign * as_floats(returned, slopes.shape[1:], must_return)
+        slopes[:] = self._rules.sign * as_floats(returned, slopes.shape, must_return)
+        audience.done(0, len(slopes), [])
 
-
-@contextmanager
-def own_objective(guest: Guest, maximize: bool, noise_seed: int) -> Iterator[Objective]:
-    sign = -1.0 if maximize else 1.0
-    caller = _Caller(guest, sign, noise_seed)
-    own = caller.own
-    with python_objective(caller.formula, caller.gradient if own.gradient else None) as objective:
-        is_compiled = is_jitted(own.function) and not (own.batch or own.rng)
-        if is_compiled and (formula := _compiled_formula(own.function, sign)):
-            objective = objective._replace(formula=new_objective(formula, objective.data).formula)
-        yield objective
-    if caller.has_returned_none and not caller.has_returned_more:
-        raise TypeError(f"{_ONE}, not the NoneType None; it may lack a return statement")
+    @property
+    def has_returned_only_none(self) -> bool:
+        return self._has_returned_none and not self._has_returned_more

@@ -3,7 +3,7 @@
 import json
 import os
 import sys
-from dataclasses import asdict, dataclass, field, fields
+from dataclasses import asdict, dataclass, field, fields, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -55,6 +55,24 @@ class Record:
             or self.arrays != other.arrays
             or any(theirs.get(name, v) != v for mine, theirs in pairs for name, v in mine.items())
         )
+
+
+def joined_records(records: list[Record]) -> Record | None:
+    """Of the attempts, or the evaluators, that have made one result."""
+    if len({record.digest for record in records}) < 2:
+        return records[-1] if records else None
+    outputs = sorted({name for record in records for name in record.outputs})
+    files: dict[str, str | None] = {}
+    for name, digest in (item for record in records for item in record.files.items()):
+        files[name] = digest if files.get(name, digest) == digest else CHANGED
+    return replace(
+        records[-1],
+        files={name: files[name] for name in sorted(files) if name not in outputs},
+        listings={key: digest for record in records for key, digest in record.listings.items()},
+        outputs=outputs,
+        folder=max(record.folder for record in records),
+        unseen=max(record.unseen for record in records),
+    )
 
 
 def name_of(path: str, job_folder: str) -> str:

@@ -19,15 +19,17 @@ _SEED = random.Random.seed
 class Entropy:
     """Stands in for the system's, for generators that are made with no seed."""
 
+    current: list["Entropy"] = []  # the last serves
+
     def __init__(self, seed: int) -> None:
-        self._source, self._process = random.Random(f"entropy {seed}"), os.getpid()
+        self.source, self._process = random.Random(f"entropy {seed}"), os.getpid()
         self._given: set[int] = set()
         self._python_generators: list[random.Random] = []
 
     def bits(self, count: int) -> int:
         if os.getpid() != self._process:  # forked workers must not all draw alike
             return random.SystemRandom().getrandbits(count)
-        number = self._source.getrandbits(count)
+        number = self.source.getrandbits(count)
         if len(self._given) < 1000:
             self._given.add(number)
         return number
@@ -46,13 +48,13 @@ class Entropy:
     def has_seeded(self, generator: Any) -> bool:
         if isinstance(generator, random.Random):
             return generator in self._python_generators
-        seeds = _bit_generator(generator).seed_seq
+        seeds = bit_generator(generator).seed_seq
         return (
             isinstance(entropy := getattr(seeds, "entropy", None), int) and entropy in self._given
         )
 
 
-def _bit_generator(generator: Any) -> Any:
+def bit_generator(generator: Any) -> Any:
     return getattr(generator, "bit_generator", None) or generator._bit_generator
 
 
@@ -65,7 +67,7 @@ def reseed(generators: Iterable[Any], seed: int) -> Iterator[None]:
                 stack.callback(generator.setstate, generator.getstate())
                 generator.seed(f"{seed} {number}")
             else:
-                bits = _bit_generator(generator)
+                bits = bit_generator(generator)
                 stack.callback(setattr, bits, "state", bits.state)
                 bits.state = type(bits)([seed, number]).state
         yield
@@ -88,6 +90,7 @@ def seeded_globals(seed: int) -> Iterator[Entropy]:
     def seed_python(generator: random.Random, a: Any = None, version: int = 2) -> None:
         entropy.seed_python(generator, a, version)
 
+    Entropy.current.append(entropy)
     try:
         with (
             replaced(np.random.bit_generator, "randbits", entropy.bits),
@@ -96,5 +99,6 @@ def seeded_globals(seed: int) -> Iterator[Entropy]:
         ):
             yield entropy
     finally:
+        Entropy.current.pop()
         random.setstate(python_state)
         np.random.set_state(numpy_state)

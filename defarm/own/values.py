@@ -41,15 +41,34 @@ def _floats(returned: Any) -> Any:
     return np.array([_float(each) for each in array.flat], np.float64).reshape(array.shape)
 
 
-def as_floats(returned: Any, shape: tuple[int, ...], must_return: str) -> Any:
-    """Masked and missing values become NaN. `must_return` begins the message for a wrong one."""
+def misuse(error: Exception) -> Exception:
+    """Marks an error in how a function is written, which `on_error` must not hide."""
+    vars(error)["is_misuse"] = True
+    return error
+
+
+def is_misuse(error: Exception) -> bool:
+    return bool(vars(error).get("is_misuse"))
+
+
+def _checked_floats(returned: Any, must_return: str) -> Any:
     try:
         array = _floats(returned)
     except (TypeError, ValueError):
         kind = type(returned).__name__
         if isinstance(returned, np.ndarray):
             kind = f"{returned.dtype} array"
-        raise TypeError(f"{must_return}, not the {kind} {reprlib.repr(returned)}") from None
+        raise misuse(TypeError(f"{must_return}, not the {kind} {reprlib.repr(returned)}")) from None
+    return array
+
+
+def as_vector(returned: Any, must_return: str) -> Any:
+    return _checked_floats(returned, must_return).ravel()
+
+
+def as_floats(returned: Any, shape: tuple[int, ...], must_return: str) -> Any:
+    """Masked and missing values become NaN. `must_return` begins the message for a wrong one."""
+    array = _checked_floats(returned, must_return)
     if array.squeeze().shape != tuple(size for size in shape if size != 1):
-        raise ValueError(f"{must_return}, not an array of shape {array.shape}")
+        raise misuse(ValueError(f"{must_return}, not an array of shape {array.shape}"))
     return array.reshape(shape)

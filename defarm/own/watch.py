@@ -237,6 +237,14 @@ class Watch:
                 self.seen.inputs.pop(path, None)
                 self.seen.unsure.add(path)
 
+    def _note_changes(self) -> None:
+        for path, stamp in self._stamps.items():
+            if path in self.seen.inputs and path not in self._writable and stamp_of(path) != stamp:
+                if stamp is None and self._first_start is not None:  # it was awaited
+                    self._output(path)
+                else:
+                    self.seen.inputs[path] = CHANGED
+
     def conclude(self, failed: bool) -> Seen:
         self._check_writable()
         if survey := self._survey:
@@ -244,14 +252,26 @@ class Watch:
                 survey.look()
                 self._conclude_survey(survey)
             self._note_named(survey)
-        for path, stamp in self._stamps.items():
-            if path in self.seen.inputs and path not in self._writable and stamp_of(path) != stamp:
-                if stamp is None and self._first_start is not None:  # it was awaited
-                    self._output(path)
-                else:
-                    self.seen.inputs[path] = CHANGED
+        self._note_changes()
         self._note_patterns()
         return self.seen
+
+    @property
+    def is_surveying(self) -> bool:
+        """Whether it may yet find a file that a program passes data through."""
+        return self._survey is not None and self._survey.looks < LOOKS
+
+    def so_far(self) -> Seen:
+        """What `conclude` would add to, in a copy."""
+        seen, self.seen = self.seen, self.seen | Seen()
+        try:
+            if self._survey:
+                self._note_named(self._survey)
+            self._note_changes()
+            self._note_patterns()
+            return self.seen
+        finally:
+            self.seen = seen
 
     def _note_patterns(self) -> None:
         read = {path for path, digest in self.seen.inputs.items() if digest}

@@ -57,6 +57,7 @@ class Protocol:
         if stored["stop_at_target"] and stored["target"] > FLOOR:
             yield "target"
         yield from (key for key in ("bounds", "init_bounds") if stored[key] != list(self.box))
+        yield from (key for key in ("x0", "time_limit") if key in stored)
         if stored.get("instances") != self.instances:
             yield "instances"
 

@@ -20,7 +20,7 @@ from defarm.errors import DefarmError
 from defarm.own.record import Record
 from defarm.store import files
 from defarm.store.files import DamagedFile
-from defarm.store.schema import DETAILS, SCHEMAS
+from defarm.store.schema import DETAILS, SCHEMAS, SINCE_FORMAT_3
 
 SUSPECT = ".suspect"  # a reader met damage, so the next writer reads every file in full
 STAGE = ".compacting"  # it holds a batch that is to take the place of others
@@ -147,7 +147,16 @@ class Listing:
                 "the results. Move it away; `defarm merge` joins results folders"
             )
         tables = [files.read(path, schema.names, **options) for _, path in self.parts(dataset)]
+        tables = [_with_all_columns(table, schema) for table in tables]
         return pa.concat_tables(tables) if tables else schema.empty_table()
+
+
+def _with_all_columns(table: pa.Table, schema: pa.Schema) -> pa.Table:
+    """A file of an earlier format lacks some."""
+    for column in schema if table.num_columns < len(schema) else ():
+        if column.name in SINCE_FORMAT_3 and column.name not in table.column_names:
+            table = table.append_column(column, pa.nulls(len(table), column.type))
+    return table.select(schema.names)
 
 
 def suspect(folder: Path) -> None:

@@ -1,5 +1,6 @@
 """Results as Arrow tables and Parquet bytes. Workers do this, so that the driver need not."""
 
+import json
 import socket
 from typing import Any, NamedTuple
 
@@ -79,6 +80,7 @@ def trials_table(trials: list[Trial], results: list[Result]) -> pa.Table:
         "source_hash": [result.source_hash for result in results],
         "generations": [result.generations for result in results],
         "best_x": _list_array([result.best_x for result in results]),
+        "best_variables": [r.best_variables and json.dumps(r.best_variables) for r in results],
         "host": [socket.gethostname()] * len(trials),
         "version": [__version__] * len(trials),
     }

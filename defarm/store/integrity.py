@@ -17,7 +17,7 @@ from defarm.store.details import each_trial_in, read_rows
 from defarm.store.encoding import details_table, trials_table
 from defarm.store.files import DamagedFile
 from defarm.store.joining import rows_of
-from defarm.store.schema import CIRCUMSTANCES, DETAILS, TRIALS, conformed
+from defarm.store.schema import CIRCUMSTANCES, DETAILS, SINCE_FORMAT_3, TRIALS, conformed
 from defarm.trial.cell import KEY, Result, Trial, describe_trial
 
 _ENDS = ["trial_id", *KEY, "generations", "evaluations", "best_value", "best_error"]
@@ -37,6 +37,8 @@ def _ends(paths: list[Path], columns: list[str]) -> dict[str, dict[str, Any]]:
 
 def _trace_fits(end: dict[str, Any] | None, row: dict[str, Any]) -> bool:
     expected = (row["generations"], row["evaluations"], row["best_value"])
+    if end and math.isnan(end["best_value"]):  # no point was feasible
+        end = end | {"best_value": None}
     return (
         bool(end)
         and end is not None
@@ -120,7 +122,10 @@ def check_whole(folder: Path) -> tuple[list[str], list[str]]:
 def stored_rows(folder: Path, trial_ids: list[str]) -> list[dict[str, Any]]:
     def read(listing: Listing) -> list[dict[str, Any]]:
         pieces = (each for _, path in listing.parts("trials") for each in rows_of(path, trial_ids))
-        return [*{row["trial_id"]: row for piece in pieces for row in piece.to_pylist()}.values()]
+        rows = (
+            dict.fromkeys(SINCE_FORMAT_3) | row for piece in pieces for row in piece.to_pylist()
+        )
+        return [*{row["trial_id"]: row for row in rows}.values()]
 
     return steadily(folder, read)
 
@@ -146,7 +151,9 @@ def _differing(old: pa.Table, new: pa.Table) -> list[str]:
 def differences(folder: Path, row: dict[str, Any], trial: Trial, result: Result) -> Iterator[str]:
     """The columns in which the stored trial and its details differ from this result."""
     fresh = trials_table([trial], [result])
-    yield from _differing(pa.Table.from_pylist([row], TRIALS), fresh)
+    unknown = SINCE_FORMAT_3 if row["repeatable"] is None else ()
+    differing = _differing(pa.Table.from_pylist([row], TRIALS), fresh)
+    yield from (name for name in differing if name not in unknown)
     for dataset, number in DETAILS.items():
         try:
             old = steadily(folder, lambda now, name=dataset: read_rows(now, name, {trial.id}))  # type: ignore[misc]

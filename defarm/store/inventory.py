@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from defarm.store.batches import read_dataset
 from defarm.store.schema import FAILURES, TRIALS
-from defarm.trial.cell import CELL_KEY, KEY, Cell, Plan, trial_id
+from defarm.trial.cell import CELL_KEY, KEY, Cell, Plan, code_name, trial_id
 
 _DESCRIBING = [*CELL_KEY, "params", "settings", "source_hash"]
 
@@ -26,7 +26,8 @@ class Stored(NamedTuple):
     def own_code(self) -> list[tuple[str, str, str]]:
         """The kind, name and source hash of its function and algorithm, if they are the user's."""
         function, _, algorithm = (self.source_hash or "").partition("+")
-        found = [("function", self.key[1], function)] if function else []
+        args = json.loads(self.settings).get("args") if "=" in self.key[1] else None
+        found = [("function", code_name(self.key[1], args), function)] if function else []
         return found + (
             [("algorithm", json.loads(self.params)["use"], algorithm)] if algorithm else []
         )

@@ -47,9 +47,15 @@ class _Input:
         plain = {key: each for s in self.sources for key, each in s.header.records.items()}
         adopted = self.manifest.submitted().adopted
         found: dict[str, dict[str, Record | None]] = {}
-        own = self.trials[["function", "params", "source_hash"]].dropna().drop_duplicates()
-        for function, params, source_hash in own.itertuples(index=False):
-            for _, name, digest in Stored(("", function), params, "", source_hash, []).own_code():
+        own = (
+            self.trials[["function", "params", "settings", "source_hash"]]
+            .dropna()
+            .drop_duplicates()
+        )
+        for function, params, settings, source_hash in own.itertuples(index=False):
+            for _, name, digest in Stored(
+                ("", function), params, settings, source_hash, []
+            ).own_code():
                 record = plain.get(digest, adopted.get(f"{name} {digest}"))
                 found.setdefault(name, {})[digest] = None if record is None else Record.of(record)
         return found

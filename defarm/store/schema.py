@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 import pyarrow as pa
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 _TEXT, _WHOLE, _REAL = pa.string(), pa.int64(), pa.float64()
 _KEY = {
@@ -14,6 +14,14 @@ _KEY = {
     "dimension": _WHOLE,
     "population": _WHOLE,
     "seed": _WHOLE,
+}
+
+SINCE_FORMAT_3 = {  # null in older rows
+    "violation": _REAL,
+    "best_variables": _TEXT,
+    "failed_evaluations": _WHOLE,
+    "first_failure": _TEXT,
+    "repeatable": pa.bool_(),
 }
 
 TRIALS = pa.schema(
@@ -38,6 +46,7 @@ TRIALS = pa.schema(
         "host": _TEXT,
         "version": _TEXT,
     }
+    | SINCE_FORMAT_3
 )
 TRACES = pa.schema(
     _KEY

@@ -5,8 +5,21 @@ from typing import Any
 
 from defarm.store.currency import Currency
 from defarm.store.inventory import count_among, last_failures, seeds_by_cell, stored_trials
-from defarm.store.manifest import read_manifest
-from defarm.trial.cell import KEY, cause_of
+from defarm.store.manifest import Manifest, read_manifest
+from defarm.store.results import read_trials
+from defarm.store.unfinished import Entry, read_progress
+from defarm.trial.cell import CELL_KEY, KEY, cause_of
+
+
+def unfinished_trials(folder: Path, manifest: Manifest) -> list[Entry]:
+    """The slow trials of the job that are running, or were stopped on the way."""
+    entries, planned = read_progress(folder), dict(manifest.planned())
+    done = set(read_trials(folder, ["trial_id"])["trial_id"]) if entries else ()
+    return [
+        entry
+        for name, entry in entries.items()
+        if name not in done and entry["seed"] in planned.get(tuple(entry[k] for k in CELL_KEY), ())
+    ]
 
 
 def status(folder: Path) -> dict[str, Any]:
@@ -31,6 +44,10 @@ def status(folder: Path) -> dict[str, Any]:
         "done": done,
         "failed": failed,
         "pending": total - done - failed,
+        "unfinished": [
+            {key: value for key, value in entry.items() if key not in ("record", "code")}
+            for entry in unfinished_trials(folder, manifest)
+        ],
         "outside_the_job": sum(map(len, finished.values())) - done,
         "failures": sorted(failures, key=lambda cause: -cause["count"]),
         "held_back": [name for _, name in manifest.held_back if done + failed < total],

@@ -97,11 +97,12 @@ class Writer:
         self._failures: list[dict[str, Any]] = []
 
     @contextmanager
-    def on_disk(self) -> Iterator[None]:
+    def on_disk(self, keep_batch: bool = False) -> Iterator[None]:
         try:
             yield
         except OSError as error:
-            self._begin_batch()
+            if not keep_batch:
+                self._begin_batch()
             raise _disk_error(self.folder, error) from None
 
     def begin(self, manifest: Manifest, job_text: str | None = None) -> None:

@@ -3,8 +3,8 @@
 import hashlib
 import json
 import re
-from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -29,17 +29,41 @@ class Settings:
     maximize: bool
     trace: list[str]
     instances: list[int] | None = None  # of a function that has them, unless all seeds use 1
+    x0: list[list[float]] | None = None  # a choice is its index
+    integrality: list[bool] | None = None
+    variables: list[dict[str, Any]] | None = None
+    args: dict[str, Any] | None = None
+    constraints: list[str] | None = None
+    equalities: list[str] | None = None
+    equality_tolerance: float | None = None
+    time_limit: float | None = None
 
     def instance(self, seed: int) -> int:
         return self.instances[seed % len(self.instances)] if self.instances else 1
 
 
 class Needs(NamedTuple):
-    """What a trial may take from its machine. It has no bearing on the result."""
+    """What a trial may take from its machine, and what is done if a call goes wrong.
+
+    It has no bearing on a trial that ends by itself with no failed evaluation.
+    """
 
     timeout: float | None = None
     cpus: float = 1.0
     memory: int | None = None
+    evaluators: int = 1
+    on_error: str = "fail"
+    evaluation_timeout: float | None = None
+    time_limit: float | None = None
+
+
+_LATER_SETTINGS = {each.name for each in fields(Settings) if each.default is None}
+
+
+def code_name(function: str, args: Iterable[str] | None) -> str:
+    """A function's label, less the swept `args` that it names."""
+    starts = [start for key in args or () if (start := function.find(f" {key}=")) >= 0]
+    return function[: min(starts, default=len(function))]
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,8 +90,8 @@ class Cell:
     @cached_property
     def settings_json(self) -> str:
         """Later keys are left out at their defaults, so that earlier results still match."""
-        values = asdict(self.settings)
-        return json.dumps({k: v for k, v in values.items() if v is not None or k != "instances"})
+        values = vars(self.settings).items()
+        return json.dumps({k: v for k, v in values if v is not None or k not in _LATER_SETTINGS})
 
     @property
     def parameters(self) -> dict[str, Any]:
@@ -78,8 +102,14 @@ class Cell:
     @property
     def own_code(self) -> dict[str, Code]:
         """By the names under which it is stored."""
-        named = ((self.function, self.function_code), (self.params["use"], self.algorithm_code))
+        function = code_name(self.function, self.settings.args)
+        named = ((function, self.function_code), (self.params["use"], self.algorithm_code))
         return {name: code for name, code in named if code}
+
+    @property
+    def hosted_code(self) -> tuple[Code | None, Code | None]:
+        """The function and the algorithm, if they are own code that runs in the trial's process."""
+        return None if self.needs.evaluators > 1 else self.function_code, self.algorithm_code
 
 
 class Trial(NamedTuple):
@@ -119,8 +149,8 @@ def count_trials(plan: Plan) -> int:
 class Result(NamedTuple):
     evaluations: int
     local_searches: int
-    first_value: float
-    best_value: float
+    first_value: float | None  # None where a point is not feasible
+    best_value: float | None
     best_error: float | None
     best_x: Any
     evaluations_to_target: int | None
@@ -131,6 +161,11 @@ class Result(NamedTuple):
     improvements: dict[str, Any] | None = None  # likewise
     function_record: Record | None = None
     algorithm_record: Record | None = None
+    violation: float | None = None
+    best_variables: dict[str, Any] | None = None
+    failed_evaluations: int = 0
+    first_failure: str | None = None
+    repeatable: bool = True
 
     @property
     def generations(self) -> int:
@@ -150,6 +185,7 @@ class Failure(NamedTuple):
     traceback: str = ""
     crashed: bool = False  # its process died, which may not happen again
     shares_file: bool = False  # `error` is a file that it uses, so it has to run alone
+    needs_one_evaluator: bool = False
 
 
 def cause_of(error: str) -> str:

@@ -3,183 +3,163 @@
 import copy
 import hashlib
 import math
-from contextlib import ExitStack, suppress
-from functools import lru_cache
+from contextlib import ExitStack
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from defarm.algorithms.registry import ALGORITHMS
-from defarm.core import notes
-from defarm.core.logs import row_numbers
-from defarm.core.objective import Objective, values_at
-from defarm.core.repair import Repair
-from defarm.core.run import Outcome, Stop, new_run, outcome
-from defarm.core.stream import fill_box, new_stream
-from defarm.core.types import Matrix, Run, Vector
+from defarm.core.callback import python_objective
+from defarm.core.objective import Objective, new_objective, values_at
+from defarm.core.observing import observed, switch_objective
+from defarm.core.run import Outcome, Stop, outcome
+from defarm.core.types import Matrix, Run
 from defarm.kit.definition import Algorithm
 from defarm.own import algorithm as own
 from defarm.own.hosting import Guest, hosting
-from defarm.own.objective import own_objective
-from defarm.own.stopping import Edited
-from defarm.problems.problem import UNBOUNDED, Instance
-from defarm.problems.registry import find_problem
-from defarm.trial.cell import Cell, Result, Trial
+from defarm.own.jitted import compiled_formula
+from defarm.own.objective import Model
+from defarm.own.record import Record, joined_records
+from defarm.own.stopping import Edited, SharedFile
+from defarm.problems.problem import Instance
+from defarm.trial.cell import Result, Trial
+from defarm.trial.journal import Diverged
+from defarm.trial.link import Hooks, Link, News
+from defarm.trial.monitor import Monitor
+from defarm.trial.setup import Setup, setup_of
+from defarm.trial.sources import Evaluators, Here, through_map
 from defarm.trial.stopwatch import Stopwatch
 
-
-def _vectors(box: Any, dimension: int) -> tuple[Vector, Vector]:
-    lower, upper = np.broadcast_to(np.array(box, np.float64), (dimension, 2)).T
-    return lower.copy(), upper.copy()
+_QUICK_WORK = 2 * 10**7  # evaluations times dimension squared; no built-in takes long over these
 
 
-class _Setup:
-    """What all the seeds of a cell share."""
-
-    def __init__(self, cell: Cell) -> None:
-        self.cell, settings, n = cell, cell.settings, cell.dimension
-        self.start = _vectors(settings.init_bounds, n)
-        self.box = _vectors(settings.bounds or settings.init_bounds, n)
-        self.rule = Repair[settings.repair if settings.bounds else "none"]
-        self.enforced = _vectors(UNBOUNDED, n) if self.rule == Repair.none else self.box
-        self.sign = -1.0 if settings.maximize else 1.0
-
-        self.values = {key: value for key, value in cell.params.items() if key != "use"}
-        self.built_in = None if cell.algorithm_code else ALGORITHMS[cell.params["use"]].algorithm
-
-        self.problem = None if cell.function_code else find_problem(cell.function)
-        known = settings.optimum
-        self.optimum = math.nan if known is None else self.sign * (known - self.bias(0))
-        # All own functions share their streams, so renaming or rewriting one changes nothing.
-        self.identity = (cell.function if self.problem else "own", n)
-
-    def bias(self, seed: int) -> float:
-        return self.problem.bias_of(self.cell.settings.instance(seed)) if self.problem else 0.0
-
-    def integer(self, purpose: str, seed: int) -> int:
-        return int(new_stream(purpose, *self.identity, seed)[0])
-
-    def initial_population(self, seed: int) -> Matrix:
-        x = np.empty((self.cell.population, self.cell.dimension))
-        fill_box(new_stream("population", *self.identity, seed), *self.start, x)
-        return x
-
-    def objective(
-        self, seed: int, function: Guest | None, gradient: bool, stack: ExitStack
-    ) -> Objective:
-        if self.problem:
-            number = self.cell.settings.instance(seed)
-            instance = Instance(self.cell.dimension, seed, *self.box, gradient, number=number)
-            return stack.enter_context(self.problem.open(instance))
-        assert function
-        maximize = self.cell.settings.maximize
-        return stack.enter_context(own_objective(function, maximize, self.integer("noise", seed)))
-
-    def run(self, objective: Objective, seed: int) -> Run:
-        settings = self.cell.settings
-        return new_run(
-            objective,
-            new_stream("algorithm", *self.identity, seed),
-            *self.enforced,
-            *self.box,
-            self.rule.value,
-            settings.budget,
-            self.optimum,
-            math.nan if settings.target is None else settings.target,
-            settings.stop_at_target,
-            "mean" in settings.trace or "diversity" in settings.trace,
-            "parameters" in settings.trace,
-            self.built_in is None,
+class _Attempt:
+    def __init__(
+        self, trial: Trial, stopwatch: Stopwatch, alone: bool, link: Link, hooks: Hooks
+    ) -> None:
+        self._trial, self._stopwatch, self._alone = trial, stopwatch, alone
+        self._link, self._hooks, self._setup = link, hooks, setup_of(trial.cell)
+        self._monitor = Monitor(
+            trial, link, stopwatch, hooks, partial(self._setup.shown, trial.seed)
         )
+        self._evaluators: Evaluators | None = None
+        self._model: Model | None = None
 
-    def result(self, ended: Outcome, bias: float, digest: str, seconds: float) -> Result:
+    def _own_objective(self, function: Guest | None, stack: ExitStack) -> Objective:
+        monitor, setup, code = self._monitor, self._setup, self._trial.cell.function_code
+        if function is None:
+            assert code
+            monitor.source = self._evaluators = Evaluators(self._trial, self._link, code.is_batch)
+            return stack.enter_context(python_objective(monitor.formula))
+        model = self._model = Model(function, setup.rules, setup.integer("noise", self._trial.seed))
+        monitor.source = here = Here(model, self._alone)
+        gradient = partial(monitor.gradient, model.gradient) if model.own.gradient else None
+        objective = stack.enter_context(python_objective(monitor.formula, gradient))
+        if self._hooks.spread:
+            here.fill = through_map(self._hooks.spread, function.function, setup.rules)
+        elif model.is_plain and (formula := compiled_formula(model.own.function, setup.sign)):
+            direct = objective._replace(formula=new_objective(formula, objective.data).formula)
+            here.when_quick = lambda: switch_objective(monitor.run, direct)
+        return objective
+
+    def _optimise(self, optimiser: Any, run: Run, x: Matrix) -> None:
+        cell, seed = self._trial
+        if isinstance(optimiser, Algorithm):
+            optimiser.optimise(run, x, self._setup.values)
+        else:
+            handle = own.Run(run, *self._setup.box, cell.population, cell.settings.budget)
+            generator = np.random.default_rng(self._setup.integer("algorithm", seed))
+            own.run_own(handle, optimiser, x, generator, **copy.deepcopy(self._setup.values))
+
+    def _check(self, ended: Outcome) -> None:
         if ended.evaluations == 0:
             raise RuntimeError("the algorithm returned without calling run.evaluate")
         if not math.isfinite(ended.best_value):
-            raise ArithmeticError(f"none of {ended.evaluations} evaluations gave a finite value")
-        rows, asked = ended.trace[0], self.cell.settings.trace
-        trace = {
-            "evaluations": rows["evaluations"].copy(),
-            "best_value": self.sign * rows["best"] + bias,
-        }
-        if known := not math.isnan(self.optimum):
-            trace["best_error"] = rows["best"] - self.optimum
-        if "mean" in asked:
-            trace["mean_value"] = self.sign * rows["mean"] + bias
-        if "diversity" in asked:
-            trace["diversity"] = rows["diversity"].copy()
-        for name, column in notes.columns(*ended.notes).items():
-            trace[name] = np.append(column, np.full(len(rows) - len(column), np.nan))
-        if len(rows) < ended.trace[1]:
-            trace["generation"] = row_numbers(*ended.trace)
-        return Result(
-            ended.evaluations,
-            ended.local_searches,
-            self.sign * ended.first_value + bias,
-            self.sign * ended.best_value + bias,
-            ended.best_value - self.optimum if known else None,
-            ended.best_x,
-            ended.evaluations_to_target or None,
-            Stop(ended.stop).name,
-            digest,
-            seconds,
-            trace,
-            self._improvements(ended, bias),
+            if getattr(self._model or self._evaluators, "has_returned_only_none", False):
+                raise TypeError(
+                    "the objective must return one number, not the NoneType None; "
+                    "it may lack a return statement"
+                )
+            cause = self._monitor.first_failure[1]
+            raise ArithmeticError(
+                f"none of {ended.evaluations} evaluations gave a finite value"
+                + (f"; the first failed with {cause}" if cause else "")
+            )
+
+    def run(self) -> Result:
+        (cell, seed), setup, monitor = self._trial, self._setup, self._monitor
+        earlier = [Record.of(p["record"]) for p in self._link.journal(self._trial) if "record" in p]
+        x = setup.initial_population(seed)
+        digest = hashlib.sha256(x.data).hexdigest()[:16]
+        function = algorithm = None
+        with ExitStack() as stack:
+            if any(cell.hosted_code):
+                visit = hosting(cell.hosted_code, setup.integer("globals", seed), self._alone)
+                function, algorithm = stack.enter_context(visit)
+            optimiser: Any = algorithm.function if algorithm else setup.built_in
+            if setup.problem:
+                gradient = isinstance(optimiser, Algorithm) and optimiser.uses_gradient
+                objective = _built_in_objective(setup, seed, gradient, stack)
+            else:
+                objective = self._own_objective(function, stack)
+            monitor.run = run = setup.run(objective, seed)
+            is_watched = self._hooks.generation or cell.needs.time_limit or not cell.compiled
+            wait = 0 if is_watched else _QUICK_WORK // cell.dimension**2
+            if wait < cell.settings.budget:
+                stack.enter_context(observed(run, monitor.generation, wait))
+            try:
+                with self._stopwatch:
+                    self._optimise(optimiser, run, x)
+            except (Edited, SharedFile, Diverged):
+                raise
+            except BaseException as error:
+                monitor.interrupted(error)
+                raise
+        self._check(ended := outcome(run))
+        record = (
+            self._evaluators.final_record()
+            if self._evaluators
+            else getattr(function, "record", None)
+        )
+        return setup.result(ended, seed, digest, monitor.seconds())._replace(
+            function_record=joined_records([*earlier, *filter(None, [record])]),
+            algorithm_record=algorithm.record if algorithm else None,
+            failed_evaluations=monitor.failed,
+            first_failure=monitor.first_failure[1] or None,
+            repeatable=not monitor.has_timeouts and ended.stop != Stop.time_limit,
         )
 
-    def _improvements(self, ended: Outcome, bias: float) -> dict[str, Any]:
-        rows = ended.improvements[0]
-        found = {
-            "improvement": row_numbers(*ended.improvements),
-            "evaluations": rows["evaluations"].copy(),
-        }
-        if math.isnan(self.optimum):
-            return found | {"best_value": self.sign * rows["best"] + bias}
-        return found | {"best_error": rows["best"] - self.optimum}
+
+def _built_in_objective(setup: Setup, seed: int, gradient: bool, stack: ExitStack) -> Objective:
+    assert setup.problem
+    number = setup.cell.settings.instance(seed)
+    instance = Instance(setup.cell.dimension, seed, *setup.box, gradient, number=number)
+    return stack.enter_context(setup.problem.open(instance))
 
 
-_setup = lru_cache(maxsize=64)(_Setup)
-
-
-def _run_once(trial: Trial, stopwatch: Stopwatch, alone: bool) -> Result:
-    cell, seed = trial
-    setup = _setup(cell)
-    x = setup.initial_population(seed)
-    digest = hashlib.sha256(x.data).hexdigest()[:16]
-    function = algorithm = None
-    with ExitStack() as stack:
-        if cell.function_code or cell.algorithm_code:
-            codes = (cell.function_code, cell.algorithm_code)
-            visit = hosting(codes, setup.integer("globals", seed), alone)
-            function, algorithm = stack.enter_context(visit)
-        optimiser: Any = algorithm.function if algorithm else setup.built_in
-        is_compiled = isinstance(optimiser, Algorithm)
-        objective = setup.objective(seed, function, is_compiled and optimiser.uses_gradient, stack)
-        run = setup.run(objective, seed)
-        with stopwatch:
-            if is_compiled:
-                optimiser.optimise(run, x, setup.values)
-            else:
-                handle = own.Run(run, *setup.box, cell.population, cell.settings.budget)
-                generator = np.random.default_rng(setup.integer("algorithm", seed))
-                values = copy.deepcopy(setup.values)
-                own.run_own(handle, optimiser, x, generator, **values)
-    return setup.result(outcome(run), setup.bias(seed), digest, stopwatch.seconds)._replace(
-        function_record=function.record if function else None,
-        algorithm_record=algorithm.record if algorithm else None,
-    )
-
-
-def run_trial(trial: Trial, stopwatch: Stopwatch | None = None, alone: bool = True) -> Result:
+def run_trial(
+    trial: Trial,
+    stopwatch: Stopwatch | None = None,
+    alone: bool = True,
+    link: Link | None = None,
+    hooks: Hooks | None = None,
+) -> Result:
     """Unless it runs `alone`, a trial that passes data through a fixed file raises SharedFile."""
+    link = link or Link()
     while True:
-        with suppress(Edited):  # once for each of its files at most
-            return _run_once(trial, stopwatch or Stopwatch(), alone)
+        try:
+            return _Attempt(trial, stopwatch or Stopwatch(), alone, link, hooks or Hooks()).run()
+        except Edited:  # once for each of its files at most
+            continue
+        except Diverged:
+            del link.journals[trial.id]
+            link.send(News(trial.cell.key, trial.seed, starts_afresh=True))
 
 
 def value_at(trial: Trial, point: list[float]) -> float:
     """Of a built-in function, as users see it."""
-    setup = _setup(trial.cell)
+    setup = setup_of(trial.cell)
     with ExitStack() as stack:
-        (value,) = values_at(setup.objective(trial.seed, None, False, stack), np.array([point]))
+        objective = _built_in_objective(setup, trial.seed, False, stack)
+        (value,) = values_at(objective, np.array([point]))
     return float(setup.sign * value + setup.bias(trial.seed))

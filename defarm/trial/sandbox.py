@@ -1,9 +1,7 @@
 """A child process for trials that may crash or hang, so that each fails alone and with a cause."""
 
 import atexit
-import ctypes
-import faulthandler
-import gc
+import math
 import os
 import pickle
 import signal
@@ -11,71 +9,28 @@ import subprocess
 import sys
 import tempfile
 import threading
-import time
 from collections.abc import Iterator
 from contextlib import suppress
-from typing import IO
+from typing import IO, Any
 
-from defarm.own.hosting import unload_all
-from defarm.own.processes import FAMILY, end_marked, new_family
-from defarm.own.stopping import SharedFile
+import numpy as np
+
+from defarm.own.alarm import GRACE_SECONDS, overdue_error
+from defarm.own.objective import Mishap
+from defarm.own.processes import end_marked, new_family
+from defarm.own.record import joined_records
 from defarm.own.tracebacks import describe, is_users
-from defarm.trial.cell import Failure, Result, Trial
-from defarm.trial.running import run_trial
-from defarm.trial.stopwatch import Stopwatch
+from defarm.trial.cell import Failure, Result, Trial, trial_id
+from defarm.trial.child import Order
+from defarm.trial.journal import Piece
+from defarm.trial.link import Answer, Link, News, Request
 
-_CHILD = "import sys; sys.path[:] = sys.argv[3:]; from defarm.trial.sandbox import serve; serve()"
-_SET_PARENT_DEATH_SIGNAL = 1
+_CHILD = "import sys; sys.path[:] = sys.argv[3:]; from defarm.trial.child import serve; serve()"
 _TIDY_SECONDS = 3
 
 
-def attempt(trial: Trial, log: IO[bytes] | None = None, alone: bool = True) -> Result | Failure:
-    process = os.getpid()
-    try:
-        return run_trial(trial, Stopwatch(trial.cell.needs.timeout, log), alone)
-    except SharedFile as shared:
-        return Failure(str(shared), shares_file=True)
-    except KeyboardInterrupt as error:
-        if log is None:
-            raise
-        return Failure(*describe(error))
-    except BaseException as error:
-        if os.getpid() != process and isinstance(error, SystemExit):
-            os._exit(error.code if isinstance(error.code, int) else 0)
-        return Failure(*describe(error))
-    finally:
-        if os.getpid() != process:  # a fork that the trial made must not go on as a worker
-            os._exit(1)
-
-
-def serve() -> None:
-    """The child: answers each request with outcomes, until its trials or its time are used up."""
-    if sys.platform == "linux":
-        ctypes.CDLL(None).prctl(_SET_PARENT_DEATH_SIGNAL, signal.SIGKILL)
-    FAMILY.marks = new_family(int(sys.argv[2]))
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    requests, answers = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
-    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
-    os.dup2(2, 1)  # what the user's code prints must stay out of the answers
-    with open(sys.argv[1], "ab") as log, suppress(EOFError, BrokenPipeError):
-        with suppress(OSError):
-            os.unlink(log.name)  # the parent has it open, and so it cannot be left behind
-        faulthandler.enable(log, all_threads=False)
-        while True:
-            trials, seconds, alone = pickle.load(requests)
-            deadline = time.monotonic() + seconds
-            for trial in trials:
-                outcome = attempt(trial, log, alone)
-                is_last = time.monotonic() > deadline or getattr(outcome, "shares_file", False)
-                with suppress(ValueError):
-                    sys.stdout.flush()
-                pickle.dump((outcome, is_last), answers)
-                answers.flush()
-                if is_last:
-                    break
-    unload_all()
-    gc.collect()  # a module's temporary folder goes when the module does
-    os._exit(0)  # without waiting for threads that the user's code has left
+class _Overdue(Exception):
+    """The child was ended, since a call had passed its time and did not hear the alarm."""
 
 
 def _cause_of_death(trial: Trial, code: int, log: str) -> Failure:
@@ -107,6 +62,8 @@ class Sandbox:
         self._log: IO[str]
         self._reaper: threading.Thread
         self._is_busy = False
+        self._timer: threading.Timer | None = None
+        self._overdue: Piece | None = None
         atexit.register(self.close)
 
     def _start(self) -> subprocess.Popen[bytes]:
@@ -142,28 +99,119 @@ class Sandbox:
         with self._log as log:
             return child.wait(), log.read()
 
-    def attempts(
-        self, trials: list[Trial], seconds: float, alone: bool
-    ) -> Iterator[Result | Failure]:
-        """The outcomes of the first trials: at least one, and more while the time lasts."""
+    def _write(self, message: Any) -> None:
+        assert self._child and self._child.stdin
+        pickle.dump(message, self._child.stdin)
+        self._child.stdin.flush()
+
+    def warm_up(self) -> None:
         if self._child and not self._reaper.is_alive():
             self.close()
-        child = self._child = self._child or self._start()
-        assert child.stdin and child.stdout
-        trial = trials[0]
+        self._child = self._child or self._start()
+
+    def _wait(self, seconds: float | None, if_overdue: Piece | None) -> None:
+        if self._timer:
+            self._timer.cancel()
+        if seconds is not None:
+            self._timer = threading.Timer(seconds + GRACE_SECONDS, self._end_overdue, [if_overdue])
+            self._timer.daemon = True
+            self._timer.start()
+
+    def _end_overdue(self, piece: Piece) -> None:
+        if child := self._child:
+            self._overdue = piece
+            child.kill()
+
+    def _outcome(self, link: Link) -> tuple[Any, bool]:
+        """Serves the child until it has one. Also says whether that is its last."""
+        assert self._child and self._child.stdout
+        while True:
+            kind, *arguments = pickle.load(self._child.stdout)
+            if kind == "ended":
+                return arguments[0], arguments[1]
+            if kind == "waiting":
+                self._wait(*arguments)
+            elif kind == "answer":
+                self._write(link.answer())
+            elif kind == "ask":
+                link.ask(*arguments)
+            else:
+                (news,) = arguments
+                journal = link.journals.setdefault(trial_id(news.key, news.seed), [])
+                if news.starts_afresh:
+                    journal.clear()
+                journal += filter(None, [news.piece])
+                link.send(news)
+
+    def _exchange(self, order: Any, trials: list[Trial], link: Link) -> Iterator[Any]:
+        self.warm_up()
+        trial, self._overdue = trials[0], None
         try:
             self._is_busy = True
-            pickle.dump((trials, seconds, alone), child.stdin)
-            child.stdin.flush()
-            for trial in trials:  # noqa: B007  # the handler below needs it
-                outcome, is_last = pickle.load(child.stdout)
+            self._write(order)
+            for trial in trials:
+                outcome, is_last = self._outcome(link)
+                self._is_busy = not (is_last or trial is trials[-1])
                 yield outcome
                 if is_last:
                     break
-            self._is_busy = False
         except (EOFError, BrokenPipeError, pickle.UnpicklingError):
             self._reaper.join(1)
-            yield _cause_of_death(trial, *self.close())
+            failure = _cause_of_death(trial, *self.close())
+            if self._overdue is not None:
+                raise _Overdue(trial, self._overdue) from None
+            yield failure
         except BaseException:
-            self.close()
+            if self._is_busy:
+                self.close()
             raise
+        finally:
+            self._wait(None, None)
+
+    def attempts(self, order: Order, link: Link) -> Iterator[Result | Failure]:
+        """The outcomes of the first trials: at least one, and more while the time lasts."""
+        while True:
+            try:
+                yield from self._exchange(
+                    order._replace(journals=link.journals), order.trials, link
+                )
+                return
+            except _Overdue as overdue:
+                trial, piece = overdue.args
+            if trial.cell.needs.on_error == "fail":
+                yield Failure(_overdue_cause(trial))
+                return
+            order = order._replace(trials=[trial])  # in its journal, that call has failed
+            link.journals.setdefault(trial.id, []).insert(0, piece)
+            link.send(News(trial.cell.key, trial.seed, piece=piece))
+
+    def evaluate(self, request: Request) -> Answer | Failure:
+        trial, start, points = request
+        try:
+            (answer,) = self._exchange(request, [trial], Link())
+        except _Overdue:
+            cause = _overdue_cause(trial)
+            if trial.cell.needs.on_error == "fail":
+                return Failure(cause)
+            if len(points) == 1:
+                mishaps, seconds = [Mishap(0, cause, True)], trial.cell.needs.evaluation_timeout
+                return Answer(start, np.full(1, math.inf), mishaps, seconds or 0, None, True, False)
+            return _joined(
+                [self.evaluate(Request(trial, start, row[np.newaxis])) for row in points]
+            )
+        return answer
+
+
+def _overdue_cause(trial: Trial) -> str:
+    return describe(overdue_error(trial.cell.needs.evaluation_timeout or 0))[0]
+
+
+def _joined(answers: list[Any]) -> Answer | Failure:
+    """Of single points, in order."""
+    if failures := [each for each in answers if isinstance(each, Failure)]:
+        return failures[0]
+    return answers[-1]._replace(
+        values=np.concatenate([each.values for each in answers]),
+        mishaps=[m._replace(row=row) for row, each in enumerate(answers) for m in each.mishaps],
+        record=joined_records([each.record for each in answers if each.record]),
+    )

@@ -35,6 +35,9 @@ class Stopwatch(event.Listener):
                 left = max(self._timeout - self.seconds, 1e-3)
                 faulthandler.dump_traceback_later(left, file=self._log, exit=True)
 
+    def elapsed(self) -> float:
+        return self.seconds + (0.0 if self._pauses else time.perf_counter() - self._since)
+
     def __enter__(self) -> None:
         self.seconds = 0.0
         event.register(_COMPILING, self)

@@ -1,0 +1,42 @@
+"""The functions that a [[problems]] block names."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from defarm.errors import DefarmError
+from defarm.job.functions import Function
+from defarm.job.keys import Problems
+from defarm.job.models import read_model
+from defarm.job.names import name_of
+from defarm.job.validation import within
+from defarm.own.finding import OwnCode
+from defarm.own.imports import is_reference
+from defarm.problems.registry import find_problem, function_names
+
+# A block may mix own and built-in functions, unless one of the first keys would change the problem.
+_CHANGING = "args constraints equalities equality_tolerance integrality variables".split()
+_ABOUT_CALLS = "files scratch on_error evaluation_timeout evaluators".split()
+
+
+def read_functions(block: Problems, own_code: OwnCode, names: dict[Any, str]) -> Iterator[Function]:
+    """`names` holds those of the callables met so far, by identity."""
+    built_in = [e for e in block.functions if isinstance(e, str) and not is_reference(e)]
+    if built_in and (keys := block.model_fields_set.intersection(_CHANGING)):
+        raise DefarmError(f"{min(keys)} is for your own functions, and {built_in[0]} is built in")
+    if built_in == block.functions and (keys := block.model_fields_set.intersection(_ABOUT_CALLS)):
+        raise DefarmError(f"{min(keys)} is for your own functions, and this block has none")
+    for entry in block.functions:
+        if isinstance(entry, Mapping) and all(map(callable, entry.values())):
+            uses = list(entry.items())
+        elif callable(entry):
+            uses = [(names.setdefault(id(entry), name_of(entry, set(names.values()))), entry)]
+        elif not isinstance(entry, str):
+            raise DefarmError(f"functions: must be names; got {entry!r}")
+        elif is_reference(entry):
+            uses = [(entry, entry)]
+        else:
+            yield from (Function(name, block, find_problem(name)) for name in function_names(entry))
+            continue
+        for name, use in uses:
+            with within(name):
+                yield from read_model(name, use, block, own_code, names)

@@ -1,0 +1,153 @@
+"""An own function of a block, with its constraints, variables and `args`."""
+
+import inspect
+import json
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import Any
+
+from defarm.errors import DefarmError
+from defarm.job.functions import Function, plain
+from defarm.job.keys import Domain, Problems
+from defarm.job.names import check_name, name_of
+from defarm.job.sweeps import sweep
+from defarm.job.validation import checked, within
+from defarm.job.variables import read_variables
+from defarm.own.code import Code
+from defarm.own.constraints import RETURNED
+from defarm.own.declared import Declared, declared
+from defarm.own.finding import OwnCode
+from defarm.own.imports import is_reference, meaning
+from defarm.own.signatures import taken_by
+
+_KINDS = ("constraints", "equalities")
+
+
+def _check_call(
+    function: Callable[..., Any], rng: bool, names: list[str], args: list[str]
+) -> list[str]:
+    """Returns the variables and args that it takes."""
+    positional = [] if names else ["x", "rng"][: 1 + rng]
+    taken = taken_by(function, [*names, *args], len(positional))
+    keywords = [*taken, *["rng"] * bool(rng and names)]
+    try:
+        inspect.signature(function).bind(*positional, **dict.fromkeys(keywords))
+    except TypeError as error:
+        shown = [*positional, *(f"{name}=..." for name in dict.fromkeys([*names, *keywords]))]
+        raise DefarmError(f"it is called as f({', '.join(shown)}): {error}") from None
+    except ValueError:
+        pass  # some compiled callables have no signature
+    return taken
+
+
+def _check_calls(
+    own: Declared, constraints: dict[str, Any], names: list[str], args: list[str]
+) -> None:
+    if both := set(names) & set(args):
+        raise DefarmError(f"{min(both)} is both a variable and one of the args")
+    taken = _check_call(own.function, own.rng, names, args)
+    for name, constraint in constraints.items():
+        with within(name):
+            taken += _check_call(declared(constraint).function, False, names, args)
+    if unused := [name for name in [*names, *args] if name not in taken]:
+        raise DefarmError(f"it has no parameter {unused[0]}, and nor has any of its constraints")
+    if own.gradient and names:
+        raise DefarmError("a gradient cannot go with `variables`")
+
+
+def _domain(own: Declared, block: Problems) -> tuple[Domain, list[dict[str, Any]] | None]:
+    """The job wins over the decorator."""
+    said = plain({key: getattr(own, key, None) for key in Domain.model_fields})
+    in_job = block.model_dump(include=block.model_fields_set & set(Domain.model_fields))
+    if "variables" in in_job:
+        said["bounds"] = said["integrality"] = None
+    domain = checked(Domain, said | in_job)
+    if domain.variables is None:
+        if domain.bounds is None:
+            raise DefarmError(
+                "it needs bounds: add bounds = [lower, upper] to its [[problems]] block"
+            )
+        return domain, None
+    if others := [key for key in ("bounds", "init_bounds", "integrality") if getattr(domain, key)]:
+        raise DefarmError(f"{others[0]} cannot go with variables, each of which has its own")
+    bounds, variables = read_variables(domain.variables)
+    return domain.model_copy(update={"bounds": bounds}), variables
+
+
+def own_functions(
+    name: str, code: Code, own: Declared, block: Problems, in_job: dict[str, dict[str, Any]]
+) -> Iterator[Function]:
+    """One for each combination of `args`. `in_job`: further constraints of each kind, by name."""
+    domain, variables = _domain(own, block)
+    settings: dict[str, Any] = {"variables": variables}
+    constraints: dict[str, Any] = {}
+    for kind in _KINDS:
+        if wrong := [e for e in getattr(own, kind) if not (callable(e) or e == RETURNED)]:
+            raise DefarmError(f'{kind}: must be functions, or "{RETURNED}"; got {wrong[0]!r}')
+        taken = {RETURNED, *constraints}
+        listed = {e if e == RETURNED else name_of(e, taken): e for e in getattr(own, kind)}
+        listed |= in_job.get(kind, {})
+        settings[kind] = list(listed) or None
+        constraints |= {key: each for key, each in listed.items() if key != RETURNED}
+    if settings["equalities"]:
+        settings["equality_tolerance"] = block.equality_tolerance
+    elif "equality_tolerance" in block.model_fields_set:
+        raise DefarmError("equality_tolerance has no effect without equalities")
+    _check_calls(own, constraints, [each["name"] for each in variables or ()], list(block.args))
+    try:
+        json.dumps(block.args, allow_nan=False)
+    except (TypeError, ValueError) as error:
+        raise DefarmError(f"args: must be plain numbers, text, lists and tables: {error}") from None
+    with within("args"):
+        for label, args in sweep(name, block.args):
+            check_name(label)
+            yield Function(label, domain, None, code, settings | {"args": args or None})
+
+
+def _with_constraints(function: Any, block: Problems) -> Any:
+    """Callables are tracked and sent as one."""
+    further = {kind: getattr(block, kind) for kind in _KINDS if getattr(block, kind)}
+    if not further:
+        return function
+    if named := [
+        e for some in further.values() for e in some if isinstance(e, str) and e != RETURNED
+    ]:
+        raise DefarmError(f"it is a callable, so its constraints must be too; got {named[0]!r}")
+    own = declared(function)
+    listed = {
+        kind: (*getattr(own, kind), *(RETURNED if each is function else each for each in some))
+        for kind, some in further.items()
+    }
+    return replace(own, **listed)  # type: ignore[arg-type]
+
+
+def _references(use: str, entries: list[Any], own_code: OwnCode) -> list[str]:
+    found = []
+    for entry in entries:
+        if entry != RETURNED and not (isinstance(entry, str) and is_reference(entry)):
+            raise DefarmError(f'write a constraint as "file.py:function"; got {entry!r}')
+        is_returned = meaning(entry, own_code.folder) == meaning(use, own_code.folder)
+        found.append(RETURNED if is_returned else ":".join(map(str.strip, entry.rsplit(":", 1))))
+    return found
+
+
+def read_model(
+    name: str, use: Any, block: Problems, own_code: OwnCode, names: dict[Any, str]
+) -> Iterator[Function]:
+    """`names` holds those of the functions met so far."""
+    check_name(name)
+    if callable(use):
+        code, function = own_code.find(
+            _with_constraints(use, block), name, block.files, block.scratch
+        )
+        yield from own_functions(code.name, code, declared(function), block, {})
+        return
+    listed = {kind: _references(use, getattr(block, kind), own_code) for kind in _KINDS}
+    references = [each for some in listed.values() for each in some if each != RETURNED]
+    code, function = own_code.find(use, name, block.files, block.scratch, references)
+    in_job = {kind: {e: own_code.companions.get(e) for e in some} for kind, some in listed.items()}
+    if wrong := [each for each in references if not callable(own_code.companions[each])]:
+        raise DefarmError(f"{wrong[0]} is not a function")
+    # Two spellings of one path are one function.
+    name = names.setdefault((code.entry, code.attribute), code.name) if code.entry else code.name
+    yield from own_functions(name, code, declared(function), block, in_job)

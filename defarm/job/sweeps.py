@@ -1,0 +1,21 @@
+"""A list of values stands for each of them, and a label names the one that it has."""
+
+import itertools
+import math
+from collections.abc import Iterator
+from typing import Any
+
+from defarm.errors import DefarmError
+from defarm.job.limits import MAX_LABELS
+
+
+def sweep(name: str, parameters: dict[str, Any]) -> Iterator[tuple[str, dict[str, Any]]]:
+    swept = {key: value for key, value in parameters.items() if isinstance(value, list)}
+    if empty := [key for key, values in swept.items() if not values]:
+        raise DefarmError(f"{empty[0]}: the list is empty")
+    if math.prod(map(len, swept.values())) > MAX_LABELS:
+        raise DefarmError(f"a sweep may have at most {MAX_LABELS:,} combinations")
+    for values in itertools.product(*swept.values()):
+        chosen = dict(zip(swept, values, strict=True))
+        shown = [f"{k}={str(v).lower() if isinstance(v, bool) else v}" for k, v in chosen.items()]
+        yield " ".join([name, *shown]), parameters | chosen

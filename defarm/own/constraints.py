@@ -1,0 +1,58 @@
+"""Deb's rules (2000) in one number, so that no algorithm needs to know of constraints.
+
+A feasible point keeps its value. Any other gets its violation times a huge power of two, which puts
+it behind all feasible points and in order of violation, and loses no digit.
+"""
+
+import math
+import reprlib
+from typing import Any
+
+import numpy as np
+
+from defarm.own.values import as_vector, misuse
+
+RETURNED = "returned"  # in place of a constraint's name: the objective returns it with its value
+LARGEST_VALUE = 1e150
+_SCALE, _LEAST, _MOST = 2.0**700, 1e-60, 1e60
+_MUST_RETURN = "a constraint must return a number or an array of numbers"
+_FLOATS = {float, np.float64}
+
+
+def numbers_of(returned: Any) -> Any:
+    if type(returned) in _FLOATS:
+        return (returned,)
+    if type(returned) is np.ndarray and returned.dtype == np.float64:
+        return returned.ravel().tolist()
+    if type(returned) in (list, tuple) and _FLOATS.issuperset(map(type, returned)):
+        return returned
+    parts = returned if isinstance(returned, list | tuple) else [returned]
+    if any(np.asarray(part).dtype == bool for part in parts):
+        raise misuse(
+            TypeError(f"{_MUST_RETURN}, not {reprlib.repr(returned)}; for a <= b, return a - b")
+        )
+    return [number for part in parts for number in as_vector(part, _MUST_RETURN).tolist()]
+
+
+def excess(returned: Any, tolerance: float | None = None) -> float:
+    """By how much g <= 0 is broken; or with a tolerance, |h| <= tolerance. NaN stays NaN."""
+    total = 0.0
+    for number in numbers_of(returned):
+        over = number if tolerance is None else abs(number) - tolerance
+        if not over <= 0.0:
+            total += over
+    return total
+
+
+def infeasible(violation: float) -> float:
+    return min(max(violation, _LEAST), _MOST) * _SCALE if violation < math.inf else math.inf
+
+
+def violation_in(ranked: Any) -> Any:
+    """Of the numbers that algorithms compare. Infinite where an evaluation has failed."""
+    return np.where(ranked < LARGEST_VALUE, 0.0, ranked / _SCALE)
+
+
+def value_in(ranked: Any) -> Any:
+    """NaN unless the point is feasible."""
+    return np.where(ranked < LARGEST_VALUE, ranked, np.nan)

@@ -1,0 +1,34 @@
+"""Which of a problem's variables and `args` each of the user's functions takes."""
+
+import inspect
+from collections.abc import Callable, Iterable
+from typing import Any
+
+
+def taken_by(function: Callable[..., Any], names: Iterable[str], skipped: int = 0) -> list[str]:
+    """`skipped`: how many arguments it gets by position."""
+    if not (names := list(names)):
+        return []
+    try:
+        parameters = list(inspect.signature(function).parameters.values())
+    except ValueError:  # some compiled callables have no signature
+        return names
+    if any(each.kind == each.VAR_KEYWORD for each in parameters):
+        return names
+    positional = [each.name for each in parameters if each.kind <= each.POSITIONAL_OR_KEYWORD]
+    known = {each.name for each in parameters if each.kind != each.VAR_POSITIONAL}
+    return [name for name in names if name in known and name not in positional[:skipped]]
+
+
+def bound(
+    function: Callable[..., Any], variables: list[str], args: dict[str, Any], rng: Any = None
+) -> Callable[[Any], Any]:
+    """The function, taking only a point: an array, or with variables a dict of them."""
+    if variables:
+        taken = taken_by(function, variables)
+        fixed = {name: args[name] for name in taken_by(function, args)}
+        fixed |= {} if rng is None else {"rng": rng}
+        return lambda x: function(**{name: x[name] for name in taken}, **fixed)
+    extra = () if rng is None else (rng,)
+    fixed = {name: args[name] for name in taken_by(function, args, 1 + len(extra))}
+    return (lambda x: function(x, *extra, **fixed)) if fixed or extra else function

@@ -1,0 +1,102 @@
+"""Integers, log scales and choices. Algorithms search a box of reals, decoded for the model."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from defarm.core.arithmetic import clip, exp, logarithm
+from defarm.core.jit import operator
+from defarm.core.lanes import rint
+from defarm.core.types import Matrix, Vector
+
+# As stored: "name", and either "choices", or "log" and "integer" where they are true.
+Variable = dict[str, Any]
+
+
+@operator
+def _decode(points: Matrix, kinds: Matrix, decoded: Matrix) -> None:
+    for i in range(len(points)):
+        for j in range(points.shape[1]):
+            is_log, is_whole, lower, upper = kinds[j, 0], kinds[j, 1], kinds[j, 2], kinds[j, 3]
+            x = exp(points[i, j]) if is_log else points[i, j]
+            x = rint(x) + 0.0 if is_whole else x
+            decoded[i, j] = clip(x, lower, upper) if is_log or is_whole else x
+
+
+def _are_numbers(choices: list[Any]) -> bool:
+    return all(type(choice) in (int, float) for choice in choices)
+
+
+class Space:
+    """`bounds` are the user's, with a pair for each variable. A choice is its index in the list."""
+
+    def __init__(
+        self, bounds: Matrix, integrality: list[bool] | None, variables: list[Variable] | None
+    ) -> None:
+        self.variables = variables or []
+        self.names = [each["name"] for each in self.variables]
+        self._is_log = np.array([each.get("log", False) for each in self.variables] or False)
+        whole = [each.get("integer", False) or "choices" in each for each in self.variables]
+        self._is_whole = np.array(whole or integrality or False)
+        self.is_plain = not (self._is_log.any() or self._is_whole.any())
+        lower, upper = self._tightened(bounds).T
+        self._kinds = np.column_stack(
+            np.broadcast_arrays(self._is_log, self._is_whole, lower, upper)
+        )
+        self._exact: list[tuple[Any, ...]] = []
+        if not self.is_plain:
+            self.encoded(np.array([lower, upper]))
+
+    def _tightened(self, bounds: Matrix) -> Matrix:
+        whole = np.column_stack([np.ceil(bounds[:, 0]), np.floor(bounds[:, 1])])
+        return np.where(self._is_whole.reshape(-1, 1), whole, bounds)
+
+    def _scaled(self, rows: Matrix) -> Matrix:
+        rows = np.array(rows, np.float64, order="C")
+        for j in np.flatnonzero(self._is_log):
+            rows[:, j] = list(map(logarithm, rows[:, j]))
+        return rows
+
+    def box(self, bounds: Matrix) -> tuple[Vector, Vector]:
+        """Each integer gets an equal share of it, as in SciPy."""
+        margins = np.where(self._is_whole.reshape(-1, 1), [-0.5, 0.5], 0.0)
+        lower, upper = self._scaled((self._tightened(bounds) + margins).T)
+        return lower, upper
+
+    def encoded(self, points: Matrix) -> Matrix:
+        """These will decode to exactly themselves, which exp(log(x)) need not."""
+        rows = self._scaled(points)
+        for j in np.flatnonzero(self._is_log & ~self._is_whole):
+            self._exact += [(j, *pair) for pair in zip(rows[:, j], points[:, j], strict=True)]
+        return rows
+
+    def decoded(self, points: Matrix) -> Matrix:
+        """A copy."""
+        if self.is_plain:
+            return points.copy()
+        decoded = np.empty(points.shape)
+        _decode(np.ascontiguousarray(points), self._kinds, decoded)
+        for j, code, exact in self._exact:
+            decoded[points[:, j] == code, j] = exact
+        return decoded
+
+    def by_name(self, decoded: Vector) -> dict[str, Any]:
+        named = {}
+        for variable, x in zip(self.variables, decoded.tolist(), strict=True):
+            value = int(x) if math.isfinite(x) and variable.get("integer") else x
+            named[variable["name"]] = (
+                variable["choices"][int(x)] if "choices" in variable else value
+            )
+        return named
+
+    def as_stored(self, point: Vector) -> tuple[Vector, dict[str, Any] | None]:
+        """In the user's units, where a choice among numbers is that number; and by name."""
+        if self.is_plain and not self.names:
+            return point, None
+        (x,) = self.decoded(point[np.newaxis])
+        named = self.by_name(x) if self.names else None
+        for j, variable in enumerate(self.variables):
+            if "choices" in variable and _are_numbers(variable["choices"]):
+                x[j] = variable["choices"][int(x[j])]
+        return x, named

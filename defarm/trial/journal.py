@@ -1,0 +1,120 @@
+"""The values that a slow model has returned, so that a trial can continue where it was.
+
+A trial is deterministic. Run again, it asks for the same points, and gets these values without a
+call. That needs none of the algorithm's state, and so serves every algorithm.
+"""
+
+import base64
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from defarm.core.jit import kernel
+from defarm.core.types import Matrix, Vector
+from defarm.own.objective import Mishap
+
+# Some evaluations, in plain JSON. Each is known by its number in the trial.
+#   "runs": [first number, count] for each stretch; "digests" of the points, and "values", in base64
+#   "mishaps": [number, cause, whether it was a timeout]
+#   "states": of the random generators after the last; "seconds": the trial's until then
+#   "record": what the model had read by then, if that is news
+Piece = dict[str, Any]
+
+_DIGESTS, _VALUES = np.dtype("<u4"), np.dtype("<f8")
+
+
+class Diverged(BaseException):
+    """The trial has asked for another point than it did before."""
+
+
+@kernel
+def digests_of(points: Matrix) -> Any:
+    bits, found = points.view(np.uint64), np.empty(len(points), np.uint32)
+    for i in range(len(points)):
+        mixed = np.uint64(0)
+        for j in range(points.shape[1]):
+            mixed = (mixed ^ bits[i, j]) * np.uint64(0x9E3779B97F4A7C15)
+            mixed ^= mixed >> np.uint64(32)
+        found[i] = mixed
+    return found
+
+
+def _text(arrays: list[Any], kind: Any) -> str:
+    return base64.b64encode(np.concatenate(arrays).astype(kind).tobytes()).decode()
+
+
+def _array(text: str, kind: Any) -> Any:
+    return np.frombuffer(base64.b64decode(text), kind)
+
+
+class Notes:
+    """Evaluations that are not yet in a piece."""
+
+    def __init__(self) -> None:
+        self.count, self.seconds = 0, 0.0
+        self._runs: list[list[int]] = []
+        self._digests: list[Any] = []
+        self._values: list[Vector] = []
+        self._mishaps: list[Mishap] = []
+
+    def add(self, first: int, points: Matrix, values: Vector, mishaps: list[Mishap]) -> None:
+        """The mishaps have their numbers in place of rows."""
+        if self._runs and sum(self._runs[-1]) == first:
+            self._runs[-1][1] += len(values)
+        else:
+            self._runs.append([first, len(values)])
+        self._digests.append(digests_of(points))
+        self._values.append(values.copy())
+        self._mishaps += mishaps
+        self.count += len(values)
+
+    def as_piece(self, seconds: float) -> Piece:
+        return {
+            "runs": self._runs,
+            "digests": _text(self._digests, _DIGESTS),
+            "values": _text(self._values, _VALUES),
+            "mishaps": list(map(list, self._mishaps)),
+            "seconds": seconds,
+        }
+
+
+def evaluations_in(pieces: list[Piece]) -> int:
+    return sum(count for piece in pieces for first, count in piece["runs"] if first >= 0)
+
+
+class Replay:
+    def __init__(self, pieces: list[Piece], forgives: bool) -> None:
+        """Unless it `forgives` errors, the evaluations that failed are made again."""
+        self.seconds = max((piece["seconds"] for piece in pieces), default=0.0)
+        self._mishaps = {each[0]: Mishap(*each) for piece in pieces for each in piece["mishaps"]}
+        self._states = {sum(p["runs"][-1]) - 1: p["states"] for p in pieces if "states" in p}
+        self.end = 0  # no evaluation from this number on is known
+        if pieces:
+            runs = [np.arange(first, first + n) for piece in pieces for first, n in piece["runs"]]
+            numbers, places = np.unique(np.concatenate(runs), return_index=True)
+            kept = ~np.isin(numbers, [] if forgives else list(self._mishaps))
+            self._numbers, places = numbers[kept], places[kept]
+            self._digests = np.concatenate([_array(p["digests"], _DIGESTS) for p in pieces])[places]
+            self._values = np.concatenate([_array(p["values"], _VALUES) for p in pieces])[places]
+            self.end = int(self._numbers.max(initial=-1)) + 1
+
+    def stretches(
+        self, first: int, points: Matrix, values: Vector
+    ) -> Iterator[tuple[int, int, bool]]:
+        """Fills in what it knows. Gives each stretch's start and end, and whether it knows it."""
+        low, high = np.searchsorted(self._numbers, [first, first + len(points)])
+        rows, is_known = self._numbers[low:high] - first, np.zeros(len(points), bool)
+        if (digests_of(points)[rows] != self._digests[low:high]).any():
+            raise Diverged
+        values[rows], is_known[rows] = self._values[low:high], True
+        starts = [0, *(np.flatnonzero(np.diff(is_known)) + 1).tolist()]
+        for start, end in zip(starts, [*starts[1:], len(points)], strict=True):
+            yield start, end, bool(is_known[start])
+
+    def mishaps(self, numbers: range) -> list[Mishap]:
+        return [self._mishaps[k] for k in numbers if k in self._mishaps] if self._mishaps else []
+
+    def states(self, numbers: range) -> dict[str, Any]:
+        """Of the generators, after these evaluations."""
+        return next((self._states[k] for k in reversed(numbers) if k in self._states), {})

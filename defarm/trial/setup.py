@@ -1,0 +1,158 @@
+"""What all the seeds of a cell share, and how a run's numbers become the user's."""
+
+import math
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from defarm.algorithms.registry import ALGORITHMS
+from defarm.core import notes
+from defarm.core.logs import row_numbers
+from defarm.core.objective import Objective
+from defarm.core.repair import Repair
+from defarm.core.run import Outcome, Stop, new_run
+from defarm.core.stream import fill_box, new_stream
+from defarm.core.types import Matrix, Run, Vector
+from defarm.own.constraints import value_in, violation_in
+from defarm.own.objective import Rules
+from defarm.own.variables import Space
+from defarm.problems.problem import UNBOUNDED
+from defarm.problems.registry import find_problem
+from defarm.trial.cell import Cell, Result
+
+
+def _pairs(box: Any, dimension: int) -> Matrix:
+    return np.broadcast_to(np.array(box, np.float64), (dimension, 2))
+
+
+def _or_none(value: Any) -> float | None:
+    return None if math.isnan(value) else float(value)
+
+
+class Setup:
+    def __init__(self, cell: Cell) -> None:
+        self.cell, settings, n = cell, cell.settings, cell.dimension
+        bounds = _pairs(settings.bounds or settings.init_bounds, n)
+        self.space = space = Space(bounds, settings.integrality, settings.variables)
+        self.start, self.box = space.box(_pairs(settings.init_bounds, n)), space.box(bounds)
+        self.first_rows = space.encoded(np.reshape(settings.x0 or [], (-1, n)))
+        self.rule = Repair[settings.repair if settings.bounds else "none"]
+        unbounded = tuple(np.full(n, side) for side in UNBOUNDED)
+        self.enforced = unbounded if self.rule == Repair.none else self.box
+        self.sign = -1.0 if settings.maximize else 1.0
+        self.is_constrained = bool(settings.constraints or settings.equalities)
+        self.rules = Rules(
+            space,
+            self.sign,
+            settings.args,
+            settings.constraints,
+            settings.equalities,
+            settings.equality_tolerance,
+            cell.needs.on_error == "worst",
+            cell.needs.evaluation_timeout,
+        )
+
+        self.values = {key: value for key, value in cell.params.items() if key != "use"}
+        entry = None if cell.algorithm_code else ALGORITHMS.get(cell.params["use"])
+        self.built_in = entry and entry.algorithm
+
+        self.problem = None if cell.function_code else find_problem(cell.function)
+        known = settings.optimum
+        self.optimum = math.nan if known is None else self.sign * (known - self.bias(0))
+        # All own functions share their streams, so renaming or rewriting one changes nothing.
+        self.identity = (cell.function if self.problem else "own", n)
+
+    def bias(self, seed: int) -> float:
+        return self.problem.bias_of(self.cell.settings.instance(seed)) if self.problem else 0.0
+
+    def integer(self, purpose: str, seed: int) -> int:
+        return int(new_stream(purpose, *self.identity, seed)[0])
+
+    def initial_population(self, seed: int) -> Matrix:
+        x = np.empty((self.cell.population, self.cell.dimension))
+        fill_box(new_stream("population", *self.identity, seed), *self.start, x)
+        x[: len(self.first_rows)] = self.first_rows
+        return x
+
+    def run(self, objective: Objective, seed: int) -> Run:
+        settings = self.cell.settings
+        return new_run(
+            objective,
+            new_stream("algorithm", *self.identity, seed),
+            *self.enforced,
+            *self.box,
+            self.rule.value,
+            settings.budget,
+            self.optimum,
+            math.nan if settings.target is None else settings.target,
+            settings.stop_at_target,
+            "mean" in settings.trace or "diversity" in settings.trace,
+            "parameters" in settings.trace,
+            self.built_in is None,
+        )
+
+    def feasible(self, ranked: Any) -> Any:
+        """What the algorithm has compared, with NaN where a point is not feasible."""
+        return value_in(ranked) if self.is_constrained else ranked
+
+    def shown(self, seed: int, lowest: float, point: Vector) -> tuple[Any, ...]:
+        """A point's value, violation, coordinates and variables."""
+        value = self.sign * self.feasible(lowest) + self.bias(seed)
+        violation = float(violation_in(lowest)) if self.is_constrained else None
+        x, variables = self.space.as_stored(point)
+        return _or_none(value), violation, x.tolist(), variables
+
+    def _trace(self, ended: Outcome, bias: float) -> dict[str, Any]:
+        rows, asked = ended.trace[0], self.cell.settings.trace
+        best = self.feasible(rows["best"])
+        trace = {"evaluations": rows["evaluations"].copy(), "best_value": self.sign * best + bias}
+        if not math.isnan(self.optimum):
+            trace["best_error"] = best - self.optimum
+        if "mean" in asked:  # one infeasible member would swamp it
+            is_sound = (
+                self.feasible(rows["mean"] * self.cell.population) * 0 if self.is_constrained else 0
+            )
+            trace["mean_value"] = self.sign * rows["mean"] + (bias + is_sound)
+        if "diversity" in asked:
+            trace["diversity"] = rows["diversity"].copy()
+        for name, column in notes.columns(*ended.notes).items():
+            trace[name] = np.append(column, np.full(len(rows) - len(column), np.nan))
+        if self.is_constrained:
+            trace["least_violation"] = violation_in(rows["best"])
+        if len(rows) < ended.trace[1]:
+            trace["generation"] = row_numbers(*ended.trace)
+        return trace
+
+    def _improvements(self, ended: Outcome, bias: float) -> dict[str, Any]:
+        rows, numbers = ended.improvements[0], row_numbers(*ended.improvements)
+        if self.is_constrained:
+            is_feasible = violation_in(rows["best"]) == 0
+            rows, numbers = rows[is_feasible], numbers[is_feasible] - numbers[is_feasible][:1]
+        found = {"improvement": numbers, "evaluations": rows["evaluations"].copy()}
+        if math.isnan(self.optimum):
+            return found | {"best_value": self.sign * rows["best"] + bias}
+        return found | {"best_error": rows["best"] - self.optimum}
+
+    def result(self, ended: Outcome, seed: int, digest: str, seconds: float) -> Result:
+        bias, best = self.bias(seed), self.feasible(ended.best_value)
+        best_x, variables = self.space.as_stored(ended.best_x)
+        return Result(
+            ended.evaluations,
+            ended.local_searches,
+            _or_none(self.sign * self.feasible(ended.first_value) + bias),
+            _or_none(self.sign * best + bias),
+            _or_none(best - self.optimum),
+            best_x,
+            ended.evaluations_to_target or None,
+            Stop(ended.stop).name,
+            digest,
+            seconds,
+            self._trace(ended, bias),
+            self._improvements(ended, bias),
+            violation=float(violation_in(ended.best_value)) if self.is_constrained else None,
+            best_variables=variables,
+        )
+
+
+setup_of = lru_cache(maxsize=64)(Setup)

@@ -1,0 +1,158 @@
+"""Where an own function's values come from: this process, a `map`, or evaluators on Ray."""
+
+import math
+import pickle
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import cloudpickle
+import numpy as np
+
+from defarm.core.types import Matrix, Vector
+from defarm.own.hosting import Guest
+from defarm.own.objective import Audience, Mishap, Model, Rules
+from defarm.own.random_states import RandomStates
+from defarm.own.record import Record, joined_records
+from defarm.trial.cell import Failure, Trial
+from defarm.trial.link import Link, Request
+
+_REQUEST_SECONDS = 0.05  # quicker calls go to an evaluator several at a time
+
+
+class FailedElsewhere(BaseException):
+    """An evaluator's failure, which is the trial's."""
+
+
+class Here:
+    def __init__(self, model: Model, is_alone: bool) -> None:
+        self.model, self.fill, self._is_alone = model, model.fill, is_alone
+        self.when_quick: Callable[[], None] | None = None
+        self._states = RandomStates([*filter(None, [model.rng]), *model.guest.generators])
+
+    def record(self) -> Record | None:
+        guest = self.model.guest
+        return None if guest.may_share_files and not self._is_alone else guest.record_so_far()
+
+    def changed_states(self) -> dict[str, Any]:
+        return self._states.changed()
+
+    def restore_states(self, states: dict[str, Any]) -> None:
+        self._states.restore(states)
+
+    def is_quick(self) -> None:
+        if self.when_quick and not self.model.guest.calls_to_watch:
+            self.when_quick()
+
+
+class Collector:
+    """An audience that only keeps the mishaps."""
+
+    due = math.inf
+
+    def __init__(self, seconds: Callable[[], float] = float, waiting: Any = None) -> None:
+        self.mishaps: list[Mishap] = []
+        self.seconds, self.waiting = seconds, waiting
+
+    def done(self, start: int, end: int, mishaps: list[Mishap], is_cut: bool = False) -> bool:
+        self.mishaps += mishaps
+        return True
+
+
+class _ValueAt:
+    """A model's value at one point. Unlike the model, it can go to another process."""
+
+    def __init__(self, function: Any, rules: Rules) -> None:
+        self._function, self._rules = function, rules
+
+    @cached_property
+    def _pickled(self) -> bytes:
+        return bytes(cloudpickle.dumps((self._function, self._rules)))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _unpickled, (self._pickled,)
+
+    def __call__(self, point: Vector) -> float:
+        value = np.empty(1)
+        Model(Guest(self._function), self._rules).fill(point[np.newaxis], value, Collector())
+        return float(value[0])
+
+
+_latest: dict[bytes, _ValueAt] = {}
+
+
+def _unpickled(pickled: bytes) -> _ValueAt:
+    if pickled not in _latest:
+        _latest.clear()
+        _latest[pickled] = _ValueAt(*pickle.loads(pickled))
+    return _latest[pickled]
+
+
+def through_map(spread: Callable[..., Any], function: Any, rules: Rules) -> Any:
+    value_at = _ValueAt(function, rules)
+
+    def fill(points: Matrix, values: Vector, audience: Audience) -> None:
+        count = 0
+        for count, value in enumerate(spread(value_at, list(points.copy())), 1):
+            values[count - 1] = value
+            audience.done(count - 1, count, [])
+        if count != len(points):
+            raise ValueError("workers must be called like map(function, points)")
+
+    return fill
+
+
+class Evaluators:
+    """Up to so many requests are out at once, in the order of the rows."""
+
+    def __init__(self, trial: Trial, link: Link, is_batch: bool) -> None:
+        self._link, self._count, self._is_batch = link, trial.cell.needs.evaluators, is_batch
+        self._trial = Trial(replace(trial.cell, algorithm_code=None), trial.seed)
+        self._seconds_each = math.inf
+        self._records: dict[str, Record] = {}
+        self._is_provisional = True
+        self.has_returned_only_none = False
+
+    def _size(self, left: int, rows: int) -> int:
+        if self._is_batch:
+            return -(-rows // self._count)
+        return max(1, min(int(_REQUEST_SECONDS / self._seconds_each), -(-left // self._count)))
+
+    def fill(self, points: Matrix, values: Vector, audience: Audience) -> None:
+        asked, out, goes_on = 0, 0, True
+        while out or (goes_on and asked < len(points)):
+            while goes_on and out < self._count and asked < len(points):
+                end = asked + self._size(len(points) - asked, len(points))
+                self._link.ask(Request(self._trial, asked, points[asked:end].copy()))
+                asked, out = end, out + 1
+            if isinstance(answer := self._link.answer(), Failure):
+                raise FailedElsewhere(answer)
+            start, end, out = answer.start, answer.start + len(answer.values), out - 1
+            values[start:end] = answer.values
+            self._seconds_each = max(answer.seconds / len(answer.values), 1e-7)
+            self._is_provisional &= answer.is_provisional
+            self.has_returned_only_none |= answer.has_returned_only_none
+            if answer.record:
+                self._records[answer.record.digest] = answer.record
+            mishaps = [each._replace(row=start + each.row) for each in answer.mishaps]
+            goes_on &= audience.done(start, end, mishaps)
+
+    def record(self) -> Record | None:
+        return None if self._is_provisional else self.final_record()
+
+    def final_record(self) -> Record | None:
+        return joined_records(list(self._records.values()))
+
+    def changed_states(self) -> dict[str, Any]:
+        return {}
+
+    def restore_states(self, states: dict[str, Any]) -> None:
+        if states:
+            raise FailedElsewhere(DRAWS_RANDOM_NUMBERS)
+
+    def is_quick(self) -> None:
+        pass
+
+
+DRAWS_RANDOM_NUMBERS = Failure("it draws random numbers", needs_one_evaluator=True)
