@@ -4,27 +4,53 @@
 # A requeued job runs the same command, which continues from the saved results.
 #SBATCH --ntasks-per-node=1
 #SBATCH --exclusive
+#SBATCH --mem=0
 #SBATCH --requeue
 #SBATCH --open-mode=append
-#SBATCH --signal=B:TERM@60
+#SBATCH --signal=B:USR1@60
 set -euo pipefail
 
+head="" workers="" driver=""
+home=$(mktemp -d)
+
+end() {
+  if [ -n "$1" ] && kill "$1" 2>/dev/null; then wait "$1" || true; fi
+}
+# The driver goes first, and saves.
+trap 'trap "" TERM USR1; end "$driver"; end "$workers"; end "$head"; rm -rf "$home"' EXIT
+# USR1 comes shortly before the time limit. TERM is scancel, or a preemption that Slurm requeues.
+trap 'end "$driver"; scontrol requeue "$SLURM_JOB_ID"; exit' USR1
+trap 'exit 143' TERM
+
 RAY_AUTH_TOKEN=$(python -c 'import secrets; print(secrets.token_hex(32))')
-export RAY_AUTH_TOKEN RAY_USAGE_STATS_ENABLED=0 RAY_USAGE_STATS_REPORT_URL=http://127.0.0.1:9/
-head=$(hostname)
+export RAY_AUTH_TOKEN RAY_AUTH_MODE=token
+export RAY_USAGE_STATS_ENABLED=0 RAY_USAGE_STATS_REPORT_URL=http://127.0.0.1:9/
 port=$((20000 + SLURM_JOB_ID % 10000))
+address=$(hostname):$port
+any_ports=(--min-worker-port=0 --max-worker-port=0)
 
 # A home with this file keeps the head from probing for a cloud. It runs no trials itself.
-home=$(mktemp -d)
-trap 'rm -rf "$home"' EXIT
 echo '{}' >"$home/ray_bootstrap_config.yaml"
-HOME=$home ray start --head --port="$port" --num-cpus=0 --include-dashboard=false \
-  --min-worker-port=0 --max-worker-port=0
-srun --no-kill --kill-on-bad-exit=0 --cpu-bind=none ray start --address="$head:$port" \
-  --min-worker-port=0 --max-worker-port=0 --block &
+PYTHONUSERBASE=$(python -c 'import site; print(site.getuserbase())') HOME=$home PYTHONUNBUFFERED=1 \
+  ray start --head --port="$port" --num-cpus=0 --num-gpus=0 --include-dashboard=false \
+  "${any_ports[@]}" --block >"$home/head.log" 2>&1 &
+head=$!
+until grep -qs "Ray runtime started" "$home/head.log"; do
+  kill -0 "$head" 2>/dev/null || { cat "$home/head.log" >&2; exit 1; }
+  sleep 1
+done
 
-defarm submit "$@" --address "$head:$port" &
+srun --no-kill --kill-on-bad-exit=0 --cpu-bind=none \
+  ray start --address="$address" "${any_ports[@]}" --block &
+workers=$!
+defarm submit "$@" --address "$address" &
 driver=$!
-# Shortly before the time limit, or on preemption: save, and queue again.
-trap 'kill "$driver"; wait "$driver" || true; scontrol requeue "$SLURM_JOB_ID"; exit' TERM
+
+while kill -0 "$driver" 2>/dev/null; do
+  if ! kill -0 "$workers" 2>/dev/null; then
+    echo "srun has ended, so no node runs trials. What was finished is saved." >&2
+    exit 1
+  fi
+  sleep 1
+done
 wait "$driver"

@@ -117,7 +117,6 @@ def test_a_killed_host(lab):
     lab.boot("two")
     process = lab.stall("killed")
     lab.hosts.kill("two")
-    time.sleep(20)  # until the other host's trials look stranded too, and are submitted twice
     assert "A node was lost" in lab.completes(process, "killed")[0].err
 
 

@@ -30,7 +30,7 @@ def test_no_head_reports_or_probes(name):
         and "RAY_USAGE_STATS_REPORT_URL=http://127.0.0.1" in text
     )
     assert "RAY_USAGE_STATS_ENABLED=0" in text or "--disable-usage-stats" in text
-    assert "RAY_AUTH_MODE" not in text
+    assert "RAY_AUTH_MODE" not in text.replace("RAY_AUTH_MODE=token", "")
 
 
 def test_compose_publishes_no_port():

@@ -3,17 +3,16 @@
 import json
 import os
 import socket
+from contextlib import nullcontext
 from pathlib import Path
-from types import SimpleNamespace
 
 import pytest
 import ray
-from helpers import ROOT, cells, command, wait_for
+from helpers import ROOT, command
 from ray._private import ray_constants
 
-from defarm.farm import ray_pool
+from defarm.errors import RunStopped
 from defarm.farm.session import USUAL_ENVIRONMENT, private_ray
-from defarm.trial.cell import Trial
 
 
 def test_a_private_ray_starts_with_every_outside_call_switched_off(monkeypatch):
@@ -38,7 +37,8 @@ def test_a_private_ray_starts_with_every_outside_call_switched_off(monkeypatch):
     assert json.loads(applied[USUAL_ENVIRONMENT]) == {"HOME": before["HOME"]}
     assert applied["RAY_USAGE_STATS_ENABLED"] == applied["RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"] == "0"
     assert applied["RAY_USAGE_STATS_REPORT_URL"].startswith("http://127.0.0.1:")
-    assert len(applied["RAY_AUTH_TOKEN"]) == 64 and "RAY_AUTH_MODE" not in applied
+    assert len(applied["RAY_AUTH_TOKEN"]) == 64 and applied["RAY_AUTH_MODE"] == "token"
+    assert seen["resources"] == {"TPU": 0}
     assert len(seen["_temp_dir"]) <= 39
 
 
@@ -55,28 +55,17 @@ def test_an_unreachable_address_is_named(here, monkeypatch, by_variable):
     assert ended.code == 2 and f"cannot reach a Ray head at {address}" in ended.err
 
 
-def test_a_task_stranded_by_a_lost_node_is_submitted_again_and_counted_once(monkeypatch):
-    nodes = [{"Alive": True, "Resources": {"CPU": 1}} for _ in range(2)]
-    submitted, cancelled = [], []
+@pytest.mark.parametrize("failures", [1, 2])
+def test_a_slow_start_is_tried_again_and_then_explained(monkeypatch, failures):
+    waits = []
 
-    def task(_, nodes_lost):
-        def remote(*_):
-            submitted.append(f"after {nodes_lost} losses")
-            return submitted[-1]
+    def init(**_):
+        waits.append(ray_constants.NUM_REDIS_GET_RETRIES)
+        if len(waits) <= failures:
+            raise Exception("The current node timed out during startup.")
 
-        return SimpleNamespace(options=lambda **_: SimpleNamespace(remote=remote))
-
-    monkeypatch.setattr(ray_pool, "_remote_task", task)
-    monkeypatch.setattr(ray_pool, "_STRANDED_SECONDS", 0)
-    monkeypatch.setattr(ray, "nodes", lambda: nodes)
-    monkeypatch.setattr(ray, "wait", lambda out, **_: (out[1:], []))  # the first never answers
-    monkeypatch.setattr(ray, "get", lambda *_, **__: ["a report"])
-    monkeypatch.setattr(ray, "cancel", lambda reference, force: cancelled.append(reference))
-    (cell,) = cells({"algorithms": "de", "problems": {"functions": "foxholes"}})
-    pool, group = ray_pool.RayPool({}, None, is_shared=True), [Trial(cell, 0)]
-    pool.submit(group, 1, alone=False)
-    assert not list(pool.collect(0))
-    nodes[1]["Alive"] = False
-    assert wait_for(lambda: list(pool.collect(0))) == [(group, ["a report"])]
-    pool.close()
-    assert submitted == ["after 0 losses", "after 1 losses"] and cancelled == submitted[:1]
+    monkeypatch.setattr(ray, "init", init)
+    explained = pytest.raises(RunStopped, match="Ray did not start: The current node timed out")
+    with explained if failures == 2 else nullcontext(), private_ray(1):
+        pass
+    assert waits == [60, 180]

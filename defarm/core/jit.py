@@ -9,14 +9,16 @@ from pathlib import Path
 from typing import Any
 
 import numba
-from filelock import FileLock
 from numba.core import caching
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import CPUDispatcher
 
 from defarm.caches import user_cache
+from defarm.locks import Lock
+from defarm.patching import replaced
 
 KERNEL_PACKAGES = ("core", "kit", "algorithms", "problems")
+_LOCK_SECONDS = 120
 # Spelled out, as a callee would otherwise inherit these from whichever caller compiles it.
 OPTIONS = {
     "error_model": "numpy",
@@ -91,11 +93,17 @@ def cached_as(dispatcher: Any, name: str) -> None:
     dispatcher._cache = _Cache(dispatcher.py_func)
     compile_unlocked = dispatcher.compile
     # A lock for each kernel: processes share the work, and never write one index at once.
-    lock = FileLock(cache_folder() / f"{name}.lock")
+    lock = Lock(cache_folder() / f"{name}.lock")
 
     def compile_once_per_node(signature: Any) -> Any:
-        with global_compiler_lock, lock:
-            return compile_unlocked(signature)
+        with global_compiler_lock:
+            if not lock.acquire(_LOCK_SECONDS):  # its holder hangs, so do without the cache
+                with replaced(dispatcher, "_cache", caching.NullCache()):
+                    return compile_unlocked(signature)
+            try:
+                return compile_unlocked(signature)
+            finally:
+                lock.release()
 
     dispatcher.compile = compile_once_per_node
 

@@ -8,9 +8,10 @@ from defarm.core.jit import cached_files
 from defarm.farm.backlog import Backlog
 from defarm.farm.holdback import FAILURES_IN_A_ROW, Holdback
 from defarm.farm.interrupts import Interrupts
-from defarm.farm.pool import Group, Loss, Pool
+from defarm.farm.pool import NODE_LOST, Group, Loss, Pool
 from defarm.farm.progress import Meter, say
-from defarm.farm.underway import Underway
+from defarm.farm.suspects import Suspects
+from defarm.farm.underway import Underway, described
 from defarm.farm.worker import Report
 from defarm.store.writer import Writer
 from defarm.trial.cell import Cell, Failure, Needs, Plan, Trial, count_trials
@@ -25,6 +26,7 @@ GROUP_SECONDS, LONG_GROUP_SECONDS, _LARGE_CLUSTER = 2.0, 6.0, 100
 COMMIT_SECONDS = 3.0
 _POLL_SECONDS = 0.2
 _QUIET_SECONDS = 10.0
+_MOST_NAMED = 3
 
 
 class Dispatcher:
@@ -39,7 +41,8 @@ class Dispatcher:
         self._noisy: set[str] = set()  # functions
         self._backlog, self._total = Backlog(plan), count_trials(plan)
         self._needs: Needs = next(iter(plan)).needs
-        self._in_flight = self._groups_in_flight = 0
+        self._in_flight: dict[int, Group] = {}
+        self._suspects = Suspects()
         self._crashes: Counter[Trial] = Counter()
         self._group_limit = self._total
         self._takes_turns = False  # trials pass data through one file
@@ -60,13 +63,16 @@ class Dispatcher:
                     self._show()
                 # Groups that are under way hold finished trials, and report soon.
                 deadline = time.monotonic() + GROUP_SECONDS
-                while self._in_flight > self._groups_in_flight and time.monotonic() < deadline:
+                while self._has_long_groups() and time.monotonic() < deadline:
                     self._collect(_POLL_SECONDS)
                 if self._in_flight:
                     self._pool.last_news(self._hear)
                 meter.show(self.done, self.failed, None, [])
         finally:
             self._commit()
+
+    def _has_long_groups(self) -> bool:
+        return any(len(group) > 1 for group in self._in_flight.values())
 
     def _commit(self) -> None:
         self._writer.commit()
@@ -101,7 +107,7 @@ class Dispatcher:
                 continue
             self._needs = self._as_run(trial).cell.needs
             window = 1 if self._takes_turns else self._pool.window(self._needs)
-            if self._groups_in_flight >= window:
+            if len(self._in_flight) >= window:
                 break
             # Groups shrink towards the end, so that all workers finish together.
             share = share or max(self._backlog.estimates.seconds_left() / window, 0.02)
@@ -109,19 +115,30 @@ class Dispatcher:
             seconds = LONG_GROUP_SECONDS if large else GROUP_SECONDS
             is_spread = trial.cell.needs.evaluators > 1
             group = self._backlog.take(min(share, seconds), 1 if is_spread else self._group_limit)
-            trials = [self._as_run(group[0])] if is_spread else group
-            alone = self._takes_turns or self._has_one_slot
-            self._pool.submit(
-                group, Order(trials, seconds, alone, self._underway.journals_for(group))
-            )
-            self._in_flight += len(group)
-            self._groups_in_flight += 1
-        return self._groups_in_flight > 0
+            self._submit(group, seconds)
+        if self._suspects.waiting and not self._backlog.peek() and self._all_get_on():
+            self._submit([self._suspects.release()], GROUP_SECONDS)
+        return bool(self._in_flight)
+
+    def _submit(self, group: Group, seconds: float) -> None:
+        trials, alone = (
+            [self._as_run(group[0]), *group[1:]],
+            self._takes_turns or self._has_one_slot,
+        )
+        self._pool.submit(group, Order(trials, seconds, alone, self._underway.journals_for(group)))
+        self._in_flight[id(group)] = group
+
+    def _all_get_on(self) -> bool:
+        if self._in_flight and (
+            self._takes_turns or len(self._in_flight) >= self._pool.slots(self._needs)
+        ):
+            return False
+        trials = (trial for group in self._in_flight.values() for trial in group)
+        return all(self._suspects.gets_on(t, self._underway.evaluations(t)) for t in trials)
 
     def _collect(self, seconds: float) -> None:
         for group, outcome in self._pool.collect(seconds, self._hear):
-            self._in_flight -= len(group)
-            self._groups_in_flight -= 1
+            del self._in_flight[id(group)]
             self._answered = time.monotonic()
             if isinstance(outcome, Loss):
                 self._lose(group, outcome)
@@ -140,6 +157,8 @@ class Dispatcher:
                 self._underway.came_back(trial, is_finished=not failure)
             if failure and failure.shares_file:
                 self._take_turns(trial, failure.error)
+            elif failure and failure.blame:
+                self._lose([trial], Loss(failure.error, failure.blame))
             elif failure and failure.needs_one_evaluator:
                 self._stop_spreading(trial)
             elif failure:
@@ -174,14 +193,29 @@ class Dispatcher:
     def _lose(self, group: Group, loss: Loss) -> None:
         for trial in group:
             self._underway.came_back(trial, is_finished=False)
-        if loss.node_lost:
-            self._tell("A node was lost. Its trials run again elsewhere.")
-            self._backlog.put_back(group)
+        if loss.blame is not None:
+            fate = "was lost" if loss.reason == NODE_LOST else "ran out of memory"
+            self._tell(f"A node {fate}. Its trials run again.")
+            self._backlog.put_back([trial for trial in group if self._goes_again(trial, loss)])
         elif len(group) > 1:  # nobody knows which one it was: smaller groups will tell
             self._group_limit = max(1, min(len(group), self._group_limit) // 8)
             self._backlog.put_back(group)
         else:
-            self._fail(group[0], Failure(loss.reason, crashed=True), None)
+            self._fail(group[0], Failure(f"Crash: {loss.reason}", crashed=True), None)
+
+    def _goes_again(self, trial: Trial, loss: Loss) -> bool:
+        """At once, after its node gave way."""
+        if self._suspects.lost(trial, loss.blame or 0.0, self._underway.evaluations(trial)):
+            cause = (
+                f"Crash: {loss.reason} again and again, at last with no other trial starting. It "
+                "probably needs more memory than the node has"
+            )
+            say(f"{described(trial)} has failed: {loss.reason} each time that it ran.")
+            self._fail(trial, Failure(cause), None)
+            return False
+        if (waits := self._suspects.keeps(trial)) and len(self._suspects.waiting) <= _MOST_NAMED:
+            self._tell(f"{described(trial)} waits to run alone, since {loss.reason} twice.")
+        return not waits
 
     def _fail(self, trial: Trial, failure: Failure, host: str | None) -> None:
         if failure.crashed and self._interrupts.received:
@@ -222,8 +256,9 @@ class Dispatcher:
             self._tell("Compiling kernels for this machine. That happens once.")
         if self._pool.slots(needs) == 0:
             memory = f" and {needs.memory / 1e9:g} GB" if needs.memory else ""
+            gpus = f", {needs.gpus:g} GPUs" if needs.gpus else ""
             self._tell(
-                f"Waiting for resources: no node has {needs.cpus:g} CPUs{memory} for a trial."
+                f"Waiting for resources: no node has {needs.cpus:g} CPUs{gpus}{memory} for a trial."
             )
         elif (
             quiet > _QUIET_SECONDS

@@ -14,14 +14,11 @@ from defarm.farm.pool import InProcess, Pool
 from defarm.farm.session import caller_has_ray, joined_ray, private_ray
 from defarm.farm.versions import required
 from defarm.farm.worker import release_own_code
+from defarm.machine import cores
 from defarm.trial.cell import Cell, Plan, Trial, count_trials
 from defarm.trial.child import attempt
 
 _MOST_WORKERS_PER_CORE = 8
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _compile_meanwhile(cell: Cell) -> None:
@@ -56,17 +53,17 @@ class Placement:
                     )
         if self.in_process or self._cluster() or caller_has_ray():
             return
-        if (self.workers or 1) > _MOST_WORKERS_PER_CORE * _cores():
-            raise DefarmError(f"{self.workers} workers are too many for the {_cores()} cores here")
-        if (cpus := max(cell.needs.cpus for cell in plan)) > _cores():
-            raise DefarmError(f"a trial asks for {cpus:g} CPUs, and this machine has {_cores()}")
+        if (self.workers or 1) > _MOST_WORKERS_PER_CORE * cores():
+            raise DefarmError(f"{self.workers} workers are too many for the {cores()} cores here")
+        if (cpus := max(cell.needs.cpus for cell in plan)) > cores():
+            raise DefarmError(f"a trial asks for {cpus:g} CPUs, and this machine has {cores()}")
 
     def _local_cpus(self, plan: Plan) -> int:
         cpus = max(cell.needs.cpus for cell in plan)
         cpus *= max(cell.needs.evaluators for cell in plan)
-        wanted = self.workers * cpus if self.workers else _cores()
-        most = _MOST_WORKERS_PER_CORE * _cores() * max(cell.needs.cpus for cell in plan)
-        return math.ceil(min(wanted, count_trials(plan) * cpus, max(most, _cores())))
+        wanted = self.workers * cpus if self.workers else cores()
+        most = _MOST_WORKERS_PER_CORE * cores() * max(cell.needs.cpus for cell in plan)
+        return math.ceil(min(wanted, count_trials(plan) * cpus, max(most, cores())))
 
     @contextmanager
     def pool(self, plan: Plan, interrupts: Interrupts) -> Iterator[Pool]:
@@ -79,9 +76,8 @@ class Placement:
             if not (borrowed or address or cached_files()):
                 _compile_meanwhile(next(iter(plan)))
             if not borrowed:
-                stack.enter_context(
-                    joined_ray(address) if address else private_ray(self._local_cpus(plan))
-                )
+                resources = self._local_cpus(plan), any(cell.needs.gpus for cell in plan)
+                stack.enter_context(joined_ray(address) if address else private_ray(*resources))
                 interrupts.listen()
             from defarm.farm.ray_pool import RayPool
 

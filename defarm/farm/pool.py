@@ -11,13 +11,14 @@ from defarm.trial.link import Link, News
 
 Group = list[Trial]
 Hear = Callable[[News], None]
+NODE_LOST, OUT_OF_MEMORY = "its node was lost", "its node ran out of memory"
 
 
 class Loss(NamedTuple):
     """A group that did not come back."""
 
     reason: str
-    node_lost: bool  # then the trials are not to blame
+    blame: float | None = None  # if its node gave way: from 0 to 1, how likely a trial did it
 
 
 class Pool(Protocol):

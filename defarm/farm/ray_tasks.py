@@ -3,47 +3,33 @@
 import itertools
 import pickle
 import secrets
+import time
+from collections import deque
 from functools import cache
-from typing import Any, NamedTuple
+from typing import Any
 
 import ray
-from ray import exceptions
-from ray.experimental import internal_kv
 
+from defarm.farm import ray_board
+from defarm.farm.pool import Loss
+from defarm.farm.ray_tracker import Tracker
 from defarm.farm.session import USUAL_ENVIRONMENT
+from defarm.farm.suspects import SUSPECT
 from defarm.farm.worker import evaluate, warm_up, work
-from defarm.trial.cell import Failure
+from defarm.trial.cell import Failure, Needs
 from defarm.trial.child import Order
 from defarm.trial.link import Answer, Link, News, Request
 
-NODE_LOST = (exceptions.NodeDiedError, exceptions.ObjectLostError, exceptions.LocalRayletDiedError)
-_NAMESPACE = b"defarm"
+_INSPECTION_SECONDS = 10.0
 
 
-class Mailbox(NamedTuple):
-    """News from running trials. It lies in the head's key-value store, which every node reaches."""
-
-    name: str
-
-    def put(self, number: str, news: News) -> None:
-        key = f"{self.name}/{number}".encode()
-        internal_kv._internal_kv_put(key, pickle.dumps(news), namespace=_NAMESPACE)
-
-    def take(self) -> list[News]:
-        found = []
-        for key in sorted(internal_kv._internal_kv_list(self.name.encode(), namespace=_NAMESPACE)):
-            if content := internal_kv._internal_kv_get(key, namespace=_NAMESPACE):
-                found.append(pickle.loads(content))
-            internal_kv._internal_kv_del(key, namespace=_NAMESPACE)
-        return found
-
-
-def remote_task(suffix: str = "") -> Any:
+@cache
+def remote_task(suffix: str) -> Any:
     restore = USUAL_ENVIRONMENT
 
     # Nested, so that it travels by value and can speak up on a node where defarm is missing.
     def defarm_trials(
-        expected: dict[str, str], payload: bytes, snapshots: dict[str, list[Any]]
+        ticket: str, expected: dict[str, str], payload: bytes, snapshots: dict[str, list[Any]]
     ) -> Any:
         import json
         import os
@@ -61,24 +47,11 @@ def remote_task(suffix: str = "") -> Any:
             from defarm.farm.ray_tasks import serve
         except ImportError as error:
             return f"{node} cannot import defarm: {error}"
-        return serve(expected, payload, snapshots)
+        return serve(ticket, expected, payload, snapshots)
 
     defarm_trials.__name__ += suffix
     # Ray's own retries ignore exceptions and never give up on out-of-memory kills.
     return ray.remote(max_retries=0)(defarm_trials)
-
-
-@cache
-def _evaluator_task(cpus: float, memory: int | None) -> Any:
-    return remote_task().options(num_cpus=cpus, memory=memory)
-
-
-def cause_of_loss(error: Exception) -> str:
-    if isinstance(error, exceptions.OutOfMemoryError):
-        return "Crash: Ray ended the worker, as its node was out of memory"
-    if isinstance(error, exceptions.WorkerCrashedError):
-        return "Crash: the worker process died"
-    return f"Crash: {str(error).strip().splitlines()[-1]}"
 
 
 class _RayLink(Link):
@@ -86,48 +59,64 @@ class _RayLink(Link):
 
     keeps_journals = True
 
-    def __init__(self, order: Order, mailbox: Mailbox, expected: Any, snapshots: Any) -> None:
+    def __init__(self, order: Order, board: str, expected: Any, snapshots: Any) -> None:
         super().__init__(order.journals)
-        self._mailbox, self._expected, self._snapshots = mailbox, expected, snapshots
-        self._name, self._serials = secrets.token_hex(8), itertools.count()
-        self._out: dict[Any, Request] = {}
+        self._expected, self._snapshots = expected, snapshots
+        name, self._serials = secrets.token_hex(8), itertools.count()
+        self._news = f"{board}/news/{name}"
+        self._tracker = Tracker(f"{board}/tickets/{name}", remote_task)
+        self._inspected = time.monotonic()
+        self._answers: deque[tuple[Request, Any]] = deque()
+        self._blame: dict[bytes, float] = {}
 
     def send(self, news: News) -> None:
-        self._mailbox.put(f"{self._name}-{next(self._serials):012d}", news)
+        ray_board.post(f"{self._news}-{next(self._serials):012d}", news)
 
     def ask(self, request: Request) -> None:
-        needs = request.trial.cell.needs
-        task = _evaluator_task(needs.cpus, needs.memory)
-        self._out[task.remote(self._expected, pickle.dumps(request), self._snapshots)] = request
+        arguments = (self._expected, pickle.dumps(request), self._snapshots)
+        self._tracker.submit(request, request.trial.cell.needs, *arguments)
+
+    def _next_answer(self) -> tuple[Request, Any]:
+        while not self._answers:
+            if self._tracker.has_doubts or time.monotonic() > self._inspected + _INSPECTION_SECONDS:
+                self._tracker.inspect()
+                self._inspected = time.monotonic()
+            self._answers += self._tracker.collect(0.5)
+        return self._answers.popleft()
 
     def answer(self) -> Answer | Failure:
         while True:
-            (ready,), _ = ray.wait(list(self._out))
-            request = self._out.pop(ready)
-            try:
-                answer = ray.get(ready)
-            except NODE_LOST:
-                self.ask(request)
-                continue
-            except exceptions.RayError as error:
-                return Failure(cause_of_loss(error), crashed=True)
-            return Failure(answer) if isinstance(answer, str) else answer
+            request, answer = self._next_answer()
+            if not isinstance(answer, Loss):
+                return Failure(answer) if isinstance(answer, str) else answer
+            if answer.blame is None:
+                return Failure(f"Crash: {answer.reason}", crashed=True)
+            points = request.points.tobytes()
+            self._blame[points] = blame = self._blame.get(points, 0.0) + answer.blame
+            if blame >= SUSPECT:
+                return Failure(answer.reason, blame=blame)
+            self.ask(request)
 
     def close(self) -> None:
-        for reference in self._out:
-            ray.cancel(reference, force=True)
+        self._tracker.close()
 
 
-def serve(expected: dict[str, str], payload: bytes, snapshots: dict[str, list[Any]]) -> Any:
+def serve(
+    ticket: str, expected: dict[str, str], payload: bytes, snapshots: dict[str, list[Any]]
+) -> Any:
+    """None if the ticket has been taken."""
+
     def fetch(name: str) -> bytes:
         return b"".join(ray.get(snapshots[name]))
 
-    if not payload:
-        return warm_up()
-    if isinstance(job := pickle.loads(payload), Request):
+    if isinstance(job := pickle.loads(payload), Needs):
+        return warm_up(job)
+    if ray_board.sign(ticket, node := ray.get_runtime_context().get_node_id()) != node:
+        return None
+    if isinstance(job, Request):
         return evaluate(job, fetch)
-    order, mailbox = job
-    link = _RayLink(order, mailbox, expected, snapshots)
+    order, board = job
+    link = _RayLink(order, board, expected, snapshots)
     try:
         return work(order, link, fetch=fetch)
     finally:

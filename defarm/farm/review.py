@@ -1,5 +1,6 @@
 """A submission set against what its folder holds: what is to run, and what must make way."""
 
+import os
 from dataclasses import replace
 from functools import cached_property
 
@@ -37,6 +38,7 @@ class Review:
         hashes = {(name, digest) for group in self.stored for _, name, digest in group.own_code()}
         self.submitted = (manifest.submitted() if manifest else Submitted()).updated(codes, hashes)
         self.replacing = manifest.replacing if manifest else []
+        self.replaced_by = manifest.replaced_by if manifest else []
         self.told: set[str] = set()
         self._is_replacing_anew = False
 
@@ -81,6 +83,17 @@ class Review:
             (c.key, done[c.key].intersection(s)) for c, s in self.chosen.items() if c.key in done
         )
         return {trial_id(key, seed) for key, seeds in pairs for seed in seeds}
+
+    def repeats_a_replace(self) -> bool:
+        """Slurm runs a requeued job's commands again. Their --replace is meant to act once."""
+        if not (job := os.environ.get("SLURM_JOB_ID")):
+            return False
+        command = f"{digest_of([job.encode()])}-{self.selection}"
+        if command in self.replaced_by and os.environ.get("SLURM_RESTART_COUNT", "0") != "0":
+            say("This job has been requeued, and its --replace is done already.")
+            return True
+        self.replaced_by = [*self.replaced_by[-99:], command]
+        return False
 
     def to_replace(self) -> set[str]:
         leaving = inventory.trial_ids(self.refuse_mixing(may_replace=True))

@@ -9,14 +9,17 @@ import socket
 import sys
 import tempfile
 import threading
+import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 from urllib.parse import urlsplit
 
-from defarm.errors import DefarmError
+from defarm.errors import DefarmError, RunStopped
 from defarm.farm.janitor import janitor
+from defarm.farm.progress import say
+from defarm.patching import replaced
 
 # In a private Ray's processes: the variables to put back before a trial runs, as JSON.
 USUAL_ENVIRONMENT = "DEFARM_USUAL_ENVIRONMENT"
@@ -27,6 +30,7 @@ NO_REPORTS = {
     "RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0",
 }
 _CONNECT_SECONDS = 15
+_START_SECONDS = (60, 180)  # for each attempt
 _LONGEST_TEMP_PATH = 39  # Ray's socket paths must fit in 107 bytes
 
 
@@ -60,44 +64,66 @@ def private_environment(home: Path) -> dict[str, str]:
             USUAL_ENVIRONMENT: json.dumps({name: os.environ.get(name) for name in homes}),
             "PYTHONUSERBASE": site.getuserbase(),  # or `pip install --user` packages would vanish
             "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # loopback only
+            "RAY_AUTH_MODE": "token",  # older Rays have it off
             "RAY_AUTH_TOKEN": secrets.token_hex(32),
         }
     )
 
 
-def _forget_token() -> None:
+def _reread_environment() -> None:
+    import ray
     from ray._raylet import AuthenticationTokenLoader
 
+    ray._config.initialize("")
     AuthenticationTokenLoader.instance().reset_cache()
 
 
 @contextmanager
-def _loopback_only() -> Iterator[None]:
-    """Ray reads this setting once, on import, and the caller may have imported it already."""
-    from ray._private import ray_constants
+def _patience(seconds: int) -> Iterator[None]:
+    """Ray gives each of its parts some 30 s to start, which a loaded machine may miss."""
+    from ray._private import ray_constants, services
 
-    usual, ray_constants.ENABLE_RAY_CLUSTER = ray_constants.ENABLE_RAY_CLUSTER, False
-    try:
+    get_node, deadline = services.get_node, time.monotonic() + seconds
+
+    def await_node(*arguments: Any, **named: Any) -> Any:  # this wait has no setting
+        while time.monotonic() < deadline:
+            with suppress(RuntimeError):
+                return get_node(*arguments, **named)
+            time.sleep(0.05)
+        raise TimeoutError(f"its node was not up after {seconds} s")
+
+    waits = {
+        "RAY_gcs_server_port_wait_time_s": seconds,
+        "RAY_raylet_start_wait_time_s": seconds,
+        "RAY_raylet_client_num_connect_attempts": seconds,
+        "RAY_agent_register_timeout_ms": 1000 * seconds,
+        "RAY_worker_register_timeout_seconds": 3 * seconds,
+    }
+    with (
+        _environment({name: os.environ.get(name, str(wait)) for name, wait in waits.items()}),
+        replaced(services, "get_node", await_node),
+        replaced(ray_constants, "NUM_REDIS_GET_RETRIES", seconds),
+    ):
         yield
-    finally:
-        ray_constants.ENABLE_RAY_CLUSTER = usual
 
 
 @contextmanager
-def private_ray(cpus: int) -> Iterator[None]:
-    with _environment(NO_REPORTS):
-        import ray
+def _started(cpus: int, with_gpus: bool, seconds: int) -> Iterator[None]:
+    import ray
+    from ray._private import ray_constants
 
     short = len(os.fsencode(tempfile.gettempdir())) + 16 <= _LONGEST_TEMP_PATH or os.name == "nt"
     home = tempfile.mkdtemp(prefix="defarm-", dir=None if short else "/tmp")
-    with janitor(home) as started, _loopback_only():
+    # Loopback only. Ray reads this once, on import, and the caller may have imported it already.
+    with janitor(home) as started, replaced(ray_constants, "ENABLE_RAY_CLUSTER", False):
         try:
-            with _environment(private_environment(Path(home))):
-                _forget_token()
+            with _environment(private_environment(Path(home))), _patience(seconds):
+                _reread_environment()
                 ray.init(
                     address="local",  # a bare init would join any running cluster
                     num_cpus=cpus,
-                    num_gpus=0,
+                    num_gpus=None if with_gpus else 0,
+                    resources={"TPU": 0},  # of one that it found, Ray would ask a metadata host
                     include_dashboard=False,
                     object_store_memory=256 * 2**20,
                     logging_level=logging.ERROR,
@@ -107,8 +133,30 @@ def private_ray(cpus: int) -> Iterator[None]:
             started()
             yield
         finally:
-            ray.shutdown(wait_for_processes=True)
-            _forget_token()
+            ray.shutdown()
+            _reread_environment()
+
+
+@contextmanager
+def private_ray(cpus: int, with_gpus: bool = False) -> Iterator[None]:
+    with _environment(NO_REPORTS):
+        import ray  # noqa: F401
+
+    with ExitStack() as stack:
+        for seconds in _START_SECONDS:
+            try:
+                stack.enter_context(_started(cpus, with_gpus, seconds))
+                break
+            except Exception as error:  # Ray raises plain ones
+                cause = " ".join(str(error).split())[:300].rstrip(".")
+                if seconds == _START_SECONDS[-1]:
+                    raise RunStopped(
+                        f"Ray did not start: {cause}. The machine may be overloaded, or short of "
+                        "memory or of space for temporary files. Nothing is lost: submit again, or "
+                        "use --in-process, which needs no Ray"
+                    ) from None
+                say("Ray is slow to start. Trying once more, with more patience.")
+        yield
 
 
 def within(seconds: float, action: Callable[[], Any]) -> Any:
@@ -159,7 +207,8 @@ def _join(address: str) -> None:
     except AuthenticationError:
         raise DefarmError(
             f"the cluster at {address} needs its token, which is missing or wrong here; copy "
-            "~/.ray/auth_token from the head, or set RAY_AUTH_TOKEN"
+            "~/.ray/auth_token from the head, or set RAY_AUTH_TOKEN. An older Ray also needs "
+            "RAY_AUTH_MODE=token"
         ) from None
     except (OSError, RuntimeError, ValueError, ImportError) as error:
         raise DefarmError(

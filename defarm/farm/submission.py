@@ -47,7 +47,8 @@ def _manifest(review: Review) -> Manifest:
         Path(job.source.name).name, document, [], job.seeds, cells, job.reproduces, versions()
     )
     manifest.own_code, manifest.replacing = dataclasses.asdict(review.submitted), review.replacing
-    manifest.protocol = job.protocol
+    manifest.protocol, manifest.replaced_by = job.protocol, review.replaced_by
+    manifest.cpus = {cell.function: cell.needs.cpus for cell in job.plan if cell.needs.cpus > 1}
     manifest.set_job_folder(job.source.folder, review.folder)
     return manifest
 
@@ -149,6 +150,7 @@ def submit(submission: Submission, placement: Placement, replace: bool = False) 
     placement.check(submission.chosen)
     with writing(folder, say) as writer:
         review = Review(submission)
+        replace = replace and not review.repeats_a_replace()
         if leaving := _leaving(review, replace):
             say(f"Moved {len(leaving):,} trials to {writer.move_aside(sorted(leaving))}.")
             review.look_again()

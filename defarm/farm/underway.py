@@ -29,7 +29,7 @@ def _problem_of(cell: Cell) -> str:
     return digest_of([json.dumps(settings, sort_keys=True).encode()])
 
 
-def _described(trial: Trial) -> str:
+def described(trial: Trial) -> str:
     return describe_trial(dict(zip(KEY, (*trial.cell.key, trial.seed), strict=True)))
 
 
@@ -85,10 +85,10 @@ class Underway:
                 pieces = self._journals.read(trial.id)
                 if reason := self._why_not(trial, pieces, judge):
                     self.forget([trial.id])
-                    messages.insert(0, f"{_described(trial)} starts afresh: {reason}.")
+                    messages.insert(0, f"{described(trial)} starts afresh: {reason}.")
                 else:
                     count = evaluations_in(pieces)
-                    messages.append(f"{_described(trial)} continues from {count:,} evaluations.")
+                    messages.append(f"{described(trial)} continues from {count:,} evaluations.")
         for message in messages[:_MOST_NAMED]:
             say(message)
         if rest := messages[_MOST_NAMED:]:
@@ -109,7 +109,7 @@ class Underway:
             return
         if news.starts_afresh:
             self.forget([name])
-            say(f"{_described(trial)} starts afresh: it has asked for other points than before.")
+            say(f"{described(trial)} starts afresh: it has asked for other points than before.")
         if news.piece:
             self._journals.append(name, news.piece | {"problem": _problem_of(trial.cell)})
         if progress := news.progress:
@@ -143,6 +143,10 @@ class Underway:
         if self._to_forget:
             self.forget(self._to_forget)
             self._to_forget.clear()
+
+    def evaluations(self, trial: Trial) -> int:
+        """When it was last heard of."""
+        return int(self._entries.get(trial.id, {}).get("evaluations", 0))
 
     def running(self) -> list[tuple[Cell, Entry]]:
         entries = (entry for entry in self._entries.values() if entry["is_running"])

@@ -43,7 +43,10 @@ class Verdict(NamedTuple):
 class _Rebuilder:
     """Trials as their rows describe them."""
 
-    def __init__(self, own_code: OwnCode, currency: Currency, job_folder: Path) -> None:
+    def __init__(
+        self, own_code: OwnCode, currency: Currency, job_folder: Path, cpus: dict[str, float]
+    ) -> None:
+        self._cpus = cpus  # a sum may depend on its number of threads
         self._own_code, self._judge, self._folder = own_code, currency.judge, str(job_folder)
 
     def _code(self, name: str, digest: str, constraints: list[str]) -> Code:
@@ -60,6 +63,7 @@ class _Rebuilder:
         further = {"function": list(named), "algorithm": []}
         codes = {k: self._code(name, digest, further[k]) for k, name, digest in group.own_code()}
         needs = Needs(on_error="worst" if row["failed_evaluations"] else "fail")
+        needs = needs._replace(cpus=self._cpus.get(row["function"], 1.0))
         own = (codes.get("algorithm"), codes.get("function"), not codes)
         return Trial(Cell(*key, params, settings, needs, *own), row["seed"])
 
@@ -105,7 +109,7 @@ def verify(folder: Path, sample: int) -> Verdict:
 
     trials, revalued = [], 0
     with OwnCode(manifest.job_folder(folder)) as own_code:
-        rebuilder = _Rebuilder(own_code, currency, manifest.job_folder(folder))
+        rebuilder = _Rebuilder(own_code, currency, manifest.job_folder(folder), manifest.cpus)
         for row in stored_rows(folder, random.sample(repeatable, min(sample, len(repeatable)))):
             try:
                 if used_a_package(row["version"], row["function"]):

@@ -9,7 +9,7 @@ from defarm.own.code import Code
 from defarm.own.hosting import unload_all
 from defarm.own.snapshot import Fetch
 from defarm.store.encoding import Chunk, encode
-from defarm.trial.cell import Cell, Failure, Result
+from defarm.trial.cell import Cell, Failure, Needs, Result
 from defarm.trial.child import Order, attempt
 from defarm.trial.link import Answer, Link, Request
 from defarm.trial.sandbox import Sandbox
@@ -73,6 +73,8 @@ def work(order: Order, link: Link, in_process: bool = False, fetch: Fetch | None
         if not in_process:
             raise
         del finished[len(seconds) - len(failures) :], results[len(finished) :]
+    if order.trials[0].cell.needs.gpus:  # the GPU may go to another worker now
+        _sandbox.close()
     chunk = encode(finished, results) if results else None
     return Report(seconds, chunk, failures, socket.gethostname())
 
@@ -82,8 +84,8 @@ def evaluate(request: Request, fetch: Fetch) -> Answer | Failure:
     return _sandbox.evaluate(request)
 
 
-def warm_up() -> None:
-    _sandbox.warm_up()
+def warm_up(needs: Needs) -> None:
+    _sandbox.warm_up(needs)
 
 
 def release_own_code() -> None:

@@ -98,9 +98,11 @@ def _path(value: Any) -> Any:
     return path
 
 
-def _cpus(value: Any) -> Any:
+def _share(value: Any) -> Any:
     if isinstance(value, float) and 1 < value < math.inf and not value.is_integer():
         raise ValueError("must be a whole number, or a fraction below 1")
+    if isinstance(value, float) and 0 < value < 0.01:
+        raise ValueError("as a fraction, it must be at least 0.01")
     return value
 
 
@@ -133,7 +135,8 @@ class TrialSettings(AlgorithmSettings):
     ] = []
     timeout: Seconds | None = None
     time_limit: Seconds | None = None
-    cpus: Annotated[float, BeforeValidator(_cpus), Field(ge=0.01, le=10_000)] = 1.0
+    cpus: Annotated[float, BeforeValidator(_share), Field(ge=0.01, le=10_000)] = 1.0
+    gpus: Annotated[float, BeforeValidator(_share), Field(ge=0, le=1000)] = 0.0
     memory: Annotated[int, PlainValidator(_bytes)] | None = None
 
 

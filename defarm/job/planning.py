@@ -90,7 +90,9 @@ def _check_fit(label: Label, function: Function, settings: Settings) -> None:
 
 
 def _needs(block: Problems, function: Function) -> Needs:
-    needs = Needs(block.timeout, block.cpus, block.memory, time_limit=block.time_limit)
+    needs = Needs(
+        block.timeout, block.cpus, block.memory, time_limit=block.time_limit, gpus=block.gpus
+    )
     if not function.code:
         return needs
     calls = {key: getattr(block, key) for key in ("evaluators", "on_error", "evaluation_timeout")}

@@ -2,7 +2,6 @@
 
 import inspect
 import math
-import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
@@ -13,6 +12,7 @@ from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, Optimi
 
 from defarm.core.types import Vector
 from defarm.errors import DefarmError
+from defarm.machine import cores
 from defarm.own.constraints import numbers_of
 from defarm.own.values import misuse
 
@@ -117,8 +117,7 @@ def spreading(workers: Any) -> Iterator[Callable[..., Any] | None]:
     if callable(workers) or workers == 1:
         yield workers if callable(workers) else None
         return
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    count = int(workers) if workers > 0 else cores or 1
+    count = int(workers) if workers > 0 else cores()
     pool = ProcessPoolExecutor(count)
     try:
         yield lambda call, points: pool.map(call, points, chunksize=-(-len(points) // (16 * count)))

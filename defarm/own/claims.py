@@ -1,10 +1,8 @@
 """Noticing another defarm command on this machine that passes data through the same file."""
 
 import secrets
-from contextlib import suppress
 
-from filelock import FileLock, Timeout
-
+from defarm.locks import Lock
 from defarm.own.digests import digest_of
 from defarm.own.rooms import room
 
@@ -14,13 +12,12 @@ class Claim:
 
     def __init__(self, path: str) -> None:
         self._note = room("claims") / digest_of([ascii(path).encode()])
-        self._lock, self._token = FileLock(f"{self._note}.lock", timeout=0), secrets.token_hex()
+        self._lock, self._token = Lock(f"{self._note}.lock"), secrets.token_hex()
         self._note.write_text(self._token)
-        with suppress(Timeout):
-            self._lock.acquire()
+        self._is_first = self._lock.acquire(0)
 
     def is_contested(self) -> bool:
-        return not self._lock.is_locked or self._note.read_text() != self._token
+        return not self._is_first or self._note.read_text() != self._token
 
     def release(self) -> None:
         self._lock.release()

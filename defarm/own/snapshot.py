@@ -10,10 +10,9 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from filelock import FileLock
-
 from defarm.errors import DefarmError
 from defarm.locality import is_under
+from defarm.locks import Lock
 from defarm.own.digests import content_digest, digest_of
 from defarm.own.rooms import remove, room
 
@@ -112,7 +111,7 @@ class Snapshot:
         """Sees to it that this machine has a copy."""
         home = room(self.digest)
         if not (home / "index").exists():
-            with FileLock(home / "lock"):
+            with Lock(home / "lock"):
                 if not (home / "index").exists():
                     whole = (self.index, self._data) if self._data is not None else None
                     assert whole or fetch
@@ -124,7 +123,7 @@ class Snapshot:
         """A copy of the file system: these files as submitted, and links to all else."""
         home = self.deposit()
         tree = home / "mirror"
-        with FileLock(home / "lock"):
+        with Lock(home / "lock"):
             if not tree.exists():
                 remove(home / "new")
                 shutil.copytree(home / "files", home / "new")

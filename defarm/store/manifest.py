@@ -46,6 +46,8 @@ class Manifest:
     )
     replacing: list[str] = field(default_factory=list)  # selections that are being run anew
     protocol: str | None = None
+    replaced_by: list[str] = field(default_factory=list)  # the latest commands under Slurm
+    cpus: dict[str, float] = field(default_factory=dict)  # by function, where more than one
 
     @staticmethod
     def cells_of(planned: Mapping[tuple[Any, ...], Sequence[int]]) -> list[Any]:

@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import Any
 
 import pyarrow as pa
-from filelock import FileLock, Timeout
 
+from defarm import locks
 from defarm.errors import DefarmError, RunStopped
 from defarm.store import compaction, files, recovery
 from defarm.store.batches import (
@@ -32,6 +32,11 @@ from defarm.trial.cell import Failure, Trial
 
 def check_destination(folder: Path) -> Manifest | None:
     """The folder's manifest, or None if it is free for a new study. Nothing is written."""
+    if "/runtime_resources/working_dir_files/" in folder.resolve().as_posix():
+        raise DefarmError(
+            f"{folder} is in Ray's temporary copy of --working-dir. Ray deletes that, and the next "
+            "job gets another. Give --out an absolute path on a lasting disk of the head"
+        )
     if (folder / MANIFEST).exists():
         return read_manifest(folder)
     if folder.exists() and not folder.is_dir():
@@ -53,18 +58,28 @@ def _disk_error(folder: Path, error: OSError) -> DefarmError:
     return DefarmError(f"cannot write to {folder}: {error.strerror or error}")
 
 
+def _lock(folder: Path, say: Callable[[str], None]) -> locks.Lock:
+    lock, seconds = locks.Lock(folder / ".lock"), 1.2 * locks.LEASE_SECONDS
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        if lock.acquire(0):
+            return lock
+        if lock.is_lease:
+            say(
+                f"{folder} is locked, on a file system with no flock. Waiting up to "
+                f"{seconds:.0f} s to see whether its writer is still alive."
+            )
+            if lock.acquire(seconds):
+                return lock
+    except OSError as error:
+        raise _disk_error(folder, error) from None
+    raise DefarmError(f"{folder} is busy: another defarm is writing to it")
+
+
 @contextmanager
 def writing(folder: Path, say: Callable[[str], None]) -> Iterator["Writer"]:
     """Locks the folder and mends what a crash left. The lock ends with its process."""
-    lock = FileLock(folder / ".lock", timeout=0)
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        lock.acquire()
-    except Timeout:
-        raise DefarmError(f"{folder} is busy: another defarm is writing to it") from None
-    except OSError as error:
-        raise _disk_error(folder, error) from None
-    writer = Writer(folder)
+    writer = Writer(folder, lock := _lock(folder, say))
     try:
         if check_destination(folder):
             with writer.on_disk():
@@ -81,8 +96,8 @@ def writing(folder: Path, say: Callable[[str], None]) -> Iterator["Writer"]:
 class Writer:
     """Collects results, and commits them in batches."""
 
-    def __init__(self, folder: Path) -> None:
-        self.folder = folder
+    def __init__(self, folder: Path, lock: locks.Lock) -> None:
+        self.folder, self._lock = folder, lock
         self._batch = self._files = 0
         self._attempts: Counter[str] = Counter()
         self._compaction: Compaction | None = None
@@ -98,6 +113,10 @@ class Writer:
 
     @contextmanager
     def on_disk(self, keep_batch: bool = False) -> Iterator[None]:
+        if self._lock.has_lapsed:
+            raise RunStopped(
+                f"another defarm has taken {self.folder} over, as this one was silent for too long"
+            )
         try:
             yield
         except OSError as error:

@@ -55,6 +55,7 @@ class Needs(NamedTuple):
     on_error: str = "fail"
     evaluation_timeout: float | None = None
     time_limit: float | None = None
+    gpus: float = 0.0
 
 
 _LATER_SETTINGS = {each.name for each in fields(Settings) if each.default is None}
@@ -186,6 +187,7 @@ class Failure(NamedTuple):
     crashed: bool = False  # its process died, which may not happen again
     shares_file: bool = False  # `error` is a file that it uses, so it has to run alone
     needs_one_evaluator: bool = False
+    blame: float = 0.0  # its evaluators have lost their nodes, and `error` says how
 
 
 def cause_of(error: str) -> str:

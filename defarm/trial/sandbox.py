@@ -20,13 +20,17 @@ from defarm.own.objective import Mishap
 from defarm.own.processes import end_marked, new_family
 from defarm.own.record import joined_records
 from defarm.own.tracebacks import describe, is_users
-from defarm.trial.cell import Failure, Result, Trial, trial_id
+from defarm.trial.cell import Failure, Needs, Result, Trial, trial_id
 from defarm.trial.child import Order
 from defarm.trial.journal import Piece
 from defarm.trial.link import Answer, Link, News, Request
 
 _CHILD = "import sys; sys.path[:] = sys.argv[3:]; from defarm.trial.child import serve; serve()"
 _TIDY_SECONDS = 3
+_THREAD_COUNTS = [
+    *(f"{name}_NUM_THREADS" for name in ("OMP", "OPENBLAS", "MKL", "BLIS", "NUMBA", "NUMEXPR")),
+    "VECLIB_MAXIMUM_THREADS",
+]
 
 
 class _Overdue(Exception):
@@ -43,6 +47,16 @@ def _cause_of_death(trial: Trial, code: int, log: str) -> Failure:
     if code < 0:
         how = f"was ended by {signal.Signals(-code).name} ({signal.strsignal(-code)})"
     return Failure(f"Crash: the trial's process {how}", stack if frames else "", crashed=True)
+
+
+def _share_of_the_machine(needs: Needs) -> dict[str, str]:
+    """Variables that libraries read only as they load. Ray sets those that name the GPUs."""
+    usual = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip() or "1"
+    threads = {
+        name: str(int(needs.cpus)) if needs.cpus > 1 else os.environ.get(name, usual)
+        for name in _THREAD_COUNTS
+    }
+    return threads | {k: os.environ[k] for k in os.environ if k.endswith("_VISIBLE_DEVICES")}
 
 
 def _reap(child: "subprocess.Popen[bytes]", marks: range) -> None:
@@ -62,6 +76,7 @@ class Sandbox:
         self._log: IO[str]
         self._reaper: threading.Thread
         self._is_busy = False
+        self._share: dict[str, str] = {}
         self._timer: threading.Timer | None = None
         self._overdue: Piece | None = None
         atexit.register(self.close)
@@ -74,7 +89,8 @@ class Sandbox:
             [sys.executable, "-c", _CHILD, path, str(marks.start), *sys.path],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
-            env={"PYTHONHASHSEED": "0"} | os.environ,  # so that sets have one order everywhere
+            # With one hash seed, sets have one order everywhere.
+            env={"PYTHONHASHSEED": "0"} | os.environ | self._share,
             start_new_session=True,
         )
         self._reaper = threading.Thread(target=_reap, args=[child, marks], daemon=True)
@@ -104,9 +120,11 @@ class Sandbox:
         pickle.dump(message, self._child.stdin)
         self._child.stdin.flush()
 
-    def warm_up(self) -> None:
-        if self._child and not self._reaper.is_alive():
+    def warm_up(self, needs: Needs) -> None:
+        share = _share_of_the_machine(needs)
+        if self._child and (share != self._share or not self._reaper.is_alive()):
             self.close()
+        self._share = share
         self._child = self._child or self._start()
 
     def _wait(self, seconds: float | None, if_overdue: Piece | None) -> None:
@@ -144,7 +162,7 @@ class Sandbox:
                 link.send(news)
 
     def _exchange(self, order: Any, trials: list[Trial], link: Link) -> Iterator[Any]:
-        self.warm_up()
+        self.warm_up(trials[0].cell.needs)
         trial, self._overdue = trials[0], None
         try:
             self._is_busy = True

@@ -1,0 +1,165 @@
+"""Ray tasks that run at most once, and are never waited for in vain.
+
+Ray may never answer for a task that it had meant for a node that has gone, since its request for
+a worker there has no time limit. So each task signs a ticket as it starts. After a node has gone,
+the unsigned tickets are withdrawn and their tasks queued anew. Those signed on that node are lost,
+and no other is touched.
+"""
+
+import itertools
+import math
+import time
+from collections import deque
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import ray
+from ray import exceptions
+from ray.core.generated.common_pb2 import NodeDeathInfo
+
+from defarm.farm import ray_board
+from defarm.farm.pool import NODE_LOST, OUT_OF_MEMORY, Loss
+from defarm.trial.cell import Needs
+
+_NODE_ERRORS = (
+    exceptions.NodeDiedError,
+    exceptions.ObjectLostError,
+    exceptions.LocalRayletDiedError,
+)
+# A trial cannot make an autoscaler drain its node. It seldom has one shut down in good order.
+_BLAME = {
+    NodeDeathInfo.AUTOSCALER_DRAIN_IDLE: 0.0,
+    NodeDeathInfo.AUTOSCALER_DRAIN_PREEMPTED: 0.0,
+    NodeDeathInfo.EXPECTED_TERMINATION: 0.25,
+}
+_SETTLE_SECONDS = 3.0  # until all of Ray knows that a node has gone, and why
+_WITHDRAWN = "withdrawn"
+
+
+@dataclass(eq=False)
+class _Task:
+    subject: Any
+    needs: Needs
+    arguments: tuple[Any, ...]
+    ticket: str = ""
+    reference: Any = None
+    signature: str = ""  # once it has been read: a node's id, or _WITHDRAWN
+    error: Exception | None = None
+    failed_at: float = math.inf
+
+
+def _crash(error: Exception) -> Loss:
+    if isinstance(error, exceptions.OutOfMemoryError):
+        return Loss(OUT_OF_MEMORY, blame=1.0)
+    if isinstance(error, exceptions.WorkerCrashedError):
+        return Loss("the worker process died")
+    return Loss(str(error).strip().splitlines()[-1])
+
+
+class Tracker:
+    """Call `inspect` now and then. It waits for the head, so it may have a thread of its own."""
+
+    def __init__(self, name: str, function: Callable[[str], Any]) -> None:
+        """function: makes the remote function, with this suffix to its name."""
+        self._name, self._function = name, function
+        self.nodes: dict[str, dict[str, float]] = {}  # the resources of those alive
+        self._deaths: dict[str, int] = {}  # Ray remembers only the latest
+        self._tasks: dict[str, _Task] = {}
+        self._awaited: dict[Any, _Task] = {}
+        self._remote: dict[tuple[int, Needs], Any] = {}
+        self._verdicts: deque[tuple[_Task, Loss | None]] = deque()  # None: it has not started
+        self._used_tickets: deque[str] = deque()
+        self._serials, self._queue, self._check_at = itertools.count(), 0, math.inf
+
+    def remote(self, needs: Needs) -> Any:
+        """A new name is a new queue in Ray: the old one may be blocked by a dead node."""
+        if (key := (self._queue, needs)) not in self._remote:
+            reserved = {"num_cpus": needs.cpus, "num_gpus": needs.gpus, "memory": needs.memory}
+            self._remote[key] = self._function(f"_{key[0]}").options(**reserved)
+        return self._remote[key]
+
+    def submit(self, subject: Any, needs: Needs, *arguments: Any) -> None:
+        """The task gets its ticket, and then these arguments."""
+        task = _Task(subject, needs, arguments, f"{self._name}/{next(self._serials)}")
+        self._tasks[task.ticket] = task
+        task.reference = self.remote(needs).remote(task.ticket, *arguments)
+        self._awaited[task.reference] = task
+
+    def _look(self) -> None:
+        nodes = ray.nodes()
+        alive = {node["NodeID"]: node["Resources"] for node in nodes if node["Alive"]}
+        deaths = {node["NodeID"]: node["DeathReason"] for node in nodes if not node["Alive"]}
+        if self.nodes.keys() - alive.keys() or deaths.keys() - self._deaths.keys():
+            self._check_at = min(self._check_at, time.monotonic() + _SETTLE_SECONDS)
+        self.nodes, self._deaths = alive, deaths
+
+    def _judge(self, task: _Task) -> None:
+        if task.signature != _WITHDRAWN and task.signature not in self.nodes:
+            blame = _BLAME.get(self._deaths.get(task.signature), 1.0)
+            self._verdicts.append((task, Loss(NODE_LOST, blame)))
+        elif task.error and not isinstance(task.error, _NODE_ERRORS):
+            self._verdicts.append((task, _crash(task.error)))
+        elif task.signature == _WITHDRAWN:
+            self._verdicts.append((task, None))
+        elif time.monotonic() > task.failed_at + _SETTLE_SECONDS:
+            self._verdicts.append((task, Loss(NODE_LOST, 1.0)))
+
+    @property
+    def has_doubts(self) -> bool:
+        return len(self._awaited) < len(self._tasks) or self._check_at < math.inf
+
+    def inspect(self) -> None:
+        is_due = time.monotonic() > self._check_at
+        self._queue += is_due
+        tasks = [t for t in list(self._tasks.values()) if is_due or t.error or t.signature]
+        for task in tasks:
+            task.signature = task.signature or ray_board.sign(task.ticket, _WITHDRAWN)
+        self._check_at = math.inf if is_due else self._check_at
+        self._look()  # only now, so that it has every node that has signed
+        for task in tasks:
+            self._judge(task)
+        while self._used_tickets:
+            ray_board.remove(self._used_tickets.popleft())
+
+    def _settle(self, task: _Task) -> None:
+        del self._tasks[task.ticket]
+        self._awaited.pop(task.reference, None)
+
+    def collect(self, seconds: float) -> Iterator[tuple[Any, Any]]:
+        """Subjects, each with its answer or a Loss, after waiting up to this long for the first."""
+        awaited = list(self._awaited)
+        if not awaited:
+            time.sleep(seconds)
+        elif ray.wait(awaited, timeout=seconds)[0]:
+            for reference in ray.wait(awaited, num_returns=len(awaited), timeout=0)[0]:
+                yield from self._fetch(self._awaited[reference])
+        while self._verdicts:
+            task, loss = self._verdicts.popleft()
+            if task.ticket in self._tasks:
+                self._settle(task)
+                ray.cancel(task.reference, force=True)
+                if loss:
+                    yield task.subject, loss
+                else:
+                    self.submit(task.subject, task.needs, *task.arguments)
+
+    def _fetch(self, task: _Task) -> Iterator[tuple[Any, Any]]:
+        try:
+            answer = ray.get(task.reference, timeout=2)
+        except exceptions.GetTimeoutError:
+            return  # it lies on a node that is out of reach, for now or for good
+        except exceptions.RayError as error:
+            del self._awaited[task.reference]
+            task.error, task.failed_at = error, time.monotonic()
+            return
+        self._settle(task)
+        self._used_tickets.append(task.ticket)
+        if answer is None:  # its ticket was taken
+            self.submit(task.subject, task.needs, *task.arguments)
+        else:
+            yield task.subject, answer
+
+    def close(self) -> None:
+        for reference in self._awaited:
+            ray.cancel(reference, force=True)  # a compiled loop hears nothing gentler

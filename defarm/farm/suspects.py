@@ -1,0 +1,40 @@
+"""Telling a trial that takes its node down from those that go down with it.
+
+After two losses with no progress between them, a trial waits until all others are finished or
+getting on. If its node goes then too, it has no one else to blame.
+"""
+
+from collections import deque
+
+from defarm.trial.cell import Trial
+
+SUSPECT, _GUILTY = 2.0, 3.0
+
+
+class Suspects:
+    def __init__(self) -> None:
+        self.waiting: deque[Trial] = deque()
+        self._blame: dict[Trial, float] = {}
+        self._reached: dict[Trial, int] = {}
+        self._watched: set[Trial] = set()
+
+    def gets_on(self, trial: Trial, evaluations: int) -> bool:
+        return evaluations > self._reached.get(trial, 0)
+
+    def lost(self, trial: Trial, blame: float, evaluations: int) -> bool:
+        """Says whether that was its last chance."""
+        if self.gets_on(trial, evaluations):
+            self._reached[trial], self._blame[trial] = evaluations, 0.0
+            self._watched.discard(trial)
+        self._blame[trial] = self._blame.get(trial, 0.0) + blame
+        return trial in self._watched and self._blame[trial] >= _GUILTY
+
+    def keeps(self, trial: Trial) -> bool:
+        """After a loss: whether it has to wait."""
+        if is_suspect := self._blame[trial] >= SUSPECT:
+            self.waiting.append(trial)
+        return is_suspect
+
+    def release(self) -> Trial:
+        self._watched.add(trial := self.waiting.popleft())
+        return trial

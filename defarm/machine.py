@@ -1,0 +1,29 @@
+"""How many cores this process may really use."""
+
+import math
+import os
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path, PurePosixPath
+
+_ROOT = Path("/")
+
+
+def _quotas() -> Iterator[float]:
+    """Those of its control groups and all above them. A container sees its own as the top one."""
+    for line in (_ROOT / "proc/self/cgroup").read_text().splitlines():
+        _, controllers, group = line.split(":", 2)
+        for each in (PurePosixPath(group), *PurePosixPath(group).parents):
+            folder = _ROOT / "sys/fs/cgroup" / controllers / str(each).lstrip("/")
+            names = ["cpu.cfs_quota_us", "cpu.cfs_period_us"] if controllers else ["cpu.max"]
+            with suppress(OSError, ValueError):  # "max" is no limit, and so is -1
+                quota, period = map(int, " ".join((folder / n).read_text() for n in names).split())
+                if quota > 0:
+                    yield quota / period
+
+
+def cores() -> int:
+    count = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    with suppress(OSError, ValueError):
+        return math.ceil(min([count or 1, *_quotas()]))
+    return count or 1

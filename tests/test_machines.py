@@ -1,0 +1,132 @@
+"""Containers' quotas, thread counts, file systems with no flock, and Slurm's requeue."""
+
+import errno
+import fcntl
+import os
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import numba
+import pytest
+from helpers import best_values, command, own_job, state, submit_here, write
+
+from defarm import locks, machine
+from defarm.core import jit
+from defarm.errors import DefarmError, RunStopped
+from defarm.store.writer import writing
+
+V1 = "cpu,cpuacct/cpu.cfs_"
+
+
+@pytest.mark.parametrize(
+    ("groups", "files", "expected"),
+    [
+        ("0::/", {"cpu.max": "200000 100000"}, 2),
+        ("0::/", {"cpu.max": "50000 100000"}, 1),
+        ("0::/", {"cpu.max": "max 100000"}, 64),
+        ("0::/", {"cpu.max": "9900000 100000"}, 64),
+        ("0::/pod/box", {"pod/cpu.max": "350000 100000", "pod/box/cpu.max": "max 100000"}, 4),
+        ("3:cpu,cpuacct:/docker/a", {V1 + "quota_us": "300000", V1 + "period_us": "100000"}, 3),
+        ("3:cpu,cpuacct:/", {V1 + "quota_us": "-1", V1 + "period_us": "100000"}, 64),
+    ],
+)
+def test_cores_follow_the_quota(tmp_path, monkeypatch, groups, files, expected):
+    write(tmp_path / "proc/self/cgroup", groups + "\n")
+    for name, text in files.items():
+        write(tmp_path / "sys/fs/cgroup" / name, text + "\n")
+    monkeypatch.setattr(machine, "_ROOT", tmp_path)
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64), raising=False)
+    assert machine.cores() == expected
+
+
+THREADS = """
+    import os, numba, threadpoolctl
+
+    def loss(x):
+        blas = max(pool["num_threads"] for pool in threadpoolctl.threadpool_info())
+        return 100 * blas + 10 * numba.get_num_threads() + int(os.environ["OMP_NUM_THREADS"])
+"""
+
+
+@pytest.mark.skipif(machine.cores() < 2, reason="it needs two cores")
+def test_cpus_reach_the_libraries_of_each_trial(here, monkeypatch):
+    for name in [name for name in os.environ if name.endswith("_NUM_THREADS")]:
+        monkeypatch.delenv(name)
+    write("model.py", THREADS + "\n    wide = loss")
+    wide = "[[problems]]\nfunctions = 'model.py:wide'\nbounds = [[0, 1]]\ncpus = 2"
+    assert command("submit", own_job(block=wide)).code == 0
+    assert best_values() == [111, 111, 222, 222]
+    assert command("verify", "results/job").code == 0
+
+
+def without_flock(*_):
+    raise OSError(errno.ENOSYS, "Function not implemented")
+
+
+HOLDER = """
+import errno, fcntl, pathlib, socket, sys
+def flock(*_): raise OSError(errno.ENOSYS, "no flock")
+fcntl.flock, socket.gethostname = flock, lambda: "another-node"
+from defarm import locks
+locks.LEASE_SECONDS = 1.5
+from defarm.store.writer import writing
+with writing(pathlib.Path("out"), print) as writer:
+    print(flush=True), input(), __import__("time").sleep(1)
+    with writer.on_disk(): pass
+"""
+
+
+@pytest.fixture
+def holder(here, monkeypatch):
+    monkeypatch.setattr(fcntl, "flock", without_flock)
+    monkeypatch.setattr(locks, "LEASE_SECONDS", 1.5)
+    pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
+    with subprocess.Popen([sys.executable, "-c", HOLDER], text=True, **pipes) as process:
+        assert process.stdout.readline() == "\n"
+        yield process
+        process.kill()
+
+
+def test_without_flock_a_living_writer_blocks_and_a_dead_one_does_not(holder):
+    said = []
+    with pytest.raises(DefarmError, match="is busy"), writing(Path("out"), said.append):
+        pass
+    assert "no flock" in said[0]
+    holder.kill(), holder.wait()
+    with writing(Path("out"), said.append) as writer:
+        assert writer.folder == Path("out")
+
+
+def test_a_writer_whose_lease_has_lapsed_writes_no_more(holder):
+    holder.send_signal(signal.SIGSTOP)
+    with writing(Path("out"), print):
+        holder.send_signal(signal.SIGCONT)
+        assert f"{RunStopped.__name__}: another defarm has taken" in holder.communicate("\n")[1]
+
+
+def test_a_compile_lock_that_is_never_freed_is_passed_by(monkeypatch, tmp_path):
+    monkeypatch.setattr(jit, "_LOCK_SECONDS", 0.1)
+    monkeypatch.setattr(jit, "cache_folder", lambda: tmp_path)
+    twice = numba.njit(lambda x: 2 * x)
+    jit.cached_as(twice, "twice")
+    with open(tmp_path / "twice.lock", "w") as held:
+        fcntl.flock(held, fcntl.LOCK_EX)
+        assert twice(4) == 8 and not list(tmp_path.glob("*.nb*"))
+    assert twice(0.5) == 1 and list(tmp_path.glob("*.nbc"))
+
+
+def test_a_requeue_replaces_once(here, monkeypatch):
+    own_job("sphere")
+    submit_here()
+
+    def moves(job, restarts):
+        monkeypatch.setenv("SLURM_JOB_ID", job)
+        monkeypatch.setenv("SLURM_RESTART_COUNT", restarts)
+        return "Moved 2 trials" in submit_here("--replace", "--only", "function=sphere").err
+
+    assert moves("7", "0") and moves("7", "0")  # typed twice, in one allocation
+    assert not moves("7", "1")
+    assert moves("8", "1") and not moves("8", "2")  # first requeued before it had begun
+    assert state()["done"] == 2

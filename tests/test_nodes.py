@@ -1,0 +1,232 @@
+"""Nodes that come and go, and Ray Jobs: real Ray processes on this machine's loopback."""
+
+import shutil
+import subprocess
+import tempfile
+import time
+from pathlib import Path
+
+import pandas as pd
+import psutil
+import pytest
+from helpers import DEFARM, assert_same_results, finish, start, state, wait_for, write
+from hosts import RAY
+from ray._private import ray_constants
+from ray._raylet import GcsClient
+from ray.cluster_utils import Cluster
+from ray.core.generated import autoscaler_pb2
+
+import defarm
+from defarm.core.jit import cache_folder
+from defarm.farm import session
+
+MODEL = """
+    import ctypes, os, time
+    import numpy as np, psutil
+
+    access = ctypes.CDLL(None).access  # a gate that Python looked for would count as an input
+    hoard = []
+
+    def note(name):
+        with open(os.path.join(os.environ["NOTES"], name), "a") as notes:
+            print(os.getpid(), file=notes)
+
+    def held(x):
+        note("calls")
+        while access(os.environb[b"NOTES"] + b"/open", 0):
+            time.sleep(0.05)
+        return x @ x
+
+    def slow(x):
+        note("calls")
+        time.sleep(float(os.environ.get("PAUSE", 0.05)))
+        return x @ x
+
+    def fatal(x):
+        note("deaths")
+        next(each for each in psutil.Process().parents() if each.name() == "raylet").kill()
+        time.sleep(60)
+
+    def greedy(x):
+        for _ in range(60):
+            hoard.append(np.ones(10**8, np.uint8))
+        time.sleep(10)
+        return x @ x
+
+    def gpu(x):
+        time.sleep(0.1)
+        return float(os.environ["CUDA_VISIBLE_DEVICES"])
+"""
+
+
+class Nodes:
+    def __init__(self, folder):
+        self.folder, self.workers = folder, []
+        self.small = {"object_store_memory": 80_000_000}
+        head = {"num_cpus": 0, "include_dashboard": True, "dashboard_port": 0}
+        self.cluster = Cluster(initialize_head=True, head_node_args=head | self.small)
+
+    def add(self, **resources):
+        self.workers.append(self.cluster.add_node(**{"num_cpus": 1} | resources | self.small))
+        return self.workers[-1]
+
+    def drain(self, node, reason):
+        """As an autoscaler does."""
+        kind = autoscaler_pb2.DrainNodeReason.Value(f"DRAIN_NODE_REASON_{reason}")
+        deadline = int(time.time() * 1000) + 100
+        client = GcsClient(address=self.cluster.address)
+        wait_for(lambda: client.drain_node(node.node_id, kind, "a test", deadline)[0])
+        time.sleep(0.2)
+        self.remove(node, in_order=reason != "PREEMPTION")
+
+    def remove(self, node, in_order=False):
+        self.workers.remove(node)
+        self.cluster.remove_node(node, allow_graceful=in_order)
+
+    def submit(self, functions, top, *words, block=""):
+        problem = f"[[problems]]\nfunctions = {functions!r}\nbounds = [[-5, 5], [-5, 5]]\n{block}"
+        write("job.toml", f"algorithms = 'de'\npopulation = 5\n{top}\n{problem}")
+        return start("submit", "job.toml", "--address", self.cluster.address, *words)
+
+    def noted(self, name):
+        path = self.folder / name
+        return path.read_text().split() if path.exists() else []
+
+
+@pytest.fixture(scope="module")
+def cluster(tmp_path_factory):
+    notes, home = tmp_path_factory.mktemp("notes"), tempfile.mkdtemp(prefix="nodes-", dir="/tmp")
+    variables = session.private_environment(Path(home)) | {
+        "NOTES": str(notes),
+        "RAY_TMPDIR": home,
+        "DEFARM_CACHE_DIR": str(cache_folder().parent),
+        "RAY_maximum_gcs_dead_node_cached_count": "1",  # so that their number stays the same
+        "RAY_health_check_initial_delay_ms": "1000",
+        "RAY_health_check_period_ms": "500",
+        "RAY_health_check_failure_threshold": "3",
+    }
+    with pytest.MonkeyPatch.context() as patch:
+        for name, value in variables.items():
+            patch.setenv(name, value)
+        patch.setattr(ray_constants, "ENABLE_RAY_CLUSTER", False)
+        session._reread_environment()
+        nodes = Nodes(notes)
+        yield nodes
+        nodes.cluster.shutdown()
+    session._reread_environment()
+    shutil.rmtree(home, ignore_errors=True)
+
+
+@pytest.fixture
+def nodes(cluster, here):
+    write("model.py", MODEL)
+    yield cluster
+    for node in list(cluster.workers):
+        cluster.remove(node)
+    for path in cluster.folder.iterdir():
+        path.unlink()
+
+
+def failures():
+    return pd.read_parquet("results/job/failures")
+
+
+def test_idle_nodes_leave_and_no_trial_is_copied_or_cancelled(nodes):
+    nodes.add()
+    process = nodes.submit("model.py:held", "seeds = 3\nbudget = 10")
+    wait_for(lambda: nodes.noted("calls"))
+    for reason in ("IDLE_TERMINATION", "PREEMPTION"):
+        nodes.drain(nodes.add(num_cpus=0), reason)
+    time.sleep(6)  # the two that wait are queued anew
+    (nodes.folder / "open").touch()
+    ended = finish(process)
+    assert ended.code == 0 and "was lost" not in ended.err, ended.err
+    assert len(nodes.noted("calls")) == 30
+
+
+def test_a_trial_outlives_any_number_of_announced_preemptions(nodes):
+    node, process = nodes.add(), nodes.submit("model.py:held", "seeds = 1\nbudget = 10")
+    for attempt in range(3):
+        wait_for(lambda: len(nodes.noted("calls")) > attempt)  # noqa: B023
+        nodes.drain(node, "PREEMPTION")
+        node = nodes.add()
+    (nodes.folder / "open").touch()
+    assert finish(process).code == 0 and failures().empty
+
+
+@pytest.mark.parametrize(("evaluators", "losses"), [(1, [50, 100, 150]), (2, [50])])
+def test_a_trial_that_gets_on_outlives_sudden_losses_with_its_bits(
+    nodes, monkeypatch, evaluators, losses
+):
+    node = nodes.add()
+    block = f"evaluators = {evaluators}"
+    process = nodes.submit("model.py:slow", "seeds = 1\nbudget = 200", block=block)
+    for calls in losses:
+        wait_for(lambda: len(nodes.noted("calls")) > calls)  # noqa: B023
+        nodes.remove(node)
+        node = nodes.add()
+    ended = finish(process)
+    assert ended.code == 0 and failures().empty, ended.err
+    assert 200 <= len(nodes.noted("calls")) < 200 + 3 * 40
+    monkeypatch.setenv("PAUSE", "0")
+    defarm.submit("job.toml", "unbroken", in_process=True)
+    assert_same_results("results/job", "unbroken")
+
+
+def test_a_trial_that_takes_its_node_down_fails_and_its_neighbour_does_not(nodes):
+    node = nodes.add(num_cpus=2)
+    process = nodes.submit(["model.py:fatal", "model.py:slow"], "seeds = 1\nbudget = 15")
+    while process.poll() is None:
+        if not any(part.poll() is None for name, part in node.live_processes() if name == "raylet"):
+            nodes.remove(node)
+            node = nodes.add(num_cpus=2)
+        assert len(nodes.noted("deaths")) <= 3
+        time.sleep(0.2)
+    ended = finish(process)
+    assert ended.code == 1 and "model.py:fatal, dimension 2, seed 0 has failed" in ended.err
+    assert failures()["function"].tolist() == ["model.py:fatal"] and state()["done"] == 1
+    assert "its node was lost again and again" in failures()["error"][0]
+
+
+@pytest.mark.skipif(psutil.virtual_memory().available < 10**10, reason="it needs 10 GB")
+def test_rays_own_out_of_memory_kill(nodes, monkeypatch):
+    from ray._common.utils import get_system_memory
+    from ray._private.utils import get_used_memory
+
+    threshold = (get_used_memory() + 3e9) / get_system_memory()
+    monkeypatch.setenv("RAY_memory_usage_threshold", str(threshold))
+    nodes.add(num_cpus=2)
+    ended = finish(nodes.submit(["model.py:greedy", "model.py:slow"], "seeds = 1\nbudget = 15"))
+    assert ended.code == 1 and state()["done"] == 1, ended.err
+    assert failures()["function"].tolist() == ["model.py:greedy"]
+    assert "ran out of memory" in failures()["error"][0]
+
+
+def test_each_trial_sees_the_gpu_that_ray_has_reserved(nodes, monkeypatch):
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "5,7")
+    nodes.add(num_cpus=4, num_gpus=2)
+    ended = finish(nodes.submit("model.py:gpu", "seeds = 2\nbudget = 40\ngpus = 1"))
+    assert ended.code == 0, ended.err
+    assert sorted(defarm.load("results/job").trials["best_value"]) == [5, 7]
+
+
+def test_a_ray_job_keeps_its_results_outside_its_working_folder(nodes, tmp_path_factory):
+    nodes.add()
+    finish(nodes.submit("model.py:slow", "seeds = 1\nbudget = 10", "--dry-run"))
+
+    def as_a_job(*words):
+        address = f"http://{nodes.cluster.head_node.webui_url}"
+        options = ["--address", address, "--working-dir", ".", "--", *DEFARM]
+        command = [*RAY, "job", "submit", *options, "submit", "job.toml", *map(str, words)]
+        ended = subprocess.run(command, capture_output=True, text=True, timeout=200)
+        return ended.returncode, ended.stdout + ended.stderr
+
+    code, said = as_a_job()
+    assert code != 0 and "Give --out an absolute path" in said
+    out = tmp_path_factory.mktemp("volume") / "results"
+    code, said = as_a_job("--out", out)
+    assert code == 0, said
+    write("notes.txt", "With this, the next job has another folder.")
+    code, said = as_a_job("--out", out, "--seeds", 2)
+    assert code == 0 and "1 done already" in said and "Warning" not in said, said
+    assert state(out)["done"] == 2
