@@ -7,6 +7,8 @@ from defarm.errors import DefarmError
 from defarm.version import __version__
 
 if TYPE_CHECKING:
+    from deapi.submitting.results import Results, drop, load, merge
+
     from defarm.analysis.audit import audit
     from defarm.analysis.best import best
     from defarm.analysis.export import export
@@ -16,12 +18,10 @@ if TYPE_CHECKING:
     from defarm.analysis.scores import score
     from defarm.analysis.significance import compare
     from defarm.analysis.table_command import table
-    from defarm.farm.api import submit
+    from defarm.api.submitting import submit
     from defarm.job.minimize import minimize
     from defarm.own.algorithm import Run
     from defarm.own.declared import algorithm, objective
-    from defarm.store.merging import drop, merge
-    from defarm.store.results import Results, load
 
 __all__ = [
     "DefarmError",
@@ -48,23 +48,23 @@ __all__ = [
 
 # Imported on first use, so that `defarm --help` does not wait for numba, pandas and Ray.
 _HOMES = {
-    "Results": "store.results",
+    "Results": "api.results",
     "Run": "own.algorithm",
     "algorithm": "own.declared",
     "audit": "analysis.audit",
     "best": "analysis.best",
     "compare": "analysis.significance",
-    "drop": "store.merging",
-    "merge": "store.merging",
+    "drop": "api.results",
+    "merge": "api.results",
     "export": "analysis.export",
-    "load": "store.results",
+    "load": "api.results",
     "minimize": "job.minimize",
     "objective": "own.declared",
     "plot": "analysis.plots",
     "rank": "analysis.ranks",
     "report": "analysis.report",
     "score": "analysis.scores",
-    "submit": "farm.api",
+    "submit": "api.submitting",
     "table": "analysis.table_command",
 }
 

@@ -225,7 +225,7 @@ def test_a_folder_without_results_is_refused(here, word):
 def test_missing_runs_and_negative_errors_are_pointed_out(here):
     study("s", {("A", "f"): [1, None, 2], ("A", "g"): [-5]})
     warnings = command("table", "s").err
-    assert "of 4 trials, 0 failed and 1 have not run" in warnings and "g has negative" in warnings
+    assert "of 4 trials, 0 failed and 1 has not run" in warnings and "g has negative" in warnings
     assert not command("table", "s", "--only", "function=f", "--only", "seed=0,2").err
 
 

@@ -12,7 +12,7 @@ from pathlib import Path
 import iohinspector
 import matplotlib
 import pytest
-from helpers import command
+from helpers import ROOT, command
 from made_up import study
 from markdown_it import MarkdownIt
 
@@ -75,9 +75,9 @@ def test_in_latex(labelled):
 def test_in_the_report_which_needs_nothing_from_outside(labelled):
     html = defarm.report(labelled).read_text(encoding="utf-8")
     page = Page(html)
-    assert (
-        set(LABELS) <= set(page.texts) and "img" in page.tags and not page.tags & {"script", "link"}
-    )
+    assert set(LABELS) <= set(page.texts) and "img" in page.tags and "link" not in page.tags
+    (script,) = re.findall(r"<script.*?>(.*?)(?:</script>|$)", html, re.DOTALL)
+    assert script == (ROOT / "defarm/analysis/report.js").read_text(encoding="utf-8")
     assert all(link.startswith("data:") or f'id="{link[1:]}"' in html for link in page.links)
 
 

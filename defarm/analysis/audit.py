@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from defarm.analysis.agreement import COSTS, Figure, judge, summary
+from defarm.analysis.agreement import COSTS, Figure, is_within_chance, judge, summary
 from defarm.analysis.competition_audit import audit_competitions, competition_grids
 from defarm.analysis.grid import ABSENT, Grid, count, number
+from defarm.analysis.html_tables import shown_as
 from defarm.analysis.published import departure
-from defarm.analysis.study import Folder, Study, open_study
+from defarm.analysis.study import FLOOR, Folder, Study, open_study
 from defarm.errors import DefarmError
 from defarm.job.selection import Only
 from defarm.papers import PAPERS, figures_file
@@ -30,16 +31,23 @@ def _failure_rate(successes: float, runs: float) -> Figure:
     return Figure(rate, math.sqrt(rate * (1 - rate)), runs)
 
 
+def _rounding(row: Any) -> float:
+    """Half of the last printed digit. A bare 0 is exact."""
+    if math.isnan(row.mean) or (row.mean == 0 and row.measure != "value"):
+        return 0.0
+    return 0.5 * 10.0 ** int(Decimal(row.printed).as_tuple().exponent)
+
+
 def _judge_values(row: Any, paper: Figure, ours: Figure, settings: dict[str, Any]) -> str:
-    if abs(paper.mean - ours.mean) <= 0.5 * 10.0 ** int(Decimal(row.printed).as_tuple().exponent):
-        return "agrees"  # to the last printed digit
+    if abs(paper.mean - ours.mean) <= _rounding(row):
+        return "agrees"
     sign, optimum = -1 if settings["maximize"] else 1, settings["optimum"]
     sides = (side._replace(mean=sign * (side.mean - (optimum or 0))) for side in (paper, ours))
     return judge("value" if optimum is None else "error", *sides)
 
 
-def _assess(name: str, row: Any, runs: pd.DataFrame) -> tuple[Figure, int, str]:
-    """Our figure, averaged as the paper's was, our successes, and the verdict."""
+def _assess(name: str, row: Any, runs: pd.DataFrame) -> tuple[Figure, int, str, bool]:
+    """Our figure, averaged as the paper's was, our successes, and the two verdicts."""
     paper, errors = Figure(row.mean, row.sd, row.runs), runs["best_error"]
     own_target = math.isnan(row.target) or row.function in _CUT_OFF_BY_VALUE
     solved = errors <= (runs["target"] if own_target else row.target)
@@ -66,14 +74,13 @@ def _assess(name: str, row: Any, runs: pd.DataFrame) -> tuple[Figure, int, str]:
 
     if row.measure != "evaluations" and math.isnan(row.mean):  # only successes are printed
         rates = _failure_rate(row.successes, row.runs), _failure_rate(solved.sum(), len(runs))
-        return Figure.of([]), solved.sum(), judge("rate", *rates)
+        return Figure.of([]), solved.sum(), judge("rate", *rates), is_within_chance(*rates)
+    verdict, rounding = judge(measure, paper, ours), _rounding(row)
     if row.measure == "value":
-        return (
-            ours,
-            solved.sum(),
-            _judge_values(row, paper, ours, json.loads(runs["settings"].iloc[0])),
-        )
-    return ours, solved.sum(), judge(measure, paper, ours)
+        verdict = _judge_values(row, paper, ours, json.loads(runs["settings"].iloc[0]))
+    elif measure == "error":
+        rounding = max(rounding, FLOOR)
+    return ours, solved.sum(), verdict, is_within_chance(paper, ours, rounding)
 
 
 def _mismatch(name: str, row: Any, runs: pd.DataFrame) -> str | None:
@@ -94,13 +101,15 @@ def _row(name: str, row: Any, runs: pd.DataFrame | None) -> dict[str, Any]:
     ours, successes, verdict = Figure.of([]), None, "quoted" if "quoted" in row.note else "not run"
     mismatch = None if runs is None or runs.empty else _mismatch(name, row, runs)
     used = 0 if runs is None or mismatch else len(runs)
+    is_close = None
     if used:
-        ours, successes, verdict = _assess(name, row, runs)
+        ours, successes, verdict, is_close = _assess(name, row, runs)
     cell = {key: getattr(row, key) for key in ("table", *CELL_KEY, "measure")}
     printed = {f"paper_{key}": getattr(row, key) for key in ("mean", "sd", "runs", "successes")}
     figures = {"mean": ours.mean, "sd": ours.sd, "runs": used, "successes": successes}
     remarks = {"suspect": "suspect" in row.note, "not_run_because": mismatch, "note": row.note}
-    return {"paper": name} | cell | printed | figures | {"verdict": verdict} | remarks
+    verdicts = {"verdict": verdict, "within_3_se": is_close}
+    return {"paper": name} | cell | printed | figures | verdicts | remarks
 
 
 def audit_study(study: Study) -> pd.DataFrame:
@@ -136,7 +145,7 @@ def audit(folder: Folder, *, only: Only = None) -> pd.DataFrame:
     only: a part of the study, such as {"dimension": 10}.
     """
     study = open_study(folder, only)
-    return study.with_caveats(audit_study(study))
+    return shown_as(study.with_caveats(audit_study(study)), audit_grids)
 
 
 def _figure(measure: str, mean: float, sd: float, successes: Any, runs: float) -> str:
@@ -159,14 +168,17 @@ def audit_grids(frame: pd.DataFrame) -> list[Grid]:
             + ("" if pd.isna(row.not_run_because) else f": {row.not_run_because}")
             + (" (quoted)" if "quoted" in row.note and row.verdict != "quoted" else "")
             + (" (suspect)" if row.suspect else ""),
+            {True: "yes", False: "no"}.get(row.within_3_se, ABSENT),
         ]
         for row in frame.itertuples()
     ]
     caption = (
-        f"{PAPERS[frame['paper'].iloc[0]]}: {summary(frame)}. Figures are mean ± sd "
+        f"{PAPERS[frame['paper'].iloc[0]]}: {summary(frame)}; "
+        f"{frame['within_3_se'].eq(True).sum()} within three standard errors alone. "
+        "Figures are mean ± sd "
         "(successes/runs). A cell agrees within three standard errors, 10% (evaluations, local "
         "searches) or a factor of 3 (errors), or if both errors are below 1e-8. Suspect: the "
         "printed figure is implausible in itself; --format csv gives the reason."
     )
     header = ["table", "algorithm", "function", "D", "P", "measure", "paper", "ours", "verdict"]
-    return [Grid(caption, header, rows, 6)]
+    return [Grid(caption, [*header, "within 3 SE"], rows, 6)]

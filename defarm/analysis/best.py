@@ -10,6 +10,7 @@ import pandas as pd
 
 from defarm.analysis.caveats import own_groups
 from defarm.analysis.grid import Grid
+from defarm.analysis.html_tables import shown_as
 from defarm.analysis.study import Folder
 from defarm.errors import DefarmError
 from defarm.job.selection import Only
@@ -23,6 +24,7 @@ from defarm.store.mixtures import COMPARED, each_once
 from defarm.store.results import read_trials, select
 from defarm.store.status import unfinished_trials
 from defarm.trial.cell import KEY
+from defarm.words import counted
 
 _MOST_LISTED = 20  # variables, each in a row of its own
 
@@ -95,7 +97,7 @@ def best(folder: Folder, *, only: Only = None) -> pd.DataFrame:
     frame = best_points(Path(folder), only)
     for warning in frame.attrs["warnings"]:
         print(f"Warning: {warning}", file=sys.stderr)
-    return frame
+    return shown_as(frame, best_grids)
 
 
 def _grid(row: Any) -> Grid:
@@ -111,7 +113,7 @@ def _grid(row: Any) -> Grid:
     found = f"the best value is {row.value!r}"
     if row.violation > 0:
         found = f"no point is feasible. This has the least violation, {row.violation:.6g}"
-    state = "" if row.finished else f", unfinished after {row.evaluations:,} evaluations"
+    state = "" if row.finished else f", unfinished after {counted(row.evaluations, 'evaluation')}"
     caption = (
         f"{row.function}, D = {row.dimension}: {found}, from {row.algorithm}, seed {row.seed}"
         f"{state}{', on an earlier version of the model' * row.stale}."

@@ -14,6 +14,7 @@ from defarm.store.inventory import Stored, count_among, last_failures
 from defarm.store.manifest import Manifest
 from defarm.trial.cell import CELL_KEY
 from defarm.version import SAME_BUILT_INS, used_a_package
+from defarm.words import counted
 
 _PROBLEM_SETTINGS: tuple[str, ...] = (
     "budget",
@@ -57,7 +58,8 @@ def _incomplete(
             for cell, seeds in failing.items()
         )
         yield (
-            f"of {total:,} trials, {failed:,} failed and {count - failed:,} have not run. "
+            f"of {counted(total, 'trial')}, {failed:,} failed and "
+            f"{counted(count - failed, 'has', 'have')} not run. "
             "The figures leave them out."
         )
 
@@ -119,18 +121,20 @@ def off_protocol(trials: pd.DataFrame, protocol: Protocol) -> Iterator[str]:
 def _mishaps(trials: pd.DataFrame) -> Iterator[str]:
     if len(some_failed := trials[trials["failed_evaluations"] > 0]):
         yield (
-            f"{some_failed['failed_evaluations'].sum():,.0f} evaluations of "
+            f"{counted(some_failed['failed_evaluations'].sum(), 'evaluation')} of "
             f"{some(some_failed['function'])} failed, and counted as the worst value. The first "
             f"cause: {some_failed['first_failure'].iloc[0].rstrip('.')}."
         )
     if len(timed := trials[trials["repeatable"].eq(False)]):
         yield (
-            f"time_limit or evaluation_timeout has shaped {len(timed):,} of {len(trials):,} runs. "
+            f"time_limit or evaluation_timeout has shaped {len(timed):,} of "
+            f"{counted(len(trials), 'run')}. "
             "They depend on the machine's speed, and are not repeatable."
         )
     if len(infeasible := trials[trials["violation"] > 0]):
         yield (
-            f"{len(infeasible):,} of {len(trials):,} runs found no feasible point. Means and boxes "
+            f"{len(infeasible):,} of {counted(len(trials), 'run')} found no feasible point. "
+            "Means and boxes "
             "leave them out; rank tests, ranks and curves count them as the worst."
         )
 
@@ -165,14 +169,17 @@ def cut_short(
     stopped = trials[ended & (trials["stop_reason"] == "target") & (trials["target"] > target)]
     if len(stopped):
         yield (
-            f"stop_at_target cut {len(stopped):,} of {len(trials):,} runs short, at an error of "
+            f"stop_at_target cut {len(stopped):,} of {counted(len(trials), 'run')} short, "
+            "at an error of "
             f"{' or '.join(f'{each:g}' for each in stopped['target'].unique()[:3])}. Figures "
             "beyond that show only how far a run overshot, and not how it would have gone on."
         )
     if at is not None and len(spent := trials[ended & (trials["stop_reason"] == "budget")]):
         yield (
-            f"their budget cut {len(spent):,} of {len(trials):,} runs short, after at most "
-            f"{spent['budget'].max():,} evaluations. They count with their last result, which is "
+            f"their budget cut {len(spent):,} of {counted(len(trials), 'run')} short, "
+            "after at most "
+            f"{counted(spent['budget'].max(), 'evaluation')}. "
+            "They count with their last result, which is "
             f"not that after {at.max():,}."
         )
 

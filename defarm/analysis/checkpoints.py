@@ -13,6 +13,7 @@ from defarm.analysis import caveats
 from defarm.analysis.study import Study
 from defarm.analysis.traces import each_course, scores_at
 from defarm.errors import DefarmError
+from defarm.words import counted
 
 # 5000, "10%", "1%,10%,5000", or a list of such.
 At = float | str | Iterable[float | str] | None
@@ -29,7 +30,7 @@ class Checkpoint(NamedTuple):
     def in_words(self) -> str:
         if self.is_percent:
             return f"after {self} of the budget"
-        return f"after {self.amount:,} evaluations"
+        return f"after {counted(self.amount, 'evaluation')}"
 
     def evaluations(self, budget: int) -> int:
         exact = Fraction(str(self.amount)) * budget / 100 if self.is_percent else self.amount
@@ -64,7 +65,7 @@ def read_checkpoints(at: At) -> list[Checkpoint]:
 
 def _stopped(study: Study, checkpoint: Checkpoint, scores: pd.Series) -> Study:
     if early := int(scores.isna().sum()):
-        study.warn(f"{early:,} runs have no generation that ends by then, and are left out.")
+        study.warn(f"{counted(early, 'run is', 'runs are')} left out: no generation ends by then.")
     view = copy.copy(study)  # it shares the caveats
     view.rescore(scores)
     if not view.cases:

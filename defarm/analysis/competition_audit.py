@@ -19,6 +19,7 @@ from defarm.job.planning import plan_job
 from defarm.job.reading import JobSource
 from defarm.papers.competitions import ENTRIES, Published, figures
 from defarm.papers.protocols import FLOOR
+from defarm.words import counted
 
 
 def _entries_of(params: str) -> list[str]:
@@ -85,7 +86,8 @@ def audit_competitions(study: Study) -> pd.DataFrame:
         frame = frame.astype({"within_3_se": "boolean"})
         if len(few := frame[frame["runs"].between(1, frame["paper_runs"] - 1)]):
             study.warn(
-                f"{len(few):,} cells have fewer runs than published, so they agree more easily."
+                f"{counted(len(few), 'cell has', 'cells have')} fewer runs than published, "
+                "which makes agreeing easier."
             )
         frame.attrs["unchecked"] = [a for a in study.algorithms if a not in set(frame["algorithm"])]
     return frame

@@ -2,8 +2,10 @@
 
 import math
 import re
-from collections.abc import Callable
-from dataclasses import dataclass
+import shutil
+import textwrap
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 
 import pandas as pd
 from rich.cells import cell_len
@@ -21,7 +23,9 @@ class Grid:
     header: list[str]
     rows: list[list[str]]
     labels: int  # how many leading columns name the row
-    footer: int = 0  # how many last rows sum up. Such a table is fitted to the page in LaTeX
+    footer: int = 0  # how many last rows sum up
+    depth: int = 1  # how many rows belong together
+    fits_a_page: bool = False  # in LaTeX, it is scaled to
 
 
 def number(value: float) -> str:
@@ -32,25 +36,63 @@ def count(value: float) -> str:
     return ABSENT if math.isnan(value) else f"{value:,.0f}"
 
 
-def as_text(grid: Grid) -> str:
+def screen_width() -> int:
+    return shutil.get_terminal_size((120, 24)).columns
+
+
+def _lines(grid: Grid) -> list[str]:
     marks = any(isinstance(cell, Best) for row in grid.rows for cell in row)
+    names = [name.split("\n") for name in grid.header]
+    height = max(map(len, names))
+    header = zip(*([""] * (height - len(name)) + name for name in names), strict=True)
     lines = [
         [
             cell + (" *" if isinstance(cell, Best) else "  " if marks and k >= grid.labels else "")
             for k, cell in enumerate(row)
         ]
-        for row in [grid.header, *grid.rows]
+        for row in [*header, *grid.rows]
     ]
     widths = [max(map(cell_len, column)) for column in zip(*lines, strict=True)]
-    for place in [-grid.footer] * bool(grid.footer) + [1]:
+    for place in [-grid.footer] * bool(grid.footer) + [height]:
         lines.insert(place, ["-" * width for width in widths])
 
     def padded(k: int, cell: str) -> str:
         space = " " * (widths[k] - cell_len(cell))
         return cell + space if k < grid.labels else space + cell
 
-    body = ["  ".join(padded(k, cell) for k, cell in enumerate(line)).rstrip() for line in lines]
-    return "\n".join([*body, "", grid.caption + (" * marks the best of a row." if marks else "")])
+    return ["  ".join(padded(k, cell) for k, cell in enumerate(line)).rstrip() for line in lines]
+
+
+def text_width(grid: Grid) -> int:
+    return max(map(cell_len, _lines(grid)))
+
+
+def _blocks(grid: Grid, width: float) -> Iterator[Grid]:
+    """Some of the columns at a time, each time with the rows' names."""
+    columns = list(zip(grid.header, *grid.rows, strict=True))
+    widths = [max(map(cell_len, cells), default=0) for _, *cells in columns]
+    header = [textwrap.fill(name, max(n, 16)) for name, n in zip(grid.header, widths, strict=True)]
+    widths = [
+        max(n, *map(cell_len, name.split("\n"))) for name, n in zip(header, widths, strict=True)
+    ]
+    names, blocks = list(range(grid.labels)), [list[int]()]
+    for k in range(grid.labels, len(header)):
+        needed = sum(widths[j] + 2 for j in names) + sum(widths[j] + 4 for j in [*blocks[-1], k])
+        blocks += [[]] * (needed - 2 > width and bool(blocks[-1]))
+        blocks[-1].append(k)
+    for block in blocks:
+        lines = [[row[k] for k in names + block] for row in [header, *grid.rows]]
+        yield replace(grid, header=lines[0], rows=lines[1:])
+
+
+def as_text(grid: Grid, width: float = math.inf) -> str:
+    has_marks = any(isinstance(cell, Best) for row in grid.rows for cell in row)
+    best = "best of a row" if grid.header[0] != "algorithm" else "best"
+    caption, parts = grid.caption + f" * marks the {best}." * has_marks, [grid]
+    if width < math.inf:
+        caption = textwrap.fill(caption, int(width), break_on_hyphens=False)
+        parts = list(_blocks(grid, width)) if text_width(grid) > width else parts
+    return "\n\n".join([*("\n".join(_lines(part)) for part in parts), caption])
 
 
 def markdown_text(text: str) -> str:

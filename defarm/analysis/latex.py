@@ -61,7 +61,9 @@ def _line(row: list[str], has_marks: bool = False) -> str:
 
 
 def _tabular(grid: Grid, header: str, lines: list[str]) -> list[str]:
-    columns = "l" * grid.labels + ("c" if grid.footer else "r") * (len(grid.header) - grid.labels)
+    columns = "l" * grid.labels + ("c" if grid.fits_a_page else "r") * (
+        len(grid.header) - grid.labels
+    )
     body = (r"\toprule", header, r"\midrule", *lines, r"\bottomrule")
     return [rf"\begin{{tabular}}{{{columns}}}", *body, r"\end{tabular}"]
 
@@ -90,8 +92,8 @@ def _fitted(grid: Grid, caption: str, lines: list[str]) -> list[str]:
 
 
 def as_latex(grid: Grid) -> str:
-    lines = [_line(row, bool(grid.footer)) for row in grid.rows]
-    if not grid.footer:
+    lines = [_line(row, grid.fits_a_page) for row in grid.rows]
+    if not grid.fits_a_page:
         return "\n".join(
             [
                 r"% Needs \usepackage{booktabs}",

@@ -25,6 +25,7 @@ from defarm.analysis.tables import summarise
 from defarm.errors import DefarmError
 from defarm.papers.competitions import ENTRIES
 from defarm.papers.protocols import suite_and_number
+from defarm.words import counted
 
 _MOST_SIDE_BY_SIDE = 3  # with more columns, the sd goes under the mean
 _KEY = ["function", "dimension", "population", "algorithm"]
@@ -162,7 +163,7 @@ def _notes(frame: pd.DataFrame, problems: int) -> str:
     if "feasible" in frame:
         notes += " Means are over the feasible runs; [k/n] says how many, unless all are."
     if (ranked := frame["ranked_problems"].max()) < problems:
-        notes += f" The ranks are over the {ranked:.0f} problems that all have run."
+        notes += f" The ranks are over the {counted(ranked, 'problem')} that all have run."
     if "quoted" in frame and len(entries := frame["quoted"].dropna().unique()):
         notes += f" Quoted, and not tested or ranked: {credits(entries)}."
         notes += " ? marks a suspect figure." * bool(frame["suspect"].eq(True).any())
@@ -188,7 +189,9 @@ def _grid(frame: pd.DataFrame, labels: list[str], tests: str, floor: float) -> G
     rows += [["+/=/-", *tallies], ["mean rank", *shown]]
     notes = _notes(frame, cases["function"].nunique())
     caption = f"{_caption(frame, title, is_stacked, floor)} {tests}".strip() + notes
-    return Grid(caption, ["function", *labels], rows, 1, footer=2)
+    return Grid(
+        caption, ["function", *labels], rows, 1, footer=2, depth=1 + is_stacked, fits_a_page=True
+    )
 
 
 def paper_grids(frame: pd.DataFrame, labels: list[str], alpha: float, floor: float) -> list[Grid]:

@@ -14,6 +14,7 @@ from scipy import stats
 from defarm.analysis import exact
 from defarm.analysis.checkpoints import At
 from defarm.analysis.grid import ABSENT, Best, Grid
+from defarm.analysis.html_tables import shown_as
 from defarm.analysis.significance import ALPHA, check_alpha, find_baseline, prepare_tests
 from defarm.analysis.study import FLOOR, Case, Folder, Study, check_floor, open_study, standing
 from defarm.job.selection import Only
@@ -122,9 +123,18 @@ def rank(
     at: At = None,
     only: Only = None,
 ) -> pd.DataFrame:
-    """One row per algorithm, best first: its mean rank over the problems, and the tests on it."""
+    """One row per algorithm, best first: its mean rank over the problems, and the tests on it.
+
+    folder: a results folder.
+    baseline: the label that the others are tested against; the job's first by default.
+    alpha: the significance level.
+    floor: errors below it tie.
+    at: for results before the end: 5000 evaluations, or "10%" of the budget.
+    only: a part of the study, such as {"dimension": [10, 30]}.
+    """
     study = prepare_tests(open_study(folder, only), at, floor)
-    return study.with_caveats(mean_ranks(study, find_baseline(study, baseline), alpha, floor))
+    frame = study.with_caveats(mean_ranks(study, find_baseline(study, baseline), alpha, floor))
+    return shown_as(frame, lambda same: [ranks_grid(same)])
 
 
 def ranks_grid(frame: pd.DataFrame) -> Grid:

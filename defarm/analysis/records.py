@@ -10,6 +10,7 @@ from defarm.analysis.study import Study
 from defarm.analysis.traces import each_course, scores_at
 from defarm.errors import DefarmError
 from defarm.papers.protocols import FLOOR, PROTOCOLS, Protocol
+from defarm.words import counted
 
 
 def floored(errors: Any) -> Any:
@@ -26,7 +27,9 @@ def recorded_errors(study: Study, name: str) -> dict[str, Any]:
         when |= dict.fromkeys(names, np.maximum(counts, 1))
     found = {run: floored(scores_at(x, y, when[run])) for run, x, y in each_course(study)}
     if len(found) < len(when):
-        raise DefarmError(f"{len(when) - len(found):,} runs have lost their traces; submit again")
+        raise DefarmError(
+            f"the traces of {counted(len(when) - len(found), 'run')} are lost; submit again"
+        )
     return found
 
 

@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import pandas as pd
 
-from defarm.analysis.grid import Grid, as_markdown, as_text, markdown_text
+from defarm.analysis.grid import Grid, as_markdown, as_text, markdown_text, screen_width
 from defarm.analysis.latex import as_latex
 from defarm.errors import choose
 
@@ -60,4 +60,5 @@ def render(form: str, frame: pd.DataFrame, *grids: Grid, warnings: Sequence[str]
         notes = (markdown_text(f"Warning: {warning}") for warning in warnings)
         return "\n\n".join([*map(as_markdown, grids), *notes])
     notes = (f"Warning: {warning}" for warning in warnings if not _shows_stderr_too())
-    return "\n".join(["\n\n".join(map(as_text, grids)), *notes])
+    width = screen_width() if sys.stdout.isatty() else math.inf
+    return "\n".join(["\n\n".join(as_text(grid, width) for grid in grids), *notes])

@@ -7,14 +7,18 @@ import json
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
 from jinja2 import Environment, StrictUndefined
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 
 from defarm.analysis.audit import audit_grids, audit_study
 from defarm.analysis.best import own_models_grids
-from defarm.analysis.grid import Best, Grid
-from defarm.analysis.plots import Panel, Plotter
+from defarm.analysis.grid import ABSENT, Grid
+from defarm.analysis.html_tables import STYLE, as_html
+from defarm.analysis.plots import Plotter
 from defarm.analysis.ranks import mean_ranks, ranks_grid
-from defarm.analysis.significance import against_baseline, comparison_grid, find_baseline
+from defarm.analysis.significance import against_baseline, comparison_grid, find_baseline, tally
 from defarm.analysis.study import Folder, Study, open_study
 from defarm.analysis.style import save
 from defarm.analysis.tables import table_grid, tabulate
@@ -27,13 +31,34 @@ from defarm.trial.cell import describe_parameters
 MOST_PLOTS = 80  # of each kind
 
 
-def _images(plotter: Plotter, kind: str) -> list[dict[str, str]]:
-    def image(panel: Panel) -> dict[str, str]:
-        svg = io.BytesIO()
-        save(plotter.figure(kind, [panel]), svg, "svg")
-        return {"title": panel[0], "svg": base64.b64encode(svg.getvalue()).decode()}
+def _as_address(figure: Figure) -> str:
+    svg = io.BytesIO()
+    save(figure, svg, "svg")
+    return f"data:image/svg+xml;base64,{base64.b64encode(svg.getvalue()).decode()}"
 
-    return [image(panel) for panel in list(plotter.panels(kind))[:MOST_PLOTS]]
+
+def _images(plotter: Plotter, kind: str) -> list[dict[str, str]]:
+    """Most go without a legend, as the page has a key beside them."""
+    return [
+        {"title": panel[0], "address": _as_address(plotter.figure(kind, [panel], kind == "sweep"))}
+        for panel in list(plotter.panels(kind))[:MOST_PLOTS]
+    ]
+
+
+def _swatch(style: dict[str, Any]) -> str:
+    figure = Figure((0.3, 0.12))
+    figure.patch.set_visible(False)
+    figure.add_artist(Line2D([0, 0.5, 1], [0.5] * 3, markevery=[1], markersize=5, **style))
+    return _as_address(figure)
+
+
+def _with_tallies(ranks: Grid, tests: pd.DataFrame) -> Grid:
+    if tests.empty:
+        return ranks
+    tallies = tests.groupby("algorithm")["verdict"].apply(tally)
+    rows = [[*row, tallies.get(row[0], ABSENT)] for row in ranks.rows]
+    caption = f"{ranks.caption} +/=/- counts the verdicts under Tests."
+    return Grid(caption, [*ranks.header, "+/=/-"], rows, ranks.labels)
 
 
 def _shown(value: Any) -> str:
@@ -86,7 +111,13 @@ def _audit(study: Study) -> list[Grid]:
 def report(
     folder: Folder, out: Folder | None = None, *, baseline: str | None = None, only: Only = None
 ) -> Path:
-    """Writes the report, by default to FOLDER/report.html, and returns its path."""
+    """Writes one HTML file with a study's tables, tests and plots, and returns its path.
+
+    folder: a results folder.
+    out: the file. By default, FOLDER/report.html.
+    baseline: the label that the others are tested against; the job's first by default.
+    only: a part of the study, such as {"dimension": 10}.
+    """
     study = open_study(folder, only)
     baseline, plotter = find_baseline(study, baseline), Plotter(study)
     path = study.folder / "report.html" if out is None else Path(out)
@@ -102,22 +133,30 @@ def report(
             "dimension": case.dimension,
             "short": case.title.replace(f", D = {case.dimension}", ""),
             "grid": Grid(
-                "", details.header[names:], [r[names:] for r in details.rows[4 * k : 4 * k + 4]], 1
+                "",
+                details.header[names:],
+                [r[names:] for r in details.rows[4 * k : 4 * k + 4]],
+                1,
+                depth=4,
             ),
         }
         for k, case in enumerate(study.cases[:MOST_PLOTS])
     ]
     environment = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True)
-    environment.tests["best"] = lambda cell: isinstance(cell, Best)
+    tests = against_baseline(study, baseline)
     template = Path(__file__).with_name("report.html").read_text(encoding="utf-8")
     html = environment.from_string(template).render(
         name=study.folder.resolve().name,
         study=study,
+        as_html=as_html,
+        table_style=STYLE,
+        script=Path(__file__).with_name("report.js").read_text(encoding="utf-8"),
+        swatches=[_swatch(plotter.view.style(label)) for label in study.algorithms],
         chosen={key: sorted(values) for key, values in study.chosen.items()},
         status=status(study.folder),
-        ranks=ranks_grid(mean_ranks(study, baseline)),
+        ranks=_with_tallies(ranks_grid(mean_ranks(study, baseline)), tests),
         tables=_tables(study),
-        comparison=comparison_grid(against_baseline(study, baseline)),
+        comparison=comparison_grid(tests),
         cases=cases,
         plots={
             k: _images(plotter, k)

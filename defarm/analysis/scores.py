@@ -10,6 +10,7 @@ import pandas as pd
 from defarm.analysis import caveats
 from defarm.analysis import scoring_rules as rules
 from defarm.analysis.grid import Best, Grid
+from defarm.analysis.html_tables import shown_as
 from defarm.analysis.quoting import Names, choose_entries, credits, published_for, quoted_label
 from defarm.analysis.records import differences_from, floored, recorded_errors
 from defarm.analysis.study import Case, Folder, Study, open_study
@@ -17,6 +18,7 @@ from defarm.analysis.traces import evaluations_to
 from defarm.errors import DefarmError, choose
 from defarm.job.selection import Only
 from defarm.papers.protocols import FLOOR, PROTOCOLS
+from defarm.words import counted
 
 Parts = dict[str, Any]  # of the score, each with a number for every algorithm
 
@@ -84,7 +86,7 @@ def _parts_2017(study: Study, cases: list[Case], entries: list[str]) -> Parts:
 def _parts_2022(study: Study, cases: list[Case], entries: list[str]) -> Parts:
     before, hits = len(study.trials), evaluations_to(study, FLOOR).to_dict()
     if lost := before - len(study.trials):
-        raise DefarmError(f"{lost:,} runs have lost their traces; submit again")
+        raise DefarmError(f"the traces of {counted(lost, 'run')} are lost; submit again")
     points = [rules.points_2022(_errors(case), _each_run(case, hits)) for case in cases]
     return {"points": np.sum(points, axis=0)}
 
@@ -128,7 +130,7 @@ def score(
     frame = frame.assign(rule=rule, problems=len(cases))
     frame = frame.sort_values("score", ascending=False, kind="stable", ignore_index=True)
     frame.attrs["quoted"] = entries
-    return study.with_caveats(frame)
+    return shown_as(study.with_caveats(frame), lambda same: [score_grid(same)])
 
 
 def score_grid(frame: pd.DataFrame) -> Grid:
@@ -141,8 +143,9 @@ def score_grid(frame: pd.DataFrame) -> Grid:
     for row, total in zip(rows, frame["score"], strict=True):
         row[1] = Best(row[1]) if total == first["score"] else row[1]
     caption = (
-        f"The score of {PROTOCOLS[first['rule']].title}, over {first['problems']} "
-        f"problem{'s' * int(first['problems'] != 1)}. Higher is better, and a score depends on who "
+        f"The score of {PROTOCOLS[first['rule']].title}, "
+        f"over {counted(first['problems'], 'problem')}"
+        f". Higher is better, and a score depends on who "
         f"else takes part. {_METHODS[first['rule']]}"
     )
     if entries := frame.attrs["quoted"]:

@@ -12,6 +12,7 @@ from scipy import stats
 from defarm.analysis import caveats, exact
 from defarm.analysis.checkpoints import At, at_checkpoint
 from defarm.analysis.grid import ABSENT, Grid, by_case
+from defarm.analysis.html_tables import shown_as
 from defarm.analysis.study import (
     FLOOR,
     Case,
@@ -23,6 +24,7 @@ from defarm.analysis.study import (
 )
 from defarm.errors import DefarmError, choose
 from defarm.job.selection import Only
+from defarm.words import counted
 
 ALPHA = 0.05
 CORRECTIONS = ("holm", "none")
@@ -174,7 +176,7 @@ def _warn_of_few_seeds(
         over = f", once corrected for {tests:,} tests" if tests > 1 else ""
         study.warn(f"with so few seeds, no difference can be significant at {alpha:g}{over}.")
     elif few := int((least >= alpha).sum()):
-        study.warn(f"{few:,} of the {len(frame):,} tests have too few seeds to be significant.")
+        study.warn(f"in {few:,} of {len(frame):,} tests, the seeds are too few for significance.")
 
 
 def against_baseline(
@@ -240,7 +242,10 @@ def compare(
     """
     study = prepare_tests(open_study(folder, only), at, floor)
     tests = against_baseline(study, find_baseline(study, baseline), test, alpha, floor, correction)
-    return study.with_caveats(tests)
+    return shown_as(study.with_caveats(tests), lambda frame: [comparison_grid(frame, alpha)])
+
+
+_IN_WORDS = {"+": "+ better", "=": "=", "-": "- worse"}
 
 
 def tally(verdicts: pd.Series) -> str:
@@ -250,7 +255,7 @@ def tally(verdicts: pd.Series) -> str:
 def describe_tests(frame: pd.DataFrame, alpha: float, correction: str) -> str:
     test, tests = TESTS[frame["test"].iloc[0]], int(frame["p"].notna().sum())
     pairing = ", paired by seed," if test.paired else ""
-    corrected = f"p is Holm-corrected over {tests} test{'s' * (tests != 1)}"
+    corrected = f"p is Holm-corrected over {counted(tests, 'test')}"
     return (
         f"{test.title}{pairing} against {frame['baseline'].iloc[0]}: "
         f"+ better, - worse, = no significant difference at {alpha:g}. "
@@ -263,20 +268,30 @@ def comparison_grid(frame: pd.DataFrame, alpha: float = ALPHA) -> Grid:
         return Grid("No other algorithm has results beside the baseline's.", ["function"], [], 1)
     rivals, correction = frame["algorithm"].unique().tolist(), frame.attrs["correction"]
 
-    def cell(row: Any) -> str:
-        runs = f"{row.runs}" + (f" vs {row.baseline_runs}" if row.runs != row.baseline_runs else "")
-        if np.isnan(row.p):
-            return f"too few runs, n {runs}"
-        p = row.p_holm if correction == "holm" else row.p
-        return f"p {p:.2g}, effect {row.effect:+.2f}, n {runs}  {row.verdict}"
+    test = TESTS[frame["test"].iloc[0]]
+    counts = {*frame["runs"], *frame["baseline_runs"]}
+    shown = ["verdict", "p", "effect", *["runs"] * (len(counts) > 1)]
 
-    header, rows = by_case(
-        frame, lambda case: [[cell(case.loc[a]) if a in case.index else ABSENT for a in rivals]]
-    )
+    def column(row: Any) -> list[str]:
+        runs = f"{row.runs}" + f" vs {row.baseline_runs}" * int(row.runs != row.baseline_runs)
+        if np.isnan(row.p):
+            return ["no test", ABSENT, ABSENT, runs]
+        p = row.p_holm if correction == "holm" else row.p
+        return [_IN_WORDS[row.verdict], f"{p:.2g}", f"{row.effect:+.2f}", runs]
+
+    def cells(case: pd.DataFrame) -> list[list[str]]:
+        columns = [column(case.loc[a]) if a in case.index else [ABSENT] * 4 for a in rivals]
+        return list(map(list, zip(shown, *columns, strict=False)))
+
+    header, rows = by_case(frame, cells, extra=1)
+    for row in rows:
+        if row[len(header) - 1] != shown[0]:
+            row[: len(header) - 1] = [""] * (len(header) - 1)
     tallies = [tally(frame.loc[frame["algorithm"] == a, "verdict"]) for a in rivals]
     rows.append(["+/=/-", *[""] * (len(header) - 1), *tallies])
-    effect = TESTS[frame["test"].iloc[0]].effect
-    caption = f"{describe_tests(frame, alpha, correction)} The effect is {effect}."
+    caption = describe_tests(frame, alpha, correction)
+    caption += f" The effect is {test.effect}; above 0 is better."
+    caption += f" Each side has {counted(min(counts), 'run')}." * (len(counts) == 1)
     if floor := frame.attrs["floor"]:
         caption += f" Errors below {floor:g} tie."
-    return Grid(caption, [*header, *rivals], rows, len(header))
+    return Grid(caption, [*header, *rivals], rows, len(header), footer=1, depth=len(shown))

@@ -1,30 +1,39 @@
 """How every figure looks, and how it is saved."""
 
+import colorsys
 import io
 import math
+import sys
 import textwrap
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, Any
 
 import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.colors import to_hex
 from matplotlib.figure import Figure
-from matplotlib.lines import Line2D
 from matplotlib.ticker import FixedLocator, FuncFormatter, NullLocator
 
 from defarm.analysis.study import Study
+from defarm.words import counted
 
 IMAGE_FORMATS = ("png", "svg", "pdf")
 
-# Okabe and Ito's colour-blind-safe palette, without its yellow. Dashes and markers survive grey.
-_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#000000", "#56B4E9")
+# Okabe and Ito's colour-blind-safe palette, without its yellow, and then some of Paul Tol's.
+# Dashes and markers survive grey.
+_COLOURS = (
+    *("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#000000", "#56B4E9"),
+    *("#882255", "#999933", "#332288", "#888888", "#EE3377", "#663300", "#77DDBB"),
+)
+_MOST_WITH_BANDS = 4
 _DASHES = ("-", "--", "-.", ":")
-_MARKERS = "os^DvPX<>"
-_PANEL = (3.5, 2.6)  # inches: a journal's column
+_MARKERS = "os^DvPX<>*hpd"
+PANEL = (3.5, 2.6)  # inches: a journal's column
 _LOOK = {
     "font.size": 8.5,
     "axes.titlesize": 9,
@@ -38,19 +47,55 @@ _LOOK = {
     "lines.markersize": 3.5,
     "legend.frameon": False,
     "axes.formatter.useoffset": False,
+    "figure.max_open_warning": 0,
     "pdf.fonttype": 42,
     "svg.hashsalt": "defarm",
     "text.usetex": False,
 }
 
 
+@dataclass(frozen=True)
+class View:
+    """A study, and how its user wants it drawn."""
+
+    study: Study
+    statistic: str = "median"
+    log_x: bool = False
+    floor: float = 0.0
+    bands: bool | None = None
+
+    def has_bands(self, curves: int) -> bool:
+        return curves <= _MOST_WITH_BANDS if self.bands is None else self.bands
+
+    def style(self, label: str) -> dict[str, Any]:
+        return nth_style(self.study.all_algorithms.index(label))
+
+    def tag(self, label: str, *artists: Any) -> None:
+        """So that the report can find an algorithm's parts in the SVG."""
+        for artist in artists:
+            serial = artist.axes.get_children().index(artist)
+            artist.set_gid(f"algorithm-{self.study.algorithms.index(label)}-{serial}")
+
+
 class Plot(Figure):
-    """A figure that a notebook shows even if pyplot was never imported."""
+    """A figure that a notebook shows once, whether or not pyplot knows of it."""
 
     def _repr_png_(self) -> bytes:
         image = io.BytesIO()
         save(self, image, "png", dpi=110)
+        if (pyplot := sys.modules.get("matplotlib.pyplot")) and self.canvas.manager:
+            pyplot.close(self)
         return image.getvalue()
+
+    def _repr_mimebundle_(self, **_: Any) -> dict[str, bytes]:
+        return {"image/png": self._repr_png_()}
+
+
+def new_figure(size: tuple[float, float], for_pyplot: bool) -> Figure:
+    """If the user has imported pyplot, `plt.show()` and `plt.savefig()` are to find it."""
+    if for_pyplot and (pyplot := sys.modules.get("matplotlib.pyplot")):
+        return pyplot.figure(FigureClass=Plot, figsize=size, layout="constrained")
+    return Plot(figsize=size, layout="constrained")
 
 
 @contextmanager
@@ -70,68 +115,58 @@ def literal(text: str, width: int = 44) -> str:
     return textwrap.fill(text, width).replace("$", r"\$")
 
 
-def line_style(study: Study, label: str) -> dict[str, Any]:
-    return nth_style(study.all_algorithms.index(label))
-
-
 def nth_style(k: int) -> dict[str, Any]:
+    further = colorsys.hls_to_rgb(0.618034 * k % 1, 0.3 + 0.1 * (k % 3), 0.7)
     return {
-        "color": _COLOURS[k % len(_COLOURS)],
+        "color": _COLOURS[k] if k < len(_COLOURS) else to_hex(further),
         "linestyle": _DASHES[k % len(_DASHES)],
         "marker": _MARKERS[k % len(_MARKERS)],
     }
 
 
-def _legend_columns(labels: list[str], width: float) -> int:
-    longest = min(max(map(len, labels)), 44)
-    return max(1, min(len(labels), int(width / (0.7 + 0.075 * longest))))
+def _floor_label(floor: float) -> str:
+    if floor == 10.0 ** round(power := math.log10(floor)):
+        return rf"$\leq\!10^{{{round(power)}}}$"
+    return rf"$\leq${floor:g}"
 
 
-def add_legend(figure: Figure, study: Study, labels: list[str]) -> None:
-    handles = [Line2D([], [], **line_style(study, label)) for label in labels]
-    names, columns = map(literal, labels), _legend_columns(labels, figure.get_figwidth())
-    figure.legend(handles, list(names), loc="outside upper center", ncols=columns, handlelength=3)
-
-
-def panels(study: Study, count: int, legend: bool = True) -> tuple[Figure, list[Axes]]:
-    across = count if count <= 3 else 2 if count == 4 else 3 if count <= 9 else 4
-    down, width = math.ceil(count / across), _PANEL[0] * (across if count > 1 else 1.3)
-    shown = [label for label in study.algorithms if any(label in c.runs for c in study.cases)]
-    extra = 0.22 * math.ceil(len(shown) / _legend_columns(shown, width)) if legend else 0.4
-    figure = Plot(figsize=(width, _PANEL[1] * down + extra), layout="constrained")
-    axes = [figure.add_subplot(down, across, k + 1) for k in range(count)]
-    if legend:
-        add_legend(figure, study, shown)
-    return figure, axes
-
-
-def vertical_scale(axes: Axes, measure: str, values: Any) -> float:
-    """Sets a log scale for errors. Returns the level at which to draw zeros, which it labels 0."""
+def error_scale(
+    axes: Axes, measure: str, values: Any, floor: float = 0.0, along: str = "y"
+) -> float:
+    """Sets a log scale for errors. Returns the level of a dotted line for zeros, or the floor's."""
     values = np.asarray(values, float)
     values = values[np.isfinite(values)]
     if measure != "error":
         return -np.inf
-    positive = np.log10(np.clip(values[values > 0], 1e-280, 1e280))
-    low, high = (positive.min(), positive.max()) if len(positive) else (-1.0, 0.0)
-    if len(positive) == len(values) and high - low < 1.5:
+    above = np.log10(np.clip(values[values > floor], 1e-280, 1e280))
+    low, high = (above.min(), above.max()) if len(above) else (-1.0, 0.0)
+    if len(above) == len(values) and high - low < 1.5:
         return -np.inf  # within a decade or so, a linear scale has the better ticks
-    step = next(s for s in (1, 2, 3, 4, 5, 10, 20, 25, 50, 100, 200) if (high - low) / s <= 6)
-    zero = low - max(0.15 * (high - low), 0.7) if len(positive) < len(values) else None
+    bottom, has_zeros = low, len(above) < len(values)
+    if has_zeros and floor:
+        bottom = math.log10(max(floor, 1e-295))
+        high = max(high, bottom + 1) if len(above) else bottom + 1
+        low = bottom + 0.3 + 0.1 * (high - bottom)
+    elif has_zeros:
+        bottom = max(low - max(0.15 * (high - low), 0.7), -295)
+    most = 6 if along == "y" else 4
+    step = next(s for s in (1, 2, 3, 4, 5, 10, 20, 25, 50, 100, 200) if (high - low) / s <= most)
     powers = [k for k in range(-300, 301) if k % step == 0 and low - 0.3 <= k <= high + 0.3]
-    ticks = {10.0**k: f"$10^{{{k}}}$" for k in powers if len(positive)}
-    bottom = low if zero is None else max(zero, -295)
-    if zero is not None:
-        ticks[10.0**bottom] = "0"
-        axes.axhline(10.0**bottom, color="#999999", linewidth=0.6, linestyle=":")
+    ticks = {10.0**k: f"$10^{{{k}}}$" for k in powers if len(above)}
+    if has_zeros:
+        ticks[10.0**bottom] = _floor_label(floor) if floor else "0"
+        line = axes.axhline if along == "y" else axes.axvline
+        line(10.0**bottom, color="#999999", linewidth=0.6, linestyle=":")
     margin = min(max(0.04 * (high - bottom), 0.1), 10)
-    axes.set_yscale("log")
-    axes.set_ylim(10.0 ** (bottom - margin), 10.0 ** (high + margin))
-    axes.yaxis.set_major_locator(FixedLocator(sorted(ticks)))
-    axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: ticks.get(value, "")))
-    axes.yaxis.set_minor_locator(NullLocator())
+    axes.set(**{f"{along}scale": "log"})
+    axes.set(**{f"{along}lim": (10.0 ** (bottom - margin), 10.0 ** (high + margin))})
+    axis = axes.yaxis if along == "y" else axes.xaxis
+    axis.set_major_locator(FixedLocator(sorted(ticks)))
+    axis.set_major_formatter(FuncFormatter(lambda value, _: ticks.get(value, "")))
+    axis.set_minor_locator(NullLocator())
     return float(10.0**bottom)
 
 
 def runs_note(counts: list[int]) -> str:
     fewest, most = min(counts), max(counts)
-    return f"{fewest}{(f' to {most}' if most > fewest else '')} run{('s' if most > 1 else '')}"
+    return f"{fewest} to " * (most > fewest) + counted(most, "run")

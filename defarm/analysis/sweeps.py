@@ -10,7 +10,7 @@ from matplotlib.colors import LogNorm, Normalize
 
 from defarm.analysis.drawing import panel_title, quartiles
 from defarm.analysis.study import FLOOR, Case, Study
-from defarm.analysis.style import literal, nth_style, vertical_scale
+from defarm.analysis.style import View, error_scale, literal, nth_style
 from defarm.errors import DefarmError, choose
 from defarm.job.spellings import swept_part
 
@@ -84,13 +84,13 @@ def chosen_keys(sweeps: list[Sweep], against: Sequence[str], count: int) -> list
     return keys
 
 
-def line_plot(axes: Axes, case: Case, sweeps: list[Sweep], key: str) -> None:
+def line_plot(axes: Axes, view: View, case: Case, sweeps: list[Sweep], key: str) -> None:
     """Algorithms that do not sweep it are level lines."""
     sweeps = [sweep for sweep in sweeps if key in sweep.keys]
     levels = Sweep("", {k: v for sweep in sweeps for k, v in sweep.values.items()}).levels(key)
     is_numeric = _are_numbers(levels)
     bands = {label: quartiles(runs["score"]) for label, runs in case.runs.items()}
-    zero = vertical_scale(axes, case.measure, list(bands.values()))
+    zero = error_scale(axes, case.measure, list(bands.values()), view.floor)
     lines = []
     for sweep in sweeps:
         for name, labels in sweep.slices([key]).items():
@@ -102,23 +102,24 @@ def line_plot(axes: Axes, case: Case, sweeps: list[Sweep], key: str) -> None:
         x = [levels[place] if is_numeric else place for _, place in points]
         low, middle, high = np.maximum(np.transpose([bands[label] for label, _ in points]), zero)
         style: dict[str, Any] = nth_style(number) | ({} if is_numeric else {"linestyle": "none"})
-        axes.plot(x, middle, label=literal(name, 30), **style)
-        axes.vlines(x, low, high, color=style["color"], linewidth=3, alpha=0.35)
+        axes.plot(x, middle, label=name, **style)
+        if view.has_bands(len(lines)):
+            axes.vlines(x, low, high, color=style["color"], linewidth=3, alpha=0.35)
     others = [label for label in bands if not any(label in sweep.values for sweep in sweeps)]
     for number, label in enumerate(others, len(lines)):
         style = nth_style(number) | {"marker": "", "linewidth": 1}
-        axes.axhline(max(bands[label][1], zero), label=literal(label, 30), **style)
+        axes.axhline(max(bands[label][1], zero), label=label, **style)
     if not is_numeric:
         axes.set_xticks(range(len(levels)), [literal(_text(v), 12) for v in levels])
     elif min(levels) > 0 and max(levels) >= 50 * min(levels):
         axes.set_xscale("log")
-    axes.set(xlabel=literal(key), ylabel=f"{case.measure}: median, quartiles")
-    axes.legend(fontsize=7)
+    shown = "median" + ", quartiles" * view.has_bands(len(lines))
+    axes.set(xlabel=literal(key), ylabel=f"{case.measure}: {shown}")
     panel_title(axes, case.title, list(case.runs.values()))
 
 
 def heat_map(
-    axes: Axes, case: Case, sweep: Sweep, keys: list[str], name: str, labels: list[str]
+    axes: Axes, view: View, case: Case, sweep: Sweep, keys: list[str], name: str, labels: list[str]
 ) -> None:
     columns, rows = (sweep.levels(key) for key in keys)
     medians = np.full((len(rows), len(columns)), np.nan)
@@ -126,9 +127,9 @@ def heat_map(
         values = sweep.values[label]
         place = rows.index(values[keys[1]]), columns.index(values[keys[0]])
         medians[place] = quartiles(case.runs[label]["score"])[1]
-    shown, norm = medians, Normalize()
-    if case.measure == "error" and np.nanmax(medians) > 30 * max(np.nanmin(medians), FLOOR):
-        shown, norm = np.maximum(medians, FLOOR), LogNorm()
+    shown, norm, floor = medians, Normalize(), view.floor or FLOOR
+    if case.measure == "error" and np.nanmax(medians) > 30 * max(np.nanmin(medians), floor):
+        shown, norm = np.maximum(medians, floor), LogNorm()
     colours = "viridis_r" if case.sign > 0 else "viridis"  # the best is the brightest
     image = axes.imshow(shown, origin="lower", aspect="auto", norm=norm, cmap=colours)
     axes.figure.colorbar(image, ax=axes, label=f"median {case.measure}")

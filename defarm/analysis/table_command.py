@@ -4,6 +4,7 @@ import pandas as pd
 
 from defarm.analysis.checkpoints import At
 from defarm.analysis.grid import Grid
+from defarm.analysis.html_tables import shown_as
 from defarm.analysis.paper_table import Comparison, compare_in_one_table, paper_grids
 from defarm.analysis.quoting import Names
 from defarm.analysis.study import FLOOR, Folder, Study, open_study
@@ -63,5 +64,5 @@ def table(
     published: entries to quote beside the results, such as ["EBOwithCMAR"], or "all".
     """
     study, how = open_study(folder, only), Comparison(baseline, test, correction, alpha, published)
-    frame, _ = make_table(study, how, measure, "mean", at, target, average, floor)
-    return study.with_caveats(frame)
+    frame, grids = make_table(study, how, measure, "mean", at, target, average, floor)
+    return shown_as(study.with_caveats(frame), lambda _: grids)

@@ -203,7 +203,7 @@ def table_grid(
 
     header, rows = by_case(frame, cells, extra=len(shown) > 1)
     caption = _caption(frame, ", ".join(shown).replace("mean", "mean ± sd"), when, floor)
-    return Grid(caption, [*header, *algorithms], rows, len(header))
+    return Grid(caption, [*header, *algorithms], rows, len(header), depth=len(shown))
 
 
 def table_grids(

@@ -17,6 +17,7 @@ from defarm.analysis.study import Study, reachable
 from defarm.errors import DefarmError
 from defarm.store.batches import logged_names, steadily
 from defarm.store.details import held_in, stream, unreadable
+from defarm.words import counted
 
 TARGETS = 10.0 ** (np.arange(10, -41, -1) / 5)  # COCO's: 1e2 to 1e-8, five to a decade
 _MOST_SAMPLES, _MOST_POINTS = 20_000_000, 200
@@ -86,9 +87,14 @@ def each_course(study: Study, trials: pd.DataFrame | None = None) -> Iterator[tu
             "which favours small generations."
         )
     if thinned:
-        study.warn(f"the records of {thinned:,} very long runs are thinned, and so not exact.")
+        study.warn(
+            f"the records of {counted(thinned, 'very long run')} are thinned, and so not exact."
+        )
     if left:
-        study.warn(f"{len(left):,} runs have lost their traces. Figures over time leave them out.")
+        study.warn(
+            f"{counted(len(left), 'run has lost its', 'runs have lost their')} traces. "
+            "Figures over time leave them out."
+        )
 
 
 def evaluations_to(study: Study, target: float | None) -> pd.Series:

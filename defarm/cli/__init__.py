@@ -65,5 +65,6 @@ def main() -> None:
             os._exit(1)  # Ray's exit hooks would wait for a head that is gone
         sys.exit(2)
     except OSError as error:
-        print(f"error: {error.filename or ''}: {error.strerror or error}", file=sys.stderr)
+        where = f"{error.filename}: " if error.filename else ""
+        print(f"error: {where}{error.strerror or error}", file=sys.stderr)
         sys.exit(2)

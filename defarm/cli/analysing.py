@@ -137,6 +137,17 @@ def plot(
         str | None,
         Option(metavar="KEY[,KEY]", help="Draw the result against a swept parameter, or two."),
     ] = None,
+    size: Annotated[
+        str | None,
+        Option(metavar="W[xH]", help="The figure's inches. A journal's column is about 3.5 wide."),
+    ] = None,
+    floor: Annotated[
+        float | None, Option(metavar="ERROR", help="Draw errors up to this on one line.")
+    ] = None,
+    bands: Annotated[
+        bool | None,
+        Option("--bands/--no-bands", help="Draw the quartiles. By default, for up to four curves."),
+    ] = None,
     each: Annotated[bool, Option("--each", help="Write a file for each panel.")] = False,
     only: Only = None,
 ) -> None:
@@ -148,7 +159,8 @@ def plot(
     from defarm.analysis.study import open_study
     from defarm.analysis.style import IMAGE_FORMATS, save
 
-    plotter = Plotter(open_study(folder, only), statistic, log_x, column, against or ())
+    study = open_study(folder, only)
+    plotter = Plotter(study, statistic, log_x, column, against or (), size, floor, bands)
     kind = kind or plotter.implied_kind()
     if out and (suffix := out.suffix[1:].lower()) in IMAGE_FORMATS:
         figure = plotter.single_figure(kind or "convergence")

@@ -8,6 +8,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from defarm.cli.options import Folder, Only
+from defarm.words import counted
 
 
 def merge(
@@ -22,12 +23,12 @@ def merge(
 
     Example: defarm merge results/laptop results/cluster --out results/all
     """
-    from defarm.store.currency import trials_in_words
-    from defarm.store.merging import merge as join
+    from defarm.store.merging import merge_folders
     from defarm.store.results import read_trials
 
-    count = len(read_trials(join(folders, out).path, ["seed"]))
-    print(f"{out} has {trials_in_words(count)}.")
+    merge_folders(folders, out)
+    count = len(read_trials(out, ["seed"]))
+    print(f"{out} has {counted(count, 'trial')}.")
 
 
 def drop(folder: Folder, only: Only = None) -> None:
@@ -35,8 +36,7 @@ def drop(folder: Folder, only: Only = None) -> None:
 
     Example: defarm drop results/scalability --only algorithm=DE --only dimension=10
     """
-    from defarm.store.currency import trials_in_words
     from defarm.store.merging import drop_chosen
 
     count, destination = drop_chosen(folder, only, partial(print, file=sys.stderr))
-    print(f"Moved {trials_in_words(count)} to {destination}.")
+    print(f"Moved {counted(count, 'trial')} to {destination}.")

@@ -9,13 +9,14 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Exit, Option
 
 from defarm.cli.options import Address, Folder, InProcess, Only, Workers
+from defarm.words import counted
 
 if TYPE_CHECKING:
     from defarm.farm.submission import Tally
     from defarm.trial.cell import Plan
 
+
 _MOST_POINTS_SHOWN = 5
-_LONGEST_SUMMARY = 200  # cases
 
 
 def _quoted(folder: Path) -> str:
@@ -37,9 +38,10 @@ def _print_plan(chosen: "Plan", left: "Plan", folder: Path) -> None:
         for cell, seeds in chosen.items()
     ]
     evaluations = sum(cell.settings.budget * len(seeds) for cell, seeds in left.items())
+    total, to_run = (sum(map(len, plan.values())) for plan in (chosen, left))
     caption = (
-        f"{sum(map(len, chosen.values())):,} trials, {sum(map(len, left.values())):,} to run, "
-        f"with up to {evaluations:,} evaluations, into {folder}"
+        f"{counted(total, 'trial')}, {to_run:,} to run, "
+        f"with up to {counted(evaluations, 'evaluation')}, into {folder}"
     )
     header = ["algorithm", "function", "D", "P", "repair", "budget", "seeds", "to run"]
     print(as_text(Grid(caption, header, rows, 2)))
@@ -49,9 +51,9 @@ def _print_plan(chosen: "Plan", left: "Plan", folder: Path) -> None:
 
 def _conclude(tally: "Tally", folder: Path, only: list[str] | None) -> None:
     from defarm.analysis.best import own_models_grids
-    from defarm.analysis.grid import as_text
+    from defarm.analysis.grid import as_text, screen_width
     from defarm.analysis.study import Study
-    from defarm.analysis.tables import table_grid, tabulate
+    from defarm.analysis.summary import summary_grid
     from defarm.errors import DefarmError
 
     if tally.interrupted:
@@ -60,10 +62,9 @@ def _conclude(tally: "Tally", folder: Path, only: list[str] | None) -> None:
         raise Exit(130)
     try:
         study = Study(folder, only)
-        if len(study.cases) <= _LONGEST_SUMMARY:
-            print(as_text(table_grid(tabulate(study), study.algorithms)))
-            for grid in own_models_grids(folder, study.trials, only)[:_MOST_POINTS_SHOWN]:
-                print(f"\n{as_text(grid)}")
+        if table := summary_grid(study, width := screen_width()):
+            points = own_models_grids(folder, study.trials, only)[:_MOST_POINTS_SHOWN]
+            print("\n\n".join(as_text(grid, width) for grid in [table, *points]))
             for caveat in study.caveats:
                 if caveat not in tally.warnings:
                     print(f"Warning: {caveat}", file=sys.stderr)
@@ -71,8 +72,8 @@ def _conclude(tally: "Tally", folder: Path, only: list[str] | None) -> None:
         pass  # nothing has finished
     if tally.failed:
         print(
-            f"{tally.failed:,} trials failed. `defarm status {_quoted(folder)}` says why, "
-            f"and `defarm rerun {_quoted(folder)}` runs them again.",
+            f"{counted(tally.failed, 'trial')} failed. `defarm status {_quoted(folder)}` says why, "
+            f"and `defarm rerun {_quoted(folder)}` tries again.",
             file=sys.stderr,
         )
         raise Exit(1)
@@ -138,16 +139,14 @@ def rerun(
 def _print_status(state: dict[str, Any]) -> None:
     from defarm.farm.progress import describe_unfinished
     from defarm.store.currency import warnings
+    from defarm.store.status import in_one_line
     from defarm.trial.cell import describe_trial
 
-    running = sum(entry["is_running"] for entry in state["unfinished"])
-    counts = "{total:,} trials: {done:,} done, {failed:,} failed".format_map(state)
-    waiting = f"{running:,} running, " * bool(running) + f"{max(state['pending'] - running, 0):,}"
-    print(f"{counts}, {waiting} not yet run")
+    print(in_one_line(state))
     for line in describe_unfinished(state["unfinished"], 50):
         print(line)
     if state["outside_the_job"]:
-        print(f"{state['outside_the_job']:,} more are stored from earlier submissions.")
+        print(f"{counted(state['outside_the_job'], 'more is', 'more are')} stored from before.")
     if state["held_back"]:
         print(f"Held back after failing again and again: {', '.join(state['held_back'])}")
     for warning in warnings(state["stale"], state["uncertain"], state["mixed_versions"]):
@@ -197,7 +196,7 @@ def verify(
     compared = verdict.repeated + verdict.revalued
     found = "no difference" if compared else "the files are whole, but nothing was compared"
     if count := len(verdict.problems):
-        found = f"{count:,} problem{'s' * (count > 1)}"
-    print(f"{verdict.stored:,} trials checked, {verdict.repeated:,} run again: {found}.")
+        found = counted(count, "problem")
+    print(f"{counted(verdict.stored, 'trial')} checked, {verdict.repeated:,} run again: {found}.")
     if verdict.problems or (sample and not compared):
         raise Exit(1)

@@ -4,8 +4,8 @@ import time
 from collections import Counter
 from dataclasses import replace
 
-from defarm.core.jit import cached_files
 from defarm.farm.backlog import Backlog
+from defarm.farm.compiling import Compiling
 from defarm.farm.holdback import FAILURES_IN_A_ROW, Holdback
 from defarm.farm.interrupts import Interrupts
 from defarm.farm.pool import NODE_LOST, Group, Loss, Pool
@@ -18,6 +18,7 @@ from defarm.trial.cell import Cell, Failure, Needs, Plan, Trial, count_trials
 from defarm.trial.child import Order
 from defarm.trial.link import News
 from defarm.trial.monitor import BEAT_SECONDS
+from defarm.words import counted
 
 ATTEMPTS = 3
 # A crash loses the groups under way and what awaits a commit. Longer groups spare the driver,
@@ -31,12 +32,18 @@ _MOST_NAMED = 3
 
 class Dispatcher:
     def __init__(
-        self, plan: Plan, pool: Pool, writer: Writer, underway: Underway, interrupts: Interrupts
+        self,
+        plan: Plan,
+        pool: Pool,
+        writer: Writer,
+        underway: Underway,
+        interrupts: Interrupts,
+        done_before: int = 0,
     ) -> None:
         self.done = self.failed = 0
         self.holdback = Holdback(plan)
         self._pool, self._writer, self._interrupts = pool, writer, interrupts
-        self._underway, self._meter = underway, Meter(count_trials(plan))
+        self._underway, self._meter = underway, Meter(count_trials(plan), done_before)
         self._on_their_own: dict[Cell, Cell] = {}  # twins with one evaluator
         self._noisy: set[str] = set()  # functions
         self._backlog, self._total = Backlog(plan), count_trials(plan)
@@ -51,7 +58,7 @@ class Dispatcher:
             pool.slots(n._replace(evaluators=1)) == 1 for n in all_needs
         )
         self._told: set[str] = set()
-        self._kernels = cached_files()
+        self._compiling = Compiling()
         self._committed = self._answered = time.monotonic()
 
     def run(self) -> None:
@@ -153,6 +160,7 @@ class Dispatcher:
         estimates = self._backlog.estimates
         for position, (trial, seconds) in enumerate(zip(group, report.seconds, strict=False)):
             failure = report.failures.get(position)
+            self._compiling.has_run(trial.cell)
             if failure or seconds > BEAT_SECONDS / 2 or not self._underway.is_empty:
                 self._underway.came_back(trial, is_finished=not failure)
             if failure and failure.shares_file:
@@ -238,8 +246,13 @@ class Dispatcher:
         running, estimates = self._underway.running(), self._backlog.estimates
         for cell, entry in running:
             estimates.foresee(cell, entry["seconds"] + entry["seconds_left"])
+            self._compiling.has_run(cell)
         slots, left = 1 if self._takes_turns else self._pool.slots(self._needs), None
-        if slots and (self.done or running):
+        if (
+            slots
+            and (self.done or running)
+            and not self._compiling.may_go_on(self._in_flight.values())
+        ):
             spent = sum(entry["seconds"] for _, entry in running)
             longest = max((entry["seconds_left"] for _, entry in running), default=0.0)
             left = max((estimates.seconds_left() - spent) / slots, longest)
@@ -252,13 +265,14 @@ class Dispatcher:
 
     def _explain_delays(self) -> None:
         needs, quiet = self._needs, time.monotonic() - self._answered
-        if not self.done and cached_files() > self._kernels:
+        if not self.done and self._compiling.is_seen():
             self._tell("Compiling kernels for this machine. That happens once.")
         if self._pool.slots(needs) == 0:
             memory = f" and {needs.memory / 1e9:g} GB" if needs.memory else ""
-            gpus = f", {needs.gpus:g} GPUs" if needs.gpus else ""
+            gpus = f", {counted(needs.gpus, 'GPU')}" if needs.gpus else ""
             self._tell(
-                f"Waiting for resources: no node has {needs.cpus:g} CPUs{gpus}{memory} for a trial."
+                f"Waiting for resources: no node has {counted(needs.cpus, 'CPU')}{gpus}{memory} "
+                "for a trial."
             )
         elif (
             quiet > _QUIET_SECONDS

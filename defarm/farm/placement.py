@@ -17,6 +17,7 @@ from defarm.farm.worker import release_own_code
 from defarm.machine import cores
 from defarm.trial.cell import Cell, Plan, Trial, count_trials
 from defarm.trial.child import attempt
+from defarm.words import counted
 
 _MOST_WORKERS_PER_CORE = 8
 
@@ -54,7 +55,7 @@ class Placement:
         if self.in_process or self._cluster() or caller_has_ray():
             return
         if (self.workers or 1) > _MOST_WORKERS_PER_CORE * cores():
-            raise DefarmError(f"{self.workers} workers are too many for the {cores()} cores here")
+            raise DefarmError(f"{self.workers} workers are too many for {counted(cores(), 'core')}")
         if (cpus := max(cell.needs.cpus for cell in plan)) > cores():
             raise DefarmError(f"a trial asks for {cpus:g} CPUs, and this machine has {cores()}")
 

@@ -1,5 +1,6 @@
-"""Progress on stderr: a bar on a terminal, plain lines anywhere else."""
+"""Progress: a bar on a terminal or in a notebook, plain lines anywhere else."""
 
+import html
 import sys
 import time
 from collections.abc import Iterator, Sequence
@@ -11,8 +12,9 @@ from rich.text import Text
 
 from defarm.store.unfinished import Entry
 from defarm.trial.cell import describe_trial
+from defarm.words import counted
 
-_LINE_SECONDS = 10.0
+_LINE_SECONDS, _NOTEBOOK_SECONDS = 10.0, 0.4
 _MOST_SHOWN = 8
 
 
@@ -41,47 +43,101 @@ def describe_unfinished(entries: list[Entry], most: int = _MOST_SHOWN) -> Iterat
         yield f"  and {len(entries) - most:,} more"
 
 
+class _Display:
+    """Plain lines, for a log."""
+
+    def __init__(self) -> None:
+        self._last = time.monotonic()
+
+    def _is_due(self, seconds: float) -> bool:
+        if is_due := time.monotonic() - self._last >= seconds:
+            self._last = time.monotonic()
+        return is_due
+
+    def update(self, share: float, line: str, details: list[str]) -> None:
+        if self._is_due(_LINE_SECONDS):
+            say("\n".join([line, *details]))
+
+    def close(self, share: float, line: str) -> None:
+        say(line)
+
+
 class _Bar(Progress):
-    lines: Sequence[str] = ()
+    details: Sequence[str] = ()
 
     def get_renderables(self) -> Iterator[RenderableType]:
         yield from super().get_renderables()
-        yield from map(Text, self.lines)
+        yield from map(Text, self.details)
+
+
+class _Terminal(_Display):
+    def __init__(self) -> None:
+        columns = (BarColumn(), TextColumn("{task.description}", markup=False))
+        self._bar = _Bar(*columns, console=Console(stderr=True), transient=True)
+        self._task = self._bar.add_task("", total=1)
+        self._bar.start()
+
+    def update(self, share: float, line: str, details: list[str]) -> None:
+        self._bar.update(self._task, completed=share, description=line)
+        self._bar.details = details
+
+    def close(self, share: float, line: str) -> None:
+        self._bar.stop()
+        say(line)
+
+
+class _Notebook(_Display):
+    def __init__(self) -> None:
+        super().__init__()
+        self._display = sys.modules["IPython.display"].display
+        self._handle = self._display(self._forms(0, "", []), raw=True, display_id=True)
+
+    @staticmethod
+    def _forms(share: float, line: str, details: list[str]) -> dict[str, str]:
+        lines = "<br>".join(map(html.escape, [line, *details]))
+        bar = f'<progress value="{share:.4f}" style="width: 16em"></progress>'
+        return {"text/html": f"<div>{bar} {lines}</div>", "text/plain": line}
+
+    def update(self, share: float, line: str, details: list[str]) -> None:
+        if self._is_due(_NOTEBOOK_SECONDS):
+            self._handle.update(self._forms(share, line, details), raw=True)
+
+    def close(self, share: float, line: str) -> None:
+        self._handle.update(self._forms(share, line, []), raw=True)
+
+
+def _new_display() -> _Display:
+    shell = "IPython.display" in sys.modules and sys.modules["IPython"].get_ipython()
+    if hasattr(shell, "kernel"):
+        return _Notebook()
+    return _Terminal() if sys.stderr.isatty() else _Display()
 
 
 class Meter:
-    def __init__(self, total: int) -> None:
-        self._total = total
-        self._start = self._last_line = time.monotonic()
-        self._text = ""
-        self._bar: _Bar | None = None
-        if sys.stderr.isatty():
-            columns = (BarColumn(), TextColumn("{task.description}", markup=False))
-            self._bar = _Bar(*columns, console=Console(stderr=True), transient=True)
-            self._task = self._bar.add_task("", total=total)
+    def __init__(self, to_run: int, done_before: int) -> None:
+        self._total, self._before = to_run + done_before, done_before
+        self._start, self._share, self._text = time.monotonic(), 0.0, ""
 
     def __enter__(self) -> "Meter":
-        if self._bar:
-            self._bar.start()
+        self._display = _new_display()
+        self._note(0, 0, [])
         return self
+
+    def _note(self, done: int, failed: int, running: list[Entry]) -> None:
+        done += self._before
+        parts = sum(entry["evaluations"] / entry["budget"] for entry in running)
+        self._share = (done + failed + parts) / self._total
+        self._text = f"{done:,}/{counted(self._total, 'trial')}" + f", {failed:,} failed" * bool(
+            failed
+        )
+        self._text += f", {_clock(time.monotonic() - self._start)} elapsed"
 
     def show(
         self, done: int, failed: int, seconds_left: float | None, running: list[Entry]
     ) -> None:
-        now = time.monotonic()
-        self._text = f"{done:,}/{self._total:,} trials" + (f", {failed:,} failed" if failed else "")
-        self._text += f", {_clock(now - self._start)} elapsed"
+        self._note(done, failed, running)
         line = self._text + ("" if seconds_left is None else f", about {_clock(seconds_left)} left")
-        if self._bar:
-            shares = [entry["evaluations"] / entry["budget"] for entry in running]
-            self._bar.update(self._task, completed=done + failed + sum(shares), description=line)
-            self._bar.lines = list(describe_unfinished(running))
-        elif now - self._last_line >= _LINE_SECONDS:
-            self._last_line = now
-            say("\n".join([line, *describe_unfinished(running)]))
+        self._display.update(self._share, line, list(describe_unfinished(running)))
 
     def __exit__(self, *_: object) -> None:
-        if self._bar:
-            self._bar.stop()
-        if self._text:
-            say(self._text)
+        self._display.close(self._share, self._text)

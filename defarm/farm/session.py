@@ -219,6 +219,7 @@ def _join(address: str) -> None:
 
 @contextmanager
 def joined_ray(address: str) -> Iterator[None]:
+    folder = os.getcwd()
     with _environment(NO_REPORTS):
         import ray
 
@@ -228,3 +229,6 @@ def joined_ray(address: str) -> Iterator[None]:
     finally:
         with suppress(TimeoutError):
             within(5, ray.shutdown)
+        # A second node on this machine unpacks a Ray Job's --working-dir anew, in the same place.
+        with suppress(OSError):
+            os.chdir(folder)

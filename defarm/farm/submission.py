@@ -25,6 +25,7 @@ from defarm.store import inventory
 from defarm.store.manifest import Manifest, read_manifest
 from defarm.store.writer import Writer, check_destination, writing
 from defarm.trial.cell import Plan, count_trials, describe_parameters
+from defarm.words import counted
 
 _MOST_LABELS_SHOWN = 30
 
@@ -54,7 +55,12 @@ def _manifest(review: Review) -> Manifest:
 
 
 def _run(
-    plan: Plan, writer: Writer, underway: Underway, manifest: Manifest, placement: Placement
+    plan: Plan,
+    writer: Writer,
+    underway: Underway,
+    manifest: Manifest,
+    placement: Placement,
+    done_before: int,
 ) -> Tally:
     # What Ray, or a user's code, prints is no data.
     with (
@@ -62,7 +68,7 @@ def _run(
         Interrupts() as interrupts,
         placement.pool(plan, interrupts) as pool,
     ):
-        dispatcher = Dispatcher(plan, pool, writer, underway, interrupts)
+        dispatcher = Dispatcher(plan, pool, writer, underway, interrupts, done_before)
         dispatcher.run()
         if held := [each for each in dispatcher.holdback.held if each not in manifest.held_back]:
             manifest.held_back += held
@@ -86,13 +92,18 @@ def _note_shared_state(left: Plan) -> None:
 
 
 def _complete(
-    review: Review, left: Plan, writer: Writer, manifest: Manifest, placement: Placement
+    review: Review,
+    left: Plan,
+    writer: Writer,
+    manifest: Manifest,
+    placement: Placement,
+    done_before: int = 0,
 ) -> Tally:
     with Underway(review.folder, left) as underway:
         if not underway.is_empty:
             underway.forget(inventory.trial_ids(review.stored) | review.to_start_afresh())
             underway.review(left, review.judge_of)
-        tally = _run(left, writer, underway, manifest, placement) if left else Tally()
+        tally = _run(left, writer, underway, manifest, placement, done_before) if left else Tally()
     if not tally.interrupted:
         if manifest.replacing:
             writer.record(dataclasses.replace(manifest, replacing=[]))
@@ -140,7 +151,7 @@ def preview(submission: Submission, placement: Placement, replace: bool) -> tupl
     review = Review(submission)
     review.warn()
     if leaving := _leaving(review, replace) | review.to_restore():
-        say(f"{len(leaving):,} stored trials would be moved aside.")
+        say(f"{counted(len(leaving), 'stored trial')} would be moved aside.")
     return review.chosen, review.missing(leaving)
 
 
@@ -152,22 +163,27 @@ def submit(submission: Submission, placement: Placement, replace: bool = False) 
         review = Review(submission)
         replace = replace and not review.repeats_a_replace()
         if leaving := _leaving(review, replace):
-            say(f"Moved {len(leaving):,} trials to {writer.move_aside(sorted(leaving))}.")
+            aside = writer.move_aside(sorted(leaving))
+            say(f"Moved {counted(len(leaving), 'trial')} to {aside}.")
             review.look_again()
         elif replace and not review.replacing:
             say("Nothing to replace: no stored trial has other settings or code. See --only.")
         if lost := review.to_restore():
             aside = writer.move_aside(sorted(lost), "damaged")
-            say(f"{len(lost):,} trials run again for their traces. Their results are in {aside}.")
+            say(
+                f"{counted(len(lost), 'trial runs', 'trials run')} again for lost traces. "
+                f"The old rows are in {aside}."
+            )
             review.look_again()
         review.warn()
         manifest = _manifest(review)
         writer.begin(manifest, review.job.source.text)
         left = review.missing()
         total, count = count_trials(review.chosen), count_trials(left)
-        say(f"{total:,} trials: {total - count:,} done already, {count:,} to run, into {folder}")
+        done = f"{total - count:,} done already"
+        say(f"{counted(total, 'trial')}: {done}, {count:,} to run, into {folder}")
         _say_algorithms(review.chosen)
-        return _complete(review, left, writer, manifest, placement)
+        return _complete(review, left, writer, manifest, placement, total - count)
 
 
 def rerun(folder: Path, only: Only, placement: Placement) -> Tally:
@@ -187,7 +203,7 @@ def rerun(folder: Path, only: Only, placement: Placement) -> Tally:
             if again := [seed for seed in seeds if held or (*cell.key, seed) in failed]:
                 left[cell] = again
         review.warn()
-        say(f"{count_trials(left):,} trials to run again, into {folder}")
+        say(f"{counted(count_trials(left), 'trial')} to run again, into {folder}")
         if not left:
             return Tally()
         manifest.own_code = dataclasses.asdict(review.submitted)

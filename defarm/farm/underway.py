@@ -16,6 +16,7 @@ from defarm.store.unfinished import Entry, Journals
 from defarm.trial.cell import KEY, Cell, Plan, Trial, describe_trial, trial_id
 from defarm.trial.journal import Piece, evaluations_in
 from defarm.trial.link import News
+from defarm.words import counted
 
 # What decides the value at a point, besides the model's code and data.
 _OF_THE_MODEL = (
@@ -78,7 +79,7 @@ class Underway:
 
     def review(self, left: Plan, judge: Callable[[Record], Judge]) -> None:
         """Says which of these trials continue. It forgets the journals of edited models."""
-        messages: list[str] = []
+        messages, going_on = list[str](), 0
         for cell, seeds in left.items() if self._journals.ids else ():
             trials = (Trial(cell, seed) for seed in seeds if cell.function_code)
             for trial in (trial for trial in trials if trial.id in self._journals.ids):
@@ -87,13 +88,12 @@ class Underway:
                     self.forget([trial.id])
                     messages.insert(0, f"{described(trial)} starts afresh: {reason}.")
                 else:
-                    count = evaluations_in(pieces)
-                    messages.append(f"{described(trial)} continues from {count:,} evaluations.")
+                    count, going_on = counted(evaluations_in(pieces), "evaluation"), going_on + 1
+                    messages.append(f"{described(trial)} continues from {count}.")
         for message in messages[:_MOST_NAMED]:
             say(message)
-        if rest := messages[_MOST_NAMED:]:
-            going_on = sum(message.endswith("evaluations.") for message in rest)
-            say(f"Of {len(rest):,} more, {going_on:,} continue and the others start afresh.")
+        if len(messages) > _MOST_NAMED:
+            say(f"In all, {going_on:,} of {len(messages):,} unfinished trials can continue.")
 
     def journals_for(self, group: list[Trial]) -> dict[str, list[Piece]]:
         """Call it as they set out."""

@@ -13,7 +13,7 @@ from defarm.own.finding import OwnCode
 from defarm.own.imports import is_reference
 from defarm.own.record import path_of
 from defarm.store import inventory
-from defarm.store.currency import Currency, trials_in_words, warnings
+from defarm.store.currency import Currency, warnings
 from defarm.store.integrity import check_whole, differences, stored_rows
 from defarm.store.inventory import Stored, stored_trials
 from defarm.store.manifest import read_manifest
@@ -30,6 +30,7 @@ from defarm.trial.child import Order
 from defarm.trial.link import Link
 from defarm.trial.running import value_at
 from defarm.version import used_a_package
+from defarm.words import counted
 
 
 class Verdict(NamedTuple):
@@ -99,11 +100,11 @@ def verify(folder: Path, sample: int) -> Verdict:
     )
     if callables:
         notes.append(
-            f"Skipped {trials_in_words(len(callables))} of Python callables, which are not stored."
+            f"Skipped {counted(len(callables), 'trial')} of Python callables, which are not stored."
         )
     marks = read_trials(folder, ["trial_id", "repeatable"])
     if timed := set(marks.loc[marks["repeatable"].eq(False), "trial_id"]):
-        notes.append(f"Skipped {trials_in_words(len(timed))} that a clock has shaped.")
+        notes.append(f"Skipped {counted(len(timed), 'trial')} that a clock has shaped.")
     left_out = timed | callables | inventory.trial_ids(currency.to_replace())
     repeatable = [name for name in trial_ids if name not in left_out]
 
@@ -126,7 +127,7 @@ def verify(folder: Path, sample: int) -> Verdict:
         release_own_code()
     if revalued:
         notes.append(
-            f"Evaluated only the best points of {trials_in_words(revalued)}. An earlier release "
+            f"Evaluated only the best points of {counted(revalued, 'trial')}. An earlier release "
             "computed them with minionpy or ioh, so they do not repeat bit for bit."
         )
     return Verdict(len(trial_ids), len(trials), revalued, problems, notes)

@@ -12,6 +12,7 @@ from defarm.job.limits import MAX_TRIALS
 from defarm.own.code import Code
 from defarm.problems.problem import Problem, at
 from defarm.trial.cell import Settings
+from defarm.words import counted
 
 
 class Function(NamedTuple):
@@ -66,7 +67,9 @@ def dimensions_of(function: Function, given: list[int] | None) -> list[int]:
                 f"it has no dimension {dimension}, only {describe_dimensions(allowed)}"
             )
         if wrong := [count for count in implied if count != dimension]:
-            raise DefarmError(f"the bounds have {wrong[0]} pairs, but the dimension is {dimension}")
+            raise DefarmError(
+                f"the bounds have {counted(wrong[0], 'pair')}, but the dimension is {dimension}"
+            )
     return list(dict.fromkeys(dimensions))
 
 

@@ -34,6 +34,7 @@ from defarm.trial.cell import Cell, Result, Trial
 from defarm.trial.link import Hooks, Progress
 from defarm.trial.running import run_trial
 from defarm.trial.setup import setup_of
+from defarm.words import counted
 
 _MESSAGES = {
     "budget": "The budget is spent.",
@@ -142,7 +143,7 @@ class _Optimisation:
         vars(error).setdefault("result", result)
         if isinstance(error, KeyboardInterrupt) and result.x is not None:
             error.add_note(
-                f"The best of {result.nfev:,} evaluations is {result.fun!r}, at "
+                f"The best of {counted(result.nfev, 'evaluation')} is {result.fun!r}, at "
                 f"{result.get('variables') or result.x.tolist()}. This exception has it as .result"
             )
 

@@ -32,6 +32,7 @@ from defarm.papers import check_tables
 from defarm.papers.protocols import PROTOCOLS, Protocol
 from defarm.problems.registry import function_names
 from defarm.trial.cell import Cell, Needs, Plan, Settings, count_trials
+from defarm.words import counted
 
 _SECTIONS = ("algorithms", "problems", "reproduces")
 _IN_A_BLOCK = dict.fromkeys(Problems.model_fields, "in a [[problems]] block")
@@ -59,7 +60,7 @@ def _population(label: Label, written: int | str, dimension: int, budget: int) -
             f"and {limits.MAX_COORDINATES:,} coordinates"
         )
     if size > budget:
-        raise DefarmError(f"{what} is above the budget of {budget:,} evaluations")
+        raise DefarmError(f"{what} is above the budget of {counted(budget, 'evaluation')}")
     return size
 
 
@@ -139,7 +140,9 @@ def cells_at(
         ):
             size = _population(label, written, dimension, shared.budget)
             if len(shared.x0 or ()) > size:
-                raise DefarmError(f"x0 has more points than the {size} members of {label.name}")
+                raise DefarmError(
+                    f"x0 has more points than the {counted(size, 'member')} of {label.name}"
+                )
             codes = (label.code, function.code)
             key = (label.name, function.name, dimension, size)
             yield Cell(*key, label.params, settings[repair], needs, *codes, not any(codes))

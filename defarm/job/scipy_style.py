@@ -15,6 +15,7 @@ from defarm.errors import DefarmError
 from defarm.machine import cores
 from defarm.own.constraints import numbers_of
 from defarm.own.values import misuse
+from defarm.words import counted
 
 EQUALITY_TOLERANCE = 1e-4
 
@@ -33,7 +34,7 @@ class Between:
             self._function = constraint.fun
         elif isinstance(constraint, LinearConstraint):
             if constraint.A.shape[1] != dimension:
-                raise DefarmError(f"constraints: a matrix needs {dimension} columns")
+                raise DefarmError(f"constraints: a matrix needs {counted(dimension, 'column')}")
             self._function = constraint.A.dot
         elif isinstance(constraint, Bounds):
             self._function = np.asarray
@@ -61,7 +62,10 @@ class Between:
             limits = limits * len(values)
         elif len(limits) != len(values):
             raise misuse(
-                ValueError(f"a constraint has {len(limits)} bounds, but {len(values)} values")
+                ValueError(
+                    f"a constraint has {counted(len(limits), 'bound')}, "
+                    f"but {counted(len(values), 'value')}"
+                )
             )
         return [
             low - value if value < low else value - high

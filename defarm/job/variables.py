@@ -12,6 +12,7 @@ from defarm.errors import DefarmError
 from defarm.job.keys import VariableKeys, as_list
 from defarm.job.validation import checked, with_known_keys, within
 from defarm.own.variables import Variable
+from defarm.words import counted
 
 
 def _choices(choices: list[Any]) -> list[Any]:
@@ -63,7 +64,9 @@ def read_variables(table: Mapping[str, Any]) -> tuple[list[list[float]], list[Va
 def read_integrality(flags: list[bool] | None, boxes: list[Any], n: int) -> list[bool] | None:
     """One flag stands for all."""
     if flags and len(flags) not in (1, n):
-        raise DefarmError(f"integrality has {len(flags)} entries, but the dimension is {n}")
+        raise DefarmError(
+            f"integrality has {counted(len(flags), 'entry', 'entries')}, but the dimension is {n}"
+        )
     if not (flags and any(flags)):
         return None
     flags = flags * (n // len(flags))
@@ -112,7 +115,9 @@ def read_x0(
                 raise DefarmError(f"x0: {absent[0]} is missing")
             point = [given[name] for name in names]
         if len(point := as_list(point)) != n:
-            raise DefarmError(f"x0: a point has {len(point)} values, but the dimension is {n}")
+            raise DefarmError(
+                f"x0: a point has {counted(len(point), 'value')}, but the dimension is {n}"
+            )
         rows.append([])
         for j, variable in enumerate(variables or [{}] * n):
             with within(f"x0: {variable.get('name', f'variable {j + 1}')}"):

@@ -20,6 +20,7 @@ from defarm.core.notes import encoded
 from defarm.core.run import Stop, close
 from defarm.core.types import Matrix, Vector
 from defarm.own.stopping import pending
+from defarm.words import counted
 
 
 class _Finished(BaseException):
@@ -90,7 +91,9 @@ class Run:
         rows = self.__rows(points)
         origins = self.__centre if parents is None else self.__rows(parents)
         if len(origins) not in (1, len(rows)):
-            raise ValueError(f"{len(rows)} points cannot have {len(origins)} parents")
+            raise ValueError(
+                f"{counted(len(rows), 'point')} cannot have {counted(len(origins), 'parent')}"
+            )
         repair_all(self.__run, rows, origins)
         if parents is not None:  # a parent may itself lie outside
             repair_all(self.__run, rows, self.__centre)
@@ -130,7 +133,9 @@ class Run:
         rows = np.full((0 if fitness is None else len(fitness), 1), np.nan)
         rows = rows if population is None else self.__rows(population)
         if fitness is not None and len(fitness) != len(rows):
-            raise ValueError(f"{len(rows)} members cannot have {len(fitness)} values")
+            raise ValueError(
+                f"{counted(len(rows), 'member')} cannot have {counted(len(fitness), 'value')}"
+            )
         with self.__lock:
             is_first, self.__size = self.__size != _NEVER, _NEVER
             unknown = np.full(len(rows), np.nan)

@@ -9,6 +9,7 @@ from defarm.own.currency import Judge, Standing, Submitted
 from defarm.store.batches import read_records
 from defarm.store.inventory import Stored
 from defarm.store.manifest import Manifest
+from defarm.words import counted
 
 _MOST_NAMED = 3
 
@@ -68,10 +69,6 @@ class Currency:
         return list(warnings(self.stale(), self.uncertain(), self.mixed()))
 
 
-def trials_in_words(count: int) -> str:
-    return f"{count:,} trial{'s' * (count != 1)}"
-
-
 def warnings(
     stale: Iterable[dict[str, Any]],
     uncertain: Iterable[dict[str, Any]],
@@ -80,7 +77,7 @@ def warnings(
     def about(entry: dict[str, Any]) -> tuple[str, str]:
         reasons, more = entry["reasons"][:_MOST_NAMED], len(entry["reasons"]) - _MOST_NAMED
         verb = "is" if entry["trials"] == 1 else "are"
-        subject = f"{trials_in_words(entry['trials'])} of {entry['kind']} {entry['name']} {verb}"
+        subject = f"{counted(entry['trials'], 'trial')} of {entry['kind']} {entry['name']} {verb}"
         return subject, "; ".join(reasons) + (f"; and {more:,} more" if more > 0 else "")
 
     for subject, reasons in map(about, stale):

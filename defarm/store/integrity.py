@@ -19,6 +19,7 @@ from defarm.store.files import DamagedFile
 from defarm.store.joining import rows_of
 from defarm.store.schema import CIRCUMSTANCES, DETAILS, SINCE_FORMAT_3, TRIALS, conformed
 from defarm.trial.cell import KEY, Result, Trial, describe_trial
+from defarm.words import counted
 
 _ENDS = ["trial_id", *KEY, "generations", "evaluations", "best_value", "best_error"]
 
@@ -82,7 +83,7 @@ def _check_batch(listing: Listing, batch: int, path: Path) -> tuple[list[str], l
             )
     problems += [f"trial {trial_id} has a trace, but no row in trials" for trial_id in traces]
     if lost:
-        problems.append(f"{path} has {len(lost):,} trials whose traces were lost")
+        problems.append(f"{path} has {counted(len(lost), 'trial')} whose traces were lost")
     return trial_ids, problems
 
 

@@ -2,7 +2,6 @@
 
 import os
 import shutil
-import sys
 import tempfile
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import asdict, replace
@@ -23,7 +22,7 @@ from defarm.store.inventory import Stored
 from defarm.store.joining import Source, write_joined
 from defarm.store.manifest import JOB_COPY, Manifest, read_manifest
 from defarm.store.recovery import JOURNAL
-from defarm.store.results import Results, read_trials
+from defarm.store.results import read_trials
 from defarm.store.schema import FAILURES, TRIALS
 from defarm.store.writer import make_datasets, writing
 from defarm.trial.cell import KEY
@@ -159,15 +158,7 @@ def _write(inputs: list[_Input], stage: Path, out: Path) -> None:
             files.sync_folder(path)
 
 
-def merge(folders: Iterable[Folder], out: Folder) -> Results:
-    """Joins results folders into a new one, and returns it. The inputs are not changed.
-
-    folders: results folders, from any machines. A trial that several of them hold is kept once.
-    out: the new folder. It must not exist yet, or be empty.
-
-    Raises DefarmError, and writes nothing, if one label has different settings, code or results.
-    """
-    out = Path(out)
+def merge_folders(folders: Iterable[Folder], out: Path) -> None:
     paths = [Path(folders)] if isinstance(folders, str | os.PathLike) else list(map(Path, folders))
     if not paths:
         raise DefarmError("merge needs at least one results folder")
@@ -184,7 +175,6 @@ def merge(folders: Iterable[Folder], out: Folder) -> Results:
         (stage := Path(temporary, "results")).mkdir()
         _write(inputs, stage, out)
         os.replace(stage, out.resolve())
-    return Results(out)
 
 
 def drop_chosen(folder: Path, only: Only, say: Callable[[str], None]) -> tuple[int, Path | None]:
@@ -216,14 +206,3 @@ def drop_chosen(folder: Path, only: Only, say: Callable[[str], None]) -> tuple[i
         writer.begin(replace(manifest, cells=Manifest.cells_of(planned)))
         writer.compact()
     return int(trials["trial_id"].isin(rows["trial_id"]).sum()), destination
-
-
-def drop(folder: Folder, only: Only) -> Results:
-    """Moves results out of a study, into FOLDER/dropped/, and returns the ones that it moved.
-
-    folder: a results folder.
-    only: which trials, such as {"algorithm": "DE"}. `merge` can bring them back.
-    """
-    _, destination = drop_chosen(Path(folder), only, lambda text: print(text, file=sys.stderr))
-    assert destination
-    return Results(destination)

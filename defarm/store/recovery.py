@@ -12,6 +12,7 @@ from defarm.store.files import DamagedFile
 from defarm.store.joining import rows_of
 from defarm.store.manifest import MANIFEST
 from defarm.store.schema import DETAILS, SCHEMAS
+from defarm.words import counted
 
 JOURNAL = "replacing.json"
 
@@ -78,7 +79,11 @@ def set_aside_damaged(folder: Path) -> Iterator[str]:
             elif dataset == "trials":
                 mender.mend_details(batch, path)
     if mender.lost:
-        more = f", as are {len(mender.lost) - 1:,} more files" if len(mender.lost) > 1 else ""
+        more = (
+            f", and so for {counted(len(mender.lost) - 1, 'more file')}"
+            if len(mender.lost) > 1
+            else ""
+        )
         yield f"{mender.lost[0]}{more}. Final results stay, until a job runs those trials again."
     for path in (path for paths in details.values() for path in paths):
         path.unlink()

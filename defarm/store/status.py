@@ -9,6 +9,7 @@ from defarm.store.manifest import Manifest, read_manifest
 from defarm.store.results import read_trials
 from defarm.store.unfinished import Entry, read_progress
 from defarm.trial.cell import CELL_KEY, KEY, cause_of
+from defarm.words import counted
 
 
 def unfinished_trials(folder: Path, manifest: Manifest) -> list[Entry]:
@@ -55,3 +56,11 @@ def status(folder: Path) -> dict[str, Any]:
         "uncertain": currency.uncertain(),
         "mixed_versions": currency.mixed(),
     }
+
+
+def in_one_line(state: dict[str, Any]) -> str:
+    running = sum(entry["is_running"] for entry in state["unfinished"])
+    parts = [f"{state['done']:,} done", f"{state['failed']:,} failed"]
+    parts += [f"{running:,} running"] * bool(running)
+    parts += [f"{max(state['pending'] - running, 0):,} not yet run"]
+    return f"{counted(state['total'], 'trial')}: {', '.join(parts)}"

@@ -29,6 +29,7 @@ from defarm.trial.monitor import Monitor
 from defarm.trial.setup import Setup, setup_of
 from defarm.trial.sources import Evaluators, Here, through_map
 from defarm.trial.stopwatch import Stopwatch
+from defarm.words import counted
 
 _QUICK_WORK = 2 * 10**7  # evaluations times dimension squared; no built-in takes long over these
 
@@ -82,7 +83,7 @@ class _Attempt:
                 )
             cause = self._monitor.first_failure[1]
             raise ArithmeticError(
-                f"none of {ended.evaluations} evaluations gave a finite value"
+                f"none of {counted(ended.evaluations, 'evaluation')} gave a finite value"
                 + (f"; the first failed with {cause}" if cause else "")
             )
 

@@ -1,0 +1,1 @@
+"""What scripts and notebooks call, where that joins several layers."""

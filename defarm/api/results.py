@@ -1,0 +1,106 @@
+"""A results folder as an object: opening, merging and dropping."""
+
+import math
+import os
+import sys
+from collections.abc import Iterable
+from contextlib import suppress
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from defarm.errors import DefarmError
+from defarm.job.selection import Only
+from defarm.store.manifest import read_manifest
+from defarm.store.merging import Folder, drop_chosen, merge_folders
+from defarm.store.results import all_details, all_failures, all_trials
+from defarm.store.status import in_one_line, status
+
+
+class Results:
+    """The datasets of a study. Each is read when first asked for; `load` again to see more.
+
+    folder: a results folder. Every function that takes a folder also takes this object.
+    """
+
+    def __init__(self, folder: str | os.PathLike[str]) -> None:
+        self.path = Path(folder)
+        read_manifest(self.path)
+
+    def __fspath__(self) -> str:
+        return str(self.path)
+
+    def __repr__(self) -> str:
+        return f"defarm.load({str(self.path)!r})"
+
+    def _repr_html_(self) -> str:
+        from defarm.analysis.best import own_models_grids
+        from defarm.analysis.grid import Grid
+        from defarm.analysis.html_tables import for_a_notebook
+        from defarm.analysis.study import Study
+        from defarm.analysis.summary import summary_grid
+
+        grids, notes = list[Grid](), [f"{self.path}: {in_one_line(status(self.path))}."]
+        with suppress(DefarmError):  # nothing has finished
+            study = Study(self.path)
+            grids += filter(None, [summary_grid(study, math.inf)])
+            grids += own_models_grids(self.path, study.trials, None)
+            notes += [f"Warning: {caveat}" for caveat in study.caveats]
+        return for_a_notebook(grids, notes)
+
+    @cached_property
+    def trials(self) -> pd.DataFrame:
+        """One row per finished trial."""
+        return all_trials(self.path)
+
+    @cached_property
+    def failures(self) -> pd.DataFrame:
+        """One row per failed attempt, also of trials that finished later."""
+        return all_failures(self.path)
+
+    def traces(self, **only: Any) -> pd.DataFrame:
+        """One row per generation.
+
+        only: values of algorithm, function, dimension, population or seed, as in seed=[0, 1].
+        """
+        return all_details(self.path, "traces", only)
+
+    def improvements(self, **only: Any) -> pd.DataFrame:
+        """One row per evaluation that beat its trial's best.
+
+        only: as for `traces`.
+        """
+        return all_details(self.path, "improvements", only)
+
+
+def load(folder: str | os.PathLike[str]) -> Results:
+    """Opens a study's results, also while it runs.
+
+    folder: a results folder.
+    """
+    return Results(folder)
+
+
+def merge(folders: Iterable[Folder], out: Folder) -> Results:
+    """Joins results folders into a new one, and returns it. The inputs are not changed.
+
+    folders: results folders, from any machines. A trial that several of them hold is kept once.
+    out: the new folder. It must not exist yet, or be empty.
+
+    Raises DefarmError, and writes nothing, if one label has different settings, code or results.
+    """
+    merge_folders(folders, Path(out))
+    return Results(out)
+
+
+def drop(folder: Folder, only: Only) -> Results:
+    """Moves results out of a study, into FOLDER/dropped/, and returns the ones that it moved.
+
+    folder: a results folder.
+    only: which trials, such as {"algorithm": "DE"}. `merge` can bring them back.
+    """
+    _, destination = drop_chosen(Path(folder), only, lambda text: print(text, file=sys.stderr))
+    assert destination
+    return Results(destination)

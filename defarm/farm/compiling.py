@@ -1,0 +1,32 @@
+"""Whether kernels are being compiled. That time says nothing of the time left."""
+
+import math
+import time
+from collections.abc import Iterable
+
+from defarm.core.jit import cached_files
+from defarm.farm.pool import Group
+from defarm.trial.cell import Cell
+
+_LOOK_SECONDS, _RECENT_SECONDS = 1.0, 4.0
+
+
+class Compiling:
+    def __init__(self) -> None:
+        self._files, self._looked, self._grew = cached_files(), time.monotonic(), -math.inf
+        self._ready: set[str] = set()
+
+    def has_run(self, cell: Cell) -> None:
+        self._ready.add(cell.params["use"])
+
+    def is_seen(self) -> bool:
+        """On this machine, whose cache has just grown."""
+        if (now := time.monotonic()) > self._looked + _LOOK_SECONDS:
+            before, self._files, self._looked = self._files, cached_files(), now
+            self._grew = now if self._files > before else self._grew
+        return now < self._grew + _RECENT_SECONDS
+
+    def may_go_on(self, groups: Iterable[Group]) -> bool:
+        """On any machine, for an algorithm that has not been heard of yet."""
+        ends = (trial for group in groups for trial in (group[0], group[-1]))
+        return self.is_seen() or any(t.cell.params["use"] not in self._ready for t in ends)
