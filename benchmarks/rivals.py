@@ -39,7 +39,7 @@ def against_pygmo(use, make):
             lower, upper = pygmo.problem(getattr(pygmo, function)(n)).get_bounds()
             settings = {"population": n, "bounds": [lower[0], upper[0]], "repair": "redraw"}
             trial = defarm_trial(use, function, n, BUDGET, **settings)
-            ours, theirs = race(trial, pygmo_run(make, function, n))
+            ours, theirs = race(trial, pygmo_run(make, function, n), rounds=11)
             ratios.append(theirs / ours)
             rows.append([f"{function}, D = P = {n}", ours, theirs, f"{ratios[-1]:.1f}"])
     print_table([use, "defarm", "pygmo", "ratio"], rows)

@@ -6,6 +6,8 @@ import time
 from importlib import metadata
 from pathlib import Path
 
+from numba.core.registry import cpu_target
+
 from defarm.job.planning import plan_job
 from defarm.job.reading import JobSource
 from defarm.trial.cell import Trial
@@ -19,7 +21,10 @@ def one_core():
 
 def print_versions(*libraries):
     versions = (f"{name} {metadata.version(name)}" for name in ("defarm", "numba", *libraries))
-    print(f"Python {platform.python_version()}, {', '.join(versions)}; {platform.machine()}\n")
+    features = cpu_target.target_context.codegen().magic_tuple()[2]
+    vectors = next((name for name in ("avx512f", "avx2") if f"+{name}" in features), "")
+    machine = f"{platform.machine()} {vectors}"
+    print(f"Python {platform.python_version()}, {', '.join(versions)}; {machine}\n")
 
 
 def defarm_trial(algorithm, function, dimension, budget, **settings):

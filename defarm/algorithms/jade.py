@@ -34,7 +34,7 @@ def jade(
             kit.make_trial(run, trials[i], x[i], x[i], pull, difference, CR[i])
         values = kit.evaluate(run, trials, fitness)
         gains, successes = kit.improvements(fitness, values)
-        archive = kit.add_to_archive(run, archive, int(archive_rate * size + 0.5), x, gains)
+        archive = kit.add_to_archive(run, archive, kit.rounded(archive_rate * size), x, gains)
         kit.select(x, fitness, trials, values, ties=False)
         if successes:
             for i in range(size):

@@ -48,14 +48,14 @@ def jso(
             kit.make_trial(run, trials[i], x[i], x[i], pull, difference, CR[i])
         values = kit.evaluate(run, trials, fitness)
         gains, successes = kit.improvements(fitness, values)
-        archive = kit.add_to_archive(run, archive, int(archive_rate * size + 0.5), x, gains)
+        archive = kit.add_to_archive(run, archive, kit.rounded(archive_rate * size), x, gains)
         kit.select(x, fitness, trials, values)
         if successes:
             M_F[oldest] = 0.5 * (M_F[oldest] + kit.lehmer_mean(F, gains))
             M_CR[oldest] = 0.5 * (M_CR[oldest] + kit.lehmer_mean(CR, gains))
             oldest = (oldest + 1) % H
         planned = first_size + (final_population - first_size) * run.evaluations / run.budget
-        x, fitness = kit.shrink(x, fitness, int(planned + 0.5))
-        archive, trials = archive[: int(archive_rate * len(x) + 0.5)], trials[: len(x)]
+        x, fitness = kit.shrink(x, fitness, kit.rounded(planned))
+        archive, trials = archive[: kit.rounded(archive_rate * len(x))], trials[: len(x)]
         kit.log_parameters(run, F, CR)
         kit.end_generation(run, x, fitness)

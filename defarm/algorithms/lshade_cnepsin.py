@@ -10,7 +10,7 @@ from defarm import kit
 
 
 def planned_size(first_size: int, final_size: int, evaluations: int, budget: int) -> int:
-    return int(first_size + (final_size - first_size) * min(evaluations, budget) / budget + 0.5)
+    return kit.rounded(first_size + (final_size - first_size) * min(evaluations, budget) / budget)
 
 
 def count_generations(first_size: int, final_size: int, budget: int) -> int:
@@ -104,6 +104,6 @@ def lshade_cnepsin(
             oldest = (oldest + 1) % H
         planned = planned_size(first_size, final_population, run.evaluations, run.budget)
         x, fitness = kit.shrink(x, fitness, planned)
-        archive = kit.random_subset(run, archive, int(archive_rate * len(x) + 0.5))
+        archive = kit.random_subset(run, archive, kit.rounded(archive_rate * len(x)))
         kit.log_parameters(run, F, CR)
         kit.end_generation(run, x, fitness)

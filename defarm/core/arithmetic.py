@@ -6,7 +6,7 @@ They use only operations that IEEE 754 rounds exactly. libm's differ between mac
 import math
 
 from defarm.core.jit import inline, operator
-from defarm.core.lanes import absolute, binary_exponent, power_of_two, rint, where
+from defarm.core.lanes import binary_exponent, power_of_two, rint, where
 from defarm.core.types import Number
 
 PI = math.pi
@@ -70,8 +70,7 @@ def _sin_pi_reduced(r: Number) -> Number:
 def sin_pi(x: Number) -> Number:
     """sin(pi x). Counting in half turns makes the range reduction exact."""
     n = rint(x)
-    odd = absolute(n - 2.0 * rint(0.5 * n))
-    return (1.0 - 2.0 * odd) * _sin_pi_reduced(x - n)
+    return where(rint(0.5 * n) == 0.5 * n, 1.0, -1.0) * _sin_pi_reduced(x - n)
 
 
 @inline

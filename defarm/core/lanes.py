@@ -175,6 +175,26 @@ total, product = _reduction(ir.IRBuilder.fadd), _reduction(ir.IRBuilder.fmul)
 
 
 @intrinsic
+def farthest(_: Any, a: Any, b: Any) -> Any:
+    """max(a, b) in the sign, the exponent and 20 more bits. Negatives and NaN beat all others."""
+
+    def emit(builder: Any, a: Any, b: Any) -> Any:
+        words = ir.VectorType(_INT32, 2 * WIDTH)
+        both = (builder.bitcast(each, words) for each in (a, b))
+        return builder.bitcast(_call(builder, f"llvm.umax.v{2 * WIDTH}i32", words, *both), _FLOATS)
+
+    return _lanewise((a, b), emit)
+
+
+@intrinsic
+def as_bits(_: Any, mask: Any) -> Any:
+    def emit(builder: Any, flags: Any) -> Any:
+        return builder.zext(builder.bitcast(flags, ir.IntType(WIDTH)), _INT64)
+
+    return _lanewise((mask,), emit, types.int64)
+
+
+@intrinsic
 def every(_: Any, mask: Any) -> Any:
     def emit(builder: Any, flags: Any) -> Any:
         bits = builder.bitcast(flags, ir.IntType(WIDTH))
@@ -199,13 +219,22 @@ def same_length(_: Any, rows: Any) -> Any:
 
 
 @intrinsic
-def as_mask(_: Any, bits: Any) -> Any:
-    """The lowest eight bits of an integer, one to a lane."""
+def as_mask(_: Any, bits: Any, first: Any) -> Any:
+    """Eight bits of an integer, from this one up, one to a lane."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.bitcast(builder.trunc(arguments[0], ir.IntType(WIDTH)), _FLAGS)
+        bits, first = arguments
+        if "+avx512f" in context.codegen().magic_tuple()[2]:
+            return builder.bitcast(
+                builder.trunc(builder.lshr(bits, first), ir.IntType(WIDTH)), _FLAGS
+            )
+        # With no mask registers, a blend looks at each lane's sign.
+        lanes = broadcast(builder, bits)
+        shifts = ir.Constant(lanes.type, [63 - k for k in range(WIDTH)])
+        signs = builder.shl(lanes, builder.sub(shifts, broadcast(builder, first)))
+        return builder.icmp_signed("<", signs, integers_like(lanes, 0))
 
-    return MASK(types.int64), generate
+    return MASK(types.int64, types.int64), generate
 
 
 def _is_row(kind: Any) -> bool:
@@ -285,6 +314,17 @@ def store(_: Any, row: Any, start: Any, values: Any) -> Any:
                 builder.store(arguments[2], address, align=8)
             with at_end:
                 _store_first(builder, arguments[2], address, left)
+        return context.get_dummy_value()
+
+    return (types.none(row, types.int64, LANES), generate) if _is_row(row) and row.mutable else None
+
+
+@intrinsic
+def store_whole(_: Any, row: Any, start: Any, values: Any) -> Any:
+    """row[start : start + 8] = values, all of which must exist."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        builder.store(arguments[2], _locate(context, builder, row, *arguments[:2])[0], align=8)
         return context.get_dummy_value()
 
     return (types.none(row, types.int64, LANES), generate) if _is_row(row) and row.mutable else None

@@ -2,10 +2,12 @@
 
 from enum import IntEnum
 
+from numba.cpython.unsafe.numbers import trailing_zeros
+
 from defarm.core.arithmetic import clip
 from defarm.core.jit import inline, operator
-from defarm.core.lanes import WIDTH, every, floor, load, same_length, store, where
-from defarm.core.stream import uniform_lanes
+from defarm.core.lanes import WIDTH, as_bits, every, floor, load, same_length, store, where
+from defarm.core.stream import skip, uniform_at
 from defarm.core.types import Lanes, Matrix, Stream, Vector
 
 
@@ -51,6 +53,23 @@ def _reflected(x: Lanes, lower: Lanes, upper: Lanes) -> Lanes:
     return where(inside(x, lower, upper), x, where(inside(folded, lower, upper), folded, lower))
 
 
+@inline
+def _redraw(random: Stream, lower: Vector, upper: Vector, point: Vector) -> None:
+    """Each coordinate has its own number in the stream, but few need theirs."""
+    n = len(point)
+    skipped = skip(random, (n + WIDTH - 1) // WIDTH * WIDTH)
+    for first in range(0, n, 64):
+        outside = 0
+        for j in range(first, min(first + 64, n), WIDTH):
+            kept = as_bits(inside(load(point, j), load(lower, j), load(upper, j)))
+            outside |= (kept ^ 255) << (j - first)
+        while outside:
+            j = first + trailing_zeros(outside)
+            low, high = lower[j], upper[j]
+            point[j] = clip(low + uniform_at(skipped, j) * (high - low), low, high)
+            outside &= outside - 1
+
+
 @operator
 def repair_point(
     random: Stream, rule: int, lower: Vector, upper: Vector, point: Vector, parent: Vector
@@ -60,12 +79,12 @@ def repair_point(
     if rule == Repair.reflect:
         for j in range(0, len(point), WIDTH):
             store(point, j, _reflected(load(point, j), load(lower, j), load(upper, j)))
+    elif rule == Repair.redraw:
+        _redraw(random, lower, upper, point)
     elif rule != Repair.none:
         for j in range(0, len(point), WIDTH):
             x, low, high = load(point, j), load(lower, j), load(upper, j)
             mended = where(x > high, high, low)
-            if rule == Repair.redraw:
-                mended = clip(low + uniform_lanes(random) * (high - low), low, high)
-            elif rule == Repair.midpoint:
+            if rule == Repair.midpoint:
                 mended = 0.5 * (mended + load(parent, j))
             store(point, j, where(inside(x, low, high), x, mended))

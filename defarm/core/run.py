@@ -53,6 +53,7 @@ RUN = struct_type(
     met_nan=types.boolean,  # among the coordinates that such an algorithm has asked for
     inner_low=types.float64,  # a range that is within the bounds of every variable
     inner_high=types.float64,
+    is_cube=types.boolean,  # all have just that range, which is finite
     idle=types.int64,  # how much it has done since the run ended
     one_value=VECTOR,
     evaluations=types.int64,
@@ -100,6 +101,9 @@ def new_run(
     run.inner_low, run.inner_high = -math.inf, math.inf
     for j in range(len(lower)):
         run.inner_low, run.inner_high = max(run.inner_low, lower[j]), min(run.inner_high, upper[j])
+    run.is_cube = run.inner_high - run.inner_low < math.inf
+    for j in range(len(lower)):
+        run.is_cube &= lower[j] == run.inner_low and upper[j] == run.inner_high
     run.one_value, run.notes = np.empty(1), new_notes()
     run.budget, run.optimum, run.target = budget, optimum, target
     run.stop_at_target, run.trace_population = stop_at_target, trace_population

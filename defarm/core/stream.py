@@ -19,7 +19,7 @@ from defarm.core.types import Indices, Lanes, Matrix, Number, Stream, Vector
 COINS = 4 * WIDTH
 
 _STEP = 0x9E3779B97F4A7C15
-_ONE_STEP, _LANE_STEPS = np.uint64(_STEP), np.uint64(_STEP * WIDTH % 2**64)
+_ONE_STEP = np.uint64(_STEP)
 
 
 def new_stream(*identity: str | int) -> Stream:
@@ -81,28 +81,34 @@ def _top_bits(random: Stream, count: int) -> Any:
 
 
 @inline
-def _eight_steps(random: Stream) -> Any:
-    counter = random[0]
-    random[0] = counter + _LANE_STEPS
-    return counter
-
-
-@inline
 def uniform(random: Stream) -> Number:
     """Uniform on [0, 1)."""
     return np.int64(_top_bits(random, 52)) * 2.0**-52
 
 
 @inline
+def skip(random: Stream, count: int) -> Any:
+    """Passes over so many numbers. `uniform_at` can still give any of them."""
+    counter = random[0]
+    random[0] = counter + np.uint64(count) * _ONE_STEP
+    return counter
+
+
+@inline
+def uniform_at(skipped: Any, k: int) -> float:
+    return np.int64(_hash(skipped + np.uint64(k + 1) * _ONE_STEP) >> np.uint64(12)) * 2.0**-52
+
+
+@inline
 def uniform_lanes(random: Stream) -> Lanes:
-    return _uniforms_after(_eight_steps(random))
+    return _uniforms_after(skip(random, WIDTH))
 
 
 @inline
 def coins(random: Stream, probability: float) -> int:
     """32 bits, each set with this probability, rounded to a multiple of 2^-16."""
     threshold = int(min(probability if probability > 0.0 else 0.0, 1.0) * 65536.0 + 0.5)
-    bits = _quarters_below(_eight_steps(random), threshold)
+    bits = _quarters_below(skip(random, WIDTH), threshold)
     return bits if threshold < 65536 else 2**COINS - 1
 
 

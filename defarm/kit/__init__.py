@@ -29,7 +29,16 @@ from defarm.kit.draws import (
 )
 from defarm.kit.evaluation import end_generation, evaluate, log, running, stop
 from defarm.kit.local_search import LocalSearch, refine_best
-from defarm.kit.mathematics import exp, power, principal_axes, product, sin, tanh, transposed
+from defarm.kit.mathematics import (
+    exp,
+    power,
+    principal_axes,
+    product,
+    rounded,
+    sin,
+    tanh,
+    transposed,
+)
 from defarm.kit.parameters import parameter
 from defarm.kit.selection import (
     add_to_archive,
@@ -100,6 +109,7 @@ __all__ = [
     "repair",
     "replace",
     "roulette_wheel",
+    "rounded",
     "running",
     "select",
     "shrink",

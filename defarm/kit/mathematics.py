@@ -13,6 +13,12 @@ from defarm.kit.ranking import ranked
 
 
 @part
+def rounded(x: float) -> int:
+    """The nearest whole number to an x from 0 up. Halves go up, unlike with `round`."""
+    return int(x + 0.5)
+
+
+@part
 def exp(x: float) -> float:
     """e^x."""
     return arithmetic.exp(x + 0.0)

@@ -8,11 +8,25 @@ from numba.extending import intrinsic
 
 from defarm.core import repair as bounds
 from defarm.core.jit import inline, operator, part
-from defarm.core.lanes import WIDTH, as_mask, every, load, same_length, store, where
-from defarm.core.repair import inside, repair_point
+from defarm.core.lanes import (
+    WIDTH,
+    absolute,
+    as_mask,
+    every,
+    farthest,
+    load,
+    load_whole,
+    positions,
+    same_length,
+    splat,
+    store,
+    store_whole,
+    where,
+)
+from defarm.core.repair import Repair, repair_point
 from defarm.core.run import is_lost
 from defarm.core.stream import COINS, below, cauchy_lanes, coins, other_than
-from defarm.core.types import Indices, Matrix, Stream, Vector
+from defarm.core.types import Indices, Lanes, Matrix, Stream, Vector
 from defarm.core.view import Run, behind
 from defarm.kit.checks import WRONG_LENGTH, check_population, check_width, each, has_each
 from defarm.kit.ranking import best_of
@@ -69,6 +83,28 @@ def _repair(run: Any, point: Vector, parent: Vector) -> None:
 
 
 @inline
+def _is_outside(run: Any, point: Vector, reach: Lanes) -> bool:
+    """reach: roughly how far it lies above `inner_low`. Mostly that is enough to tell."""
+    span = run.inner_high - run.inner_low
+    if every(absolute(reach - 0.5 * span) < 0.49999 * span):
+        return False
+    is_far_out = run.is_cube and not every(absolute(reach - 0.5 * span) <= 0.50001 * span)
+    return is_far_out or not bounds.is_inside(point, run.lower, run.upper)
+
+
+@inline
+def _read(row: Vector, j: int, is_whole: bool) -> Lanes:
+    return load_whole(row, j) if is_whole else load(row, j)
+
+
+@inline
+def _donor(base: Vector, first: Difference, second: Difference, j: int, is_whole: bool) -> Lanes:
+    (F1, a, b), (F2, c, d) = first, second
+    donor = _read(base, j, is_whole) + F1 * (_read(a, j, is_whole) - _read(b, j, is_whole))
+    return donor + F2 * (_read(c, j, is_whole) - _read(d, j, is_whole)) if F2 != 0.0 else donor
+
+
+@inline
 def cross_with_donor(
     run: Any,
     trial: Vector,
@@ -83,24 +119,34 @@ def cross_with_donor(
     """Mutation, crossover with the parent and the bound rule, in one pass. It checks no length."""
     if CR != CR:
         raise ValueError("CR is NaN")
-    (F1, a, b), (F2, c, d) = first, second
     random, lower, upper, n = run.random, run.lower, run.upper, len(trial)
-    same_length((trial, parent, base, a, b, c, d, lower, upper))
+    same_length((trial, parent, base, first[1], first[2], second[1], second[2], lower, upper))
     start = below(random, n)
     end = start + (_run_length(random, CR, n) if exponential else 1)
-    in_box, taken, count = True, 0, 0
-    for j in range(0, n, WIDTH):
-        if j % COINS == 0:  # a bit for each of the next coordinates: is it the donor's?
-            taken = _bits_between(start - j, end - j)
-            taken |= _bits_between(0, end - n - j) if exponential else coins(random, CR)
-            count += _count_ones(taken & _bits_between(0, n - j))
-        donor = load(base, j) + F1 * (load(a, j) - load(b, j))
-        if F2 != 0.0:
-            donor += F2 * (load(c, j) - load(d, j))
-        crossed, taken = where(as_mask(taken), donor, load(parent, j)), taken >> WIDTH
-        in_box &= every(inside(crossed, load(lower, j), load(upper, j)))
-        store(trial, j, crossed)
-    if repaired and not in_box:
+    # The last eight coordinates may overlap those before. They are read before any is written.
+    last = max(n - WIDTH, 0)
+    last_donor, last_parent = _donor(base, first, second, last, False), load(parent, last)
+    low, reach, taken, before, count, block = splat(run.inner_low), splat(0.0), 0, 0, 0, 0
+    for block in range(0, n, COINS):  # a bit for each of its coordinates: is it the donor's?
+        before = taken
+        if exponential:
+            taken = _bits_between(start - block, end - block) | _bits_between(0, end - n - block)
+        else:
+            taken = coins(random, CR) | ((start ^ block) < COINS) << (start & COINS - 1)
+        count += _count_ones(taken & _bits_between(0, n - block))
+        for j in range(block, block + COINS, WIDTH):
+            if j >= last:
+                break
+            donor = _donor(base, first, second, j, True)
+            crossed = where(as_mask(taken, j - block), donor, load_whole(parent, j))
+            reach = farthest(reach, crossed - low)
+            store_whole(trial, j, crossed)
+    crossed = where(as_mask(taken << COINS | before, COINS + last - block), last_donor, last_parent)
+    store(trial, last, crossed)
+    reach = farthest(
+        reach, where(positions(0) < n, crossed - low, 0.5 * (run.inner_high - run.inner_low))
+    )
+    if repaired and run.rule != Repair.none and _is_outside(run, trial, reach):
         _repair(run, trial, parent)
     return count
 

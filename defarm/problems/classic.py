@@ -27,6 +27,7 @@ from defarm.core.lanes import (
     absolute,
     floor,
     load,
+    load_whole,
     positions,
     product,
     splat,
@@ -58,21 +59,23 @@ def rosenbrock_term(u: Number, v: Number) -> Number:
 @operator
 def rosenbrock(points: Matrix, values: Vector, data: Data) -> None:
     n = points.shape[1]
+    last = (n - 1) // WIDTH * WIDTH
     for i in range(len(points)):
         x, sums = points[i], splat(0.0)
-        for j in range(0, n - 1, WIDTH):
-            sums += where(positions(j) < n - 1, rosenbrock_term(load(x, j), load(x, j + 1)), 0.0)
-        values[i] = total(sums)
+        for j in range(0, last, WIDTH):
+            sums += rosenbrock_term(load_whole(x, j), load_whole(x, j + 1))
+        terms = rosenbrock_term(load(x, last), load(x, last + 1))
+        values[i] = total(sums + where(positions(last) < n - 1, terms, 0.0))
 
 
 @inline
-def _ackley_means(x: Vector) -> tuple[float, float]:
-    """The means of x^2 and of 1 - cos(2 pi x)."""
+def _ackley_sums(x: Vector) -> tuple[float, float]:
+    """Of x^2 and of sin(pi x)^2."""
     squares = ripples = splat(0.0)
     for j in range(0, len(x), WIDTH):
         squares += square(load(x, j))
         ripples += sin_pi_squared(load(x, j))
-    return total(squares) / len(x), 2.0 * total(ripples) / len(x)
+    return total(squares), total(ripples)
 
 
 @operator
@@ -81,9 +84,10 @@ def ackley(points: Matrix, values: Vector, data: Data) -> None:
     for first in range(0, len(points), WIDTH):
         squares = ripples = splat(0.0)
         for i in range(first, min(first + WIDTH, len(points))):
-            mean_square, mean_ripple = _ackley_means(points[i])
-            squares = where(positions(first) >= i, mean_square, squares)
-            ripples = where(positions(first) >= i, mean_ripple, ripples)
+            square_sum, ripple_sum = _ackley_sums(points[i])
+            squares = where(positions(first) >= i, square_sum, squares)
+            ripples = where(positions(first) >= i, ripple_sum, ripples)
+        squares, ripples = squares / points.shape[1], 2.0 * ripples / points.shape[1]
         bowl, texture = expm1(-0.2 * sqrt(squares)), expm1(0.0 - ripples)
         store(values, first, 0.0 - 20.0 * bowl - math.e * texture)
 
@@ -92,8 +96,8 @@ def ackley(points: Matrix, values: Vector, data: Data) -> None:
 def ackley_gradient(points: Matrix, slopes: Matrix, data: Data) -> None:
     n = points.shape[1]
     for i in range(len(points)):
-        mean_square, mean_ripple = _ackley_means(points[i])
-        radius = sqrt(mean_square)
+        square_sum, ripple_sum = _ackley_sums(points[i])
+        radius, mean_ripple = sqrt(square_sum / n), 2.0 * ripple_sum / n
         bowl = 4.0 * exp(-0.2 * radius) / (n * radius) if radius > 0.0 else 0.0
         texture = 2.0 * PI / n * exp(1.0 - mean_ripple)
         for j in range(0, n, WIDTH):
