@@ -1,13 +1,19 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test lint
+.PHONY: run test test-oldest-ray lint
 
 run: .venv/.installed
 	$(BIN)/defarm submit jobs/scalability.toml --seeds 5 --only dimension=10,50
 
 test: .venv/.installed-test
 	$(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
+
+# Needs root: the tests run on a network of their own, with no way out.
+test-oldest-ray: .venv/.installed-test
+	$(BIN)/python -m pip install --quiet --no-deps --upgrade --target .venv/oldest-ray ray==2.52.0
+	PYTHONPATH=$(CURDIR)/.venv/oldest-ray unshare --net sh -c 'ip link set lo up && \
+		$(BIN)/pytest $(addprefix tests/test_,$(addsuffix .py,session farm cluster nodes evaluators))'
 
 lint: .venv/.installed-lint
 	$(BIN)/ruff check .

@@ -43,13 +43,13 @@ def replaying_pool(results):
 
     stored = ray.put(results)
 
-    def replay(_, payload, snapshots):
+    def replay(ticket, _, payload, snapshots):
         trials, known = pickle.loads(payload)[0].trials, ray.get(stored)
         answers = [known[trial.cell.key] for trial in trials]
         return Report([answer.seconds for answer in answers], encode(trials, answers), {}, "")
 
     pool = RayPool({}, None, is_shared=False)
-    pool._task = ray.remote(max_retries=0)(replay)
+    pool._tracker._function = lambda suffix: ray.remote(max_retries=0)(replay)
     pool.slots, pool.window = lambda needs: 1000, lambda needs: 16
     return pool
 

@@ -45,6 +45,7 @@ def start_up():
         "a bad job": submit("bad", 1, 1000, function="spere", expect=2),
         "one trial, no cached kernels": submit("cold", **one, **cache),
         "one trial, kernels cached": submit("warm", **one, **cache),
+        "two trials, which need Ray": submit("two", **one | {"seeds": 2}, **cache),
     }
     print_table(["command", "seconds"], [[name, f"{s:.1f}"] for name, (s, _) in seconds.items()])
 

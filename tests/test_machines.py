@@ -130,3 +130,13 @@ def test_a_requeue_replaces_once(here, monkeypatch):
     assert not moves("7", "1")
     assert moves("8", "1") and not moves("8", "2")  # first requeued before it had begun
     assert state()["done"] == 2
+
+
+def test_a_single_trial_needs_no_ray_and_still_fails_alone(here, monkeypatch, capfd):
+    monkeypatch.setattr("defarm.farm.placement.private_ray", None)
+    write("model.py", "import os\ndef loss(x):\n    print('chatter', flush=True)\n    os._exit(3)")
+    assert command("submit", own_job(top="seeds = 1")).code == 1
+    assert "exited with status 3" in state()["failures"][0]["error"]
+    assert "chatter" not in "".join(capfd.readouterr())
+    write("model.py", "def loss(x):\n    return 7")
+    assert command("rerun", "results/job").code == 0 and best_values() == [7]

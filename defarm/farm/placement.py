@@ -12,6 +12,7 @@ from defarm.errors import DefarmError
 from defarm.farm.interrupts import Interrupts
 from defarm.farm.pool import InProcess, Pool
 from defarm.farm.session import caller_has_ray, joined_ray, private_ray
+from defarm.farm.single import SinglePool
 from defarm.farm.versions import required
 from defarm.farm.worker import release_own_code
 from defarm.machine import cores
@@ -27,6 +28,11 @@ def _compile_meanwhile(cell: Cell) -> None:
     if cell.compiled:
         shortest = replace(cell, settings=replace(cell.settings, budget=cell.population))
         threading.Thread(target=attempt, args=[Trial(shortest, 0)], daemon=True).start()
+
+
+def _is_single(plan: Plan) -> bool:
+    needs = next(iter(plan)).needs
+    return count_trials(plan) == needs.evaluators == 1 and not (needs.gpus or needs.memory)
 
 
 @dataclass(frozen=True)
@@ -74,6 +80,10 @@ class Placement:
                 yield InProcess(interrupts)
                 return
             address, borrowed = self._cluster(), caller_has_ray()
+            if not (borrowed or address) and _is_single(plan):
+                stack.callback((single := SinglePool()).close)
+                yield single
+                return
             if not (borrowed or address or cached_files()):
                 _compile_meanwhile(next(iter(plan)))
             if not borrowed:

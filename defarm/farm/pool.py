@@ -41,7 +41,7 @@ class Pool(Protocol):
         """What has been sent, and not yet heard."""
 
 
-class _Direct(Link):
+class DirectLink(Link):
     keeps_journals = True
 
     def __init__(self, order: Order, hear: Hear) -> None:
@@ -72,7 +72,7 @@ class InProcess:
         if self._groups and not self._interrupts.received:
             group, order = self._groups.pop()
             with self._interrupts.raising():
-                report = work(order, _Direct(order, hear), in_process=True)
+                report = work(order, DirectLink(order, hear), in_process=True)
             yield group, report
 
     def last_news(self, hear: Hear) -> None:

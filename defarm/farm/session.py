@@ -108,6 +108,18 @@ def _patience(seconds: int) -> Iterator[None]:
 
 
 @contextmanager
+def _bare() -> Iterator[None]:
+    """Without three processes that only take time here. One of them sends the usage reports."""
+    from ray._private.node import Node
+
+    with ExitStack() as stack:
+        for name in ("start_api_server", "start_monitor", "start_log_monitor"):
+            if hasattr(Node, name):
+                stack.enter_context(replaced(Node, name, lambda *_, **__: None))
+        yield
+
+
+@contextmanager
 def _started(cpus: int, with_gpus: bool, seconds: int) -> Iterator[None]:
     import ray
     from ray._private import ray_constants
@@ -117,7 +129,7 @@ def _started(cpus: int, with_gpus: bool, seconds: int) -> Iterator[None]:
     # Loopback only. Ray reads this once, on import, and the caller may have imported it already.
     with janitor(home) as started, replaced(ray_constants, "ENABLE_RAY_CLUSTER", False):
         try:
-            with _environment(private_environment(Path(home))), _patience(seconds):
+            with _environment(private_environment(Path(home))), _patience(seconds), _bare():
                 _reread_environment()
                 ray.init(
                     address="local",  # a bare init would join any running cluster

@@ -49,20 +49,31 @@ def _deposit(codes: Iterable[Code | None], fetch: Fetch | None) -> None:
 
 
 def outcomes(
-    order: Order, link: Link, in_process: bool = False, fetch: Fetch | None = None
+    order: Order,
+    link: Link,
+    in_process: bool = False,
+    fetch: Fetch | None = None,
+    sandbox: Sandbox | None = None,
 ) -> Iterator[Result | Failure]:
+    """Given a sandbox, all trials run in that."""
     cells = {trial.cell for trial in order.trials}
-    if not any(_needs_a_child(cell, in_process) for cell in cells):
+    if not (sandbox or any(_needs_a_child(cell, in_process) for cell in cells)):
         return _here(order, link)
     _deposit((code for cell in cells for code in cell.hosted_code), fetch)
-    return _sandbox.attempts(order, link)
+    return (sandbox or _sandbox).attempts(order, link)
 
 
-def work(order: Order, link: Link, in_process: bool = False, fetch: Fetch | None = None) -> Report:
+def work(
+    order: Order,
+    link: Link,
+    in_process: bool = False,
+    fetch: Fetch | None = None,
+    sandbox: Sandbox | None = None,
+) -> Report:
     """Starts no further trial once the order's seconds are over."""
     finished, results, failures, seconds = [], [], {}, []
     try:
-        for position, outcome in enumerate(outcomes(order, link, in_process, fetch)):
+        for position, outcome in enumerate(outcomes(order, link, in_process, fetch, sandbox)):
             if isinstance(outcome, Failure):
                 failures[position] = outcome
             else:

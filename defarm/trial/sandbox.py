@@ -71,7 +71,8 @@ def _reap(child: "subprocess.Popen[bytes]", marks: range) -> None:
 class Sandbox:
     """Starts its child when needed, and anew after each death."""
 
-    def __init__(self) -> None:
+    def __init__(self, is_quiet: bool = False) -> None:
+        self._stderr = subprocess.DEVNULL if is_quiet else None
         self._child: subprocess.Popen[bytes] | None = None
         self._log: IO[str]
         self._reaper: threading.Thread
@@ -89,6 +90,7 @@ class Sandbox:
             [sys.executable, "-c", _CHILD, path, str(marks.start), *sys.path],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
+            stderr=self._stderr,
             # With one hash seed, sets have one order everywhere.
             env={"PYTHONHASHSEED": "0"} | os.environ | self._share,
             start_new_session=True,
@@ -115,6 +117,11 @@ class Sandbox:
         with self._log as log:
             return child.wait(), log.read()
 
+    def kill(self) -> None:
+        """From any thread. The trial under way then counts as crashed."""
+        if child := self._child:
+            child.kill()
+
     def _write(self, message: Any) -> None:
         assert self._child and self._child.stdin
         pickle.dump(message, self._child.stdin)
@@ -136,9 +143,8 @@ class Sandbox:
             self._timer.start()
 
     def _end_overdue(self, piece: Piece) -> None:
-        if child := self._child:
-            self._overdue = piece
-            child.kill()
+        self._overdue = piece
+        self.kill()
 
     def _outcome(self, link: Link) -> tuple[Any, bool]:
         """Serves the child until it has one. Also says whether that is its last."""
