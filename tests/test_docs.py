@@ -9,6 +9,7 @@ from edits import apply_diff
 from helpers import ROOT, command, write
 
 import defarm
+from defarm import kit
 from defarm.algorithms.registry import ALGORITHMS
 from defarm.cli import app
 from defarm.job.keys import Problems
@@ -16,7 +17,7 @@ from defarm.job.keys import Problems
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # Blocks marked `shell` need an installation, a cluster or minutes, and are not run.
 BLOCK = re.compile(
-    r"^```(sh|python|toml|diff)(?: file=(\S+))?\n(.*?)^```", re.MULTILINE | re.DOTALL
+    r"^```(sh|python|toml|diff|text)(?: file=(\S+))?\n(.*?)^```", re.MULTILINE | re.DOTALL
 )
 
 
@@ -53,6 +54,21 @@ def test_all_that_is_public_is_documented():
     names += [f"defarm.{name}" for name in defarm.__all__ if not name.startswith("_")]
     assert not [name for name in names if name not in text]
     assert all(inspect.getdoc(getattr(defarm, name)) for name in defarm.__all__)
+
+
+PUBLIC = [getattr(module, name) for module in (defarm, kit) for name in module.__all__]
+PUBLIC += [v for c in (defarm.Run, defarm.Results) for k, v in vars(c).items() if k[0] != "_"]
+
+
+def test_every_public_function_names_its_arguments():
+    functions = filter(inspect.isfunction, (getattr(each, "py_func", each) for each in PUBLIC))
+    missing = [
+        (function.__name__, name)
+        for function in functions
+        for name in inspect.signature(function).parameters.keys() - {"self", "run", "function"}
+        if not re.search(rf"\b{name}\b", inspect.getdoc(function))
+    ]
+    assert not missing
 
 
 @pytest.mark.parametrize(

@@ -127,7 +127,9 @@ TRIGONOMETRIC = """
     +                    kit.crossover(run, trials[i], x[i], v, CR)
                  values = kit.evaluate(run, trials, fitness[members])
 """
-RANK_BASED = re.search(r"```diff.*?\n(.*?)```", (ROOT / "docs/variants.md").read_text(), re.S)[1]
+RANK_BASED = re.search(r"```diff.*?\n(.*?)```", (ROOT / "docs/idea-to-table.md").read_text(), re.S)[
+    1
+]
 
 
 @pytest.mark.parametrize(

@@ -18,7 +18,14 @@ from defarm.analysis.names import file_name
 from defarm.analysis.ranks import mean_ranks
 from defarm.analysis.study import FLOOR, Case, Folder, Study, check_floor, open_study
 from defarm.analysis.style import IMAGE_FORMATS, PANEL, View, look, new_figure, save
-from defarm.analysis.traces import TARGETS, Samples, sample, sample_column, traced_columns
+from defarm.analysis.traces import (
+    ASKED_FOR,
+    TARGETS,
+    Samples,
+    sample,
+    sample_column,
+    traced_columns,
+)
 from defarm.errors import DefarmError, choose
 from defarm.job.selection import Only
 
@@ -120,11 +127,11 @@ class Plotter:
 
     def _traces(self) -> Iterator[Panel]:
         study, columns = self._study, traced_columns(self._study)
-        asked_as = {"mean_value": "mean", "diversity": "diversity"}.get(self._column or "")
+        asked_as = next((key for key, name in ASKED_FOR.items() if name == self._column), None)
         if asked_as and self._column not in columns:
             raise DefarmError(f'{self._column} is recorded only with trace = ["{asked_as}"]')
         if self._column and columns:
-            named = {"mean": "mean_value"} if "mean" not in columns else {}
+            named = {key: name for key, name in ASKED_FOR.items() if key not in columns}
             every = [*columns, "best_value", "best_error"]
             columns = [choose("trace column", named.get(self._column, self._column), every)]
         for column in columns:

@@ -19,6 +19,7 @@ from defarm.store.batches import logged_names, steadily
 from defarm.store.details import held_in, stream, unreadable
 from defarm.words import counted
 
+ASKED_FOR = {"mean": "mean_value", "diversity": "diversity"}  # columns, by the job's `trace`
 TARGETS = 10.0 ** (np.arange(10, -41, -1) / 5)  # COCO's: 1e2 to 1e-8, five to a decade
 _MOST_SAMPLES, _MOST_POINTS = 20_000_000, 200
 _PROBLEM = ["function", "dimension"]
@@ -148,7 +149,7 @@ def traced_columns(study: Study) -> list[str]:
     asked = {
         name for text in study.trials["settings"].unique() for name in json.loads(text)["trace"]
     }
-    columns = {"mean": "mean_value", "diversity": "diversity"}
+    columns = ASKED_FOR
     return [*(columns[name] for name in columns if name in asked), *logged_names(study.folder)]
 
 

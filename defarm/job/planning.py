@@ -173,10 +173,10 @@ def _add(plan: Plan, known: dict[Any, Cell], cell: Cell, seeds: Sequence[int]) -
             f"{cell.function} at dimension {cell.dimension} is in the job twice with different "
             "settings, and the results could not be told apart; use two jobs or two labels"
         )
-    plan[first] = _joined(plan[first], seeds) if first in plan else seeds
+    plan[first] = joined_seeds(plan[first], seeds) if first in plan else seeds
 
 
-def _joined(seeds: Sequence[int], others: Sequence[int]) -> Sequence[int]:
+def joined_seeds(seeds: Sequence[int], others: Sequence[int]) -> Sequence[int]:
     if isinstance(seeds, range) and isinstance(others, range):
         return max(seeds, others, key=len)
     return seeds if seeds == others else tuple(sorted({*seeds, *others}))

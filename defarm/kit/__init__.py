@@ -1,7 +1,7 @@
 """The parts that differential evolution is made of, for algorithms that run at compiled speed.
 
 The built-in DEs import nothing else. `defarm new variant` copies one, and docs/kit.md gives each
-part with its formula.
+part with its formula. Where a part takes `run`, pass on the algorithm's first argument.
 """
 
 from defarm.core.types import Indices, Matrix, Vector

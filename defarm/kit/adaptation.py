@@ -28,7 +28,7 @@ def draw_F(run: Run, mean: float) -> float:
 
 @kernel
 def cauchy_F(run: Run, means: Vector) -> Vector:
-    """`draw_F` for each mean."""
+    """An array with `draw_F` for each of `means`."""
     F = np.empty(len(means))
     for i in range(len(F)):
         F[i] = draw_F(run, means[i])
@@ -37,7 +37,7 @@ def cauchy_F(run: Run, means: Vector) -> Vector:
 
 @kernel
 def normal_CR(run: Run, means: Vector) -> Vector:
-    """For each mean, CR = Normal(mean, 0.1), clipped to [0, 1].
+    """For each of `means`, CR = Normal(mean, 0.1), clipped to [0, 1].
 
     A negative mean is L-SHADE's terminal mark, and gives 0.
     """
@@ -53,7 +53,7 @@ def normal_CR(run: Run, means: Vector) -> Vector:
 
 @kernel
 def improvements(fitness: Vector, values: Vector) -> tuple[Vector, int]:
-    """By how much each trial's value beats its parent's, or 0; and how many do."""
+    """By how much each trial's `values` beat its parent's `fitness`, or 0; and how many do."""
     check_values(fitness, values)
     gains, successes = np.empty(len(values)), 0
     for i in range(len(values)):
@@ -80,14 +80,17 @@ def _moments(values: Vector, weights: Vector) -> tuple[float, float, float]:
 
 @operator
 def weighted_mean(values: Vector, weights: Vector) -> float:
-    """sum(w v) / sum(w)."""
+    """sum(w v) / sum(w), of `values` v and `weights` w."""
     count, first, _ = _moments(values, weights)
     return first / count
 
 
 @operator
 def lehmer_mean(values: Vector, weights: Vector) -> float:
-    """sum(w v^2) / sum(w v). If all v with a weight are 0, it is the terminal mark, -1."""
+    """sum(w v^2) / sum(w v), of `values` v and `weights` w.
+
+    If all v with a weight are 0, it is the terminal mark, -1.
+    """
     _, first, second = _moments(values, weights)
     return second / first if first > 0.0 else -1.0
 

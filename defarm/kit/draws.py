@@ -90,7 +90,7 @@ def roulette_wheel(weights: Vector) -> Wheel:
 
 @part
 def spin(run: Run, wheel: Wheel, a: int = -1, b: int = -1, c: int = -1) -> int:
-    """An index from a `roulette_wheel` that is none of a, b and c."""
+    """An index from a `wheel`, made by `roulette_wheel`, that is none of a, b and c."""
     for _ in range(_MOST_TRIES):
         u = uniform(run)
         drawn = wheel.guide[int(u * len(wheel.ends))]

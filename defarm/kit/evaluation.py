@@ -92,7 +92,7 @@ def note_number(run: Run, name: Name, value: float) -> None:
 
 
 def log(run: Run, name: str, value: float) -> None:
-    """Logs a number for the generation under way. `name`, in quotes, becomes a trace column."""
+    """Logs `value` for the generation under way. `name`, in quotes, becomes a trace column."""
     note_number(run, encoded(name), float(value))
 
 

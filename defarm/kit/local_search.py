@@ -33,7 +33,11 @@ _call_local_search = LOCAL_SEARCH.call
 
 @part
 def refine_best(run: view.Run, search: LocalSearch, x: Matrix, fitness: Vector) -> None:
-    """Applies the job's local search, if any, to the best member of `x`, which it may replace."""
+    """Applies the job's local search, if any, to the best member of `x`, which it may replace.
+
+    search: the algorithm's parameter of the type LocalSearch.
+    fitness: the values of `x`, which it keeps current.
+    """
     if search.function != 0 and running(view.behind(run)):
         check_population(run, x, fitness)
         if len(x) < 4:

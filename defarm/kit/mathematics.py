@@ -32,7 +32,7 @@ def sin(x: float) -> float:
 
 @part
 def tanh(x: float) -> float:
-    """The hyperbolic tangent."""
+    """The hyperbolic tangent of x."""
     rise = arithmetic.expm1(2.0 * arithmetic.clip(x + 0.0, -20.0, 20.0))
     return rise / (rise + 2.0)
 
@@ -53,7 +53,7 @@ def power(base: float, exponent: float) -> float:
 
 @kernel
 def transposed(matrix: Matrix) -> Matrix:
-    """A copy with rows and columns exchanged."""
+    """A copy of `matrix` with rows and columns exchanged."""
     result = np.empty((matrix.shape[1], len(matrix)))
     for i in range(len(matrix)):
         for j in range(len(result)):

@@ -25,7 +25,7 @@ def _check_pair(x: Matrix, fitness: Vector, trials: Matrix, values: Vector) -> N
 
 @part
 def best_of(values: Vector) -> int:
-    """The index of the lowest value; among equals, the first."""
+    """The index of the lowest of `values`; among equals, the first."""
     if len(values) == 0:
         raise ValueError("best_of: there are no values")
     return ranking.best_of(values)
@@ -33,7 +33,7 @@ def best_of(values: Vector) -> int:
 
 @kernel
 def ranked(values: Vector) -> Indices:
-    """The indices, from the lowest value to the highest. Equals keep their order."""
+    """The indices of `values`, from the lowest to the highest. Equals keep their order."""
     has_nan = False
     for i in range(len(values)):
         has_nan |= values[i] != values[i]
@@ -46,6 +46,7 @@ def ranked(values: Vector) -> Indices:
 def select(x: Matrix, fitness: Vector, trials: Matrix, values: Vector, ties: bool = True) -> None:
     """Each trial that is better than its parent takes that row of `x` and `fitness`.
 
+    trials, values: one trial for each member, and their values.
     ties: a trial that is just as good does so too.
     """
     _check_pair(x, fitness, trials, values)
@@ -65,7 +66,10 @@ def select(x: Matrix, fitness: Vector, trials: Matrix, values: Vector, ties: boo
 
 @kernel
 def keep_best(x: Matrix, fitness: Vector, children: Matrix, values: Vector) -> None:
-    """(mu + lambda) selection: `x` becomes the best of members and children. Members win ties."""
+    """(mu + lambda) selection: `x` becomes the best of members and `children`.
+
+    fitness, values: those of `x` and of the children. Members win ties.
+    """
     _check_pair(x, fitness, children, values)
     members, newcomers = ranked(fitness), ranked(values)
     for k in range(min(len(children), len(x))):
@@ -108,7 +112,7 @@ def _overwrite(run: Run, archive: Matrix, used: int, size: int, x: Matrix, chose
 def shrink(
     x: Matrix, fitness: Vector, size: int, keep_order: bool = False
 ) -> tuple[Matrix, Vector]:
-    """The best `size` members and their values. Each of the worst makes way for the last row.
+    """The best `size` rows of `x`, and their `fitness`. The last row fills each gap.
 
     keep_order: the later rows close up instead.
     """
@@ -127,7 +131,7 @@ def shrink(
 
 @kernel
 def take(x: Matrix, fitness: Vector, members: Indices) -> tuple[Matrix, Vector]:
-    """Copies of these members, and their values."""
+    """Copies of the rows `members` of `x`, and of their `fitness`."""
     check_values(x, fitness)
     points, values = np.empty((len(members), x.shape[1])), np.empty(len(members))
     for k in range(len(members)):
@@ -149,7 +153,7 @@ def random_subset(run: Run, rows: Matrix, count: int) -> Matrix:
 
 @part
 def replace(x: Matrix, fitness: Vector, member: int, point: Vector, value: float) -> None:
-    """Makes `point` that row of `x`, and `value` its fitness."""
+    """Makes `point` row `member` of `x`, and `value` its fitness."""
     check_values(x, fitness)
     if not 0 <= member < len(x):
         raise IndexError("replace: the member's index is out of range")

@@ -56,7 +56,10 @@ def gradient(run: Run, point: Matrix, value: float, slopes: Matrix) -> None:
 
 @kernel
 def descend(run: view.Run, solver: LocalSolver, point: Vector, value: float) -> float:
-    """Moves `point`, whose value is `value`, to a local minimum. Returns its new value."""
+    """Moves `point`, whose value is `value`, to a local minimum. Returns its new value.
+
+    solver: the algorithm's parameter of the type LocalSolver.
+    """
     inner, row, values = view.behind(run), point.reshape(1, len(point)), np.empty(1)
     check_width(run, row)
     values[0] = value

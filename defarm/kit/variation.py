@@ -198,6 +198,8 @@ def breed(
 ) -> None:
     """Fills trials[k] with a trial for member members[k] of `x`, by one of the classic strategies.
 
+    strategy: the algorithm's parameter of that type.
+    fitness: the values of `x`, for the strategies that use the best member.
     F, CR: a number, or one for each trial.
     """
     check_population(run, x, fitness)
@@ -244,6 +246,7 @@ def make_trial(
     """`mutate` and `crossover` in one quick pass. It returns what `crossover` does.
 
     first, second: each (F, a, b), for the donor base + F1 (a1 - b1) + F2 (a2 - b2).
+    trial, parent, CR, exponential, repaired: as for `crossover`.
     """
     _check_lengths(len(run.lower), trial, first, second)
     if (len(parent) != len(trial)) | (len(base) != len(trial)):
@@ -282,6 +285,7 @@ def crossover(
     Binomial crossover takes a random coordinate from the donor, and each other with probability
     CR. Exponential crossover takes a cyclic run of them, which goes on with probability CR.
 
+    exponential: that crossover, in place of the binomial.
     repaired: whether the bound rule is then applied.
     """
     nothing = (0.0, behind(run).span, behind(run).span)

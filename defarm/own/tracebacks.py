@@ -1,10 +1,12 @@
 """Exceptions in users' code, as they are shown and stored."""
 
+import os
 import traceback
 from pathlib import Path
 
-_PACKAGE = str(Path(__file__).parent.parent / "_")[:-1]
-_MACHINERY = (_PACKAGE, "<frozen ", str(Path(traceback.__file__).parent / "contextlib.py"))
+from defarm.locality import PACKAGE
+
+_MACHINERY = (PACKAGE + os.sep, "<frozen ", str(Path(traceback.__file__).parent / "contextlib.py"))
 
 
 def is_users(filename: str) -> bool:

@@ -13,6 +13,7 @@ import pandas as pd
 import pyarrow as pa
 
 from defarm.errors import DefarmError
+from defarm.job.planning import joined_seeds
 from defarm.job.selection import Only, resolve
 from defarm.own.currency import Submitted
 from defarm.own.record import Record
@@ -122,8 +123,7 @@ def _joined_manifest(inputs: list[_Input], out: Path) -> Manifest:
     submitted = asdict(Submitted())
     for each in inputs:
         for key, seeds in each.manifest.planned():
-            known = planned.setdefault(key, seeds)
-            planned[key] = seeds if known == seeds else sorted({*known, *seeds})
+            planned[key] = joined_seeds(planned.get(key, seeds), seeds)
         for part, entries in each.manifest.own_code.items():
             submitted[part] = entries | submitted[part]
     with_code = next((each for each in inputs if each.manifest.own_code.get("latest")), inputs[0])
@@ -135,6 +135,8 @@ def _joined_manifest(inputs: list[_Input], out: Path) -> Manifest:
         protocol=next(filter(None, (each.manifest.protocol for each in inputs)), None),
         own_code=submitted,
         replacing=[],
+        replaced_by=[],
+        cpus={name: n for each in inputs for name, n in each.manifest.cpus.items()},
     )
     manifest.set_job_folder(with_code.manifest.job_folder(with_code.folder), out)
     return manifest
