@@ -143,3 +143,11 @@ def best_values(folder="results/job"):
 
 def state(folder="results/job"):
     return json.loads(command("status", folder, "--json").out)
+
+
+def mixed_job(built_in, seeds, budget, dimension):
+    """Two algorithms, on an own function and a built-in one. More keys may follow for the block."""
+    return (
+        f"algorithms = ['de', 'deahcspx']\nseeds = {seeds}\nbudget = {budget}\n[[problems]]\n"
+        f"functions = ['model.py:loss', '{built_in}']\ndimensions = {dimension}\nbounds = [-5, 5]\n"
+    )

@@ -44,6 +44,15 @@ def test_noman_counts_a_failed_run_at_the_budget(here):
     assert (frame["verdict"] == "not run").sum() == 17
 
 
+@pytest.mark.parametrize(("factor", "is_close"), [(1.0, True), (1.08, False)])
+def test_a_cell_may_agree_and_miss_the_stricter_test(here, factor, is_close):
+    runs = [{round(148_651 * factor): 0}] * 3  # the paper's 50 runs have a standard error of 1,000
+    key = ("DE", "sphere", 30, 30)
+    _, (row,) = audited("noman2008", 2, key, runs, budget=300_000, target=1e-6)
+    assert (row["verdict"], row["within_3_se"]) == ("agrees", is_close)
+    assert f"; {int(is_close)} within three standard errors" in command("audit", "s").out
+
+
 def test_chakraborty_averages_the_successes_and_is_flagged(here):
     runs = [{20_000: 0}, {50_000: 1}]
     _, (row,) = audited(

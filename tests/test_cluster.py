@@ -1,6 +1,7 @@
 """A head and two workers in network namespaces. The workers cannot see the job's files."""
 
 import json
+import os
 import subprocess
 import sys
 import time
@@ -8,21 +9,22 @@ import time
 import pandas as pd
 import psutil
 import pytest
-from helpers import assert_same_results, command, committed, finish, start, wait_for, write
+import ray
+from helpers import (
+    assert_same_results,
+    command,
+    committed,
+    finish,
+    mixed_job,
+    start,
+    wait_for,
+    write,
+)
 from hosts import ADDRESS, Hosts, why_not
 
 import defarm
 
-JOB = """
-    algorithms = ["de", "deahcspx"]
-    seeds = 15
-    budget = 300
-    [[problems]]
-    functions = ["model.py:loss", "rastrigin"]
-    dimensions = 4
-    bounds = [-5, 5]
-    files = ["weight.txt"]
-"""
+JOB = mixed_job("rastrigin", seeds=15, budget=300, dimension=4) + "files = ['weight.txt']"
 MODEL = """
     import ctypes, importlib, os, time
     calls = 0
@@ -134,7 +136,7 @@ def test_a_host_cut_off_and_let_back(lab, seconds):
 
 def test_a_node_with_other_versions_is_named(lab, tmp_path):
     write(tmp_path / "scipy-0.1.dist-info/METADATA", "Name: scipy\nVersion: 0.1")
-    lab.boot("two", PYTHONPATH=str(tmp_path))
+    lab.boot("two", PYTHONPATH=os.pathsep.join([str(tmp_path), *sys.path]))
     ended = finish(lab.submit("versions"))
     lab.hosts.kill("two")
     assert ended.code == 2 and "node two (192.0.2.3) has scipy 0.1, but the driver" in ended.err
@@ -144,6 +146,7 @@ def test_a_node_with_other_versions_is_named(lab, tmp_path):
 def test_a_missing_token_is_named(lab, token):
     ended = finish(lab.submit("token", RAY_AUTH_TOKEN=token))
     assert ended.code == 2 and "needs its token" in ended.err and "Traceback" not in ended.err
+    assert "missing or wrong" in ended.err or ray.__version__ < "2.61"  # those just do not answer
 
 
 DEMAND = f"""

@@ -18,6 +18,7 @@ from helpers import (
     committed,
     dataset,
     finish,
+    mixed_job,
     start,
     trial,
     wait_for,
@@ -26,15 +27,7 @@ from helpers import (
 
 import defarm
 
-JOB = """
-    algorithms = ["de", "deahcspx"]
-    seeds = 20
-    budget = 600
-    [[problems]]
-    functions = ["model.py:loss", "cec2005_f4"]
-    dimensions = 10
-    bounds = [-5, 5]
-"""
+JOB = mixed_job("cec2005_f4", seeds=20, budget=600, dimension=10)
 MODEL = """
     import os, time
     calls = 0

@@ -86,7 +86,10 @@ class Nodes:
     def submit(self, functions, top, *words, block=""):
         problem = f"[[problems]]\nfunctions = {functions!r}\nbounds = [[-5, 5], [-5, 5]]\n{block}"
         write("job.toml", f"algorithms = 'de'\npopulation = 5\n{top}\n{problem}")
-        return start("submit", "job.toml", "--address", self.cluster.address, *words)
+        process = start("submit", "job.toml", "--address", self.cluster.address, *words)
+        # Add nodes after this: an older Ray would take any of them for the driver's own.
+        next((line for line in process.stderr if "Waiting for resources" in line), None)
+        return process
 
     def noted(self, name):
         path = self.folder / name
@@ -132,8 +135,8 @@ def failures():
 
 
 def test_idle_nodes_leave_and_no_trial_is_copied_or_cancelled(nodes):
-    nodes.add()
     process = nodes.submit("model.py:held", "seeds = 3\nbudget = 10")
+    nodes.add()
     wait_for(lambda: nodes.noted("calls"))
     for reason in ("IDLE_TERMINATION", "PREEMPTION"):
         nodes.drain(nodes.add(num_cpus=0), reason)
@@ -145,7 +148,7 @@ def test_idle_nodes_leave_and_no_trial_is_copied_or_cancelled(nodes):
 
 
 def test_a_trial_outlives_any_number_of_announced_preemptions(nodes):
-    node, process = nodes.add(), nodes.submit("model.py:held", "seeds = 1\nbudget = 10")
+    process, node = nodes.submit("model.py:held", "seeds = 1\nbudget = 10"), nodes.add()
     for attempt in range(3):
         wait_for(lambda: len(nodes.noted("calls")) > attempt)  # noqa: B023
         nodes.drain(node, "PREEMPTION")
@@ -158,9 +161,9 @@ def test_a_trial_outlives_any_number_of_announced_preemptions(nodes):
 def test_a_trial_that_gets_on_outlives_sudden_losses_with_its_bits(
     nodes, monkeypatch, evaluators, losses
 ):
-    node = nodes.add()
     block = f"evaluators = {evaluators}"
     process = nodes.submit("model.py:slow", "seeds = 1\nbudget = 200", block=block)
+    node = nodes.add()
     for calls in losses:
         wait_for(lambda: len(nodes.noted("calls")) > calls)  # noqa: B023
         nodes.remove(node)
@@ -174,8 +177,8 @@ def test_a_trial_that_gets_on_outlives_sudden_losses_with_its_bits(
 
 
 def test_a_trial_that_takes_its_node_down_fails_and_its_neighbour_does_not(nodes):
-    node = nodes.add(num_cpus=2)
     process = nodes.submit(["model.py:fatal", "model.py:slow"], "seeds = 1\nbudget = 15")
+    node = nodes.add(num_cpus=2)
     while process.poll() is None:
         if not any(part.poll() is None for name, part in node.live_processes() if name == "raylet"):
             nodes.remove(node)
@@ -195,8 +198,9 @@ def test_rays_own_out_of_memory_kill(nodes, monkeypatch):
 
     threshold = (get_used_memory() + 3e9) / get_system_memory()
     monkeypatch.setenv("RAY_memory_usage_threshold", str(threshold))
+    process = nodes.submit(["model.py:greedy", "model.py:slow"], "seeds = 1\nbudget = 15")
     nodes.add(num_cpus=2)
-    ended = finish(nodes.submit(["model.py:greedy", "model.py:slow"], "seeds = 1\nbudget = 15"))
+    ended = finish(process)
     assert ended.code == 1 and state()["done"] == 1, ended.err
     assert failures()["function"].tolist() == ["model.py:greedy"]
     assert "ran out of memory" in failures()["error"][0]
@@ -204,8 +208,9 @@ def test_rays_own_out_of_memory_kill(nodes, monkeypatch):
 
 def test_each_trial_sees_the_gpu_that_ray_has_reserved(nodes, monkeypatch):
     monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "5,7")
+    process = nodes.submit("model.py:gpu", "seeds = 2\nbudget = 40\ngpus = 1")
     nodes.add(num_cpus=4, num_gpus=2)
-    ended = finish(nodes.submit("model.py:gpu", "seeds = 2\nbudget = 40\ngpus = 1"))
+    ended = finish(process)
     assert ended.code == 0, ended.err
     assert sorted(defarm.load("results/job").trials["best_value"]) == [5, 7]
 

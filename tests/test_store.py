@@ -182,7 +182,7 @@ def test_a_version_3_folder_opens_whole_and_goes_on(here):
     shutil.copytree(ROOT / "tests/data/format-3", "old")
     trials = defarm.load("old/results").trials
     assert trials["violation"].tolist() == [0] and trials["failed_evaluations"][0] > 0
-    assert command("verify", "old/results").out == "1 trials checked, 1 run again: no difference.\n"
+    assert command("verify", "old/results").out == "1 trial checked, 1 run again: no difference.\n"
     (best,) = defarm.best("old/results", only={"seed": 1}).itertuples()
     assert not best.finished and list(best.x) == ["width", "kind"]
     again = command("submit", "old/job.toml", "--out", "old/results", "--in-process")

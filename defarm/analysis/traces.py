@@ -149,8 +149,7 @@ def traced_columns(study: Study) -> list[str]:
     asked = {
         name for text in study.trials["settings"].unique() for name in json.loads(text)["trace"]
     }
-    columns = ASKED_FOR
-    return [*(columns[name] for name in columns if name in asked), *logged_names(study.folder)]
+    return [*(name for key, name in ASKED_FOR.items() if key in asked), *logged_names(study.folder)]
 
 
 def sample_column(study: Study, column: str, log_x: bool = False) -> Samples:

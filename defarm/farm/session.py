@@ -10,6 +10,7 @@ import sys
 import tempfile
 import threading
 import time
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
@@ -107,6 +108,18 @@ def _patience(seconds: int) -> Iterator[None]:
         yield
 
 
+def _init(**options: Any) -> None:
+    """Without Ray's notices: it would print a lost node's log, for one."""
+    import ray
+    from ray._private import worker
+
+    with (
+        replaced(worker, "listen_error_messages", lambda *_: None),
+        warnings.catch_warnings(action="ignore", category=FutureWarning),
+    ):
+        ray.init(logging_level=logging.ERROR, log_to_driver=False, **options)
+
+
 @contextmanager
 def _bare() -> Iterator[None]:
     """Without three processes that only take time here. One of them sends the usage reports."""
@@ -131,15 +144,13 @@ def _started(cpus: int, with_gpus: bool, seconds: int) -> Iterator[None]:
         try:
             with _environment(private_environment(Path(home))), _patience(seconds), _bare():
                 _reread_environment()
-                ray.init(
+                _init(
                     address="local",  # a bare init would join any running cluster
                     num_cpus=cpus,
                     num_gpus=None if with_gpus else 0,
                     resources={"TPU": 0},  # of one that it found, Ray would ask a metadata host
                     include_dashboard=False,
                     object_store_memory=256 * 2**20,
-                    logging_level=logging.ERROR,
-                    log_to_driver=False,
                     _temp_dir=home,
                 )
             started()
@@ -208,14 +219,12 @@ def _knock(address: str) -> None:
 
 
 def _join(address: str) -> None:
-    import ray
     from ray.exceptions import AuthenticationError
 
     if address != "auto":
         _knock(address)
     try:
-        options = {"logging_level": logging.ERROR, "log_to_driver": False}
-        within(_CONNECT_SECONDS, lambda: ray.init(address=address, **options))
+        within(_CONNECT_SECONDS, lambda: _init(address=address))
     except AuthenticationError:
         raise DefarmError(
             f"the cluster at {address} needs its token, which is missing or wrong here; copy "
@@ -225,7 +234,8 @@ def _join(address: str) -> None:
     except (OSError, RuntimeError, ValueError, ImportError) as error:
         raise DefarmError(
             f"cannot join a Ray cluster at {address}: {' '.join(str(error).split())}. "
-            "Run defarm on a node of the cluster, with the head's Python and Ray versions"
+            "Run defarm on a node of the cluster. It needs its token, and the head's Python and "
+            "Ray versions"
         ) from None
 
 
