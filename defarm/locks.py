@@ -1,6 +1,7 @@
 """Locks that end with their process, also on a file system that has no flock."""
 
 import errno
+import os
 from pathlib import Path
 
 from filelock import BaseFileLock, FileLock, SoftFileLease, Timeout
@@ -13,7 +14,7 @@ class Lock:
     """Without flock it is a lease: its holder keeps renewing it, and else it lapses."""
 
     def __init__(self, path: str | Path) -> None:
-        self._path = path
+        self._path, self._process = path, os.getpid()
         self._lock: BaseFileLock = FileLock(path, fallback_to_soft=False)
 
     @property
@@ -26,6 +27,8 @@ class Lock:
         return isinstance(self._lock, SoftFileLease) and self._lock.compromise is not None
 
     def acquire(self, seconds: float) -> bool:
+        if self._process != os.getpid():  # a fork may not use its parent's
+            self._process, self._lock = os.getpid(), FileLock(self._path, fallback_to_soft=False)
         try:
             self._lock.acquire(seconds)
         except Timeout:

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import bits, cells, command, state, submit_here, trial, write
+from helpers import bits, cells, command, own_job, state, submit_here, trial, write
 from scipy import stats
 
 import defarm
@@ -26,7 +26,7 @@ def test_the_one_number_keeps_debs_order_and_every_digit():
 def test_violations_by_hand():
     assert excess([1.0, -5, 2]) == excess(np.array([[3.0], [-1]])) == excess(3) == 3
     assert excess((0.5, np.array([0.25, -1]))) == 0.75 and excess([]) == 0
-    assert excess([-0.75, 0.25, 1], 0.5) == 0.75 and math.isnan(excess([None, 1.0]))
+    assert excess([-0.75, 0.25, 1], 0.5) == 0.75 and math.isnan(excess([math.nan, 1.0]))
     with pytest.raises(TypeError, match="return a - b"):
         excess([np.True_, 1.0])
 
@@ -146,7 +146,7 @@ def test_x0_takes_the_first_rows_and_leaves_the_others():
     ("keys", "cause"),
     [
         ({"x0": [0, 3]}, "x0: variable 2: 3 is outside its bounds"),
-        ({"x0": [0]}, "has 1 values, but the dimension is 2"),
+        ({"x0": [0]}, "has 1 value, but the dimension is 2"),
         ({"x0": [[0, 0]] * 34}, "more points than the 33 members"),
         ({"x0": [0.5, 0], "integrality": True}, "must be a whole number"),
         ({"integrality": [True] * 3}, "3 entries"),
@@ -260,3 +260,63 @@ def test_the_engineering_template(here):
     assert list(best["x"]) == ["radius", "thickness", "ribs", "metal"] and best["value"] < 1600
     assert command("verify", "results/engineering").code == 0
     assert "Best points" in defarm.report("results/engineering").read_text(encoding="utf-8")
+
+
+def broken(x):
+    raise KeyError("mesh")
+
+
+@pytest.mark.parametrize(
+    ("function", "cause"),
+    [
+        (lambda x: math.nan, "no finite value"),
+        (lambda x: 1e200, "below 1e150"),
+        (defarm.objective(lambda x: np.full(len(x), np.inf), batch=True), "no finite value"),
+        (broken, "KeyError: 'mesh'"),
+    ],
+)
+def test_a_failing_objective_is_not_taken_for_a_lack_of_feasible_points(function, cause):
+    block = {"bounds": [0, 5], "budget": 90, "constraints": lambda x: x[0] - 4, "on_error": "worst"}
+    with pytest.raises(ArithmeticError, match=f"failed at every feasible point: .*{cause}"):
+        trial("de", function, 1, **block)
+
+
+def test_feasible_points_with_no_value_are_counted():
+    seen = []
+    block = {"bounds": [0, 5], "budget": 90, "constraints": lambda x: x[0] - 4}
+    result = trial(
+        "de", lambda x: seen.append(x[0] < 1) or [x[0], math.nan][int(x[0] < 1)], 1, **block
+    )
+    assert result.failed_evaluations == sum(seen) > 0 and 1 <= result.best_value < 1.5
+
+
+def test_a_constraint_that_returns_nothing_is_named():
+    with pytest.raises(TypeError, match="not None; it may lack a return"):
+        trial("de", np.sum, 1, bounds=[0, 5], constraints=lambda x: None, on_error="worst")
+
+
+def test_huge_violations_keep_their_order():
+    violations = np.geomspace(1e50, 1e300, 99)
+    ranked = np.array(list(map(infeasible, violations)))
+    assert (np.diff(ranked) > 0).all() and violation_in(ranked) == pytest.approx(violations)
+
+
+@pytest.mark.parametrize(
+    ("before", "after", "value"),
+    [
+        ("", "constraints = 'model.py:from_one'", 1),
+        ("args = {lift = 0}", "args = {lift = 100}", 100),
+        ("maximize = true", "", 0),
+    ],
+)
+def test_the_best_point_is_that_of_the_problem_as_it_is_now(here, before, after, value):
+    write(
+        "model.py", "def loss(x, lift=0): return x[0] ** 2 + lift\ndef from_one(x): return 1 - x[0]"
+    )
+    for algorithm, block in (("de", before), ("jde", after)):
+        job = own_job(block=block, top="seeds = 1").read_text().replace("= 20", "= 1500")
+        write("job.toml", job.replace("'de'", repr(algorithm)).replace("= 5", "= 20"))
+        assert submit_here().code == 0
+    best = defarm.best("results/job")
+    assert best["value"].tolist() == pytest.approx([value], abs=0.01)
+    assert "leaves out de on model.py:loss" in best.attrs["warnings"][0]

@@ -140,3 +140,13 @@ def test_a_single_trial_needs_no_ray_and_still_fails_alone(here, monkeypatch, ca
     assert "chatter" not in "".join(capfd.readouterr())
     write("model.py", "def loss(x):\n    return 7")
     assert command("rerun", "results/job").code == 0 and best_values() == [7]
+
+
+def test_minimize_in_a_forked_pool():
+    script = """
+import multiprocessing, defarm
+minimize = defarm.minimize
+def run(seed): return minimize(lambda x: x @ x, [(-1, 1)], budget=100, seed=seed).nfev
+print(multiprocessing.get_context("fork").Pool(2).map(run, [0, 1]))
+"""
+    assert subprocess.check_output([sys.executable, "-c", script], text=True) == "[100, 100]\n"

@@ -125,3 +125,10 @@ def test_named_variables():
         return abs(n - 4) + (kind == "a")
 
     assert minimize(cost, budget=300).variables == {"n": 4, "kind": "b"}
+
+
+def test_scipys_other_keywords_are_answered_and_args_may_come_third():
+    assert defarm.minimize(lambda x, c: c, [(0, 1)], (7.0,), budget=50).fun == 7
+    for key, hint in {"maxiter": "budget", "mutation": "F", "on_error": "defarm.submit"}.items():
+        with pytest.raises(defarm.DefarmError, match=f"^minimize has no {key}; .*{hint}"):
+            defarm.minimize(np.sum, [(0, 1)], **{key: 1})

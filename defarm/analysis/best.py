@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from defarm.analysis.caveats import own_groups
+from defarm.analysis.caveats import own_groups, some
 from defarm.analysis.grid import Grid
 from defarm.analysis.html_tables import shown_as
 from defarm.analysis.study import Folder
@@ -23,7 +23,7 @@ from defarm.store.manifest import Manifest, read_manifest
 from defarm.store.mixtures import COMPARED, each_once
 from defarm.store.results import read_trials, select
 from defarm.store.status import unfinished_trials
-from defarm.trial.cell import KEY
+from defarm.trial.cell import CELL_KEY, KEY, problem_in
 from defarm.words import counted
 
 _MOST_LISTED = 20  # variables, each in a row of its own
@@ -36,7 +36,8 @@ def _finished(folder: Path, manifest: Manifest, warnings: list[str]) -> pd.DataF
     texts = trials["settings"].astype(str)
     maximize = texts.map({text: json.loads(text)["maximize"] for text in texts.unique()})
     is_stale = trials["trial_id"].isin(trial_ids(currency.changed()))
-    return trials.assign(maximize=maximize, finished=True, stale=is_stale)
+    problem = texts.map({text: problem_in(json.loads(text)) for text in texts.unique()})
+    return trials.assign(problem=problem, maximize=maximize, finished=True, stale=is_stale)
 
 
 def _unfinished(folder: Path, manifest: Manifest, warnings: list[str]) -> Iterator[dict[str, Any]]:
@@ -54,6 +55,30 @@ def _unfinished(folder: Path, manifest: Manifest, warnings: list[str]) -> Iterat
             yield entry | {"finished": False, "stale": bool(changed)}
 
 
+def _of_the_jobs_problems(
+    trials: pd.DataFrame, manifest: Manifest, warnings: list[str]
+) -> pd.DataFrame:
+    """An earlier job may have run a function with other bounds, constraints or args."""
+    planned, places = dict(manifest.planned()), [trials["function"], trials["dimension"]]
+    cells = trials[list(CELL_KEY)].itertuples(index=False, name=None)
+    is_planned = pd.Series([cell in planned for cell in cells], trials.index)
+    is_current = is_planned.groupby([*places, trials["problem"]]).transform("any")
+    is_kept = is_current | ~is_current.groupby(places).transform("any")
+    if len(left := trials[~is_kept]):
+        warnings.append(
+            f"this leaves out {some(left['algorithm'])} on {some(left['function'])}, as the job's "
+            "bounds, constraints, variables, args or direction have changed since."
+        )
+    trials = trials[is_kept]
+    counts = trials.groupby(["function", "dimension"])["problem"].transform("nunique")
+    if len(mixed := trials[counts > 1]):
+        warnings.append(
+            f"the runs on {some(mixed['function'])} differ in bounds, constraints, variables, args "
+            "or direction, so each version has its own best point."
+        )
+    return trials
+
+
 def best_points(folder: Path, only: Only = None) -> pd.DataFrame:
     """Results of the model as it is come first, then the least violation, then the best value."""
     manifest, warnings = read_manifest(folder), list[str]()
@@ -62,11 +87,13 @@ def best_points(folder: Path, only: Only = None) -> pd.DataFrame:
     if not parts:
         raise DefarmError(f"{folder} has no finished trials, and none that has a best point yet")
     trials = select(pd.concat(parts, ignore_index=True), only)
+    versions = list[str]()
+    trials = _of_the_jobs_problems(trials, manifest, versions)
     value = trials["best_value"].astype(float)
     trials = trials.assign(loss=value.mask(trials["maximize"].astype(bool), -value))
     trials = trials.assign(violation=trials["violation"].astype(float), best_value=value)
     trials = trials.sort_values(["stale", "violation", "loss", "evaluations", *KEY])
-    winners = trials.drop_duplicates(["function", "dimension"]).to_dict("records")
+    winners = trials.drop_duplicates(["function", "dimension", "problem"]).to_dict("records")
     order = {cell[1:3]: k for k, cell in reversed(list(enumerate(manifest.cells)))}
     winners.sort(key=lambda row: order.get((row["function"], row["dimension"]), len(order)))
     stored = stored_rows(folder, [row["trial_id"] for row in winners if row["finished"]])
@@ -81,7 +108,7 @@ def best_points(folder: Path, only: Only = None) -> pd.DataFrame:
         shown = ("algorithm", "population", "seed", "evaluations", "finished", "stale")
         rows.append(found | {key: row[key] for key in shown})
     frame = pd.DataFrame(rows)
-    frame.attrs["warnings"] = warnings
+    frame.attrs |= {"warnings": warnings + versions, "versions": versions}
     return frame
 
 
@@ -131,4 +158,7 @@ def own_models_grids(folder: Path, trials: pd.DataFrame, only: Only) -> list[Gri
     if not is_own.any():
         return []
     frame = best_points(folder, only)
-    return best_grids(frame[frame["function"].isin(trials.loc[is_own, "function"])])
+    grids = best_grids(frame[frame["function"].isin(trials.loc[is_own, "function"])])
+    for grid in grids[-1:]:
+        grid.caption += "".join(f" Warning: {text}" for text in frame.attrs["versions"])
+    return grids

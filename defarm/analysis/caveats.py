@@ -1,5 +1,6 @@
 """What a reader must know before trusting a study's figures."""
 
+import itertools
 import json
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
@@ -28,6 +29,7 @@ _PROBLEM_SETTINGS += ("x0", "integrality", "variables", "args", "constraints", "
 _PROBLEM_SETTINGS += ("equality_tolerance", "time_limit")
 _ROUNDING = 1e-6  # published optima have six decimals
 _PROBLEM = ["function", "dimension"]
+_MOST_CAUSES = 5
 
 Planned = dict[tuple[Any, ...], Sequence[int]]
 
@@ -119,12 +121,15 @@ def off_protocol(trials: pd.DataFrame, protocol: Protocol) -> Iterator[str]:
 
 
 def _mishaps(trials: pd.DataFrame) -> Iterator[str]:
-    if len(some_failed := trials[trials["failed_evaluations"] > 0]):
+    by_function = trials[trials["failed_evaluations"] > 0].groupby("function", sort=False)
+    for function, runs in itertools.islice(by_function, _MOST_CAUSES):
         yield (
-            f"{counted(some_failed['failed_evaluations'].sum(), 'evaluation')} of "
-            f"{some(some_failed['function'])} failed, and counted as the worst value. The first "
-            f"cause: {some_failed['first_failure'].iloc[0].rstrip('.')}."
+            f"{counted(runs['failed_evaluations'].sum(), 'evaluation')} of {function} failed, and "
+            f"counted as the worst value. The first cause: "
+            f"{runs['first_failure'].iloc[0].rstrip('.')}."
         )
+    if (more := by_function.ngroups - _MOST_CAUSES) > 0:
+        yield f"evaluations of {counted(more, 'more function')} failed; see `first_failure`."
     if len(timed := trials[trials["repeatable"].eq(False)]):
         yield (
             f"time_limit or evaluation_timeout has shaped {len(timed):,} of "

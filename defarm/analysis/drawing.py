@@ -28,7 +28,7 @@ def panel_title(axes: Axes, title: str, runs: list[pd.DataFrame], is_narrow: boo
     is_cut = any((each["stop_reason"] == "target").any() for each in runs)
     note = runs_note([len(each) for each in runs]) + ", cut short at the target" * is_cut
     if infeasible := sum(int((each["violation"] > 0).sum()) for each in runs):
-        note += f"; in all, {infeasible} infeasible"
+        note += f"; {infeasible} of all {sum(map(len, runs))} infeasible"
     inches = axes.figure.bbox.width / axes.figure.dpi / axes.get_gridspec().ncols  # type: ignore[union-attr]
     axes.set_title(literal(f"{title} ({note})", max(int(12.6 * (inches - is_narrow)), 12)))
 
@@ -78,6 +78,9 @@ def convergence(axes: Axes, view: View, case: Case, samples: Samples) -> None:
     zero = error_scale(axes, case.measure, _drawn(view, bands), view.floor)
     _draw_curves(axes, view, grid, bands, zero, case.measure)
     axes.set_xlabel(f"evaluations{_resolution(view.study, [case])}")
+    if not np.isfinite(_drawn(view, bands)).any():
+        axes.set(xlim=(grid[0], grid[-1] + 1), yticks=[])
+        axes.text(0.5, 0.5, "too few runs have a value", ha="center", transform=axes.transAxes)
     panel_title(axes, case.title, list(case.runs.values()))
 
 

@@ -1,7 +1,6 @@
 """Whole figures: which panels each kind of plot has, and where its files go."""
 
 import math
-import re
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property, partial
 from pathlib import Path
@@ -52,7 +51,7 @@ def _inches(size: Size) -> list[float]:
     if size is None:
         return []
     try:
-        parts = re.split("[x,]", size.lower()) if isinstance(size, str) else np.atleast_1d(size)
+        parts = size.lower().split("x") if isinstance(size, str) else np.atleast_1d(size)
         inches = list(map(float, parts))
     except (TypeError, ValueError):
         inches = []
@@ -106,7 +105,10 @@ class Plotter:
         statistic = choose("statistic", statistic, ("median", "mean"))
         self.view = View(study, statistic, log_x, floor or 0.0, bands)
         self._samples: Samples | None = None
-        study.warn(*caveats.cut_short(study.trials))
+        study.warn(
+            *caveats.cut_short(study.trials),
+            *caveats.idle_floor(study.trials, floor or 0) if floor else (),
+        )
 
     def _sampled(self) -> Samples:
         self._samples = self._samples or sample(self._study, self._log_x)

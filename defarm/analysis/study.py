@@ -191,8 +191,8 @@ def _case(
 ) -> Case:
     if len({(each["optimum"], each["maximize"]) for each in settings}) > 1:
         raise DefarmError(
-            f"the algorithms ran {function} with different optima, so they cannot be compared; "
-            "choose among them with --only"
+            f"the algorithms ran {function} with different optima or directions, so they cannot be "
+            "compared; choose among them with --only"
         )
     if settings[0]["optimum"] is not None:
         return Case(function, dimension, population, "error", 1.0, runs, slack(function, dimension))

@@ -31,6 +31,7 @@ _COLOURS = (
     *("#882255", "#999933", "#332288", "#888888", "#EE3377", "#663300", "#77DDBB"),
 )
 _MOST_WITH_BANDS = 4
+_DOTTED: dict[str, Any] = {"color": "#999999", "linewidth": 0.6, "linestyle": ":"}
 _DASHES = ("-", "--", "-.", ":")
 _MARKERS = "os^DvPX<>*hpd"
 PANEL = (3.5, 2.6)  # inches: a journal's column
@@ -142,10 +143,13 @@ def error_scale(
     low, high = (above.min(), above.max()) if len(above) else (-1.0, 0.0)
     if len(above) == len(values) and high - low < 1.5:
         return -np.inf  # within a decade or so, a linear scale has the better ticks
+    if floor and len(above) and high - math.log10(floor) < 1.5:
+        (axes.axhline if along == "y" else axes.axvline)(floor, **_DOTTED)
+        return floor
     bottom, has_zeros = low, len(above) < len(values)
     if has_zeros and floor:
         bottom = math.log10(max(floor, 1e-295))
-        high = max(high, bottom + 1) if len(above) else bottom + 1
+        high = high if len(above) else bottom + 1
         low = bottom + 0.3 + 0.1 * (high - bottom)
     elif has_zeros:
         bottom = max(low - max(0.15 * (high - low), 0.7), -295)
@@ -156,7 +160,7 @@ def error_scale(
     if has_zeros:
         ticks[10.0**bottom] = _floor_label(floor) if floor else "0"
         line = axes.axhline if along == "y" else axes.axvline
-        line(10.0**bottom, color="#999999", linewidth=0.6, linestyle=":")
+        line(10.0**bottom, **_DOTTED)
     margin = min(max(0.04 * (high - bottom), 0.1), 10)
     axes.set(**{f"{along}scale": "log"})
     axes.set(**{f"{along}lim": (10.0 ** (bottom - margin), 10.0 ** (high + margin))})

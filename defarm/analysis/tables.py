@@ -28,6 +28,12 @@ AVERAGES = {
 }
 
 
+_FEASIBLE = (
+    " With constraints, the figures are over the feasible runs, and only those with the highest "
+    "feasible rate can be the best."
+)
+
+
 def _statistics(values: Any, sign: float = 1.0) -> dict[str, float]:
     if len(values) == 0:
         return dict.fromkeys(["mean", "sd", *STATISTICS[1:]], np.nan)
@@ -166,7 +172,7 @@ def _caption(frame: pd.DataFrame, shown: str, when: str, floor: float) -> str:
     caption = f"{'Error' if targets else 'Best value'} {when}, {shown}; {counts}."
     if names := frame.loc[frame["measure"] == "value", "function"].unique().tolist():
         caption += f" No known optimum, so values and not errors: {', '.join(names)}."
-    caption += " With constraints, the figures are over the feasible runs." * ("feasible" in frame)
+    caption += _FEASIBLE * ("feasible" in frame)
     return caption + (f" Errors below {floor:g} tie." if floor and targets else "")
 
 

@@ -68,8 +68,9 @@ def _conclude(tally: "Tally", folder: Path, only: list[str] | None) -> None:
             for caveat in study.caveats:
                 if caveat not in tally.warnings:
                     print(f"Warning: {caveat}", file=sys.stderr)
-    except DefarmError:
-        pass  # nothing has finished
+    except DefarmError as error:
+        if tally.done:
+            print(f"Warning: {error}", file=sys.stderr)
     if tally.failed:
         print(
             f"{counted(tally.failed, 'trial')} failed. `defarm status {_quoted(folder)}` says why, "

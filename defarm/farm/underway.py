@@ -1,6 +1,5 @@
 """The driver's side of slow trials: it keeps their journals, and knows how far each has come."""
 
-import json
 import threading
 from collections.abc import Callable, Collection
 from contextlib import suppress
@@ -9,25 +8,15 @@ from typing import Any
 
 from defarm.farm.progress import say
 from defarm.own.currency import Judge
-from defarm.own.digests import digest_of
 from defarm.own.record import Record, joined_records
 from defarm.store import unfinished
 from defarm.store.unfinished import Entry, Journals
-from defarm.trial.cell import KEY, Cell, Plan, Trial, describe_trial, trial_id
+from defarm.trial.cell import KEY, Cell, Plan, Trial, describe_trial, problem_in, trial_id
 from defarm.trial.journal import Piece, evaluations_in
 from defarm.trial.link import News
 from defarm.words import counted
 
-# What decides the value at a point, besides the model's code and data.
-_OF_THE_MODEL = (
-    "maximize integrality variables args constraints equalities equality_tolerance".split()
-)
 _MOST_NAMED = 5
-
-
-def _problem_of(cell: Cell) -> str:
-    settings = [getattr(cell.settings, key) for key in ("bounds", *_OF_THE_MODEL)]
-    return digest_of([json.dumps(settings, sort_keys=True).encode()])
 
 
 def described(trial: Trial) -> str:
@@ -72,7 +61,7 @@ class Underway:
         records = [Record.of(piece["record"]) for piece in pieces if "record" in piece]
         if not (record := joined_records(records)):
             return "its journal is damaged"
-        if any(piece["problem"] != _problem_of(trial.cell) for piece in pieces):
+        if any(piece["problem"] != problem_in(vars(trial.cell.settings)) for piece in pieces):
             return "its problem's settings have changed"
         standing = judge(record).standing(next(iter(trial.cell.own_code)), record.digest)
         return "; ".join(standing.changed[:3]) or (standing.doubt if standing.is_hidden else "")
@@ -111,13 +100,17 @@ class Underway:
             self.forget([name])
             say(f"{described(trial)} starts afresh: it has asked for other points than before.")
         if news.piece:
-            self._journals.append(name, news.piece | {"problem": _problem_of(trial.cell)})
-        if progress := news.progress:
-            cell, earlier = trial.cell, self._entries.get(name, {})
+            self._journals.append(
+                name, news.piece | {"problem": problem_in(vars(trial.cell.settings))}
+            )
+        cell, earlier, progress = trial.cell, self._entries.get(name, {}), news.progress
+        is_kept = name in self._journals.ids and not news.piece  # a replay may fail early
+        if progress and not (is_kept and progress.evaluations < earlier.get("evaluations", 0)):
             entry = dict(zip(KEY, (*news.key, news.seed), strict=True)) | progress._asdict()
             entry |= {
                 "budget": cell.settings.budget,
                 "maximize": cell.settings.maximize,
+                "problem": problem_in(vars(cell.settings)),
                 "is_running": name not in self._away,
                 "seconds_left": seconds_left(cell, progress.evaluations, progress.seconds),
                 "record": (news.piece or {}).get("record", earlier.get("record")),

@@ -20,7 +20,7 @@ from defarm.errors import DefarmError
 from defarm.job import scipy_style as scipy
 from defarm.job.functions import dimensions_of, plain
 from defarm.job.keys import Problems
-from defarm.job.labels import read_labels
+from defarm.job.labels import Label, read_labels
 from defarm.job.models import own_functions
 from defarm.job.planning import cells_at
 from defarm.job.validation import checked
@@ -161,6 +161,19 @@ def _described(f: Any, args: Any, constraints: Any, dimension: int) -> Declared:
     return replace(own, function=function, gradient=gradient, constraints=own.constraints + further)
 
 
+def _labels(algorithm: Any, parameters: dict[str, Any], here: OwnCode) -> list[Label]:
+    try:
+        return read_labels({"algorithm": {"use": algorithm} | parameters}, here)
+    except DefarmError as error:
+        message = str(error).removeprefix("algorithms.algorithm: ")
+        for key in parameters:
+            if f"unknown key {key!r}" in message and key in scipy.INSTEAD:
+                message = f"minimize has no {key}; {scipy.INSTEAD[key]}"
+            elif f"unknown key {key!r}" in message and key in Problems.model_fields:
+                message = f"minimize has no {key}; a job has it, with defarm.submit"
+        raise DefarmError(message) from None
+
+
 def _seed(seed: Any) -> Any:
     if isinstance(seed, np.random.Generator | np.random.RandomState):
         return int.from_bytes(seed.bytes(7))
@@ -171,12 +184,12 @@ def _seed(seed: Any) -> Any:
 def minimize(
     f: Callable[..., Any],
     bounds: ArrayLike | Bounds | None = None,
+    args: tuple[Any, ...] = (),
     *,
     algorithm: str | Callable[..., Any] = "de",
     budget: int | float | str = "10000 * dim",
     seed: int | np.random.Generator | None = 0,
     target: float | None = None,
-    args: tuple[Any, ...] = (),
     x0: ArrayLike | None = None,
     constraints: Any = (),
     integrality: ArrayLike | None = None,
@@ -191,11 +204,11 @@ def minimize(
 
     f: a function of an array. `@defarm.objective` may say more about it.
     bounds: a (lower, upper) pair for each variable, or SciPy's Bounds.
+    args: further arguments for `f`.
     algorithm: a built-in's name, or your own.
     budget: the most evaluations.
     seed: the same one gives the same result. None takes a new one, which the result has.
     target: with an optimum from `@defarm.objective`, the run ends once the error is this small.
-    args: further arguments for `f`.
     x0: a point, or several, to be the first of the initial population.
     constraints: SciPy's NonlinearConstraint, LinearConstraint or Bounds, or a list of them. `f` is
         not called where one is broken. Where lb equals ub, 1e-4 either way counts as equal.
@@ -206,7 +219,7 @@ def minimize(
     workers: how many processes evaluate, with -1 for all cores; or a function like `map`.
     maximize: larger values are better.
     parameters: those of the algorithm, with `population` and `repair`. If your own algorithm has
-        a parameter with one of the names from `args` on, it goes to the algorithm.
+        a parameter called `args`, or like one of those from `x0` on, it gets it.
 
     The result has `x`, `fun`, `nfev`, `nit`, `success` and `message`, as SciPy's has, and `seed`
     and `trace`. With constraints it has `violation`; if that is not 0, `fun` is infinite. After
@@ -231,7 +244,7 @@ def minimize(
         raise DefarmError("workers cannot go with rng or scratch")
 
     with _InThisProcess(Path.cwd()) as here:
-        labels = read_labels({"algorithm": {"use": algorithm} | plain(parameters)}, here)
+        labels = _labels(algorithm, plain(parameters), here)
         (function,) = own_functions("f", here.find(own, "f")[0], own, block, {})
     cell, *others = cells_at(function, dimensions_of(function, None)[0], labels, block)
     if others:
@@ -253,7 +266,7 @@ def _concluded(
     success = (is_solved or ended.stop_reason == "converged") and ended.stop_reason != "callback"
     found.update(nit=ended.generations, success=success, message=_MESSAGES[ended.stop_reason])
     if between := [each for each in own.constraints if isinstance(each, scipy.Between)]:
-        broken = [b for each in between for b in each(found.x.copy())] if ended.violation else []
+        broken = [each.worst(found.x.copy()) for each in between] if ended.violation else []
         found.maxcv = found.constr_violation = max(broken, default=0.0)
     if ended.violation:
         found.update(success=False, message=f"{found.message} No point was feasible.")

@@ -18,6 +18,18 @@ from defarm.own.values import misuse
 from defarm.words import counted
 
 EQUALITY_TOLERANCE = 1e-4
+# For SciPy's other keywords.
+INSTEAD = {
+    "maxiter": "budget gives the number of evaluations",
+    "popsize": "population gives the number of members",
+    "mutation": "classic DE calls it F",
+    "recombination": "classic DE calls it CR",
+    "rng": "use seed",
+    "init": "x0 may give any number of the first members",
+    "polish": "it never polishes",
+    "disp": "use a callback",
+    "vectorized": "use @defarm.objective(batch=True), with a point in each row",
+}
 
 
 def with_args(function: Any, args: tuple[Any, ...]) -> Any:
@@ -25,7 +37,7 @@ def with_args(function: Any, args: tuple[Any, ...]) -> Any:
 
 
 class Between:
-    """lb <= fun(x) <= ub, as numbers that must be at most 0. Equal bounds get the tolerance."""
+    """lb <= fun(x) <= ub, as one number that must be at most 0. Equal bounds get the tolerance."""
 
     __name__ = "constraint"
 
@@ -52,26 +64,27 @@ class Between:
         if not (lower <= upper).all():
             raise DefarmError("constraints: each lb must be at most its ub")
         margin = np.where(lower == upper, EQUALITY_TOLERANCE, 0.0)
-        self._limits = list(zip((lower - margin).tolist(), (upper + margin).tolist(), strict=True))
+        self._lower, self._upper = (lower - margin).tolist(), (upper + margin).tolist()
 
-    def __call__(self, x: Vector) -> list[float]:
-        """Only those that are broken, or NaN."""
-        returned, limits = self._function(x), self._limits
-        values = numbers_of(returned)
-        if len(limits) == 1:
-            limits = limits * len(values)
-        elif len(limits) != len(values):
-            raise misuse(
-                ValueError(
-                    f"a constraint has {counted(len(limits), 'bound')}, "
-                    f"but {counted(len(values), 'value')}"
-                )
-            )
-        return [
-            low - value if value < low else value - high
-            for value, (low, high) in zip(values, limits, strict=True)
-            if not low <= value <= high
-        ]
+    def _limits_for(self, count: int) -> list[list[float]]:
+        if len(self._lower) == 1:
+            return [self._lower * count, self._upper * count]
+        bounds, values = counted(len(self._lower), "bound"), counted(count, "value")
+        raise misuse(ValueError(f"a constraint has {bounds}, but {values}"))
+
+    def __call__(self, x: Vector) -> float:
+        """The sum of the amounts by which they are broken. NaN stays NaN."""
+        values, lower, upper, total = numbers_of(self._function(x)), self._lower, self._upper, 0.0
+        if len(values) != len(lower):
+            lower, upper = self._limits_for(len(values))
+        for k, value in enumerate(values):
+            if not lower[k] <= value <= upper[k]:
+                total += lower[k] - value if value < lower[k] else value - upper[k]
+        return total
+
+    def worst(self, x: Vector) -> float:
+        values = np.array(numbers_of(self._function(x)))
+        return float(np.max([self._lower - values, values - self._upper], initial=0.0))
 
 
 def read_constraints(constraints: Any, dimension: int) -> tuple[Between, ...]:

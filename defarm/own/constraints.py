@@ -14,19 +14,23 @@ from defarm.own.values import as_vector, misuse
 
 RETURNED = "returned"  # in place of a constraint's name: the objective returns it with its value
 LARGEST_VALUE = 1e150
+# In the causes of failed evaluations.
+NO_VALUE, AT_FEASIBLE = "no finite value below 1e150", ", at a feasible point"
 _SCALE, _LEAST, _MOST = 2.0**700, 1e-60, 1e60
 _MUST_RETURN = "a constraint must return a number or an array of numbers"
 _FLOATS = {float, np.float64}
 
 
 def numbers_of(returned: Any) -> Any:
-    if type(returned) in _FLOATS:
+    if (kind := type(returned)) in _FLOATS:
         return (returned,)
-    if type(returned) is np.ndarray and returned.dtype == np.float64:
+    if kind is np.ndarray and returned.dtype == np.float64:
         return returned.ravel().tolist()
-    if type(returned) in (list, tuple) and _FLOATS.issuperset(map(type, returned)):
+    if (kind is list or kind is tuple) and _FLOATS.issuperset(map(type, returned)):
         return returned
     parts = returned if isinstance(returned, list | tuple) else [returned]
+    if any(part is None for part in parts):
+        raise misuse(TypeError(f"{_MUST_RETURN}, not None; it may lack a return statement"))
     if any(np.asarray(part).dtype == bool for part in parts):
         raise misuse(
             TypeError(f"{_MUST_RETURN}, not {reprlib.repr(returned)}; for a <= b, return a - b")
@@ -36,6 +40,8 @@ def numbers_of(returned: Any) -> Any:
 
 def excess(returned: Any, tolerance: float | None = None) -> float:
     """By how much g <= 0 is broken; or with a tolerance, |h| <= tolerance. NaN stays NaN."""
+    if type(returned) is float and returned == 0.0:  # the commonest case
+        return 0.0
     total = 0.0
     for number in numbers_of(returned):
         over = number if tolerance is None else abs(number) - tolerance
@@ -45,12 +51,17 @@ def excess(returned: Any, tolerance: float | None = None) -> float:
 
 
 def infeasible(violation: float) -> float:
-    return min(max(violation, _LEAST), _MOST) * _SCALE if violation < math.inf else math.inf
+    if violation <= _MOST:
+        return (violation if violation > _LEAST else _LEAST) * _SCALE
+    # Beyond that it grows with its logarithm, so that sums of such numbers stay finite.
+    return (1 + math.log(violation / _MOST)) * _MOST * _SCALE if violation < math.inf else math.inf
 
 
 def violation_in(ranked: Any) -> Any:
     """Of the numbers that algorithms compare. Infinite where an evaluation has failed."""
-    return np.where(ranked < LARGEST_VALUE, 0.0, ranked / _SCALE)
+    violation = np.where(ranked < LARGEST_VALUE, 0.0, ranked / _SCALE)
+    with np.errstate(over="ignore"):
+        return np.where(violation <= _MOST, violation, _MOST * np.exp(violation / _MOST - 1))
 
 
 def value_in(ranked: Any) -> Any:

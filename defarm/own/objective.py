@@ -12,7 +12,14 @@ import numpy as np
 
 from defarm.core.types import Matrix, Vector
 from defarm.own.alarm import Overdue, alarm, overdue_error
-from defarm.own.constraints import LARGEST_VALUE, RETURNED, excess, infeasible
+from defarm.own.constraints import (
+    AT_FEASIBLE,
+    LARGEST_VALUE,
+    NO_VALUE,
+    RETURNED,
+    excess,
+    infeasible,
+)
 from defarm.own.declared import declared
 from defarm.own.hosting import Guest
 from defarm.own.signatures import bound
@@ -91,7 +98,7 @@ class Model:
         self.is_plain = not (self._is_constrained or self._is_guarded or self.own.batch) and (
             rules.space.is_plain and self._function is self.own.function
         )
-        self._layout_is_proven = False
+        self._layout_is_proven = self._has_unusable = self._is_feasible = False
         self._mishaps: list[Mishap] = []
         self._has_returned_none = self._has_returned_more = False
 
@@ -132,12 +139,26 @@ class Model:
         value = self._rules.sign * (
             returned if type(returned) in _FLOATS else self._number(returned)
         )
-        return value if -math.inf < value < LARGEST_VALUE else math.inf
+        if -math.inf < value < LARGEST_VALUE:
+            return value
+        self._has_unusable = True
+        return -math.inf  # until `_report` has counted it
 
     def _constrained(self, x: Any) -> float:
         violation = self._violation(x)
-        is_needed = violation == 0.0 or self._returned
-        return self._ranked(self._function(x) if is_needed else None, violation)
+        if self._returned:
+            return self._ranked(self._function(x), violation)
+        return (
+            self._ranked(self._at_feasible(self._function, x), 0.0)
+            if violation == 0.0
+            else infeasible(violation)
+        )
+
+    def _at_feasible(self, call: Callable[[Any], Any], x: Any) -> Any:
+        self._is_feasible = not self._returned
+        returned = call(x)
+        self._is_feasible = False
+        return returned
 
     def _number(self, returned: Any) -> float:
         self._has_returned_none |= returned is None
@@ -170,7 +191,11 @@ class Model:
         violations = list(map(self._violation, points))
         rows = [k for k, violation in enumerate(violations) if violation == 0.0 or self._returned]
         returned = dict(
-            zip(rows, self._batch([points[k] for k in rows]) if rows else (), strict=True)
+            zip(
+                rows,
+                self._at_feasible(self._batch, [points[k] for k in rows]) if rows else (),
+                strict=True,
+            )
         )
         return [self._ranked(returned.get(k), violation) for k, violation in enumerate(violations)]
 
@@ -194,7 +219,8 @@ class Model:
         except Exception as error:
             if pending or is_misuse(error) or not self._rules.forgives:
                 raise
-            return Mishap(row, describe(error)[0], isinstance(error.__context__, Overdue))
+            cause, self._is_feasible = describe(error)[0] + AT_FEASIBLE * self._is_feasible, False
+            return Mishap(row, cause, isinstance(error.__context__, Overdue))
 
     def _store(self, returned: Any, values: Vector) -> None:
         if self._is_guarded and isinstance(returned, list):
@@ -266,6 +292,10 @@ class Model:
         if end > start:
             self._store(returned, values[start:end])
         mishaps, self._mishaps = self._mishaps, []
+        if self._has_unusable:
+            rows, self._has_unusable = start + np.flatnonzero(values[start:end] == -math.inf), False
+            mishaps += [Mishap(row, NO_VALUE + AT_FEASIBLE, False) for row in rows.tolist()]
+            values[rows] = math.inf
         return end == start or audience.done(start, end, mishaps, is_cut)
 
     def gradient(self, points: Matrix, slopes: Vector, audience: Audience) -> None:

@@ -46,7 +46,7 @@ def status(folder: Path) -> dict[str, Any]:
         "failed": failed,
         "pending": total - done - failed,
         "unfinished": [
-            {key: value for key, value in entry.items() if key not in ("record", "code")}
+            {key: value for key, value in entry.items() if key not in ("record", "code", "problem")}
             for entry in unfinished_trials(folder, manifest)
         ],
         "outside_the_job": sum(map(len, finished.values())) - done,

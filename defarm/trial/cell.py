@@ -9,6 +9,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 from defarm.own.code import Code
+from defarm.own.digests import digest_of
 from defarm.own.record import Record
 
 CELL_KEY = ("algorithm", "function", "dimension", "population")
@@ -59,6 +60,19 @@ class Needs(NamedTuple):
 
 
 _LATER_SETTINGS = {each.name for each in fields(Settings) if each.default is None}
+
+
+# What decides the value at a point, besides the model's code and data.
+_OF_THE_PROBLEM = (
+    "bounds maximize integrality variables args constraints equalities equality_tolerance".split()
+)
+
+
+def problem_in(settings: dict[str, Any]) -> str:
+    """The same for two trials on one function if their values can be compared."""
+    return digest_of(
+        [json.dumps(list(map(settings.get, _OF_THE_PROBLEM)), sort_keys=True).encode()]
+    )
 
 
 def code_name(function: str, args: Iterable[str] | None) -> str:

@@ -12,6 +12,7 @@ import numpy as np
 
 from defarm.core.jit import kernel
 from defarm.core.types import Matrix, Vector
+from defarm.own.constraints import NO_VALUE
 from defarm.own.objective import Mishap
 
 # Some evaluations, in plain JSON. Each is known by its number in the trial.
@@ -85,7 +86,7 @@ def evaluations_in(pieces: list[Piece]) -> int:
 
 class Replay:
     def __init__(self, pieces: list[Piece], forgives: bool) -> None:
-        """Unless it `forgives` errors, the evaluations that failed are made again."""
+        """Unless it `forgives` errors, the evaluations that raised are made again."""
         self.seconds = max((piece["seconds"] for piece in pieces), default=0.0)
         self._mishaps = {each[0]: Mishap(*each) for piece in pieces for each in piece["mishaps"]}
         self._states = {sum(p["runs"][-1]) - 1: p["states"] for p in pieces if "states" in p}
@@ -93,7 +94,8 @@ class Replay:
         if pieces:
             runs = [np.arange(first, first + n) for piece in pieces for first, n in piece["runs"]]
             numbers, places = np.unique(np.concatenate(runs), return_index=True)
-            kept = ~np.isin(numbers, [] if forgives else list(self._mishaps))
+            raised = [k for k, each in self._mishaps.items() if not each.cause.startswith(NO_VALUE)]
+            kept = ~np.isin(numbers, [] if forgives else raised)
             self._numbers, places = numbers[kept], places[kept]
             self._digests = np.concatenate([_array(p["digests"], _DIGESTS) for p in pieces])[places]
             self._values = np.concatenate([_array(p["values"], _VALUES) for p in pieces])[places]

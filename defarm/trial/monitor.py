@@ -11,6 +11,7 @@ from defarm.core.observing import end_run, standing
 from defarm.core.run import Stop
 from defarm.core.types import Matrix, Run, Vector
 from defarm.own.alarm import overdue_error
+from defarm.own.constraints import AT_FEASIBLE
 from defarm.own.objective import Audience, Mishap
 from defarm.own.record import Record
 from defarm.own.tracebacks import describe
@@ -73,6 +74,7 @@ class Monitor:
         self._is_gradient, self._offset, self._finished = False, 0, 0
         self._since, self._looked = 0.0, (0, 0.0)
         self.failed, self.first_failure, self.has_timeouts = 0, (math.inf, ""), False
+        self.feasible_failure = ""
         self.due = perf_counter() + min(BEAT_SECONDS, self._limit - self._replay.seconds)
 
     def seconds(self) -> float:
@@ -128,6 +130,8 @@ class Monitor:
             self.failed += 1
             self.first_failure = min(self.first_failure, (number, cause))
             self.has_timeouts |= is_timeout
+            if cause.endswith(AT_FEASIBLE):
+                self.feasible_failure = self.feasible_failure or cause.removesuffix(AT_FEASIBLE)
 
     def done(self, start: int, end: int, mishaps: list[Mishap], is_cut: bool = False) -> bool:
         now, count = perf_counter(), end - start

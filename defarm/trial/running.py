@@ -16,6 +16,7 @@ from defarm.core.run import Outcome, Stop, outcome
 from defarm.core.types import Matrix, Run
 from defarm.kit.definition import Algorithm
 from defarm.own import algorithm as own
+from defarm.own.constraints import LARGEST_VALUE
 from defarm.own.hosting import Guest, hosting
 from defarm.own.jitted import compiled_formula
 from defarm.own.objective import Model
@@ -75,12 +76,15 @@ class _Attempt:
     def _check(self, ended: Outcome) -> None:
         if ended.evaluations == 0:
             raise RuntimeError("the algorithm returned without calling run.evaluate")
-        if not math.isfinite(ended.best_value):
+        cause = self._monitor.feasible_failure
+        if not math.isfinite(ended.best_value) or (cause and ended.best_value >= LARGEST_VALUE):
             if getattr(self._model or self._evaluators, "has_returned_only_none", False):
                 raise TypeError(
                     "the objective must return one number, not the NoneType None; "
                     "it may lack a return statement"
                 )
+            if cause:
+                raise ArithmeticError(f"the objective failed at every feasible point: {cause}")
             cause = self._monitor.first_failure[1]
             raise ArithmeticError(
                 f"none of {counted(ended.evaluations, 'evaluation')} gave a finite value"

@@ -73,10 +73,10 @@ class _ValueAt:
     def __reduce__(self) -> tuple[Any, ...]:
         return _unpickled, (self._pickled,)
 
-    def __call__(self, point: Vector) -> float:
-        value = np.empty(1)
-        Model(Guest(self._function), self._rules).fill(point[np.newaxis], value, Collector())
-        return float(value[0])
+    def __call__(self, point: Vector) -> tuple[float, list[Mishap]]:
+        value, collector = np.empty(1), Collector()
+        Model(Guest(self._function), self._rules).fill(point[np.newaxis], value, collector)
+        return float(value[0]), collector.mishaps
 
 
 _latest: dict[bytes, _ValueAt] = {}
@@ -94,9 +94,9 @@ def through_map(spread: Callable[..., Any], function: Any, rules: Rules) -> Any:
 
     def fill(points: Matrix, values: Vector, audience: Audience) -> None:
         count = 0
-        for count, value in enumerate(spread(value_at, list(points.copy())), 1):
+        for count, (value, mishaps) in enumerate(spread(value_at, list(points.copy())), 1):
             values[count - 1] = value
-            audience.done(count - 1, count, [])
+            audience.done(count - 1, count, [each._replace(row=count - 1) for each in mishaps])
         if count != len(points):
             raise ValueError("workers must be called like map(function, points)")
 
