@@ -1,5 +1,6 @@
 """Constrained problems of CEC 2006: how many runs solve each, and the speed beside SciPy's DE."""
 
+import math
 import sys
 from concurrent.futures import ProcessPoolExecutor
 
@@ -20,6 +21,16 @@ def g06(x):
 def g06_limits(x):
     a, b = x
     return [100 - (a - 5) ** 2 - (b - 5) ** 2, (a - 6) ** 2 + (b - 5) ** 2 - 82.81]
+
+
+def g08(x):
+    a, b = x
+    return -(math.sin(2 * math.pi * a) ** 3) * math.sin(2 * math.pi * b) / (a**3 * (a + b))
+
+
+def g08_limits(x):
+    a, b = x
+    return [a**2 - b + 1, 1 - a + (b - 4) ** 2]
 
 
 def g09(x):
@@ -54,8 +65,13 @@ def box(problem):
     return np.transpose(problem.get_bounds())
 
 
-def beside_scipy(number, f, g):
+def on_floats(function):
+    return lambda x: function(x.tolist())
+
+
+def beside_scipy(number, f, g, form):
     """An evaluation is a point at which the constraints were needed."""
+    f, g = form(f), form(g)
     bounds, generations = box(pygmo.problem(pygmo.cec2006(number))), 300
     constraints, size = NonlinearConstraint(g, -np.inf, 0), 15 * len(bounds)
 
@@ -72,8 +88,8 @@ def beside_scipy(number, f, g):
         )
         return size * (found.nit + 1)
 
-    mine, scipys = race(ours, theirs, rounds=3)
-    return [f"g{number:02d}", mine, scipys, f"{scipys / mine:.1f}"]
+    mine, scipys = race(ours, theirs, rounds=9)
+    return [mine, scipys, f"{scipys / mine:.1f}"]
 
 
 def solves(case):
@@ -108,7 +124,14 @@ if __name__ == "__main__":
             rows = (successes(pool, number) for number in (1, 4, 6, 7, 8, 9, 24, 11))
             print_table(["Solved (mean evaluations)", "jDE", "L-SHADE"], rows)
     one_core()
-    cases = ((6, g06, g06_limits), (9, g09, g09_limits), (24, g24, g24_limits))
-    print_table(
-        ["ns per evaluation", "defarm", "SciPy", "ratio"], (beside_scipy(*c) for c in cases)
+    cases = (
+        (6, g06, g06_limits),
+        (8, g08, g08_limits),
+        (9, g09, g09_limits),
+        (24, g24, g24_limits),
     )
+    # Arithmetic on NumPy's scalars is slow, and both sides pay for it.
+    forms = (on_floats, lambda function: function)
+    rows = ([f"g{c[0]:02d}", *(n for form in forms for n in beside_scipy(*c, form))] for c in cases)
+    header = ["on floats: defarm", "SciPy", "ratio", "on arrays: defarm", "SciPy", "ratio"]
+    print_table(["ns per evaluation", *header], rows)

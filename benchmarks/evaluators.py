@@ -1,20 +1,26 @@
-"""One trial of a model whose calls compute for 0.1 s, with one evaluator and with two."""
+"""One trial of a model whose calls take 0.1 s, with one evaluator and with two."""
 
+import subprocess
+import sys
 import tempfile
+import time
 from contextlib import chdir
 from pathlib import Path
 
 import pandas as pd
-from farm import timed
 from timing import print_table, print_versions
 
 MODEL = """
 import time
 
-def loss(x):
+def waits(x):
+    time.sleep(0.1)
+    return x @ x
+
+def computes(x):
     end = time.process_time() + 0.1
     while time.process_time() < end:
-        pass
+        sum(range(10_000))
     return x @ x
 """
 JOB = """
@@ -23,15 +29,18 @@ seeds = 1
 population = 20
 budget = {budget}
 [[problems]]
-functions = "model.py:loss"
+functions = "model.py:{function}"
 bounds = [[-1, 1], [-1, 1]]
 evaluators = {evaluators}
 """
 
 
-def run(evaluators, budget):
-    Path("job.toml").write_text(JOB.format(evaluators=evaluators, budget=budget))
-    whole, _ = timed("submit", "job.toml", "--out", out := f"{evaluators}-{budget}")
+def run(function, evaluators, budget=400):
+    Path("job.toml").write_text(JOB.format(function=function, evaluators=evaluators, budget=budget))
+    out, start = f"{function}-{evaluators}-{budget}", time.perf_counter()
+    words = [sys.executable, "-m", "defarm", "submit", "job.toml", "--out", out]
+    subprocess.run(words, capture_output=True, check=True)
+    whole = time.perf_counter() - start
     return pd.read_parquet(f"{out}/trials")["seconds"][0], whole
 
 
@@ -39,7 +48,9 @@ if __name__ == "__main__":
     print_versions("ray")
     with tempfile.TemporaryDirectory() as folder, chdir(folder):
         Path("model.py").write_text(MODEL)
-        run(2, 20)  # compiles
-        times = zip(("the trial", "the command"), run(1, 600), run(2, 600), strict=True)
-        rows = [[name, f"{a:.1f}", f"{b:.1f}", f"{a / b:.2f}"] for name, a, b in times]
-        print_table(["600 calls, seconds", "one evaluator", "two", "ratio"], rows)
+        run("waits", 2, 20)  # compiles
+        rows = []
+        for function in ("waits", "computes"):
+            times = zip(run(function, 1), run(function, 2), strict=True)
+            rows.append([function, *(f"{a:.1f} / {b:.1f} = {a / b:.2f}" for a, b in times)])
+        print_table(["400 calls: seconds with 1 and 2", "the trial", "the whole command"], rows)

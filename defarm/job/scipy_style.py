@@ -64,27 +64,29 @@ class Between:
         if not (lower <= upper).all():
             raise DefarmError("constraints: each lb must be at most its ub")
         margin = np.where(lower == upper, EQUALITY_TOLERANCE, 0.0)
-        self._lower, self._upper = (lower - margin).tolist(), (upper + margin).tolist()
-
-    def _limits_for(self, count: int) -> list[list[float]]:
-        if len(self._lower) == 1:
-            return [self._lower * count, self._upper * count]
-        bounds, values = counted(len(self._lower), "bound"), counted(count, "value")
-        raise misuse(ValueError(f"a constraint has {bounds}, but {values}"))
+        self._limits = np.column_stack([lower - margin, upper + margin]).tolist()
 
     def __call__(self, x: Vector) -> float:
         """The sum of the amounts by which they are broken. NaN stays NaN."""
-        values, lower, upper, total = numbers_of(self._function(x)), self._lower, self._upper, 0.0
-        if len(values) != len(lower):
-            lower, upper = self._limits_for(len(values))
-        for k, value in enumerate(values):
-            if not lower[k] <= value <= upper[k]:
-                total += lower[k] - value if value < lower[k] else value - upper[k]
+        values, total = numbers_of(self._function(x)), 0.0
+        if len(self._limits) == 1:
+            ((low, high),) = self._limits
+            for value in values:
+                if not low <= (value := float(value)) <= high:
+                    total += low - value if value < low else value - high
+            return total
+        if len(values) != len(self._limits):
+            bounds, found = counted(len(self._limits), "bound"), counted(len(values), "value")
+            raise misuse(ValueError(f"a constraint has {bounds}, but {found}"))
+        for value, (low, high) in zip(values, self._limits, strict=False):
+            if not low <= value <= high:
+                total += low - value if value < low else value - high
         return total
 
     def worst(self, x: Vector) -> float:
         values = np.array(numbers_of(self._function(x)))
-        return float(np.max([self._lower - values, values - self._upper], initial=0.0))
+        lower, upper = np.transpose(self._limits)
+        return float(np.max([lower - values, values - upper], initial=0.0))
 
 
 def read_constraints(constraints: Any, dimension: int) -> tuple[Between, ...]:

@@ -40,8 +40,6 @@ def numbers_of(returned: Any) -> Any:
 
 def excess(returned: Any, tolerance: float | None = None) -> float:
     """By how much g <= 0 is broken; or with a tolerance, |h| <= tolerance. NaN stays NaN."""
-    if type(returned) is float and returned == 0.0:  # the commonest case
-        return 0.0
     total = 0.0
     for number in numbers_of(returned):
         over = number if tolerance is None else abs(number) - tolerance

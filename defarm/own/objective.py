@@ -119,7 +119,9 @@ class Model:
     def _violation(self, x: Any) -> float:
         violation = 0.0
         for constraint, tolerance in self._constraints:
-            violation += excess(constraint(x.copy()), tolerance)
+            returned = constraint(x.copy())
+            if type(returned) is not float or returned != 0.0:  # mostly, no call is needed
+                violation += excess(returned, tolerance)
         return violation
 
     def _parts(self, returned: Any) -> Any:
@@ -148,17 +150,17 @@ class Model:
         violation = self._violation(x)
         if self._returned:
             return self._ranked(self._function(x), violation)
-        return (
-            self._ranked(self._at_feasible(self._function, x), 0.0)
-            if violation == 0.0
-            else infeasible(violation)
-        )
-
-    def _at_feasible(self, call: Callable[[Any], Any], x: Any) -> Any:
-        self._is_feasible = not self._returned
-        returned = call(x)
+        if violation != 0.0:
+            return infeasible(violation)
+        self._is_feasible = True  # for `_guarded`, if the call raises
+        returned = self._function(x)
         self._is_feasible = False
-        return returned
+        if (
+            type(returned) in _FLOATS
+            and -LARGEST_VALUE < (value := float(returned)) < LARGEST_VALUE
+        ):
+            return self._rules.sign * value
+        return self._ranked(returned, 0.0)
 
     def _number(self, returned: Any) -> float:
         self._has_returned_none |= returned is None
@@ -190,13 +192,9 @@ class Model:
     def _constrained_batch(self, points: Any) -> list[float]:
         violations = list(map(self._violation, points))
         rows = [k for k, violation in enumerate(violations) if violation == 0.0 or self._returned]
-        returned = dict(
-            zip(
-                rows,
-                self._at_feasible(self._batch, [points[k] for k in rows]) if rows else (),
-                strict=True,
-            )
-        )
+        self._is_feasible = not self._returned
+        values = self._batch([points[k] for k in rows]) if rows else ()
+        returned, self._is_feasible = dict(zip(rows, values, strict=True)), False
         return [self._ranked(returned.get(k), violation) for k, violation in enumerate(violations)]
 
     def _timed(self, audience: Audience, row: int, count: int) -> AbstractContextManager[None]:

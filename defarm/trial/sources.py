@@ -1,8 +1,10 @@
 """Where an own function's values come from: this process, a `map`, or evaluators on Ray."""
 
+import itertools
 import math
 import pickle
-from collections.abc import Callable
+from collections import deque
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -18,7 +20,8 @@ from defarm.own.record import Record, joined_records
 from defarm.trial.cell import Failure, Trial
 from defarm.trial.link import Link, Request
 
-_REQUEST_SECONDS = 0.05  # quicker calls go to an evaluator several at a time
+_REQUEST_SECONDS = 2.0  # quicker calls go to an evaluator several at a time
+_HANDED_OUT = 0.8  # of the rows left, in each round, if calls vary. The rest evens that out
 
 
 class FailedElsewhere(BaseException):
@@ -109,28 +112,40 @@ class Evaluators:
     def __init__(self, trial: Trial, link: Link, is_batch: bool) -> None:
         self._link, self._count, self._is_batch = link, trial.cell.needs.evaluators, is_batch
         self._trial = Trial(replace(trial.cell, algorithm_code=None), trial.seed)
-        self._seconds_each = math.inf
+        self._paces: deque[float] = deque(maxlen=2 * self._count)  # seconds for each call
         self._records: dict[str, Record] = {}
         self._is_provisional = True
         self.has_returned_only_none = False
 
-    def _size(self, left: int, rows: int) -> int:
-        if self._is_batch:
-            return -(-rows // self._count)
-        return max(1, min(int(_REQUEST_SECONDS / self._seconds_each), -(-left // self._count)))
+    def _size(self, share: float) -> int:
+        if len(self._paces) < 2:
+            return 1
+        slowest = max(self._paces)
+        size = share if slowest < 1.2 * min(self._paces) else round(_HANDED_OUT * share)
+        return max(int(min(size, _REQUEST_SECONDS / slowest)), 1)
+
+    def _stretches(self, rows: int) -> Iterator[tuple[int, int]]:
+        start = 0
+        while start < rows:
+            share = (rows - start) / self._count
+            size = math.ceil(share) if self._is_batch else self._size(share)
+            for first in range(start, min(start + size * self._count, rows), size):
+                yield first, first + size
+            start += size * self._count
 
     def fill(self, points: Matrix, values: Vector, audience: Audience) -> None:
-        asked, out, goes_on = 0, 0, True
-        while out or (goes_on and asked < len(points)):
-            while goes_on and out < self._count and asked < len(points):
-                end = asked + self._size(len(points) - asked, len(points))
-                self._link.ask(Request(self._trial, asked, points[asked:end].copy()))
-                asked, out = end, out + 1
+        stretches, out, goes_on = self._stretches(len(points)), 0, True
+        while True:
+            for start, end in itertools.islice(stretches, (self._count - out) * goes_on):
+                self._link.ask(Request(self._trial, start, points[start:end].copy()))
+                out += 1
+            if not out:
+                return
             if isinstance(answer := self._link.answer(), Failure):
                 raise FailedElsewhere(answer)
             start, end, out = answer.start, answer.start + len(answer.values), out - 1
             values[start:end] = answer.values
-            self._seconds_each = max(answer.seconds / len(answer.values), 1e-7)
+            self._paces.append(max(answer.seconds / len(answer.values), 1e-7))
             self._is_provisional &= answer.is_provisional
             self.has_returned_only_none |= answer.has_returned_only_none
             if answer.record:
