@@ -2,7 +2,8 @@
 
 Seed 0 runs for real. Then the real driver runs the study at 200 seeds on a private Ray whose
 workers answer at once with those results. It groups trials as it would for 1,000 cores, with 16
-groups in flight. Its cost is its CPU time, in all threads, plus its waits for the disk.
+groups in flight. Its cost is its CPU time plus its waits for the disk. On a head with several cores
+only the main thread counts: another joins small files, and nothing waits for that.
 """
 
 import os
@@ -66,13 +67,15 @@ if __name__ == "__main__":
     ):
         writer.begin(Manifest("job", None, [".", "."], None, [], None, {}))
         pool = replaying_pool(results)
-        dispatcher, start = (
-            Dispatcher(plan, pool, writer, Underway(Path(folder), plan), Interrupts()),
-            time.process_time(),
-        )
+        dispatcher = Dispatcher(plan, pool, writer, Underway(Path(folder), plan), Interrupts())
+        clocks = {"the main thread": time.thread_time, "all threads": time.process_time}
+        starts = {name: clock() for name, clock in clocks.items()}
         dispatcher.run()
-        cpu, disk = (time.process_time() - start) / dispatcher.done, sum(waits) / dispatcher.done
+        costs = {name: clock() - starts[name] + sum(waits) for name, clock in clocks.items()}
         pool.close()
     trial = mean(result.seconds for result in results.values())
-    row = [f"{trial * 1e3:.0f}", f"{cpu * 1e3:.3f}", f"{disk * 1e3:.3f}", trial / (cpu + disk)]
-    print_table(["a trial, ms", "the driver's CPU, ms", "its disk waits, ms", "cores fed"], [row])
+    rows = [
+        [name, f"{cost / dispatcher.done * 1e3:.3f}", trial * dispatcher.done / cost]
+        for name, cost in costs.items()
+    ]
+    print_table([f"For a trial of {trial * 1e3:.0f} ms", "the driver's ms", "cores fed"], rows)

@@ -2,6 +2,7 @@
 
 import os
 import runpy
+import sys
 import tempfile
 import time
 from pathlib import Path
@@ -36,6 +37,6 @@ if __name__ == "__main__":
     one_core()
     print_versions()
     with tempfile.TemporaryDirectory() as folder:
-        files = {entry.module: entry for entry in ALGORITHMS.values() if entry.is_de}
+        names = sys.argv[1:] or [n for n, e in ALGORITHMS.items() if e.is_de and not e.preset]
         header = ["copy of", "compiling, s", *(f"{name}, D = {n}" for name, n in PROBLEMS)]
-        print_table(header, (row(name, ALGORITHMS[name], folder) for name in files))
+        print_table(header, (row(name, ALGORITHMS[name], folder) for name in names))

@@ -167,14 +167,11 @@ def test_an_edit_is_rerun_flagged_and_replaced(here):
     )
     assert command("submit", "job.toml", "--in-process").code == 1
     first = state()
-    assert 0 < first["failed"] < 6 and "helper.py" in first["failures"][0]["traceback"]
+    assert first["failed"] == 1 and "helper.py" in first["failures"][0]["traceback"]
     assert "AssertionError: too far" in command("status", "results/job").out
 
     write("code/parts/helper.py", "def cost(x):\n    return 2.0")
-    assert (
-        f"{first['failed']} trials to run again"
-        in command("rerun", "results/job", "--in-process").err
-    )
+    assert "1 trial to run again" in command("rerun", "results/job", "--in-process").err
     own = dataset("results/job", "trials").query("function != 'sphere'")
     assert (own["best_value"] == 2).sum() == first["failed"] and own["source_hash"].nunique() == 2
     assert "mixed versions of function code/model.py:loss" in command("status", "results/job").out

@@ -9,7 +9,7 @@ from defarm.farm.compiling import Compiling
 from defarm.farm.holdback import FAILURES_IN_A_ROW, Holdback
 from defarm.farm.interrupts import Interrupts
 from defarm.farm.pool import NODE_LOST, Group, Loss, Pool
-from defarm.farm.progress import Meter, say
+from defarm.farm.progress import ProgressDisplay, say
 from defarm.farm.suspects import Suspects
 from defarm.farm.underway import Underway, described
 from defarm.farm.worker import Report
@@ -43,7 +43,7 @@ class Dispatcher:
         self.done = self.failed = 0
         self.holdback = Holdback(plan)
         self._pool, self._writer, self._interrupts = pool, writer, interrupts
-        self._underway, self._meter = underway, Meter(count_trials(plan), done_before)
+        self._underway, self._progress = underway, ProgressDisplay(count_trials(plan), done_before)
         self._on_their_own: dict[Cell, Cell] = {}  # twins with one evaluator
         self._noisy: set[str] = set()  # functions
         self._backlog, self._total = Backlog(plan), count_trials(plan)
@@ -63,7 +63,7 @@ class Dispatcher:
 
     def run(self) -> None:
         try:
-            with self._meter as meter:
+            with self._progress as progress:
                 while not self._interrupts.received and self._fill():
                     self._collect(_POLL_SECONDS)
                     self._explain_delays()
@@ -74,7 +74,7 @@ class Dispatcher:
                     self._collect(_POLL_SECONDS)
                 if self._in_flight:
                     self._pool.last_news(self._hear)
-                meter.show(self.done, self.failed, None, [])
+                progress.show(self.done, self.failed, None, [])
         finally:
             self._commit()
 
@@ -89,7 +89,7 @@ class Dispatcher:
     def _hear(self, news: News) -> None:
         with self._writer.on_disk(keep_batch=True):
             self._underway.hear(news)
-        if not self._pool.has_evaluators:  # the trial runs here, and holds up the loop
+        if not self._pool.has_evaluators:  # in process, the trial holds up the loop
             self._show()
 
     def _as_run(self, trial: Trial) -> Trial:
@@ -128,10 +128,8 @@ class Dispatcher:
         return bool(self._in_flight)
 
     def _submit(self, group: Group, seconds: float) -> None:
-        trials, alone = (
-            [self._as_run(group[0]), *group[1:]],
-            self._takes_turns or self._has_one_slot,
-        )
+        trials = [self._as_run(group[0]), *group[1:]]
+        alone = self._takes_turns or self._has_one_slot
         self._pool.submit(group, Order(trials, seconds, alone, self._underway.journals_for(group)))
         self._in_flight[id(group)] = group
 
@@ -256,7 +254,7 @@ class Dispatcher:
             spent = sum(entry["seconds"] for _, entry in running)
             longest = max((entry["seconds_left"] for _, entry in running), default=0.0)
             left = max((estimates.seconds_left() - spent) / slots, longest)
-        self._meter.show(self.done, self.failed, left, [entry for _, entry in running])
+        self._progress.show(self.done, self.failed, left, [entry for _, entry in running])
 
     def _tell(self, message: str) -> None:
         if message not in self._told:

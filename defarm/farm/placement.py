@@ -10,8 +10,9 @@ from dataclasses import dataclass, replace
 from defarm.core.jit import cached_files
 from defarm.errors import DefarmError
 from defarm.farm.interrupts import Interrupts
+from defarm.farm.joining import joined_ray
 from defarm.farm.pool import InProcess, Pool
-from defarm.farm.session import caller_has_ray, joined_ray, private_ray
+from defarm.farm.session import caller_has_ray, private_ray
 from defarm.farm.single import SinglePool
 from defarm.farm.versions import required
 from defarm.farm.worker import release_own_code

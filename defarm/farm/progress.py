@@ -113,12 +113,12 @@ def _new_display() -> _Display:
     return _Terminal() if sys.stderr.isatty() else _Display()
 
 
-class Meter:
+class ProgressDisplay:
     def __init__(self, to_run: int, done_before: int) -> None:
         self._total, self._before = to_run + done_before, done_before
         self._start, self._share, self._text = time.monotonic(), 0.0, ""
 
-    def __enter__(self) -> "Meter":
+    def __enter__(self) -> "ProgressDisplay":
         self._display = _new_display()
         self._note(0, 0, [])
         return self

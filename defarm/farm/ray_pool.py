@@ -14,10 +14,10 @@ import ray
 
 from defarm.errors import DefarmError, RunStopped
 from defarm.farm import ray_board
+from defarm.farm.joining import within
 from defarm.farm.pool import Group, Hear, Loss
 from defarm.farm.ray_tasks import remote_task
 from defarm.farm.ray_tracker import Tracker
-from defarm.farm.session import within
 from defarm.farm.worker import Report
 from defarm.trial.cell import Needs
 from defarm.trial.child import Order

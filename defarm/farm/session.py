@@ -1,23 +1,20 @@
-"""Starting a private Ray that contacts nothing outside, or joining a cluster."""
+"""Starting a private Ray that contacts nothing outside."""
 
 import json
 import logging
 import os
 import secrets
 import site
-import socket
 import sys
 import tempfile
-import threading
 import time
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
-from urllib.parse import urlsplit
 
-from defarm.errors import DefarmError, RunStopped
+from defarm.errors import RunStopped
 from defarm.farm.janitor import janitor
 from defarm.farm.progress import say
 from defarm.patching import replaced
@@ -30,7 +27,6 @@ NO_REPORTS = {
     "RAY_USAGE_STATS_REPORT_URL": "http://127.0.0.1:9/",
     "RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0",
 }
-_CONNECT_SECONDS = 15
 _START_SECONDS = (60, 180)  # for each attempt
 _LONGEST_TEMP_PATH = 39  # Ray's socket paths must fit in 107 bytes
 
@@ -40,7 +36,7 @@ def caller_has_ray() -> bool:
 
 
 @contextmanager
-def _environment(changes: dict[str, str]) -> Iterator[None]:
+def environment(changes: dict[str, str]) -> Iterator[None]:
     before = {name: os.environ.get(name) for name in changes}
     os.environ.update(changes)
     try:
@@ -101,14 +97,14 @@ def _patience(seconds: int) -> Iterator[None]:
         "RAY_worker_register_timeout_seconds": 3 * seconds,
     }
     with (
-        _environment({name: os.environ.get(name, str(wait)) for name, wait in waits.items()}),
+        environment({name: os.environ.get(name, str(wait)) for name, wait in waits.items()}),
         replaced(services, "get_node", await_node),
         replaced(ray_constants, "NUM_REDIS_GET_RETRIES", seconds),
     ):
         yield
 
 
-def _init(**options: Any) -> None:
+def init_quietly(**options: Any) -> None:
     """Without Ray's notices: it would print a lost node's log, for one."""
     import ray
     from ray._private import worker
@@ -142,9 +138,9 @@ def _started(cpus: int, with_gpus: bool, seconds: int) -> Iterator[None]:
     # Loopback only. Ray reads this once, on import, and the caller may have imported it already.
     with janitor(home) as started, replaced(ray_constants, "ENABLE_RAY_CLUSTER", False):
         try:
-            with _environment(private_environment(Path(home))), _patience(seconds), _bare():
+            with environment(private_environment(Path(home))), _patience(seconds), _bare():
                 _reread_environment()
-                _init(
+                init_quietly(
                     address="local",  # a bare init would join any running cluster
                     num_cpus=cpus,
                     num_gpus=None if with_gpus else 0,
@@ -162,7 +158,7 @@ def _started(cpus: int, with_gpus: bool, seconds: int) -> Iterator[None]:
 
 @contextmanager
 def private_ray(cpus: int, with_gpus: bool = False) -> Iterator[None]:
-    with _environment(NO_REPORTS):
+    with environment(NO_REPORTS):
         import ray  # noqa: F401
 
     with ExitStack() as stack:
@@ -180,77 +176,3 @@ def private_ray(cpus: int, with_gpus: bool = False) -> Iterator[None]:
                     ) from None
                 say("Ray is slow to start. Trying once more, with more patience.")
         yield
-
-
-def within(seconds: float, action: Callable[[], Any]) -> Any:
-    """The action's result, or TimeoutError. Ray waits minutes for a head that does not answer."""
-    ended: list[Any] = []
-
-    def act() -> None:
-        try:
-            ended.append(action())
-        except Exception as error:
-            ended.append(error)
-
-    thread = threading.Thread(target=act, daemon=True)
-    thread.start()
-    thread.join(seconds)
-    if not ended:
-        raise TimeoutError("no answer")
-    if isinstance(ended[0], Exception):
-        raise ended[0]
-    return ended[0]
-
-
-def _knock(address: str) -> None:
-    try:
-        parts = urlsplit(address if "://" in address else f"//{address}")
-        host, port = parts.hostname, parts.port
-    except ValueError:
-        host = port = None
-    if not host or not port:
-        raise DefarmError(f"the address must be HOST:PORT or auto; got {address!r}")
-    try:
-        within(6, lambda: socket.create_connection((host, port), timeout=5).close())
-    except OSError as error:
-        raise DefarmError(
-            f"cannot reach a Ray head at {address}: {error.strerror or error}"
-        ) from None
-
-
-def _join(address: str) -> None:
-    from ray.exceptions import AuthenticationError
-
-    if address != "auto":
-        _knock(address)
-    try:
-        within(_CONNECT_SECONDS, lambda: _init(address=address))
-    except AuthenticationError:
-        raise DefarmError(
-            f"the cluster at {address} needs its token, which is missing or wrong here; copy "
-            "~/.ray/auth_token from the head, or set RAY_AUTH_TOKEN. An older Ray also needs "
-            "RAY_AUTH_MODE=token"
-        ) from None
-    except (OSError, RuntimeError, ValueError, ImportError) as error:
-        raise DefarmError(
-            f"cannot join a Ray cluster at {address}: {' '.join(str(error).split())}. "
-            "Run defarm on a node of the cluster. It needs its token, and the head's Python and "
-            "Ray versions"
-        ) from None
-
-
-@contextmanager
-def joined_ray(address: str) -> Iterator[None]:
-    folder = os.getcwd()
-    with _environment(NO_REPORTS):
-        import ray
-
-        _join(address)
-    try:
-        yield
-    finally:
-        with suppress(TimeoutError):
-            within(5, ray.shutdown)
-        # A second node on this machine unpacks a Ray Job's --working-dir anew, in the same place.
-        with suppress(OSError):
-            os.chdir(folder)

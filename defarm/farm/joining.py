@@ -1,0 +1,88 @@
+"""Joining a Ray cluster that is already running."""
+
+import os
+import socket
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from typing import Any
+from urllib.parse import urlsplit
+
+from defarm.errors import DefarmError
+from defarm.farm.session import NO_REPORTS, environment, init_quietly
+
+_CONNECT_SECONDS = 15
+
+
+def within(seconds: float, action: Callable[[], Any]) -> Any:
+    """The action's result, or TimeoutError. Ray waits minutes for a head that does not answer."""
+    ended: list[Any] = []
+
+    def act() -> None:
+        try:
+            ended.append(action())
+        except Exception as error:
+            ended.append(error)
+
+    thread = threading.Thread(target=act, daemon=True)
+    thread.start()
+    thread.join(seconds)
+    if not ended:
+        raise TimeoutError("no answer")
+    if isinstance(ended[0], Exception):
+        raise ended[0]
+    return ended[0]
+
+
+def _check_reachable(address: str) -> None:
+    try:
+        parts = urlsplit(address if "://" in address else f"//{address}")
+        host, port = parts.hostname, parts.port
+    except ValueError:
+        host = port = None
+    if not host or not port:
+        raise DefarmError(f"the address must be HOST:PORT or auto; got {address!r}")
+    try:
+        within(6, lambda: socket.create_connection((host, port), timeout=5).close())
+    except OSError as error:
+        raise DefarmError(
+            f"cannot reach a Ray head at {address}: {error.strerror or error}"
+        ) from None
+
+
+def _join(address: str) -> None:
+    from ray.exceptions import AuthenticationError
+
+    if address != "auto":
+        _check_reachable(address)
+    try:
+        within(_CONNECT_SECONDS, lambda: init_quietly(address=address))
+    except AuthenticationError:
+        raise DefarmError(
+            f"the cluster at {address} needs its token, which is missing or wrong here; copy "
+            "~/.ray/auth_token from the head, or set RAY_AUTH_TOKEN. An older Ray also needs "
+            "RAY_AUTH_MODE=token"
+        ) from None
+    except (OSError, RuntimeError, ValueError, ImportError) as error:
+        raise DefarmError(
+            f"cannot join a Ray cluster at {address}: {' '.join(str(error).split())}. "
+            "Run defarm on a node of the cluster. It needs its token, and the head's Python and "
+            "Ray versions"
+        ) from None
+
+
+@contextmanager
+def joined_ray(address: str) -> Iterator[None]:
+    folder = os.getcwd()
+    with environment(NO_REPORTS):
+        import ray
+
+        _join(address)
+    try:
+        yield
+    finally:
+        with suppress(TimeoutError):
+            within(5, ray.shutdown)
+        # A second node on this machine unpacks a Ray Job's --working-dir anew, in the same place.
+        with suppress(OSError):
+            os.chdir(folder)
