@@ -10,7 +10,7 @@ from optproblems import cec2005
 from scipy import stats
 
 from defarm.core.objective import values_at
-from defarm.core.run import challenge, outcome
+from defarm.core.run import evaluate_against, outcome
 from defarm.core.stream import fill_box, new_stream
 from defarm.kit.solver import gradient
 from defarm.problems.problem import Instance, at
@@ -173,7 +173,7 @@ def test_a_shortcut_never_turns_a_contest(name):
             exact = values_at(objective, points)
             for bars in (exact, np.nextafter(exact, 0), exact * 0.999, exact * 0.1):
                 answers = bars.copy()
-                challenge(bare_run(n, objective=objective), points, answers)
+                evaluate_against(bare_run(n, objective=objective), points, answers)
                 assert np.where(exact <= bars, answers == exact, answers > bars).all()
                 skipped += (answers != exact).sum()
     assert skipped > 1000

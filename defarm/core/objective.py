@@ -26,6 +26,7 @@ class Objective(NamedTuple):
 
 
 OBJECTIVE = types.NamedTuple((types.int64, types.int64, DATA), Objective)
+Objective._numba_type_ = OBJECTIVE  # type: ignore[attr-defined]  # or each call would infer it
 
 
 def new_objective(formula: Any, data: Data, gradient: Any = None) -> Objective:

@@ -197,7 +197,7 @@ def _guard(run: Run, points: Matrix, to_beat: Vector) -> None:
 
 
 @operator
-def challenge(run: Run, points: Matrix, values: Vector) -> None:
+def evaluate_against(run: Run, points: Matrix, values: Vector) -> None:
     """Evaluates points[k], exactly if it is no worse than values[k] on entry, into values[k].
 
     Points past the budget, or after the run has stopped, are not evaluated and get +inf.
@@ -218,7 +218,7 @@ def challenge(run: Run, points: Matrix, values: Vector) -> None:
 @operator
 def evaluate(run: Run, points: Matrix, values: Vector) -> None:
     fill(values, math.inf)
-    challenge(run, points, values)
+    evaluate_against(run, points, values)
 
 
 @kernel

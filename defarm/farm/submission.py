@@ -17,7 +17,7 @@ from defarm.farm.progress import say
 from defarm.farm.review import Review
 from defarm.farm.underway import Underway
 from defarm.farm.versions import versions
-from defarm.job.functions import plain
+from defarm.job.functions import as_builtins
 from defarm.job.planning import plan_job
 from defarm.job.selection import Only, narrow
 from defarm.own.callables import state_of
@@ -40,7 +40,7 @@ class Tally(NamedTuple):
 def _manifest(review: Review) -> Manifest:
     job = review.job
     try:
-        document = json.loads(json.dumps(plain(job.source.document), default=os.fspath))
+        document = json.loads(json.dumps(as_builtins(job.source.document), default=os.fspath))
     except TypeError:
         document = None
     cells = Manifest.cells_of({cell.key: seeds for cell, seeds in job.plan.items()})

@@ -23,16 +23,16 @@ class Function(NamedTuple):
     settings: dict[str, Any] | None = None  # its variables, constraints and args
 
 
-def plain(value: Any) -> Any:
+def as_builtins(value: Any) -> Any:
     """Python's own lists and numbers, for the arrays, tuples and ranges that a script may pass."""
     if isinstance(value, Mapping):
-        return {key: plain(item) for key, item in value.items()}
+        return {key: as_builtins(item) for key, item in value.items()}
     if isinstance(value, range) and len(value) > MAX_TRIALS:
         raise DefarmError(f"a list may have at most {MAX_TRIALS:,} values; got {value}")
     if isinstance(value, list | tuple | range):
         if {int, float}.issuperset(map(type, value)):
             return list(value)
-        return [plain(item) for item in value]
+        return [as_builtins(item) for item in value]
     if hasattr(value, "lb") and hasattr(value, "ub"):  # SciPy's Bounds
         return np.column_stack(np.broadcast_arrays(value.lb, value.ub)).tolist()
     if hasattr(value, "__array__") and not callable(value):

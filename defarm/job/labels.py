@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from defarm.algorithms.registry import ALGORITHMS
 from defarm.errors import DefarmError, choose
-from defarm.job.functions import plain
+from defarm.job.functions import as_builtins
 from defarm.job.keys import AlgorithmSettings, Problems, TrialSettings, as_list
 from defarm.job.limits import MAX_LABELS
 from defarm.job.names import check_name, name_of
@@ -91,7 +91,7 @@ def _with_defaults(code: Code, defaults: dict[str, Any]) -> Code:
 
 def _as_json(value: Any) -> Any:
     try:
-        return json.loads(json.dumps(plain(value), allow_nan=False))
+        return json.loads(json.dumps(as_builtins(value), allow_nan=False))
     except (TypeError, ValueError):
         return (
             repr(value)

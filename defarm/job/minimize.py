@@ -18,7 +18,7 @@ from defarm.core.run import Stop
 from defarm.core.types import Matrix, Vector
 from defarm.errors import DefarmError
 from defarm.job import scipy_style as scipy
-from defarm.job.functions import dimensions_of, plain
+from defarm.job.functions import as_builtins, dimensions_of
 from defarm.job.keys import Problems
 from defarm.job.labels import Label, read_labels
 from defarm.job.models import own_functions
@@ -61,7 +61,7 @@ class _InThisProcess(OwnCode):
 
 def _is_one_plain_value(value: Any) -> bool:
     try:
-        json.dumps(value := plain(value), allow_nan=False)
+        json.dumps(value := as_builtins(value), allow_nan=False)
     except (TypeError, ValueError):
         return False
     return not isinstance(value, list) or len(value) == 1
@@ -233,10 +233,10 @@ def minimize(
     if target is not None:
         table |= {"target": target, "stop_at_target": True}
     if bounds is not None or not declared(f).variables:
-        pairs = table["bounds"] = plain(declared(f).bounds if bounds is None else bounds)
+        pairs = table["bounds"] = as_builtins(declared(f).bounds if bounds is None else bounds)
         if not (isinstance(pairs, list) and pairs and isinstance(pairs[0], list)):
             raise DefarmError("bounds: give one (lower, upper) pair per variable")
-    given = {key: value for key, value in plain(table).items() if value is not None}
+    given = {key: value for key, value in as_builtins(table).items() if value is not None}
     block = checked(Problems, given | {"functions": [f]})
     own = _described(f, args, constraints, len(block.bounds or ()))
     scipy.check_workers(workers)
@@ -244,7 +244,7 @@ def minimize(
         raise DefarmError("workers cannot go with rng or scratch")
 
     with _InThisProcess(Path.cwd()) as here:
-        labels = _labels(algorithm, plain(parameters), here)
+        labels = _labels(algorithm, as_builtins(parameters), here)
         (function,) = own_functions("f", here.find(own, "f")[0], own, block, {})
     cell, *others = cells_at(function, dimensions_of(function, None)[0], labels, block)
     if others:

@@ -7,7 +7,7 @@ from dataclasses import replace
 from typing import Any
 
 from defarm.errors import DefarmError
-from defarm.job.functions import Function, plain
+from defarm.job.functions import Function, as_builtins
 from defarm.job.keys import Domain, Problems
 from defarm.job.names import check_name, name_of
 from defarm.job.sweeps import sweep
@@ -57,7 +57,7 @@ def _check_calls(
 
 def _domain(own: Declared, block: Problems) -> tuple[Domain, list[dict[str, Any]] | None]:
     """The job wins over the decorator."""
-    said = plain({key: getattr(own, key, None) for key in Domain.model_fields})
+    said = as_builtins({key: getattr(own, key, None) for key in Domain.model_fields})
     in_job = block.model_dump(include=block.model_fields_set & set(Domain.model_fields))
     if "variables" in in_job:
         said["bounds"] = said["integrality"] = None

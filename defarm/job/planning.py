@@ -14,11 +14,11 @@ from defarm.job.blocks import read_functions
 from defarm.job.expressions import whole_number
 from defarm.job.functions import (
     Function,
+    as_builtins,
     check_bound_rule,
     dimensions_of,
     instances_of,
     landscape,
-    plain,
 )
 from defarm.job.keys import Problems, Reproduces, TrialSettings, as_list
 from defarm.job.labels import Label, count_labels, read_labels
@@ -257,10 +257,10 @@ def _blocks(
 
 
 def plan_job(source: JobSource, seeds: int | Sequence[int] | None = None) -> Job:
-    override = {} if seeds is None else {"seeds": plain(seeds)}
+    override = {} if seeds is None else {"seeds": as_builtins(seeds)}
     checked(TrialSettings, override)
     with within(source.name), OwnCode(source.folder) as own_code:
-        top = _top_table(plain(source.document))
+        top = _top_table(as_builtins(source.document))
         algorithms, blocks, claim = (top.pop(section, []) for section in _SECTIONS)
         protocol = protocol_name(top.pop("protocol", None))
         with within("reproduces"):

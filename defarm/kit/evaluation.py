@@ -51,7 +51,7 @@ def _evaluate_rows(
         values[k] = each(to_beat, k)
     inner = behind(run)
     inner.met_nan, inner.may_leave_box = False, outside_box
-    core.challenge(inner, points, values)
+    core.evaluate_against(inner, points, values)
     inner.may_leave_box = False
     if inner.met_nan:
         raise ValueError("evaluate: a point has a coordinate that is NaN, or that was never set")

@@ -8,7 +8,7 @@ import numpy as np
 from defarm.core import view
 from defarm.core.jit import kernel, operator, part
 from defarm.core.pointers import Address, Interface
-from defarm.core.run import RUN, challenge, running
+from defarm.core.run import RUN, evaluate_against, running
 from defarm.core.types import MATRIX, VECTOR, Indices, Matrix, Run, Vector
 from defarm.core.vectors import fill
 from defarm.kit.checks import check_population
@@ -60,7 +60,7 @@ def _improves(
 ) -> bool:
     """Evaluates the children. The best takes the member's place if it is better."""
     fill(values, fitness[member])
-    challenge(run, children, values)
+    evaluate_against(run, children, values)
     winner = best_of(values)
     if values[winner] < fitness[member]:
         replace(x, fitness, member, children[winner], values[winner])

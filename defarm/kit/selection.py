@@ -52,7 +52,7 @@ def select(x: Matrix, fitness: Vector, trials: Matrix, values: Vector, ties: boo
     _check_pair(x, fitness, trials, values)
     if len(x) != len(trials):
         raise ValueError("select: there must be one trial for each member")
-    # Winners are noted as bits first: a branch on each contest would often be mispredicted.
+    # Winners are noted as bits first: a branch on each comparison would often be mispredicted.
     for first in range(0, len(x), _AT_ONCE):
         winners = 0
         for k in range(first, min(first + _AT_ONCE, len(x))):

@@ -44,12 +44,12 @@ class Submitted:
     def updated(self, codes: Mapping[str, Code], hashes: Iterable[tuple[str, str]]) -> "Submitted":
         """`hashes` are the names and source hashes of stored trials that have no Record."""
         adopted = {
-            f"{name} {digest}": codes[name].record.plain
+            f"{name} {digest}": codes[name].record.as_dict
             for name, digest in hashes
             if name in codes and codes[name].legacy_hash == digest
         }
         return Submitted(
-            self.latest | {name: code.record.plain for name, code in codes.items()},
+            self.latest | {name: code.record.as_dict for name, code in codes.items()},
             self.defined_in | {name: code.defined_in for name, code in codes.items() if code.state},
             adopted | self.adopted,
         )

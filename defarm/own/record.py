@@ -34,12 +34,12 @@ class Record:
     hidden: str = ""  # a part of that state which cannot be seen
 
     @cached_property
-    def plain(self) -> dict[str, Any]:
+    def as_dict(self) -> dict[str, Any]:
         return {key: value for key, value in asdict(self).items() if value or key == "declared"}
 
     @cached_property
     def digest(self) -> str:
-        return digest_of([json.dumps(self.plain, sort_keys=True).encode()])
+        return digest_of([json.dumps(self.as_dict, sort_keys=True).encode()])
 
     @staticmethod
     def of(plain: dict[str, Any]) -> "Record":

@@ -125,5 +125,5 @@ def encode(trials: list[Trial], results: list[Result]) -> Chunk:
             details[dataset] = to_parquet(rows) if count >= _ROWS_FOR_A_FILE else rows
     logged = {name for result in results for name in result.trace} - set(TRACES.names)
     pairs = ((result.function_record, result.algorithm_record) for result in results)
-    records = {record.digest: record.plain for pair in pairs for record in pair if record}
+    records = {record.digest: record.as_dict for pair in pairs for record in pair if record}
     return Chunk(table.to_batches()[0].serialize().to_pybytes(), details, records, logged)

@@ -117,7 +117,7 @@ def _checked(content: dict[str, Any]) -> Manifest:
     if manifest.own_code:
         submitted = _checker(Submitted).validate_python(manifest.own_code)
         for records in (submitted.latest, submitted.adopted):
-            records |= {k: _checker(Record).validate_python(v).plain for k, v in records.items()}
+            records |= {k: _checker(Record).validate_python(v).as_dict for k, v in records.items()}
         manifest.own_code = asdict(submitted)
     return manifest
 

@@ -196,7 +196,7 @@ class Monitor:
         if states:
             piece["states"] = states
         if record.digest != self._sent_record:
-            piece["record"], self._sent_record = record.plain, record.digest
+            piece["record"], self._sent_record = record.as_dict, record.digest
         return piece
 
     def _speak(self, is_after_call: bool = False, is_last: bool = False) -> None:
