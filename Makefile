@@ -6,8 +6,10 @@ BIN := .venv/bin
 run: .venv/.installed
 	$(BIN)/defarm submit jobs/scalability.toml --seeds 5 --only dimension=10,50
 
+# Three processes keep two cores busy, as the tests on Ray often wait.
 test: .venv/.installed-test
-	$(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
+	$(BIN)/python -m compileall -q defarm
+	$(BIN)/pytest --numprocesses 3 --dist loadfile --no-loadscope-reorder
 
 # Needs root: the tests run on a network of their own, with no way out.
 test-oldest-ray: .venv/.installed-test

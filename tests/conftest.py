@@ -3,6 +3,13 @@ from helpers import LOCAL_RAY_VARIABLES
 
 from defarm.farm.session import NO_REPORTS
 
+# These start first, so that no process is left with one of them at the end.
+LONGEST = ("test_cluster.py", "test_contract.py", "test_nodes.py", "test_variants.py")
+
+
+def pytest_collection_modifyitems(items):
+    items.sort(key=lambda item: item.path.name not in LONGEST)
+
 
 @pytest.fixture(autouse=True, scope="session")
 def no_outside_calls():

@@ -112,6 +112,7 @@ class Hosts:
         role = ["--head", "--num-cpus=0", "--include-dashboard=false", "--disable-usage-stats"]
         role = role if name == "head" else [f"--address={ADDRESS}", "--num-cpus=1"]
         options = [f"--node-ip-address={IPS[name]}", "--object-store-memory=100000000"]
+        options.append("--include-log-monitor=false")
         with tempfile.TemporaryFile() as log:
             words = [*self.on(name)[:-1], *RAY, "start", *role, *options]
             ended = subprocess.run(words, env=self.environment | variables, stdout=log, stderr=log)

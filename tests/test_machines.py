@@ -10,11 +10,15 @@ from pathlib import Path
 
 import numba
 import pytest
-from helpers import best_values, command, own_job, state, submit_here, write
+from helpers import best_values, cells, command, own_job, state, submit_here, write
 
 from defarm import locks, machine
 from defarm.core import jit
 from defarm.errors import DefarmError, RunStopped
+from defarm.farm.interrupts import Interrupts
+from defarm.farm.placement import Placement
+from defarm.farm.pool import InProcess
+from defarm.farm.single import SinglePool
 from defarm.store.writer import writing
 
 V1 = "cpu,cpuacct/cpu.cfs_"
@@ -140,6 +144,17 @@ def test_a_single_trial_needs_no_ray_and_still_fails_alone(here, monkeypatch, ca
     assert "chatter" not in "".join(capfd.readouterr())
     write("model.py", "def loss(x):\n    return 7")
     assert command("rerun", "results/job").code == 0 and best_values() == [7]
+
+
+@pytest.mark.parametrize(
+    ("function", "budget", "expected"),
+    [("sphere", 1000, InProcess), ("sphere", 10**9, SinglePool), (sum, 1000, SinglePool)],
+)
+def test_only_a_brief_built_in_trial_does_without_a_child(function, budget, expected):
+    problems = {"functions": [function], "dimensions": 2, "bounds": [-1, 1], "budget": budget}
+    (cell,) = cells({"algorithms": "de", "problems": problems})
+    with Placement().pool({cell: [0]}, Interrupts()) as pool:
+        assert isinstance(pool, expected)
 
 
 def test_minimize_in_a_forked_pool():

@@ -36,6 +36,11 @@ def _is_single(plan: Plan) -> bool:
     return count_trials(plan) == needs.evaluators == 1 and not (needs.gpus or needs.memory)
 
 
+def _is_brief(cell: Cell) -> bool:
+    """Over in about a second, so Ctrl-C can wait for it. A child would take longer to start."""
+    return cell.compiled and cell.settings.budget * max(cell.dimension, 30) ** 2 <= 10**9
+
+
 @dataclass(frozen=True)
 class Placement:
     workers: int | None = None
@@ -77,11 +82,12 @@ class Placement:
     def pool(self, plan: Plan, interrupts: Interrupts) -> Iterator[Pool]:
         with ExitStack() as stack:
             stack.callback(release_own_code)
-            if self.in_process:
+            address, borrowed = self._cluster(), caller_has_ray()
+            is_single = not (borrowed or address) and _is_single(plan)
+            if self.in_process or (is_single and _is_brief(next(iter(plan)))):
                 yield InProcess(interrupts)
                 return
-            address, borrowed = self._cluster(), caller_has_ray()
-            if not (borrowed or address) and _is_single(plan):
+            if is_single:
                 stack.callback((single := SinglePool()).close)
                 yield single
                 return
