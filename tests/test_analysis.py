@@ -135,6 +135,12 @@ def test_holm_and_effect_sizes_by_hand(here):
     assert effects == pytest.approx([(3 + 2 - 1) / 6, (6 - 3) / 9, 4 / 3 / np.sqrt(13 / 3)])
 
 
+def test_an_effect_that_rounds_to_zero_has_no_minus(here):
+    study("s", {("A", "f"): [1, 2000, 3000], ("B", "f"): [2000, 1, 3001]})
+    assert -0.001 < defarm.compare("s", test="ttest")["effect"][0] < 0
+    assert "+0.00" in command("compare", "s", "--test", "ttest").out
+
+
 def test_ranks(noisy):
     means = np.array([[noisy[a, f][f == "f" :].mean() for a in "ABC"] for f in "fghij"])
     frame = defarm.rank("noisy", "A").set_index("algorithm").loc[list("ABC")]

@@ -277,7 +277,7 @@ def comparison_grid(frame: pd.DataFrame, alpha: float = ALPHA) -> Grid:
         if np.isnan(row.p):
             return ["no test", ABSENT, ABSENT, runs]
         p = row.p_holm if correction == "holm" else row.p
-        return [_IN_WORDS[row.verdict], f"{p:.2g}", f"{row.effect:+.2f}", runs]
+        return [_IN_WORDS[row.verdict], f"{p:.2g}", f"{row.effect:+z.2f}", runs]
 
     def cells(case: pd.DataFrame) -> list[list[str]]:
         columns = [column(case.loc[a]) if a in case.index else [ABSENT] * 4 for a in rivals]
