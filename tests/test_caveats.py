@@ -108,3 +108,61 @@ def test_an_old_folder_marks_no_winner_where_a_rival_has_no_value(here):
     assert_said("resolve only to a generation", "table", "s", "--at", 20)
     assert "by generation" in defarm.plot("s").axes[0].get_xlabel()
     assert not Path("s/improvements/part-000001-0.parquet").exists()
+
+
+NOISE = 100 + np.arange(1, 13) * 1e-13
+ONE_LOCAL_OPTIMUM = {
+    ("A", "f"): [100.0] * 12,
+    ("B", "f"): list(NOISE),
+    ("A", "g"): list(np.arange(12) + 50.0),
+    ("B", "g"): list(np.arange(12) + 1e-3),
+}
+
+
+@pytest.mark.parametrize("test", ["wilcoxon", "ranksum", "ttest", "welch"])
+def test_a_verdict_that_rests_on_rounding(here, test):
+    study("s", ONE_LOCAL_OPTIMUM)
+    for word in ("table", "compare"):
+        assert_said("the verdicts on f, D = 2 depend on differences", word, "s", "--test", test)
+        ended = command(word, "s", "--test", test, "--digits", 10)
+        assert "depend on" not in ended.err and "rounded to 10 significant digits" in ended.out
+    assert defarm.compare("s", test=test)["verdict"].tolist() == ["-", "+"]
+    assert defarm.compare("s", test=test, digits=10)["verdict"].tolist() == ["=", "+"]
+    early = defarm.table("s", test=test, digits=10, at="100%")
+    assert early["verdict"].dropna().tolist() == ["=", "+"]
+
+
+def test_a_rank_that_rests_on_rounding(here):
+    study("s", ONE_LOCAL_OPTIMUM)
+    said = "the ranks on f, D = 2 depend on differences"
+    assert_said(said, "compare", "s", "--ranks")
+    assert_said(said, "table", "s", "--baseline", "A")
+    assert said in command("plot", "s", "--kind", "cd").err
+    assert defarm.rank("s")["mean_rank"].tolist() == [1.5, 1.5]
+    assert defarm.rank("s", digits=10)["mean_rank"].tolist() == [1.25, 1.75]
+    for words in (["plot", "--kind", "cd"], ["report"]):
+        ended = command(*words, "s", "--digits", 10)
+        assert ended.code == 0 and said not in ended.err
+    for wrong in (0, 17):
+        assert "from 1 to 16" in command("table", "s", "--digits", wrong).err
+
+
+def test_digits_are_relative_and_leave_successes_alone(here):
+    tiny = np.arange(1, 13) * 1e-40
+    study("s", {("A", "f"): list(tiny * 99), ("B", "f"): list(tiny), ("C", "f"): [0.0104] * 12})
+    frame = defarm.compare("s", floor=0, digits=10)
+    assert frame["verdict"].tolist() == ["+", "-"] and not frame.attrs["warnings"]
+    for options in ({}, {"baseline": "A"}, {"at": 100}):
+        last = defarm.table("s", digits=2, **options).iloc[-1]
+        assert (last["median"], last["successes"]) == (0.01, 0)
+
+
+def test_failures_are_still_told_after_another_job(here):
+    write("m.py", "def f(x):\n    assert x[0] > -0.9\n    return 1.0")
+    problems = {"functions": "m.py:f", "dimensions": 1, "bounds": [-1, 1]}
+    job = {"algorithms": "de", "seeds": 8, "population": 8, "budget": 8, "problems": problems}
+    failed = 8 - len(submit(**job).trials)
+    assert 0 < failed < 8
+    submit()
+    assert_said(f"of 20 trials, {failed} failed and 0 have not run", "table", "s")
+    assert not command("table", "s", "--only", "function=sphere").err

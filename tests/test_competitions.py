@@ -256,3 +256,30 @@ def test_the_template_has_the_winners(here):
     used = {cell.params["use"] for cell in plan_job(read_job(Path("cec2026.toml"))).plan}
     assert used >= {"lsrtde", "rdex", "rde26"}
     assert all(cells(read_job(path).document) for path in (ROOT / "jobs/competitions").iterdir())
+
+
+@pytest.mark.parametrize("setting", [{"repair": "none"}, {"x0": [0] * 10}])
+def test_a_run_under_other_rules_is_told_beside_protocols_and_quoted_entries(here, setting):
+    block, (key,) = {"functions": "cec2017_f5", "dimensions": 10} | setting, setting
+    run("held", protocol="cec2017", problems=block, algorithms="jso", seeds=1)
+    assert f"protocol of CEC 2017 in {key}." in command("table", "held").err
+    assert defarm.audit("held")["not_run_because"].tolist() == [f"other {key}"]
+    run("free", problems=block, budget=100_000, seeds=1)
+    assert f"quoted ones in {key}," in command("table", "free", "--published", "jSO").err
+
+
+def test_a_protocol_holds_while_its_results_stand_beside_a_later_job(here):
+    block = {"functions": "cec2017_f5", "dimensions": 10}
+    job = {"problems": block, "budget": 300, "target": 1e-8, "stop_at_target": True}
+    run(protocol="cec2017", **job)
+    run(algorithms="jde", **job)
+    assert "departs from the protocol of CEC 2017 in budget" in command("table", "out").err
+    run(algorithms=["de", "jde"], **job)
+    assert "protocol" not in command("table", "out").err
+
+
+def test_a_score_says_how_to_choose_among_swept_populations(here):
+    algorithms = {"de": {"population": [20, 30]}, "jde": {"population": 25}}
+    run(protocol="cec2022", functions="cec2022_f4", budget=300, algorithms=algorithms)
+    assert "--only population=20,25" in command("score", "out").err
+    assert len(defarm.score("out", only={"population": [20, 25]})) == 2

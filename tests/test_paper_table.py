@@ -116,3 +116,29 @@ def test_published_entries_are_quoted_with_credit_and_ten_fit_a_page(ten):
     assert "(1 page" in log and "Overfull" not in log and "too large" not in log
     text = subprocess.check_output(["pdftotext", "-layout", "t.pdf", "-"], text=True)
     assert len(re.findall(r"^\s*F\d+ ", text, re.MULTILINE)) == 29 and "mean rank" in text
+
+
+def test_a_quoted_figure_is_zero_only_if_all_its_runs_are_below_the_floor(here):
+    job = {"protocol": "cec2017", "functions": "cec2017_f6", "dimensions": 30, "seeds": 1}
+    defarm.submit(job | {"algorithms": "de"}, "s", in_process=True)
+    # 6.04e-9 ± 2.71e-8 in 51 runs: one of them may have been as large as 1.96e-7.
+    for floor, shown in ((1e-8, "6.04e-09 ± 2.71e-08"), (1.9e-7, "6.04e-09"), (2e-7, "0 ± 0")):
+        assert rows("--published", "jSO", "--floor", floor)[2][2].startswith(shown)
+
+
+def test_the_caption_gives_the_budgets(here):
+    job = {"algorithms": "de", "seeds": 1, "population": 10}
+    blocks = [{"functions": "sphere", "budget": 1200}, {"functions": "ackley", "budget": 50}]
+    defarm.submit(job | {"problems": [b | {"dimensions": 2} for b in blocks]}, "s", in_process=True)
+    words = ["table", "s", "--baseline", "de"]
+    assert "The budget is 50 to 1,200 evaluations." in command(*words).out
+    assert "The budget is 50 evaluations." in command(*words, "--only", "function=ackley").out
+
+
+def test_ranks_on_fewer_seeds_than_the_means_are_told(here):
+    study("s", RUNS | {("B", "cec2017_f3"): [None, *SPREAD[1:]]})
+    assert (
+        "on cec2017_f3, D = 2, the means are of all runs"
+        in command("table", "s", "--test", "welch").err
+    )
+    assert "the means are" not in command("table", "s", "--test", "welch", "--only", "seed=1,2").err

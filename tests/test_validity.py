@@ -116,7 +116,9 @@ def test_no_test_of_ranks_rejects_too_often(labels, problems, sweep, results):
             single = {label: runs() for label in labels[1:]}
             for size in range(sweep):
                 cases.append(Case("f", problem, size, "error", 1, {"A": runs()} | single, 0))
-        made_up = SimpleNamespace(algorithms=list(labels), cases=cases, warn=lambda _: None)
+        made_up = SimpleNamespace(
+            algorithms=list(labels), cases=cases, digits=None, warn=lambda *_: None
+        )
         frames.append(mean_ranks(made_up, "B"))
     assert_level([frame["friedman_p"][0] for frame in frames], 0.05)
     assert_level([frame["p_holm"].min() for frame in frames], 0.05)

@@ -47,14 +47,17 @@ def problems_of(trials: pd.DataFrame) -> str:
 def _incomplete(
     folder: Path, planned: Planned, only_seeds: set[int] | None, trials: pd.DataFrame
 ) -> Iterator[str]:
+    done = {cell: seeds.tolist() for cell, seeds in trials.groupby(list(CELL_KEY))["seed"]}
+    failing: dict[tuple[Any, ...], set[int]] = {}
+    for *cell, seed in last_failures(folder):
+        failing.setdefault(tuple(cell), set()).add(seed)
+    planned = dict(planned)
+    for key in failing.keys() & done.keys():  # an earlier job's survivors are still shown
+        planned[key] = sorted({*planned.get(key, ()), *failing[key], *done[key]})
     if only_seeds is not None:
         planned = {cell: sorted(only_seeds.intersection(seeds)) for cell, seeds in planned.items()}
-    done = {cell: seeds.tolist() for cell, seeds in trials.groupby(list(CELL_KEY))["seed"]}
     total = sum(map(len, planned.values()))
     if count := total - sum(count_among(s, planned.get(cell, ())) for cell, s in done.items()):
-        failing: dict[tuple[Any, ...], set[int]] = {}
-        for *cell, seed in last_failures(folder):
-            failing.setdefault(tuple(cell), set()).add(seed)
         failed = sum(
             count_among(seeds.difference(done.get(cell, ())), planned.get(cell, ()))
             for cell, seeds in failing.items()

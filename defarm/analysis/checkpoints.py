@@ -92,6 +92,6 @@ def at_checkpoints(study: Study, at: At, target: float) -> Iterator[tuple[str | 
 
 def at_checkpoint(study: Study, at: At, target: float) -> Study:
     if len(read_checkpoints(at)) > 1:
-        raise DefarmError("--at takes one value here; `defarm table --baseline` takes several")
+        raise DefarmError("--at takes one value here; `defarm table` takes several")
     ((_, view),) = at_checkpoints(study, at, target)
     return view

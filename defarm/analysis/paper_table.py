@@ -10,9 +10,10 @@ import pandas as pd
 
 from defarm.analysis import caveats
 from defarm.analysis.checkpoints import At, at_checkpoints, read_checkpoints
+from defarm.analysis.digits import resting_on_rounding
 from defarm.analysis.grid import ABSENT, Best, Grid, number
 from defarm.analysis.quoting import Names, choose_entries, credits, published_for, quoted_label
-from defarm.analysis.ranks import ranks_by_problem
+from defarm.analysis.ranks import ranked_by_rounding, ranks_by_problem
 from defarm.analysis.significance import (
     ALPHA,
     against_baseline,
@@ -23,7 +24,7 @@ from defarm.analysis.significance import (
 from defarm.analysis.study import FLOOR, Study, check_floor, reachable
 from defarm.analysis.tables import summarise
 from defarm.errors import DefarmError
-from defarm.papers.competitions import ENTRIES
+from defarm.papers.competitions import ENTRIES, Published
 from defarm.papers.protocols import suite_and_number
 from defarm.words import counted
 
@@ -50,30 +51,52 @@ class Comparison:
 
 def _floored(study: Study, floor: float) -> Study:
     view, trials = copy.copy(study), study.trials.set_index("trial_id")
-    is_solved = trials["has_optimum"] & (trials["score"] <= reachable(floor, trials["slack"]))
-    view.rescore(trials["score"].mask(is_solved & (floor > 0), 0.0))
+    is_solved = trials["has_optimum"] & (trials["unrounded"] <= reachable(floor, trials["slack"]))
+    view.rescore(trials["unrounded"].mask(is_solved & (floor > 0), 0.0))
     return view
 
 
+def _unequal_seeds(study: Study) -> Iterator[str]:
+    if titles := [
+        case.title
+        for case in study.cases
+        if len({tuple(runs.index) for runs in case.runs.values()}) > 1
+    ]:
+        yield (
+            f"on {caveats.some(titles)}, the means are of all runs, but the ranks and paired tests "
+            "only of the seeds that the algorithms share."
+        )
+
+
 def _mean_ranks(study: Study) -> pd.DataFrame:
-    rows = []
+    rows: list[tuple[Any, ...]] = []
+    noisy: list[str] = []
     for dimension in dict.fromkeys(case.dimension for case in study.cases):
         cases = [case for case in study.cases if case.dimension == dimension]
         labels = [label for label in study.algorithms if any(label in c.runs for c in cases)]
+        noisy += ranked_by_rounding(cases, labels, 0.0)
         if len(ranks := ranks_by_problem(cases, labels, 0.0)[0]):
             rows += [
                 (dimension, *each, len(ranks))
                 for each in zip(labels, ranks.mean(axis=0), strict=True)
             ]
+    study.warn(*resting_on_rounding("ranks", noisy))
     return pd.DataFrame(rows, columns=["dimension", "algorithm", "mean_rank", "ranked_problems"])
+
+
+def _worst_possible(figure: Published) -> float:
+    """The largest error that one run can have had, by Samuelson's inequality if there is an sd."""
+    n = figure.runs
+    return float(np.fmin(n * figure.mean, figure.mean + figure.sd * (n - 1) / np.sqrt(n)))
 
 
 def _quoted_rows(study: Study, entries: list[str], floor: float) -> Iterator[dict[str, Any]]:
     for case in study.cases:
         for entry in entries:
             if figure := published_for(entry, case):
-                is_solved = figure.mean <= floor
+                is_solved = _worst_possible(figure) <= floor
                 row = {"algorithm": quoted_label(entry), "measure": "error", "runs": figure.runs}
+                row |= {"budget": figure.budget}
                 row |= {"mean": figure.mean * (not is_solved), "sd": figure.sd * (not is_solved)}
                 suspect = case.function in ENTRIES[entry].suspect
                 yield case.key | row | {"quoted": entry, "suspect": suspect}
@@ -102,9 +125,11 @@ def compare_in_one_table(
     for checkpoint, view in at_checkpoints(study, at, floor):
         floored = _floored(view, floor)
         options = (how.test or "wilcoxon", how.level, 0.0, how.correction or "holm")
+        study.warn(*_unequal_seeds(floored))
         tests = against_baseline(floored, baseline, *options)
-        frame = _marks(summarise(study, floored, target=target, floor=0.0), tests)
-        frame = frame.merge(_mean_ranks(floored), "left", ["dimension", "algorithm"])
+        frame = summarise(study, floored, target=target, floor=0.0)
+        frame["budget"] = [r["budget"].iloc[0] for c in floored.cases for r in c.runs.values()]
+        frame = _marks(frame, tests).merge(_mean_ranks(floored), "left", ["dimension", "algorithm"])
         if entries:
             quoted = pd.DataFrame(_quoted_rows(floored, entries, floor))
             frame = pd.concat([frame, quoted.astype({"population": "Int64"})], ignore_index=True)
@@ -151,6 +176,8 @@ def _caption(frame: pd.DataFrame, title: str, is_stacked: bool, floor: float) ->
         f"{title + ', ' * bool(title)}D = {first['dimension']}: error {when}, "
         f"{'mean and (sd)' if is_stacked else 'mean ± sd'} of {runs} run{'s' * (runs != '1')}."
     )
+    least, most = int(ours["budget"].min()), int(ours["budget"].max())
+    caption += f" The budget is {f'{least:,} to ' * (least < most)}{counted(most, 'evaluation')}."
     if names := ours.loc[ours["measure"] == "value", "function"].unique().tolist():
         caption += f" No known optimum, so values and not errors: {', '.join(names)}."
     if floor and (ours["measure"] == "error").any():

@@ -272,6 +272,7 @@ def plot(
     size: Size = None,
     floor: float | None = None,
     bands: bool | None = None,
+    digits: int | None = None,
 ) -> Figure:
     """A matplotlib figure, with a panel for each problem.
 
@@ -286,8 +287,9 @@ def plot(
     size: the figure's width in inches, or (width, height). A journal's column is about 3.5.
     floor: errors up to this are drawn on one line, and tie in the ranks.
     bands: whether the quartiles are drawn. By default they are, for up to four curves.
+    digits: rounds each run's result to this many significant digits, so that noise ties.
     """
     plotter = Plotter(
-        open_study(folder, only), statistic, log_x, column, against, size, floor, bands
+        open_study(folder, only, digits), statistic, log_x, column, against, size, floor, bands
     )
     return plotter.single_figure(kind or plotter.implied_kind() or "convergence", for_pyplot=True)

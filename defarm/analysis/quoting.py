@@ -1,11 +1,12 @@
 """Published entries, to stand beside a study's own results."""
 
 import json
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 from defarm.analysis.study import Case, Study
 from defarm.errors import DefarmError, choose
 from defarm.papers.competitions import ENTRIES, Published, figures
+from defarm.papers.protocols import broken_rules
 
 # "EBOwithCMAR,jSO", a list of names, or "all".
 Names = str | Iterable[str] | None
@@ -22,6 +23,16 @@ def published_for(entry: str, case: Case) -> Published | None:
     return None
 
 
+def _unlike_the_quoted(study: Study, entries: list[str]) -> Iterator[str]:
+    cases = (case for case in study.cases if any(published_for(name, case) for name in entries))
+    texts = {runs["settings"].iloc[0] for case in cases for runs in case.runs.values()}
+    if keys := sorted({key for text in texts for key in broken_rules(json.loads(text))}):
+        yield (
+            f"the runs differ from the quoted ones in {', '.join(keys)}, "
+            "so a comparison may not be fair."
+        )
+
+
 def choose_entries(study: Study, names: Names) -> list[str]:
     written = [names] if isinstance(names, str) else names or []
     words = [word.strip() for each in written for word in each.split(",")]
@@ -32,12 +43,14 @@ def choose_entries(study: Study, names: Names) -> list[str]:
     if unfit := [
         name for name in chosen if name not in fitting and not (name == "all" and fitting)
     ]:
-        others = f"These do: {', '.join(fitting)}" if fitting else "No entry has"
+        subject = f"{unfit[0]} has no" if fitting else "no entry has"
+        others = f". These do: {', '.join(fitting)}" if fitting else ""
         raise DefarmError(
-            f"--published: {unfit[0]} has no results for these functions, dimensions and budgets. "
-            f"{others}"
+            f"--published: {subject} results for these functions, dimensions and budgets{others}"
         )
-    return list(dict.fromkeys(n for name in chosen for n in (fitting if name == "all" else [name])))
+    entries = [*dict.fromkeys(n for name in chosen for n in (fitting if name == "all" else [name]))]
+    study.warn(*_unlike_the_quoted(study, entries))
+    return entries
 
 
 def quoted_label(entry: str) -> str:

@@ -4,6 +4,7 @@ These tests are approximations, which claim too much on few problems. Where one 
 significant at a usual level and the exact distribution does not, the exact figure is given.
 """
 
+from collections.abc import Iterator
 from functools import lru_cache, reduce
 from typing import Any
 
@@ -13,6 +14,7 @@ from scipy import stats
 
 from defarm.analysis import exact
 from defarm.analysis.checkpoints import At
+from defarm.analysis.digits import digits_note, have_near_ties, resting_on_rounding, rounded
 from defarm.analysis.grid import ABSENT, Best, Grid
 from defarm.analysis.html_tables import shown_as
 from defarm.analysis.significance import ALPHA, check_alpha, find_baseline, prepare_tests
@@ -22,20 +24,36 @@ from defarm.job.selection import Only
 _MOST_RANKS_TO_SHUFFLE = 1000  # past this the approximations hold
 
 
+def _contests(cases: list[Case], labels: list[str], floor: float) -> Iterator[tuple[Case, Any]]:
+    """The cases that all have run, with each algorithm's losses on the seeds that all have."""
+    for case in cases:
+        if len(case.runs) == len(labels):
+            seeds = reduce(pd.Index.intersection, (runs.index for runs in case.runs.values()))
+            if len(seeds):
+                scores = (case.runs[label].loc[seeds, "score"].to_numpy() for label in labels)
+                yield case, [case.losses(each, floor) for each in scores]
+
+
+def _ranks(losses: Any) -> Any:
+    standings = list(map(standing, losses))
+    return stats.rankdata(list(map(sorted(standings).index, standings)))
+
+
+def ranked_by_rounding(cases: list[Case], labels: list[str], floor: float) -> Iterator[str]:
+    """The titles of those whose ranks would change without the last digits."""
+    for case, losses in _contests(cases, labels, floor):
+        if have_near_ties(*losses) and (_ranks(losses) != _ranks(map(rounded, losses))).any():
+            yield case.title
+
+
 def ranks_by_problem(cases: list[Case], labels: list[str], floor: float) -> tuple[Any, bool]:
     """A row for each problem that all have run, by their mean over the seeds that all have.
 
     Where populations are swept, the row is the mean of the ranks at each. It says if any was.
     """
     problems: dict[tuple[str, int], list[Any]] = {}
-    for case in cases:
-        if len(case.runs) == len(labels):
-            seeds = reduce(pd.Index.intersection, (runs.index for runs in case.runs.values()))
-            if len(seeds):
-                scores = (case.runs[label].loc[seeds, "score"].to_numpy() for label in labels)
-                standings = [standing(case.losses(each, floor)) for each in scores]
-                ranks = stats.rankdata(list(map(sorted(standings).index, standings)))
-                problems.setdefault((case.function, case.dimension), []).append(ranks)
+    for case, losses in _contests(cases, labels, floor):
+        problems.setdefault((case.function, case.dimension), []).append(_ranks(losses))
     rows = np.reshape([np.mean(each, axis=0) for each in problems.values()], (-1, len(labels)))
     return rows, any(len(each) > 1 for each in problems.values())
 
@@ -96,6 +114,7 @@ def mean_ranks(
     check_floor(floor)
     labels = [label for label in study.algorithms if any(label in c.runs for c in study.cases)]
     ranks, is_swept = ranks_by_problem(study.cases, labels, floor)
+    study.warn(*resting_on_rounding("ranks", ranked_by_rounding(study.cases, labels, floor)))
     problems, k = ranks.shape
     means = pd.DataFrame(ranks, columns=labels).mean()
     p = p_holm = difference = np.nan
@@ -111,6 +130,7 @@ def mean_ranks(
     )
     frame = frame.assign(critical_difference=difference)
     frame.attrs["test"] = "Sign" if k == 2 and not is_swept else "Friedman"
+    frame.attrs["digits"] = study.digits
     return frame.sort_values("mean_rank", kind="stable", ignore_index=True)
 
 
@@ -122,6 +142,7 @@ def rank(
     floor: float = FLOOR,
     at: At = None,
     only: Only = None,
+    digits: int | None = None,
 ) -> pd.DataFrame:
     """One row per algorithm, best first: its mean rank over the problems, and the tests on it.
 
@@ -131,8 +152,9 @@ def rank(
     floor: errors below it tie.
     at: for results before the end: 5000 evaluations, or "10%" of the budget.
     only: a part of the study, such as {"dimension": [10, 30]}.
+    digits: rounds each run's result to this many significant digits, so that noise ties.
     """
-    study = prepare_tests(open_study(folder, only), at, floor)
+    study = prepare_tests(open_study(folder, only, digits), at, floor)
     frame = study.with_caveats(mean_ranks(study, find_baseline(study, baseline), alpha, floor))
     return shown_as(frame, lambda same: [ranks_grid(same)])
 
@@ -153,6 +175,7 @@ def ranks_grid(frame: pd.DataFrame) -> Grid:
         for row in frame.itertuples()
     ]
     caption = f"Ranks by mean result, over the problems that all have run: {first.cases}."
+    caption += digits_note(frame.attrs["digits"])
     if np.isnan(first.friedman_p):
         return Grid(f"{caption} A test needs two algorithms and two problems.", header, rows, 1)
     caption += (

@@ -109,7 +109,12 @@ def _audit(study: Study) -> list[Grid]:
 
 
 def report(
-    folder: Folder, out: Folder | None = None, *, baseline: str | None = None, only: Only = None
+    folder: Folder,
+    out: Folder | None = None,
+    *,
+    baseline: str | None = None,
+    only: Only = None,
+    digits: int | None = None,
 ) -> Path:
     """Writes one HTML file with a study's tables, tests and plots, and returns its path.
 
@@ -117,8 +122,9 @@ def report(
     out: the file. By default, FOLDER/report.html.
     baseline: the label that the others are tested against; the job's first by default.
     only: a part of the study, such as {"dimension": 10}.
+    digits: rounds each run's result to this many significant digits, so that noise ties.
     """
-    study = open_study(folder, only)
+    study = open_study(folder, only, digits)
     baseline, plotter = find_baseline(study, baseline), Plotter(study)
     path = study.folder / "report.html" if out is None else Path(out)
     if path.is_dir() or (path.exists() and path.suffix.lower() not in (".html", ".htm")):

@@ -38,7 +38,12 @@ _METHODS = {
 def _contests(study: Study) -> list[Case]:
     """The problems that all have run, with the seeds that all have: more runs earn more points."""
     if study.swept:
-        raise DefarmError("a score needs one population for each algorithm; choose with --only")
+        sizes = study.trials.groupby(["algorithm", "function", "dimension"])["population"].min()
+        raise DefarmError(
+            f"a score needs one population for each algorithm, and {min(study.swept)[0]} has "
+            "several. Name those to keep, the other algorithms' too, as in "
+            f"--only population={','.join(map(str, sorted(sizes.unique())))}"
+        )
     contests, left_out = [], []
     for case in study.cases:
         if case.measure != "error":

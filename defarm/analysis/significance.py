@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable, Iterator
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from scipy import stats
 
 from defarm.analysis import caveats, exact
 from defarm.analysis.checkpoints import At, at_checkpoint
+from defarm.analysis.digits import digits_note, have_near_ties, resting_on_rounding, rounded
 from defarm.analysis.grid import ABSENT, Grid, by_case
 from defarm.analysis.html_tables import shown_as
 from defarm.analysis.study import (
@@ -29,9 +31,7 @@ from defarm.words import counted
 ALPHA = 0.05
 CORRECTIONS = ("holm", "none")
 _CLUSTERED, _MOST_TO_PERMUTE = 1e-3, 500
-_COLUMNS = (
-    "function dimension population algorithm baseline test runs baseline_runs p effect".split()
-)
+_COLUMNS = "function dimension population algorithm baseline test runs baseline_runs".split()
 
 
 # Each takes the baseline's losses and the rival's. A positive effect favours the rival.
@@ -179,6 +179,17 @@ def _warn_of_few_seeds(
         study.warn(f"in {few:,} of {len(frame):,} tests, the seeds are too few for significance.")
 
 
+def _judged(
+    outcomes: list[tuple[float, float, float]], alpha: float, is_corrected: bool
+) -> pd.DataFrame:
+    approximate, effect, permuted = np.reshape(np.array(outcomes, float), (-1, 3)).T
+    p, p_holm = exact.checked(approximate, permuted, alpha)
+    is_significant = (p_holm if is_corrected else p) < alpha
+    marks = pd.Series(np.where(is_significant, np.where(effect > 0, "+", "-"), "="), dtype=object)
+    verdicts = marks.mask(np.isnan(p))
+    return pd.DataFrame({"p": p, "p_holm": p_holm, "effect": effect, "verdict": verdicts})
+
+
 def against_baseline(
     study: Study,
     baseline: str,
@@ -190,7 +201,7 @@ def against_baseline(
     test, correction = choose("test", test, TESTS), choose("correction", correction, CORRECTIONS)
     check_alpha(alpha)
     check_floor(floor)
-    rows = []
+    rows, titles, outcomes, without_noise = [], [], [], []
     for key, label, base_runs, runs, case in _pairs(study, baseline):
         sides = [base_runs["score"], runs["score"]]
         if TESTS[test].paired:
@@ -198,24 +209,21 @@ def against_baseline(
         base, rival = (case.losses(side.to_numpy(), floor) for side in sides)
         if TESTS[test].by_moments and not np.isfinite([*base, *rival]).all():
             study.warn("a t-test cannot take runs with no feasible value; use a rank test.")
-        outcome = run_test(TESTS[test], base, rival, alpha)
-        rows.append([*key, label, baseline, test, len(rival), len(base), *outcome])
-    frame = pd.DataFrame(rows, columns=[*_COLUMNS, "exact"]).astype(
-        {"population": "Int64", "p": float}
-    )
-    frame["p"], p_holm = exact.checked(
-        frame["p"].to_numpy(), frame.pop("exact").to_numpy(float), alpha
-    )
-    frame.insert(_COLUMNS.index("p") + 1, "p_holm", p_holm)
+        rows.append([*key, label, baseline, test, len(rival), len(base)])
+        titles.append(case.title)
+        outcomes.append(outcome := run_test(TESTS[test], base, rival, alpha))
+        if have_near_ties(base, rival):
+            outcome = run_test(TESTS[test], rounded(base), rounded(rival), alpha)
+        without_noise.append(outcome)
     is_corrected = correction == "holm"
-    direction = np.where(frame["effect"] > 0, "+", "-")
-    verdicts = pd.Series(
-        np.where(frame["p_holm" if is_corrected else "p"] < alpha, direction, "="), dtype=object
-    )
+    judged, again = (_judged(each, alpha, is_corrected) for each in (outcomes, without_noise))
+    is_noise = judged["verdict"].fillna("") != again["verdict"].fillna("")
+    study.warn(*resting_on_rounding("verdicts", compress(titles, is_noise)))
+    frame = pd.DataFrame(rows, columns=_COLUMNS).astype({"population": "Int64"}).join(judged)
     _warn_of_few_seeds(study, frame, TESTS[test], alpha, is_corrected)
-    frame.attrs["correction"] = correction
+    frame.attrs["correction"], frame.attrs["digits"] = correction, study.digits
     frame.attrs["floor"] = floor if any(case.measure == "error" for case in study.cases) else 0
-    return frame.assign(verdict=verdicts.mask(frame["p"].isna()))
+    return frame
 
 
 def compare(
@@ -228,6 +236,7 @@ def compare(
     at: At = None,
     only: Only = None,
     correction: str = "holm",
+    digits: int | None = None,
 ) -> pd.DataFrame:
     """One row per case and rival: p, Holm's p, effect, and "+" where the rival is better.
 
@@ -239,8 +248,9 @@ def compare(
     at: for results before the end: 5000 evaluations, or "10%" of the budget.
     only: a part of the study, such as {"dimension": [10, 30]}.
     correction: "holm" judges by Holm's p, over all the rows; "none" by each row's own p.
+    digits: rounds each run's result to this many significant digits, so that noise ties.
     """
-    study = prepare_tests(open_study(folder, only), at, floor)
+    study = prepare_tests(open_study(folder, only, digits), at, floor)
     tests = against_baseline(study, find_baseline(study, baseline), test, alpha, floor, correction)
     return shown_as(study.with_caveats(tests), lambda frame: [comparison_grid(frame, alpha)])
 
@@ -294,4 +304,5 @@ def comparison_grid(frame: pd.DataFrame, alpha: float = ALPHA) -> Grid:
     caption += f" Each side has {counted(min(counts), 'run')}." * (len(counts) == 1)
     if floor := frame.attrs["floor"]:
         caption += f" Errors below {floor:g} tie."
+    caption += digits_note(frame.attrs["digits"])
     return Grid(caption, [*header, *rivals], rows, len(header), footer=1, depth=len(shown))

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from defarm.analysis.caveats import caveats
+from defarm.analysis.digits import check_digits, rounded
 from defarm.errors import DefarmError
 from defarm.job.selection import Only, all_seeds, resolve
 from defarm.papers.protocols import FLOOR as FLOOR
@@ -68,8 +69,9 @@ class Case(NamedTuple):
 
 
 class Study:
-    def __init__(self, folder: Folder, only: Only = None) -> None:
-        self.folder = Path(folder)
+    def __init__(self, folder: Folder, only: Only = None, digits: int | None = None) -> None:
+        check_digits(digits)
+        self.folder, self.digits = Path(folder), digits
         self.manifest = read_manifest(self.folder)
         trials = read_trials(self.folder, [name for name in TRIALS.names if name not in _UNUSED])
         if trials.empty:
@@ -90,7 +92,7 @@ class Study:
                 self._cells = [cell for cell in self._cells if cell[CELL_KEY.index(key)] in values]
         if trials.empty:
             raise DefarmError("--only: no finished trial matches")
-        self.trials = _scored(each_once(trials, self.folder))
+        self.trials = self._to_digits(_scored(each_once(trials, self.folder)))
         self.by_generation: set[tuple[str, int]] = set()  # problems, once courses have been read
         self.is_told = False  # whether caveats go to stderr as they are found
         # Styles follow the place in the whole study, so that --only does not change them.
@@ -113,6 +115,11 @@ class Study:
     def with_caveats(self, frame: pd.DataFrame) -> pd.DataFrame:
         frame.attrs["warnings"] = list(self.caveats)
         return frame
+
+    def _to_digits(self, trials: pd.DataFrame) -> pd.DataFrame:
+        scores = trials["score"]
+        shown = rounded(scores, self.digits) if self.digits else scores
+        return trials.assign(score=shown, unrounded=scores)
 
     def _cases(self) -> Iterator[Case]:
         by_seed = self.trials.sort_values("seed").set_index("seed")
@@ -140,13 +147,13 @@ class Study:
     def rescore(self, scores: pd.Series) -> None:
         """Takes other scores, by trial_id. A run without one is left out."""
         self.trials = self.trials.assign(score=self.trials["trial_id"].map(scores))
-        self.trials = self.trials.dropna(subset="score")
+        self.trials = self._to_digits(self.trials.dropna(subset="score"))
         self.cases = list(self._cases())
 
 
-def open_study(folder: Folder, only: Only = None) -> Study:
+def open_study(folder: Folder, only: Only = None, digits: int | None = None) -> Study:
     """The study, once its caveats have been told."""
-    study = Study(folder, only)
+    study = Study(folder, only, digits)
     for caveat in study.caveats:
         _tell(caveat)
     study.is_told = True

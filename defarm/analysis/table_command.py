@@ -3,6 +3,7 @@
 import pandas as pd
 
 from defarm.analysis.checkpoints import At
+from defarm.analysis.digits import digits_note
 from defarm.analysis.grid import Grid
 from defarm.analysis.html_tables import shown_as
 from defarm.analysis.paper_table import Comparison, compare_in_one_table, paper_grids
@@ -25,11 +26,15 @@ def make_table(
 ) -> tuple[pd.DataFrame, list[Grid]]:
     if not how.is_asked_for:
         frame = tabulate(study, measure, at, target, average, floor)
-        return frame, table_grids(frame, study.algorithms, statistic, at, floor)
-    if (measure.lower(), statistic.lower()) != ("error", "mean"):
+        grids = table_grids(frame, study.algorithms, statistic, at, floor)
+    elif (measure.lower(), statistic.lower()) != ("error", "mean"):
         raise DefarmError("the table with tests is of mean errors; drop --measure and --statistic")
-    frame = compare_in_one_table(study, how, at, target, floor)
-    return frame, paper_grids(frame, study.algorithms, how.level, floor)
+    else:
+        frame = compare_in_one_table(study, how, at, target, floor)
+        grids = paper_grids(frame, study.algorithms, how.level, floor)
+    for grid in grids:
+        grid.caption += digits_note(study.digits)
+    return frame, grids
 
 
 def table(
@@ -41,6 +46,7 @@ def table(
     average: str = "successes",
     floor: float = FLOOR,
     only: Only = None,
+    digits: int | None = None,
     baseline: str | None = None,
     test: str | None = None,
     correction: str | None = None,
@@ -56,6 +62,7 @@ def table(
     average: for evaluations: "successes", "budget" (failures count as the budget) or "ert".
     floor: errors below it tie.
     only: a part of the study, such as {"dimension": [10, 30]}.
+    digits: rounds each run's result to this many significant digits, so that noise ties.
 
     Any of the following adds each row's test and mean rank, and counts errors below the floor as 0.
 
@@ -63,6 +70,7 @@ def table(
     test, correction, alpha: as for `compare`.
     published: entries to quote beside the results, such as ["EBOwithCMAR"], or "all".
     """
-    study, how = open_study(folder, only), Comparison(baseline, test, correction, alpha, published)
+    study = open_study(folder, only, digits)
+    how = Comparison(baseline, test, correction, alpha, published)
     frame, grids = make_table(study, how, measure, "mean", at, target, average, floor)
     return shown_as(study.with_caveats(frame), lambda _: grids)

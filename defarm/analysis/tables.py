@@ -75,10 +75,8 @@ def _case_rows(
         else:
             figures = _cost(runs, hits[runs["trial_id"]].to_numpy(), measure, average)
         row = case.key | {"algorithm": label, "measure": case.measure if hits is None else measure}
-        row |= {
-            "runs": len(runs),
-            "successes": int((scores <= reachable(aim, case.slack)).sum()) if known else None,
-        }
+        successes = int((runs["unrounded"] <= reachable(aim, case.slack)).sum()) if known else None
+        row |= {"runs": len(runs), "successes": successes}
         if is_constrained:
             violations = runs.loc[runs["violation"] > 0, "violation"]
             row |= {"feasible": int(np.isfinite(scores).sum()), "violation": violations.mean()}

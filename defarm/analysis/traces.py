@@ -109,7 +109,7 @@ def evaluations_to(study: Study, target: float | None) -> pd.Series:
         for name, evaluations, errors in each_course(study, other):
             hits[name] = float(first_reached(evaluations, errors, wanted.pop(name)))
         if wanted:
-            study.rescore(trials.set_index("trial_id")["score"].drop(list(wanted)))
+            study.rescore(trials.set_index("trial_id")["unrounded"].drop(list(wanted)))
         if not study.cases:
             raise DefarmError(f"{study.folder} has lost the traces that this needs")
     return pd.Series(hits, dtype=float).replace(np.inf, np.nan)

@@ -5,7 +5,7 @@ from typing import Annotated
 
 from typer import Option
 
-from defarm.cli.options import At, Baseline, Floor, Folder, Format, Only
+from defarm.cli.options import At, Baseline, Digits, Floor, Folder, Format, Only
 
 _TEST = Option(
     metavar="NAME", help="wilcoxon (the default) or ttest, paired by seed; ranksum or welch."
@@ -40,6 +40,7 @@ def table(
         ),
     ] = "successes",
     floor: Floor = 1e-8,
+    digits: Digits = None,
     baseline: Annotated[
         str | None, Option(metavar="LABEL", help="Mark each mean +, = or - against this algorithm.")
     ] = None,
@@ -62,7 +63,8 @@ def table(
     from defarm.analysis.study import open_study
     from defarm.analysis.table_command import make_table
 
-    study, how = open_study(folder, only), Comparison(baseline, test, correction, alpha, published)
+    study = open_study(folder, only, digits)
+    how = Comparison(baseline, test, correction, alpha, published)
     frame, grids = make_table(study, how, measure, statistic, at, target, average, floor)
     print(render(form, frame, *grids, warnings=study.caveats))
 
@@ -74,6 +76,7 @@ def compare(
     correction: Annotated[str, _CORRECTION] = "holm",
     alpha: Annotated[float, _ALPHA] = 0.05,
     floor: Floor = 1e-8,
+    digits: Digits = None,
     at: At = None,
     ranks: Annotated[bool, Option("--ranks", help="Print only the ranks across problems.")] = False,
     form: Format = "text",
@@ -93,7 +96,7 @@ def compare(
     )
     from defarm.analysis.study import open_study
 
-    study = open_study(folder, only)
+    study = open_study(folder, only, digits)
     baseline = find_baseline(study, baseline)
     study = prepare_tests(study, at, floor)
     frames, grids = [], []
@@ -148,6 +151,7 @@ def plot(
         bool | None,
         Option("--bands/--no-bands", help="Draw the quartiles. By default, for up to four curves."),
     ] = None,
+    digits: Digits = None,
     each: Annotated[bool, Option("--each", help="Write a file for each panel.")] = False,
     only: Only = None,
 ) -> None:
@@ -159,7 +163,7 @@ def plot(
     from defarm.analysis.study import open_study
     from defarm.analysis.style import IMAGE_FORMATS, save
 
-    study = open_study(folder, only)
+    study = open_study(folder, only, digits)
     plotter = Plotter(study, statistic, log_x, column, against or (), size, floor, bands)
     kind = kind or plotter.implied_kind()
     if out and (suffix := out.suffix[1:].lower()) in IMAGE_FORMATS:
@@ -176,6 +180,7 @@ def report(
     folder: Folder,
     out: Annotated[Path | None, Option(metavar="FILE", help="By default, DIR/report.html.")] = None,
     baseline: Baseline = None,
+    digits: Digits = None,
     only: Only = None,
 ) -> None:
     """Write one HTML file with all the tables, tests and plots.
@@ -184,7 +189,7 @@ def report(
     """
     from defarm.analysis.report import report as write_report
 
-    print(write_report(folder, out, baseline=baseline, only=only))
+    print(write_report(folder, out, baseline=baseline, only=only, digits=digits))
 
 
 def audit(folder: Folder, form: Format = "text", only: Only = None) -> None:

@@ -32,10 +32,16 @@ At = Annotated[
     Option(
         metavar="N",
         help="Use the results after N evaluations, or a share of the budget such as 10%. "
-        "A table takes several: 1%,10%,5000.",
+        "Only `table` takes several: 1%,10%,5000.",
     ),
 ]
 Floor = Annotated[float, Option(metavar="ERROR", help="Errors below this tie.")]
+Digits = Annotated[
+    int | None,
+    Option(
+        metavar="N", help="Round each run's result to N significant digits, so that noise ties."
+    ),
+]
 Baseline = Annotated[
     str | None,
     Option(metavar="LABEL", help="The algorithm to test against. By default, the job's first."),

@@ -39,6 +39,10 @@ class Review:
         self.submitted = (manifest.submitted() if manifest else Submitted()).updated(codes, hashes)
         self.replacing = manifest.replacing if manifest else []
         self.replaced_by = manifest.replaced_by if manifest else []
+        keys = {cell.key for cell in plan}
+        has_others = any(group.key not in keys for group in self.stored)
+        # An earlier job's results stay in the tables, and so must what they are held to.
+        self.protocol = job.protocol or (manifest.protocol if manifest and has_others else None)
         self.told: set[str] = set()
         self._is_replacing_anew = False
 

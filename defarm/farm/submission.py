@@ -48,7 +48,7 @@ def _manifest(review: Review) -> Manifest:
         Path(job.source.name).name, document, [], job.seeds, cells, job.reproduces, versions()
     )
     manifest.own_code, manifest.replacing = dataclasses.asdict(review.submitted), review.replacing
-    manifest.protocol, manifest.replaced_by = job.protocol, review.replaced_by
+    manifest.protocol, manifest.replaced_by = review.protocol, review.replaced_by
     manifest.cpus = {cell.function: cell.needs.cpus for cell in job.plan if cell.needs.cpus > 1}
     manifest.set_job_folder(job.source.folder, review.folder)
     return manifest

@@ -14,6 +14,13 @@ def suite_and_number(function: str) -> tuple[str, int] | None:
     return (match[1], int(match[2])) if match else None
 
 
+def broken_rules(stored: dict[str, Any]) -> Iterator[str]:
+    """The keys in which a trial's stored settings are those of no competition."""
+    yield from (key for key in ("x0", "time_limit") if key in stored)
+    if stored["bounds"] and stored["repair"] == "none":
+        yield "repair"
+
+
 def _hundredths(dimension: int, budget: int) -> list[int]:
     return [budget * share // 100 for share in (1, 2, 3, 5, *range(10, 101, 10))]
 
@@ -57,7 +64,7 @@ class Protocol:
         if stored["stop_at_target"] and stored["target"] > FLOOR:
             yield "target"
         yield from (key for key in ("bounds", "init_bounds") if stored[key] != list(self.box))
-        yield from (key for key in ("x0", "time_limit") if key in stored)
+        yield from broken_rules(stored)
         if stored.get("instances") != self.instances:
             yield "instances"
 
