@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 import subprocess
 import sys
 import time
@@ -28,12 +29,13 @@ JOB = mixed_job("rastrigin", seeds=15, budget=300, dimension=4) + "files = ['wei
 MODEL = """
     import ctypes, importlib, os, time
     calls = 0
-    access = ctypes.CDLL(None).access  # a gate that Python looked for would count as an input
+    libc = ctypes.CDLL(None)  # a gate that Python looked for would count as an input
 
     def loss(x):
         global calls
         calls += 1
-        while calls % 300 == 0 and access(os.environb.get(b"GATE", b""), 0) == 0:
+        while calls % 300 == 0 and libc.access(os.environb.get(b"GATE", b""), 0) == 0:
+            libc.mkdir(f"{os.environ['GATE']}-{os.uname().nodename}".encode(), 0o700)
             time.sleep(0.05)
         if calls % 300 == 0 and "GATE" in os.environ:
             time.sleep(0.3)
@@ -56,12 +58,13 @@ class Lab:
         words = ("submit", self.folder / job, "--out", self.folder / out, "--address", ADDRESS)
         return start(*words, prefix=self.hosts.on("head"), env=self.hosts.environment | variables)
 
-    def stall(self, out):
-        """A run in which some trials are saved and each worker is in the middle of one."""
+    def stall(self, out, host="one"):
+        """A run in which some trials are saved and this host is in the middle of one."""
+        shutil.rmtree(waits := self.gate.with_name(f"closed-{host}"), ignore_errors=True)
         process = self.submit(out)
         wait_for(lambda: committed(self.folder / out) or process.poll() is not None)
         self.gate.touch()
-        time.sleep(1)
+        wait_for(lambda: waits.exists() or process.poll() is not None)
         assert process.poll() is None
         return process
 
@@ -117,7 +120,7 @@ def test_a_variant_reaches_the_hosts_and_gives_the_bits_of_its_original(lab):
 
 def test_a_killed_host(lab):
     lab.boot("two")
-    process = lab.stall("killed")
+    process = lab.stall("killed", "two")
     lab.hosts.kill("two")
     assert "A node was lost" in lab.completes(process, "killed")[0].err
 
@@ -126,7 +129,7 @@ def test_a_killed_host(lab):
 def test_a_host_cut_off_and_let_back(lab, seconds):
     """After the longer time, Ray has given the host up."""
     lab.boot("two")
-    process = lab.stall(f"cut{seconds}")
+    process = lab.stall(f"cut{seconds}", "two")
     lab.hosts.plug("two", False)
     lab.gate.unlink()
     time.sleep(seconds)

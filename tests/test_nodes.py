@@ -151,6 +151,10 @@ def test_a_trial_outlives_any_number_of_announced_preemptions(nodes):
     process, node = nodes.submit("model.py:held", "seeds = 1\nbudget = 10"), nodes.add()
     for attempt in range(3):
         wait_for(lambda: len(nodes.noted("calls")) > attempt)  # noqa: B023
+        if attempt == 0:  # Ray may report the worker's death before the node's
+            ancestors = psutil.Process(int(nodes.noted("calls")[0])).parents()
+            next(each for each in ancestors if each.parent().name() == "raylet").kill()
+            time.sleep(1.5)
         nodes.drain(node, "PREEMPTION")
         node = nodes.add()
     (nodes.folder / "open").touch()

@@ -34,6 +34,7 @@ _BLAME = {
     NodeDeathInfo.EXPECTED_TERMINATION: 0.25,
 }
 _SETTLE_SECONDS = 3.0  # until all of Ray knows that a node has gone, and why
+_CRASH_SECONDS = 10.0  # a worker's death may be the first sign that its node is going
 _WITHDRAWN = "withdrawn"
 
 
@@ -42,7 +43,8 @@ class _Task:
     subject: Any
     needs: Needs
     arguments: tuple[Any, ...]
-    ticket: str = ""
+    ticket: str
+    departures: int  # as the tracker had counted when it was queued
     reference: Any = None
     signature: str = ""  # once it has been read: a node's id, or _WITHDRAWN
     error: Exception | None = None
@@ -65,6 +67,7 @@ class Tracker:
         self._name, self._function = name, function
         self.nodes: dict[str, dict[str, float]] = {}  # the resources of those alive
         self._deaths: dict[str, int] = {}  # Ray remembers only the latest
+        self._departures = 0  # how often it has found nodes gone
         self._tasks: dict[str, _Task] = {}
         self._awaited: dict[Any, _Task] = {}
         self._remote: dict[tuple[int, Needs], Any] = {}
@@ -81,7 +84,8 @@ class Tracker:
 
     def submit(self, subject: Any, needs: Needs, *arguments: Any) -> None:
         """The task gets its ticket, and then these arguments."""
-        task = _Task(subject, needs, arguments, f"{self._name}/{next(self._serials)}")
+        ticket = f"{self._name}/{next(self._serials)}"
+        task = _Task(subject, needs, arguments, ticket, self._departures)
         self._tasks[task.ticket] = task
         task.reference = self.remote(needs).remote(task.ticket, *arguments)
         self._awaited[task.reference] = task
@@ -91,18 +95,25 @@ class Tracker:
         alive = {node["NodeID"]: node["Resources"] for node in nodes if node["Alive"]}
         deaths = {node["NodeID"]: node["DeathReason"] for node in nodes if not node["Alive"]}
         if self.nodes.keys() - alive.keys() or deaths.keys() - self._deaths.keys():
+            self._departures += 1
             self._check_at = min(self._check_at, time.monotonic() + _SETTLE_SECONDS)
         self.nodes, self._deaths = alive, deaths
 
     def _judge(self, task: _Task) -> None:
-        if task.signature != _WITHDRAWN and task.signature not in self.nodes:
+        has_started, waited = task.signature != _WITHDRAWN, time.monotonic() - task.failed_at
+        crash = None if isinstance(task.error, _NODE_ERRORS) else task.error
+        if has_started and task.signature not in self.nodes:
             blame = _BLAME.get(self._deaths.get(task.signature), 1.0)
             self._verdicts.append((task, Loss(NODE_LOST, blame)))
-        elif task.error and not isinstance(task.error, _NODE_ERRORS):
-            self._verdicts.append((task, _crash(task.error)))
-        elif task.signature == _WITHDRAWN:
+        elif not has_started and (not crash or task.departures < self._departures):
             self._verdicts.append((task, None))
-        elif time.monotonic() > task.failed_at + _SETTLE_SECONDS:
+        elif crash:
+            may_be_its_node = (
+                isinstance(crash, exceptions.WorkerCrashedError) and len(self.nodes) > 1
+            )
+            if not may_be_its_node or waited > _CRASH_SECONDS:
+                self._verdicts.append((task, _crash(crash)))
+        elif waited > _SETTLE_SECONDS:
             self._verdicts.append((task, Loss(NODE_LOST, 1.0)))
 
     @property
