@@ -1,3 +1,5 @@
+import gc
+
 import pytest
 from helpers import LOCAL_RAY_VARIABLES
 
@@ -5,6 +7,8 @@ from defarm.farm.session import NO_REPORTS
 
 # These start first, so that no process is left with one of them at the end.
 LONGEST = ("test_cluster.py", "test_contract.py", "test_nodes.py", "test_variants.py")
+
+gc.set_threshold(50_000)  # the compiler makes millions of objects, and each sweep is long
 
 
 def pytest_collection_modifyitems(items):

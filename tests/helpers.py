@@ -106,10 +106,19 @@ def dataset(folder, name):
     return frame.sort_values(order, ignore_index=True)
 
 
+def datasets(folder):
+    return [dataset(folder, name) for name in ("trials", "traces", "improvements")]
+
+
+def assert_holds(folder, expected):
+    for found, wanted in zip(datasets(folder), expected, strict=True):
+        assert len(found) > 0
+        if not found.equals(wanted):  # which is far quicker, but does not say where
+            pd.testing.assert_frame_equal(found, wanted, check_exact=True)
+
+
 def assert_same_results(one, other):
-    for name in ("trials", "traces", "improvements"):
-        assert len(dataset(one, name)) > 0
-        pd.testing.assert_frame_equal(dataset(one, name), dataset(other, name), check_exact=True)
+    assert_holds(one, datasets(other))
 
 
 def committed(folder):

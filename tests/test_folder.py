@@ -10,10 +10,12 @@ import pytest
 from crashing import assert_readable, crashes
 from helpers import (
     ROOT,
+    assert_holds,
     assert_same_results,
     best_values,
     command,
     dataset,
+    datasets,
     own_job,
     state,
     submit_here,
@@ -176,16 +178,17 @@ def test_a_crash_at_each_step_of_compacting(
     here, monkeypatch, small_batches, low_limits, can_exchange
 ):
     expected = defarm.table(submit("whole"), at=77)
+    whole, seconds = datasets("whole"), set(defarm.load("whole").trials["seconds"])
     low_limits()
     if not can_exchange:
         monkeypatch.setattr(compaction, "_exchange", lambda *_: False)
     for folder in crashes(monkeypatch, lambda out: submit(shutil.copytree("whole", out))):
         assert_readable(folder)
         if can_exchange:
-            assert_same_results(folder, "whole")
+            assert_holds(folder, whole)
         pd.testing.assert_frame_equal(defarm.table(folder, at=77), expected)
-        assert set(submit(folder).trials["seconds"]) == set(defarm.load("whole").trials["seconds"])
-        assert_same_results(folder, "whole")
+        assert set(submit(folder).trials["seconds"]) == seconds
+        assert_holds(folder, whole)
         assert count_files(folder) <= 12 and not Path(folder, ".compacting").exists()
 
 

@@ -62,7 +62,7 @@ MODEL = """
 class Nodes:
     def __init__(self, folder):
         self.folder, self.workers = folder, []
-        self.small = {"object_store_memory": 80_000_000}
+        self.small = {"object_store_memory": 80_000_000, "include_log_monitor": False}
         head = {"num_cpus": 0, "include_dashboard": True, "dashboard_port": 0}
         self.cluster = Cluster(initialize_head=True, head_node_args=head | self.small)
 

@@ -41,8 +41,9 @@ def _ranks(losses: Any) -> Any:
 
 def ranked_by_rounding(cases: list[Case], labels: list[str], floor: float) -> Iterator[str]:
     """The titles of those whose ranks would change without the last digits."""
-    for case, losses in _contests(cases, labels, floor):
-        if have_near_ties(*losses) and (_ranks(losses) != _ranks(map(rounded, losses))).any():
+    close = [case for case in cases if have_near_ties(*(r["score"] for r in case.runs.values()))]
+    for case, losses in _contests(close, labels, floor):
+        if (_ranks(losses) != _ranks(map(rounded, losses))).any():
             yield case.title
 
 
