@@ -166,3 +166,39 @@ def test_failures_are_still_told_after_another_job(here):
     submit()
     assert_said(f"of 20 trials, {failed} failed and 0 have not run", "table", "s")
     assert not command("table", "s", "--only", "function=sphere").err
+
+
+def test_equal_results_tie_whatever_the_number_of_runs(here):
+    study("s", {(label, "f"): [14.9202] * n for label, n in (("A", 10), ("B", 7), ("C", 3))})
+    frame = defarm.table("s")
+    assert set(frame["mean"]) == {14.9202} and set(frame["sd"]) == {0}
+    assert frame["is_best_mean"].all()
+    assert (
+        "error table only" in command("table", "s", "--measure", "evaluations", "--digits", 3).err
+    )
+
+
+def test_a_plot_says_what_it_pools_or_cannot_draw(here):
+    write("m.py", "def f(x):\n    return x @ x\n\ndef g(x):\n    return [0.9 - x[0]]")
+    block = {"functions": "m.py:f", "constraints": "m.py:g", "bounds": [[-1, 1]], "optimum": 0.81}
+    algorithms = {"de": {"population": [5, 6]}, "jde": {"population": 7}}
+    results = submit(algorithms=algorithms, problems=block, budget=7, seeds=12)
+    infeasible = int((results.trials["violation"] > 0).sum())
+    assert (results.trials.groupby("population")["violation"].max() > 0).all()
+
+    def title(kind, **options):
+        return defarm.plot(results, kind, **options).axes[0].get_title().replace("\n", " ")
+
+    assert f"{infeasible} of all 36 infeasible" in title("population")
+    assert "no mean for 2 algorithms" in title("convergence", statistic="mean")
+    assert "populations pooled" in title("ecdf")
+    assert "pooled" not in title("ecdf", only={"population": [5, 7]})
+
+
+def test_a_sweep_plot_keeps_each_algorithms_colour(here):
+    submit(algorithms={"de": {"F": [0.4, 0.6, 0.8]}, "jde": {}}, seeds=2, budget=100)
+    sweep, curves = (defarm.plot("s", kind).axes[0].lines for kind in ("sweep", "convergence"))
+    colours = [
+        [line.get_color() for line in each if line.get_label() == "jde"] for each in (sweep, curves)
+    ]
+    assert colours[0] == colours[1] != []

@@ -33,7 +33,7 @@ def resting_on_rounding(what: str, places: Iterable[str]) -> Iterator[str]:
     if places := list(places):
         yield (
             f"the {what} on {some(places)} depend on differences beyond {SOUND_DIGITS} digits, "
-            f"which may be only rounding. With --digits {SOUND_DIGITS} those are ties."
+            f"which may be only rounding. --digits {SOUND_DIGITS} leaves those digits out."
         )
 
 

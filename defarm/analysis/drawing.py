@@ -24,11 +24,15 @@ def quartiles(values: Any) -> Any:
     return np.where(np.isnan(between), np.where(np.isinf(exact), np.nan, exact), between)
 
 
-def panel_title(axes: Axes, title: str, runs: list[pd.DataFrame], is_narrow: bool = False) -> None:
+def panel_title(
+    axes: Axes, title: str, runs: list[pd.DataFrame], is_narrow: bool = False, remark: str = ""
+) -> None:
+    runs = list({id(each): each for each in runs}.values())  # some stand beside each population
     is_cut = any((each["stop_reason"] == "target").any() for each in runs)
     note = runs_note([len(each) for each in runs]) + ", cut short at the target" * is_cut
     if infeasible := sum(int((each["violation"] > 0).sum()) for each in runs):
         note += f"; {infeasible} of all {sum(map(len, runs))} infeasible"
+    note += f"; {remark}" * bool(remark)
     inches = axes.figure.bbox.width / axes.figure.dpi / axes.get_gridspec().ncols  # type: ignore[union-attr]
     axes.set_title(literal(f"{title} ({note})", max(int(12.6 * (inches - is_narrow)), 12)))
 
@@ -81,7 +85,9 @@ def convergence(axes: Axes, view: View, case: Case, samples: Samples) -> None:
     if not np.isfinite(_drawn(view, bands)).any():
         axes.set(xlim=(grid[0], grid[-1] + 1), yticks=[])
         axes.text(0.5, 0.5, "too few runs have a value", ha="center", transform=axes.transAxes)
-    panel_title(axes, case.title, list(case.runs.values()))
+    absent = sum(not np.isfinite(band[1]).any() for band in bands.values())
+    remark = f"no {view.statistic} for {counted(absent, 'algorithm')}" * bool(absent)
+    panel_title(axes, case.title, list(case.runs.values()), remark=remark)
 
 
 def traced(axes: Axes, view: View, case: Case, samples: Samples, column: str) -> None:
@@ -183,4 +189,5 @@ def runtime_ecdf(axes: Axes, view: View, cases: list[Case], samples: Samples) ->
     axes.set(xscale="log", xlabel=xlabel, ylim=(-0.02, 1.02))
     count = len({case.function for case in cases})
     axes.set_ylabel("share of targets reached")
-    panel_title(axes, f"D = {dimension}, {counted(count, 'problem')}", all_runs)
+    remark = "populations pooled" * (len(cases) > count)
+    panel_title(axes, f"D = {dimension}, {counted(count, 'problem')}", all_runs, remark=remark)

@@ -183,10 +183,15 @@ def _scored(trials: pd.DataFrame) -> pd.DataFrame:
     )
 
 
+def mean_of(values: Any) -> float:
+    """That of equal values is that value, however many there are. NumPy's may be a bit off."""
+    return float(np.clip(np.mean(values), np.min(values), np.max(values)))
+
+
 def standing(losses: Any) -> tuple[float, float]:
     """Orders algorithms: by the share of runs with no feasible point, then by the others' mean."""
     is_found = np.isfinite(losses)
-    return 1 - is_found.mean(), np.sort(losses[is_found]).mean() if is_found.any() else np.inf
+    return 1 - is_found.mean(), mean_of(np.sort(losses[is_found])) if is_found.any() else np.inf
 
 
 def _case(

@@ -10,7 +10,7 @@ from matplotlib.colors import LogNorm, Normalize
 
 from defarm.analysis.drawing import panel_title, quartiles
 from defarm.analysis.study import FLOOR, Case, Study
-from defarm.analysis.style import View, error_scale, literal, nth_style
+from defarm.analysis.style import View, error_scale, literal
 from defarm.errors import DefarmError, choose
 from defarm.job.spellings import swept_part
 
@@ -97,17 +97,18 @@ def line_plot(axes: Axes, view: View, case: Case, sweeps: list[Sweep], key: str)
             places = {
                 label: levels.index(sweep.values[label][key]) for label in labels if label in bands
             }
-            lines += [(name, sorted(places.items(), key=lambda item: item[1]))] if places else []
-    for number, (name, points) in enumerate(lines):
+            if places:
+                lines.append((name, labels[0], sorted(places.items(), key=lambda item: item[1])))
+    for name, first, points in lines:
         x = [levels[place] if is_numeric else place for _, place in points]
         low, middle, high = np.maximum(np.transpose([bands[label] for label, _ in points]), zero)
-        style: dict[str, Any] = nth_style(number) | ({} if is_numeric else {"linestyle": "none"})
+        style: dict[str, Any] = view.style(first) | ({} if is_numeric else {"linestyle": "none"})
         axes.plot(x, middle, label=name, **style)
         if view.has_bands(len(lines)):
             axes.vlines(x, low, high, color=style["color"], linewidth=3, alpha=0.35)
     others = [label for label in bands if not any(label in sweep.values for sweep in sweeps)]
-    for number, label in enumerate(others, len(lines)):
-        style = nth_style(number) | {"marker": "", "linewidth": 1}
+    for label in others:
+        style = view.style(label) | {"marker": "", "linewidth": 1}
         axes.axhline(max(bands[label][1], zero), label=label, **style)
     if not is_numeric:
         axes.set_xticks(range(len(levels)), [literal(_text(v), 12) for v in levels])

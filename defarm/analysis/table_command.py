@@ -24,6 +24,8 @@ def make_table(
     average: str,
     floor: float,
 ) -> tuple[pd.DataFrame, list[Grid]]:
+    if study.digits and measure.lower() != "error":
+        raise DefarmError("--digits goes with the error table only")
     if not how.is_asked_for:
         frame = tabulate(study, measure, at, target, average, floor)
         grids = table_grids(frame, study.algorithms, statistic, at, floor)

@@ -13,6 +13,7 @@ from defarm.analysis.study import (
     Case,
     Study,
     check_floor,
+    mean_of,
     power_of_two_near,
     reachable,
 )
@@ -40,7 +41,8 @@ def _statistics(values: Any, sign: float = 1.0) -> dict[str, float]:
     unit = power_of_two_near(values)
     with np.errstate(invalid="ignore"):
         sd = np.std(values / unit, ddof=1) * unit if len(values) > 1 else np.nan
-        centre = {"mean": np.mean(values), "sd": sd, "median": np.median(values)}
+        sd *= np.ptp(values) != 0
+        centre = {"mean": mean_of(values), "sd": sd, "median": np.median(values)}
     return centre | {"best": sign * np.min(sign * values), "worst": sign * np.max(sign * values)}
 
 
