@@ -113,8 +113,7 @@ def datasets(folder):
 def assert_holds(folder, expected):
     for found, wanted in zip(datasets(folder), expected, strict=True):
         assert len(found) > 0
-        if not found.equals(wanted):  # which is far quicker, but does not say where
-            pd.testing.assert_frame_equal(found, wanted, check_exact=True)
+        pd.testing.assert_frame_equal(found, wanted, check_exact=True)
 
 
 def assert_same_results(one, other):

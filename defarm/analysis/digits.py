@@ -8,6 +8,7 @@ import numpy as np
 
 from defarm.analysis.caveats import some
 from defarm.errors import DefarmError
+from defarm.words import counted
 
 SOUND_DIGITS = 10  # a sum of many terms may lose the others
 _MOST_DIGITS = 16
@@ -38,8 +39,6 @@ def resting_on_rounding(what: str, places: Iterable[str]) -> Iterator[str]:
 
 
 def digits_note(digits: int | None) -> str:
-    return (
-        f" Each run's result is rounded to {digits} significant digit{'s' * (digits != 1)}."
-        if digits
-        else ""
-    )
+    if not digits:
+        return ""
+    return f" Each run's result is rounded to {counted(digits, 'significant digit')}."
