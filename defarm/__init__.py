@@ -9,15 +9,15 @@ from defarm.version import __version__
 if TYPE_CHECKING:
     from deapi.submitting.results import Results, drop, load, merge
 
-    from defarm.analysis.audit import audit
-    from defarm.analysis.best import best
-    from defarm.analysis.export import export
-    from defarm.analysis.plots import plot
-    from defarm.analysis.ranks import rank
-    from defarm.analysis.report import report
-    from defarm.analysis.scores import score
-    from defarm.analysis.significance import compare
-    from defarm.analysis.table_command import table
+    from defarm.analysis.export.command import export
+    from defarm.analysis.plots.figures import plot
+    from defarm.analysis.published.audit import audit
+    from defarm.analysis.report.page import report
+    from defarm.analysis.statistics.ranks import rank
+    from defarm.analysis.statistics.scores import score
+    from defarm.analysis.statistics.significance import compare
+    from defarm.analysis.tables.best import best
+    from defarm.analysis.tables.command import table
     from defarm.api.submitting import submit
     from defarm.job.minimize import minimize
     from defarm.own.algorithm import Run
@@ -51,21 +51,21 @@ _HOMES = {
     "Results": "api.results",
     "Run": "own.algorithm",
     "algorithm": "own.declared",
-    "audit": "analysis.audit",
-    "best": "analysis.best",
-    "compare": "analysis.significance",
+    "audit": "analysis.published.audit",
+    "best": "analysis.tables.best",
+    "compare": "analysis.statistics.significance",
     "drop": "api.results",
     "merge": "api.results",
-    "export": "analysis.export",
+    "export": "analysis.export.command",
     "load": "api.results",
     "minimize": "job.minimize",
     "objective": "own.declared",
-    "plot": "analysis.plots",
-    "rank": "analysis.ranks",
-    "report": "analysis.report",
-    "score": "analysis.scores",
+    "plot": "analysis.plots.figures",
+    "rank": "analysis.statistics.ranks",
+    "report": "analysis.report.page",
+    "score": "analysis.statistics.scores",
     "submit": "api.submitting",
-    "table": "analysis.table_command",
+    "table": "analysis.tables.command",
 }
 
 

@@ -5,7 +5,7 @@ from made_up import study
 from scipy import stats
 
 import defarm
-from defarm.analysis.exact import holm
+from defarm.analysis.statistics.exact import holm
 
 TRACES = {
     ("A", "f"): [{10: 50, 40: 1, 100: 0.5}, {10: 20, 30: 0.001}, {10: 9, 60: 0.01, 100: 0}],

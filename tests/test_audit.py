@@ -5,7 +5,7 @@ from helpers import ROOT, command, write
 from made_up import study
 
 import defarm
-from defarm.analysis.agreement import Figure, judge
+from defarm.analysis.published.agreement import Figure, judge
 
 
 @pytest.mark.parametrize(

@@ -11,8 +11,8 @@ from helpers import ROOT, cells, command
 from made_up import study
 
 import defarm
-from defarm.analysis import scoring_rules as rules
-from defarm.analysis.agreement import Figure, is_within_chance
+from defarm.analysis.published.agreement import Figure, is_within_chance
+from defarm.analysis.statistics import scoring_rules as rules
 from defarm.job.planning import plan_job
 from defarm.job.reading import JobSource, read_job
 from defarm.papers.competitions import ENTRIES, figures

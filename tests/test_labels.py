@@ -77,7 +77,7 @@ def test_in_the_report_which_needs_nothing_from_outside(labelled):
     page = Page(html)
     assert set(LABELS) <= set(page.texts) and "img" in page.tags and "link" not in page.tags
     (script,) = re.findall(r"<script.*?>(.*?)(?:</script>|$)", html, re.DOTALL)
-    assert script == (ROOT / "defarm/analysis/report.js").read_text(encoding="utf-8")
+    assert script == (ROOT / "defarm/analysis/report/report.js").read_text(encoding="utf-8")
     assert all(link.startswith("data:") or f'id="{link[1:]}"' in html for link in page.links)
 
 

@@ -13,11 +13,11 @@ from helpers import command
 from made_up import study
 
 import defarm
-from defarm.analysis.grid import as_text
-from defarm.analysis.rank_diagram import cliques
-from defarm.analysis.study import Study
-from defarm.analysis.summary import summary_grid
-from defarm.analysis.tables import table_grid, tabulate
+from defarm.analysis.data.study import Study
+from defarm.analysis.plots.rank_diagram import cliques
+from defarm.analysis.render.grid import as_text
+from defarm.analysis.tables.plain import table_grid, tabulate
+from defarm.analysis.tables.summary import summary_grid
 
 LONG = "L-SHADE with a permanent terminal CR and a far larger archive"
 LABELS = [*(f"variant {k}" for k in range(11)), LONG]

@@ -12,10 +12,10 @@ from made_up import study
 from scipy import stats
 
 import defarm
-from defarm.analysis import exact
-from defarm.analysis.ranks import mean_ranks
-from defarm.analysis.significance import TESTS, run_test
-from defarm.analysis.study import Case
+from defarm.analysis.data.study import Case
+from defarm.analysis.statistics import exact
+from defarm.analysis.statistics.ranks import mean_ranks
+from defarm.analysis.statistics.significance import TESTS, run_test
 
 # Raise it for a long run.
 REPEATS = int(os.environ.get("DEFARM_TEST_REPEATS", 1))

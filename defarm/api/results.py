@@ -36,11 +36,11 @@ class Results:
         return f"defarm.load({str(self.path)!r})"
 
     def _repr_html_(self) -> str:
-        from defarm.analysis.best import own_models_grids
-        from defarm.analysis.grid import Grid
-        from defarm.analysis.html_tables import for_a_notebook
-        from defarm.analysis.study import Study
-        from defarm.analysis.summary import summary_grid
+        from defarm.analysis.data.study import Study
+        from defarm.analysis.render.grid import Grid
+        from defarm.analysis.render.html_tables import for_a_notebook
+        from defarm.analysis.tables.best import own_models_grids
+        from defarm.analysis.tables.summary import summary_grid
 
         grids, notes = list[Grid](), [f"{self.path}: {in_one_line(status(self.path))}."]
         with suppress(DefarmError):  # nothing has finished

@@ -58,10 +58,10 @@ def table(
 
     Example: defarm table results/cec2026 --baseline lsrtde --format latex
     """
-    from defarm.analysis.paper_table import Comparison
-    from defarm.analysis.rendering import render
-    from defarm.analysis.study import open_study
-    from defarm.analysis.table_command import make_table
+    from defarm.analysis.data.study import open_study
+    from defarm.analysis.render.formats import render
+    from defarm.analysis.tables.command import make_table
+    from defarm.analysis.tables.paper import Comparison
 
     study = open_study(folder, only, digits)
     how = Comparison(baseline, test, correction, alpha, published)
@@ -86,15 +86,15 @@ def compare(
 
     Example: defarm compare results/scalability --baseline DE
     """
-    from defarm.analysis.ranks import mean_ranks, ranks_grid
-    from defarm.analysis.rendering import render
-    from defarm.analysis.significance import (
+    from defarm.analysis.data.study import open_study
+    from defarm.analysis.render.formats import render
+    from defarm.analysis.statistics.ranks import mean_ranks, ranks_grid
+    from defarm.analysis.statistics.significance import (
         against_baseline,
         comparison_grid,
         find_baseline,
         prepare_tests,
     )
-    from defarm.analysis.study import open_study
 
     study = open_study(folder, only, digits)
     baseline = find_baseline(study, baseline)
@@ -159,9 +159,9 @@ def plot(
 
     Example: defarm plot results/scalability --kind ecdf --only dimension=10 --out ecdf.pdf
     """
-    from defarm.analysis.plots import Plotter
-    from defarm.analysis.study import open_study
-    from defarm.analysis.style import IMAGE_FORMATS, save
+    from defarm.analysis.data.study import open_study
+    from defarm.analysis.plots.figures import Plotter
+    from defarm.analysis.plots.style import IMAGE_FORMATS, save
 
     study = open_study(folder, only, digits)
     plotter = Plotter(study, statistic, log_x, column, against or (), size, floor, bands)
@@ -187,7 +187,7 @@ def report(
 
     Example: defarm report results/scalability --out scalability.html
     """
-    from defarm.analysis.report import report as write_report
+    from defarm.analysis.report.page import report as write_report
 
     print(write_report(folder, out, baseline=baseline, only=only, digits=digits))
 
@@ -197,9 +197,9 @@ def audit(folder: Folder, form: Format = "text", only: Only = None) -> None:
 
     Example: defarm audit results/scalability --only dimension=10
     """
-    from defarm.analysis.audit import audit as check
-    from defarm.analysis.audit import audit_grids
-    from defarm.analysis.rendering import render
+    from defarm.analysis.published.audit import audit as check
+    from defarm.analysis.published.audit import audit_grids
+    from defarm.analysis.render.formats import render
 
     frame = check(folder, only=only)
     print(render(form, frame, *audit_grids(frame), warnings=frame.attrs["warnings"]))
@@ -218,7 +218,7 @@ def export(
 
     Example: defarm export results/scalability --format ioh
     """
-    from defarm.analysis.export import export as write_export
+    from defarm.analysis.export.command import export as write_export
 
     print(write_export(folder, out, format=form, protocol=protocol, only=only))
 
@@ -237,9 +237,9 @@ def score(
 
     Example: defarm score results/cec2026
     """
-    from defarm.analysis.rendering import render
-    from defarm.analysis.scores import score as compute
-    from defarm.analysis.scores import score_grid
+    from defarm.analysis.render.formats import render
+    from defarm.analysis.statistics.scores import score as compute
+    from defarm.analysis.statistics.scores import score_grid
 
     frame = compute(folder, rule, published=published, only=only)
     print(render(form, frame, score_grid(frame), warnings=frame.attrs["warnings"]))
@@ -250,9 +250,9 @@ def best(folder: Folder, form: Format = "text", only: Only = None) -> None:
 
     Example: defarm best results/engineering --format json
     """
-    from defarm.analysis.best import best as find
-    from defarm.analysis.best import best_grids
-    from defarm.analysis.rendering import render
+    from defarm.analysis.render.formats import render
+    from defarm.analysis.tables.best import best as find
+    from defarm.analysis.tables.best import best_grids
 
     frame = find(folder, only=only)
     print(render(form, frame, *best_grids(frame), warnings=frame.attrs["warnings"]))

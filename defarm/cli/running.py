@@ -24,7 +24,7 @@ def _quoted(folder: Path) -> str:
 
 
 def _print_plan(chosen: "Plan", left: "Plan", folder: Path) -> None:
-    from defarm.analysis.grid import Grid, as_text
+    from defarm.analysis.render.grid import Grid, as_text
     from defarm.trial.cell import describe_parameters
 
     rows = [
@@ -50,10 +50,10 @@ def _print_plan(chosen: "Plan", left: "Plan", folder: Path) -> None:
 
 
 def _conclude(tally: "Tally", folder: Path, only: list[str] | None) -> None:
-    from defarm.analysis.best import own_models_grids
-    from defarm.analysis.grid import as_text, screen_width
-    from defarm.analysis.study import Study
-    from defarm.analysis.summary import summary_grid
+    from defarm.analysis.data.study import Study
+    from defarm.analysis.render.grid import as_text, screen_width
+    from defarm.analysis.tables.best import own_models_grids
+    from defarm.analysis.tables.summary import summary_grid
     from defarm.errors import DefarmError
 
     if tally.interrupted:

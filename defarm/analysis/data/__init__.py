@@ -1,0 +1,1 @@
+"""A study's trials and traces, arranged for analysis."""

@@ -1,0 +1,97 @@
+"""`--at`: results after a number of evaluations, or after a share of the budget."""
+
+import copy
+import math
+from collections.abc import Iterable, Iterator
+from fractions import Fraction
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from defarm.analysis.data import caveats
+from defarm.analysis.data.study import Study
+from defarm.analysis.data.traces import each_course, scores_at
+from defarm.errors import DefarmError
+from defarm.words import counted
+
+# 5000, "10%", "1%,10%,5000", or a list of such.
+At = float | str | Iterable[float | str] | None
+
+
+class Checkpoint(NamedTuple):
+    amount: float
+    is_percent: bool = False
+
+    def __str__(self) -> str:
+        return f"{self.amount:.15g}%" if self.is_percent else str(self.amount)
+
+    @property
+    def in_words(self) -> str:
+        if self.is_percent:
+            return f"after {self} of the budget"
+        return f"after {counted(self.amount, 'evaluation')}"
+
+    def evaluations(self, budget: int) -> int:
+        exact = Fraction(str(self.amount)) * budget / 100 if self.is_percent else self.amount
+        return max(math.floor(exact), 1)
+
+    def of(self, trials: pd.DataFrame) -> pd.Series:
+        budgets = trials["budget"]
+        return budgets.map({each: self.evaluations(int(each)) for each in budgets.unique()})
+
+
+def _checkpoint(written: str) -> Checkpoint:
+    is_percent = written.endswith("%")
+    try:
+        amount = float(written.removesuffix("%"))
+    except ValueError:
+        amount = math.nan
+    if not (0 < amount <= 100 if is_percent else 1 <= amount < 2**63):
+        raise DefarmError(
+            "--at must be a number of evaluations from 1 up, or a share of the budget up to 100%, "
+            f"as in 1%,10%,5000; got {written}"
+        )
+    return Checkpoint(amount if is_percent else math.floor(amount), is_percent)
+
+
+def read_checkpoints(at: At) -> list[Checkpoint]:
+    if at is None:
+        return []
+    entries = at if isinstance(at, Iterable) and not isinstance(at, str) else [at]
+    words = (word.strip() for entry in entries for word in str(entry).split(","))
+    return list(dict.fromkeys(map(_checkpoint, words)))
+
+
+def _stopped(study: Study, checkpoint: Checkpoint, scores: pd.Series) -> Study:
+    if early := int(scores.isna().sum()):
+        study.warn(f"{counted(early, 'run is', 'runs are')} left out: no generation ends by then.")
+    view = copy.copy(study)  # it shares the caveats
+    view.rescore(scores)
+    if not view.cases:
+        raise DefarmError(f"no run has a stored result {checkpoint.in_words}")
+    return view
+
+
+def at_checkpoints(study: Study, at: At, target: float) -> Iterator[tuple[str | None, Study]]:
+    """The study as it stood at each, or at the end. Errors matter down to `target`."""
+    trials = study.trials
+    if not (checkpoints := read_checkpoints(at)):
+        study.warn(*caveats.cut_short(trials, None, target))
+        yield None, study
+        return
+    counts = [checkpoint.of(trials) for checkpoint in checkpoints]
+    for count in counts:
+        study.warn(*caveats.cut_short(trials, count, target))
+    when: dict[str, Any] = dict(zip(trials["trial_id"], np.column_stack(counts), strict=True))
+    found = {name: scores_at(x, y, when[name]) for name, x, y in each_course(study)}
+    for k, checkpoint in enumerate(checkpoints):
+        scores = pd.Series({name: each[k] for name, each in found.items()}, dtype=float)
+        yield str(checkpoint), _stopped(study, checkpoint, scores)
+
+
+def at_checkpoint(study: Study, at: At, target: float) -> Study:
+    if len(read_checkpoints(at)) > 1:
+        raise DefarmError("--at takes one value here; `defarm table` takes several")
+    ((_, view),) = at_checkpoints(study, at, target)
+    return view

@@ -1,0 +1,44 @@
+"""`--digits`: runs that end in one local optimum differ by rounding, which rank tests can see."""
+
+from collections.abc import Iterable, Iterator
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from defarm.analysis.data.caveats import some
+from defarm.errors import DefarmError
+from defarm.words import counted
+
+SOUND_DIGITS = 10  # a sum of many terms may lose the others
+_MOST_DIGITS = 16
+
+
+def check_digits(digits: int | None) -> None:
+    if digits is not None and not (isinstance(digits, Integral) and 1 <= digits <= _MOST_DIGITS):
+        raise DefarmError(f"digits must be a whole number from 1 to {_MOST_DIGITS}; got {digits}")
+
+
+def rounded(scores: Any, digits: int = SOUND_DIGITS) -> Any:
+    return np.array([float(f"{score:.{digits - 1}e}") for score in scores])
+
+
+def have_near_ties(*samples: Any) -> bool:
+    """A quick check of whether `rounded` could make unequal scores equal."""
+    distinct = np.unique(np.concatenate(samples))
+    distinct = distinct[np.isfinite(distinct)]
+    return bool(np.isclose(distinct[:-1], distinct[1:], 10.0 ** (1 - SOUND_DIGITS), 0).any())
+
+
+def resting_on_rounding(what: str, places: Iterable[str]) -> Iterator[str]:
+    if places := list(places):
+        yield (
+            f"the {what} on {some(places)} depend on differences beyond {SOUND_DIGITS} digits, "
+            f"which may be only rounding. --digits {SOUND_DIGITS} leaves those digits out."
+        )
+
+
+def digits_note(digits: int | None) -> str:
+    if not digits:
+        return ""
+    return f" Each run's result is rounded to {counted(digits, 'significant digit')}."

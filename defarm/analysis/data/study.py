@@ -1,0 +1,225 @@
+"""A study arranged for analysis: cases down the side, algorithms across the top."""
+
+import json
+import os
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from defarm.analysis.data.caveats import caveats
+from defarm.analysis.data.digits import check_digits, rounded
+from defarm.errors import DefarmError
+from defarm.job.selection import Only, all_seeds, resolve
+from defarm.papers.protocols import FLOOR as FLOOR
+from defarm.problems.precision import slack
+from defarm.store.manifest import read_manifest
+from defarm.store.mixtures import each_once
+from defarm.store.results import read_trials
+from defarm.store.schema import TRIALS
+from defarm.trial.cell import CELL_KEY
+
+Folder = str | os.PathLike[str]
+
+_UNUSED = ("best_x", "best_variables", "init_digest", "host")
+
+
+def reachable(target: Any, slack: Any) -> Any:
+    """The target, widened where it is finer than the stated optimum."""
+    return target + slack * (slack > target)
+
+
+class Case(NamedTuple):
+    """A problem on which algorithms are compared. Where populations are swept, one of them."""
+
+    function: str
+    dimension: int
+    population: int | None
+    measure: str  # "error", or "value" where the optimum is unknown
+    sign: float  # -1 where larger is better
+    runs: dict[str, pd.DataFrame]  # by algorithm, indexed by seed; "score" is the error or value
+    slack: float  # how far from zero the error at the true optimum may be
+
+    @property
+    def title(self) -> str:
+        swept = "" if self.population is None else f", P = {self.population}"
+        return f"{self.function}, D = {self.dimension}{swept}"
+
+    @property
+    def is_constrained(self) -> bool:
+        """A run with no feasible point then has the worst score, which is infinite."""
+        return any(runs["violation"].notna().any() for runs in self.runs.values())
+
+    @property
+    def key(self) -> dict[str, Any]:
+        return {
+            "function": self.function,
+            "dimension": self.dimension,
+            "population": self.population,
+        }
+
+    def losses(self, scores: Any, floor: float) -> Any:
+        """Scores turned so that lower is better, with errors below the floor made equal."""
+        if self.measure != "error":
+            return self.sign * scores
+        return np.maximum(scores, reachable(floor, self.slack) if floor else 0)
+
+
+class Study:
+    def __init__(self, folder: Folder, only: Only = None, digits: int | None = None) -> None:
+        check_digits(digits)
+        self.folder, self.digits = Path(folder), digits
+        self.manifest = read_manifest(self.folder)
+        trials = read_trials(self.folder, [name for name in TRIALS.names if name not in _UNUSED])
+        if trials.empty:
+            raise DefarmError(f"{self.folder} has no finished trials; see `defarm status`")
+        planned = dict(self.manifest.planned())
+        stored = trials[list(CELL_KEY)].drop_duplicates().itertuples(index=False, name=None)
+        self._cells = cells = list(dict.fromkeys([*planned, *sorted(stored)]))
+
+        def present(key: str) -> Any:
+            if key == "seed":
+                return all_seeds([trials["seed"].unique().tolist(), *planned.values()])
+            return dict.fromkeys(cell[CELL_KEY.index(key)] for cell in cells)
+
+        self.chosen = resolve(only, present)
+        for key, values in self.chosen.items():
+            trials = trials[trials[key].isin(values)]
+            if key != "seed":
+                self._cells = [cell for cell in self._cells if cell[CELL_KEY.index(key)] in values]
+        if trials.empty:
+            raise DefarmError("--only: no finished trial matches")
+        self.trials = self._to_digits(_scored(each_once(trials, self.folder)))
+        self.by_generation: set[tuple[str, int]] = set()  # problems, once courses have been read
+        self.is_told = False  # whether caveats go to stderr as they are found
+        # Styles follow the place in the whole study, so that --only does not change them.
+        self.all_algorithms = list(dict.fromkeys(cell[0] for cell in cells))
+        self.all_functions = list(dict.fromkeys(cell[1] for cell in cells))
+        self.algorithms = list(dict.fromkeys(cell[0] for cell in self._cells))
+        self.swept: set[tuple[str, str, int]] = set()  # who has several populations, and where
+        self.cases = list(self._cases())
+        seeds = self.chosen.get("seed")
+        chosen = {cell: planned[cell] for cell in self._cells if cell in planned}
+        self.caveats = caveats(self.folder, self.manifest, chosen, seeds, self.trials)
+
+    def warn(self, *caveats: str) -> None:
+        for caveat in caveats:
+            if caveat not in self.caveats:
+                self.caveats.append(caveat)
+                if self.is_told:
+                    _tell(caveat)
+
+    def with_caveats(self, frame: pd.DataFrame) -> pd.DataFrame:
+        frame.attrs["warnings"] = list(self.caveats)
+        return frame
+
+    def _to_digits(self, trials: pd.DataFrame) -> pd.DataFrame:
+        scores = trials["score"]
+        shown = rounded(scores, self.digits) if self.digits else scores
+        return trials.assign(score=shown, unrounded=scores)
+
+    def _cases(self) -> Iterator[Case]:
+        by_seed = self.trials.sort_values("seed").set_index("seed")
+        runs = dict(iter(by_seed.groupby(list(CELL_KEY), sort=False)))
+        sizes: dict[tuple[str, int], dict[str, list[int]]] = {}
+        for label, function, dimension, population in self._cells:
+            sizes.setdefault((function, dimension), {}).setdefault(label, []).append(population)
+        order = {name: k for k, name in enumerate(dict.fromkeys(name for name, _ in sizes))}
+        for function, dimension in sorted(sizes, key=lambda pair: (pair[1], order[pair[0]])):
+            labels = sizes[function, dimension]
+            swept = sorted({size for each in labels.values() if len(each) > 1 for size in each})
+            self.swept.update((n, function, dimension) for n in labels if len(labels[n]) > 1)
+            shown: list[int | None] = [*swept] or [None]
+            for population in shown:
+                # An algorithm with a single population stands beside each size of the others.
+                keys = {
+                    label: (label, function, dimension, each[0] if len(each) == 1 else population)
+                    for label, each in labels.items()
+                }
+                found = {label: runs[key] for label, key in keys.items() if key in runs}
+                if found:
+                    settings = [json.loads(each["settings"].iloc[0]) for each in found.values()]
+                    yield _case(function, dimension, population, settings, found)
+
+    def rescore(self, scores: pd.Series) -> None:
+        """Takes other scores, by trial_id. A run without one is left out."""
+        self.trials = self.trials.assign(score=self.trials["trial_id"].map(scores))
+        self.trials = self._to_digits(self.trials.dropna(subset="score"))
+        self.cases = list(self._cases())
+
+
+def open_study(folder: Folder, only: Only = None, digits: int | None = None) -> Study:
+    """The study, once its caveats have been told."""
+    study = Study(folder, only, digits)
+    for caveat in study.caveats:
+        _tell(caveat)
+    study.is_told = True
+    return study
+
+
+def _tell(caveat: str) -> None:
+    print(f"Warning: {caveat}", file=sys.stderr)
+
+
+def _scored(trials: pd.DataFrame) -> pd.DataFrame:
+    """With each run's final score, the sign that makes it a loss, and its problem's slack."""
+    problems = trials.groupby(["function", "dimension"])
+    slacks = np.array([slack(*problem) for problem in problems.size().index])
+    texts = trials["settings"].astype("category").cat
+    settings = [json.loads(text) for text in texts.categories]
+    known = np.array([each["optimum"] is not None for each in settings])[texts.codes]
+    maximised = np.array([each["maximize"] for each in settings])[texts.codes]
+    sign = np.where(maximised & ~known, -1.0, 1.0)
+    final = (
+        trials["best_error"]
+        .fillna(trials["best_value"])
+        .mask(trials["violation"] > 0, sign * np.inf)
+    )
+    return trials.assign(
+        score=final, final=final, sign=sign, slack=slacks[problems.ngroup()], has_optimum=known
+    )
+
+
+def mean_of(values: Any) -> float:
+    """That of equal values is that value, however many there are. NumPy's may be a bit off."""
+    return float(np.clip(np.mean(values), np.min(values), np.max(values)))
+
+
+def standing(losses: Any) -> tuple[float, float]:
+    """Orders algorithms: by the share of runs with no feasible point, then by the others' mean."""
+    is_found = np.isfinite(losses)
+    return 1 - is_found.mean(), mean_of(np.sort(losses[is_found])) if is_found.any() else np.inf
+
+
+def _case(
+    function: str,
+    dimension: int,
+    population: int | None,
+    settings: list[dict[str, Any]],
+    runs: dict[str, pd.DataFrame],
+) -> Case:
+    if len({(each["optimum"], each["maximize"]) for each in settings}) > 1:
+        raise DefarmError(
+            f"the algorithms ran {function} with different optima or directions, so they cannot be "
+            "compared; choose among them with --only"
+        )
+    if settings[0]["optimum"] is not None:
+        return Case(function, dimension, population, "error", 1.0, runs, slack(function, dimension))
+    return Case(
+        function, dimension, population, "value", -1 if settings[0]["maximize"] else 1, runs, 0.0
+    )
+
+
+def check_floor(floor: float) -> None:
+    if not 0 <= floor < np.inf:
+        raise DefarmError(f"the floor must be a number from 0 up; got {floor}")
+
+
+def power_of_two_near(values: Any) -> float:
+    """A unit that loses no bits, and in which squares neither overflow nor vanish."""
+    return float(
+        np.ldexp(1.0, np.frexp(np.abs(values).max(initial=0, where=np.isfinite(values)))[1] - 1)
+    )

@@ -1,0 +1,82 @@
+"""The result files that the CEC competitions ask for: a row per checkpoint, a column per run."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+
+from defarm.analysis.data.records import differences_from, recorded_errors
+from defarm.analysis.data.study import Study
+from defarm.analysis.data.traces import evaluations_to
+from defarm.analysis.render.file_names import file_name
+from defarm.errors import DefarmError, choose
+from defarm.papers.protocols import FLOOR, PROTOCOLS, suite_and_number
+
+_AS_IN_THE_CODE = "Functions have the numbers of the organisers' C code, and of defarm."
+_FOURTEEN = "Rows: the error after 1, 2, 3, 5, 10, 20, ..., 100% of the budget; 0 below 1e-8."
+_CONTENTS = {
+    "cec2014": f"{_FOURTEEN}\n{_AS_IN_THE_CODE}",
+    "cec2017": f"{_FOURTEEN}\n{_AS_IN_THE_CODE} They run to 30, and F2 is left out.",
+    "cec2022": "Rows: the error after D^(k/5 - 3) of the budget, k = 0, ..., 15,\n"
+    "and at least 1e-8; then the evaluations that it took to reach 1e-8, or the budget.\n"
+    f"{_AS_IN_THE_CODE} The runs do not use the organisers' Rand_Seeds.txt.",
+    "cec2026": "Rows: the error after the initial population, then after each thousandth of the\n"
+    "budget (10 D evaluations); 0 below 1e-8. If the population is larger than that, the first\n"
+    "two rows are equal.\n"
+    "Files are numbered 1 to 29, as the report has them: F1 is cec2017_f1, and from F2 on,\n"
+    "FJ is cec2017_f(J + 1). Put your paper's ID in place of the name before _CEC26.",
+}
+
+
+def _protocol_name(study: Study, written: str | None) -> str:
+    if written or study.manifest.protocol in _CONTENTS:
+        return choose("protocol", written or str(study.manifest.protocol), _CONTENTS)
+    found = {(suite_and_number(case.function) or ("",))[0] for case in study.cases}
+    if len(suites := found & _CONTENTS.keys()) != 1:
+        raise DefarmError(
+            "--format cec needs the functions of one of CEC 2014, 2017 and 2022; "
+            "choose them with --only, or name the competition with --protocol"
+        )
+    return suites.pop()
+
+
+def _file_name(name: str, label: str, function: str, dimension: int) -> str:
+    stem = re.sub(r"[^A-Za-z0-9]+", "-", label).strip("-")[:60] or "algorithm"
+    place = PROTOCOLS[name].functions.index(function)
+    if name == "cec2026":
+        return f"{stem}_CEC26_SOP_F{place + 1}.txt"
+    return f"{stem}_{PROTOCOLS[name].numbers[place]}_{dimension}.txt"
+
+
+def texts(study: Study, written: str | None) -> dict[Path, str]:
+    protocol = PROTOCOLS[name := _protocol_name(study, written)]
+    trials = study.trials
+    belongs = trials["function"].isin(protocol.functions) & trials["dimension"].isin(
+        protocol.budgets
+    )
+    if not belongs.any():
+        raise DefarmError(f"none of these problems is part of {protocol.title}")
+    study.warn(*differences_from(study, protocol))
+    study.trials = trials = trials[belongs]
+    errors = recorded_errors(study, name)
+    if any(np.isnan(each).any() for each in errors.values()):
+        raise DefarmError(
+            "some runs are of format version 1, and have no result at the first checkpoint; "
+            "run them anew with --replace and --only"
+        )
+    hits = evaluations_to(study, FLOOR) if name == "cec2022" else None
+    found = {}
+    for key, runs in trials.sort_values("seed").groupby(["label", "function", "dimension"]):
+        rows = np.transpose([errors[run] for run in runs["trial_id"]])
+        lines = [
+            " ".join(map(repr, row))
+            for row in (rows if hits is None else rows.clip(FLOOR)).tolist()
+        ]
+        if hits is not None:
+            spent = hits[runs["trial_id"]].fillna(runs["budget"].iloc[0])
+            lines.append(" ".join(f"{each:.0f}" for each in spent))
+        found[Path(file_name(key[0]), _file_name(name, *key))] = "\n".join(lines) + "\n"
+    about = f"In the format of {protocol.title}. Columns: the runs, by seed.\n{_CONTENTS[name]}\n"
+    return found | {
+        Path(file_name(label), "README.txt"): about for label in trials["label"].unique()
+    }

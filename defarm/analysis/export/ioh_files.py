@@ -1,0 +1,119 @@
+"""Results in IOHprofiler's format, for IOHanalyzer and iohinspector."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from defarm.analysis.data.caveats import cut_short
+from defarm.analysis.data.study import Study
+from defarm.analysis.data.traces import each_course
+from defarm.analysis.render.file_names import file_name
+from defarm.papers.protocols import suite_and_number
+from defarm.problems.problem import MAX_INSTANCE
+from defarm.problems.registry import has_random_instances
+from defarm.store.results import read_trials
+from defarm.trial.cell import Settings
+
+_FIRST_FREE_NUMBER = 10_001
+
+
+def _function_ids(functions: list[str]) -> dict[str, int]:
+    """A suite's own numbers. Beside another suite, CEC's get their year in front: 1705."""
+    found = {name: place for name in functions if (place := suite_and_number(name))}
+    is_mixed = len({suite for suite, _ in found.values()}) > 1
+    others = (name for name in functions if name not in found)
+    return {name: k for k, name in enumerate(others, _FIRST_FREE_NUMBER if found else 1)} | {
+        name: number + (100 * int(suite[-2:]) if is_mixed and suite != "bbob" else 0)
+        for name, (suite, number) in found.items()
+    }
+
+
+def _instances(trials: pd.DataFrame) -> list[int]:
+    """Where each seed has its own, the seed; or its place among the seeds, if one is too large."""
+    seeds, settings = (
+        trials["seed"],
+        {s: Settings(**json.loads(s)) for s in trials["settings"].unique()},
+    )
+    own = seeds if seeds.max() <= MAX_INSTANCE else seeds.rank(method="dense") % (MAX_INSTANCE + 1)
+    return [
+        int(number) if has_random_instances(function) else settings[text].instance(seed)
+        for function, text, seed, number in zip(
+            trials["function"], trials["settings"], seeds, own, strict=True
+        )
+    ]
+
+
+def _description(name: str, number: int, row: Any) -> dict[str, Any]:
+    unknown, place = not row.has_optimum, suite_and_number(row.function)
+    return {
+        "version": "0.3.18",
+        "suite": place[0].upper() if place else "defarm",
+        "function_id": number,
+        "function_name": row.function,
+        "maximization": bool(unknown and json.loads(row.settings)["maximize"]),
+        "algorithm": {"name": name, "info": row.params},
+        "run_attributes": ["seed"],
+        "attributes": ["evaluations", "raw_y"],
+        "scenarios": {},
+    }
+
+
+def _from_the_first_evaluation(row: Any, evaluations: Any, scores: Any) -> tuple[Any, Any]:
+    """Readers of this format know a new run by its evaluation number 1."""
+    if evaluations[0] == 1:
+        return evaluations, scores
+    first = row.first_value
+    if not np.isnan(row.best_error):  # the bias may have rounded the value below the trace
+        first = max(abs(first - json.loads(row.settings)["optimum"]), scores[0])
+    return np.append(1, evaluations), np.append(first, scores)
+
+
+def _append_run(path: Path, evaluations: Any, scores: Any, spent: int) -> int:
+    """Writes the rows that improve, and the last. Returns the evaluations of the best."""
+    if evaluations[-1] < spent:
+        evaluations, scores = np.append(evaluations, spent), np.append(scores, scores[-1])
+    improved = np.append(True, scores[1:] != scores[:-1])
+    found = int(evaluations[improved][-1])
+    improved[-1] = True
+    rows = zip(evaluations[improved].tolist(), scores[improved].tolist(), strict=True)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with path.open("a") as file:
+        file.write("evaluations raw_y\n" + "".join(f"{n} {y!r}\n" for n, y in rows))
+    return found
+
+
+def write(study: Study, out: Path) -> None:
+    study.warn(*cut_short(study.trials))
+    points = read_trials(study.folder, ["trial_id", "best_x"]).drop_duplicates("trial_id")
+    trials = study.trials.merge(points, on="trial_id")
+    rows = {row.trial_id: row for row in trials.assign(instance=_instances(trials)).itertuples()}
+    numbers = _function_ids(study.all_functions)
+
+    descriptions: dict[Path, dict[str, Any]] = {}
+    for trial_id, *trace in each_course(study):
+        row = rows[trial_id]
+        evaluations, scores = _from_the_first_evaluation(row, *trace)
+        number, home = numbers[row.function], out / file_name(row.label)
+        stem = f"f{number}_{file_name(row.function)}"
+        data = f"data_{stem}/IOHprofiler_f{number}_DIM{row.dimension}.dat"
+        best = {
+            "evals": _append_run(home / data, evaluations, scores, row.evaluations),
+            "y": row.score,
+        }
+        run = {
+            "instance": row.instance,
+            "seed": row.seed,
+            "evals": row.evaluations,
+            "best": best | {"x": row.best_x.tolist()},
+        }
+        path = home / f"IOHprofiler_{stem}.json"
+        scenarios = descriptions.setdefault(path, _description(row.label, number, row))["scenarios"]
+        empty = {"dimension": row.dimension, "path": data, "runs": []}
+        scenarios.setdefault(row.dimension, empty)["runs"].append(run)
+    for path, description in descriptions.items():
+        path.write_text(
+            json.dumps(description | {"scenarios": [*description["scenarios"].values()]})
+        )

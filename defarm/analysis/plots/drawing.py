@@ -1,0 +1,193 @@
+"""One panel of each kind of plot."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.ticker import EngFormatter, NullLocator
+
+from defarm.analysis.data.study import Case, Study
+from defarm.analysis.data.traces import Samples, ecdf
+from defarm.analysis.plots.style import View, error_scale, literal, runs_note
+from defarm.words import counted
+
+_NAME_WIDTH = 24  # letters, beside a box
+_MOST_UPRIGHT = 34  # letters in all the names under the boxes
+
+
+def quartiles(values: Any) -> Any:
+    with np.errstate(invalid="ignore"):  # a run may not have met a finite value yet
+        between = np.percentile(values, [25, 50, 75], axis=0)
+        exact = np.percentile(values, [25, 50, 75], axis=0, method="higher")
+    return np.where(np.isnan(between), np.where(np.isinf(exact), np.nan, exact), between)
+
+
+def panel_title(
+    axes: Axes, title: str, runs: list[pd.DataFrame], is_narrow: bool = False, remark: str = ""
+) -> None:
+    runs = list({id(each): each for each in runs}.values())  # some stand beside each population
+    is_cut = any((each["stop_reason"] == "target").any() for each in runs)
+    note = runs_note([len(each) for each in runs]) + ", cut short at the target" * is_cut
+    if infeasible := sum(int((each["violation"] > 0).sum()) for each in runs):
+        note += f"; {infeasible} of all {sum(map(len, runs))} infeasible"
+    note += f"; {remark}" * bool(remark)
+    inches = axes.figure.bbox.width / axes.figure.dpi / axes.get_gridspec().ncols  # type: ignore[union-attr]
+    axes.set_title(literal(f"{title} ({note})", max(int(12.6 * (inches - is_narrow)), 12)))
+
+
+def _resolution(study: Study, cases: list[Case]) -> str:
+    is_coarse = any((case.function, case.dimension) in study.by_generation for case in cases)
+    return ", by generation" if is_coarse else ""
+
+
+def _spaced_markers(view: View, label: str, points: int) -> dict[str, Any]:
+    algorithms = view.study.algorithms
+    every = max(points // (7 if len(algorithms) <= 6 else 3), 1)
+    offset = algorithms.index(label) * every // len(algorithms)
+    thin = {"linewidth": 0.9} if len(algorithms) > 6 else {}
+    return view.style(label) | {"markevery": slice(offset, None, every)} | thin
+
+
+def _draw_curves(
+    axes: Axes, view: View, grid: Any, bands: dict[str, Any], zero: float, name: str
+) -> None:
+    has_bands = view.has_bands(len(bands)) and view.statistic == "median"
+    for label, band in bands.items():
+        low, middle, high = np.maximum(band, zero)
+        style = _spaced_markers(view, label, len(grid))
+        view.tag(label, *axes.plot(grid, middle, drawstyle="steps-post", label=label, **style))
+        if has_bands:
+            shade: dict[str, Any] = {"color": style["color"], "alpha": 0.15, "linewidth": 0}
+            view.tag(label, axes.fill_between(grid, low, high, step="post", **shade))
+    axes.set_ylabel(f"{name}: {view.statistic}{', quartiles' * has_bands}")
+    if view.log_x:
+        axes.set_xscale("log")
+    else:
+        axes.xaxis.set_major_formatter(EngFormatter(sep=""))
+        axes.locator_params(axis="x", nbins=6)
+
+
+def _drawn(view: View, bands: dict[str, Any]) -> Any:
+    return np.array([band if view.has_bands(len(bands)) else band[1:2] for band in bands.values()])
+
+
+def convergence(axes: Axes, view: View, case: Case, samples: Samples) -> None:
+    grid, bands = samples.grids[case.function, case.dimension], {}
+    for label, runs in case.runs.items():
+        if len(curves := samples.curves(runs)):
+            is_median = view.statistic == "median"
+            bands[label] = quartiles(curves) if is_median else [curves.mean(axis=0)] * 3
+    zero = error_scale(axes, case.measure, _drawn(view, bands), view.floor)
+    _draw_curves(axes, view, grid, bands, zero, case.measure)
+    axes.set_xlabel(f"evaluations{_resolution(view.study, [case])}")
+    if not np.isfinite(_drawn(view, bands)).any():
+        axes.set(xlim=(grid[0], grid[-1] + 1), yticks=[])
+        axes.text(0.5, 0.5, "too few runs have a value", ha="center", transform=axes.transAxes)
+    absent = sum(not np.isfinite(band[1]).any() for band in bands.values())
+    remark = f"no {view.statistic} for {counted(absent, 'algorithm')}" * bool(absent)
+    panel_title(axes, case.title, list(case.runs.values()), remark=remark)
+
+
+def traced(axes: Axes, view: View, case: Case, samples: Samples, column: str) -> None:
+    """A trace column against evaluations. A run counts for as long as it has gone on."""
+    grid, bands = samples.grids[case.function, case.dimension], {}
+    for label, runs in case.runs.items():
+        if np.isfinite(curves := samples.curves(runs)).any():
+            with warnings.catch_warnings(action="ignore"):  # about counts at which no run has it
+                mean, is_mean = [np.nanmean(curves, axis=0)] * 3, view.statistic == "mean"
+                bands[label] = mean if is_mean else np.nanpercentile(curves, [25, 50, 75], axis=0)
+    shown = _drawn(view, bands)
+    shown = shown[np.isfinite(shown)]
+    is_wide = (
+        len(shown) and shown.min() >= 0 and shown.max() > 1e3 * shown[shown > 0].min(initial=np.inf)
+    )
+    floor = view.floor if column == "best_error" else 0.0
+    zero = error_scale(axes, "error" if is_wide else "value", shown, floor)
+    _draw_curves(axes, view, grid, bands, zero, literal(column))
+    axes.set_xlabel("evaluations")
+    panel_title(axes, case.title, [case.runs[label] for label in bands])
+
+
+def lines_beside_boxes(labels: list[str]) -> list[int]:
+    """How many each name takes. None where the boxes stand upright, over their names."""
+    if max(map(len, labels)) * len(labels) <= _MOST_UPRIGHT:
+        return []
+    return [literal(label, _NAME_WIDTH).count("\n") + 1 for label in labels]
+
+
+def boxes(axes: Axes, view: View, case: Case) -> None:
+    scores = [runs["score"][np.isfinite(runs["score"])].to_numpy() for runs in case.runs.values()]
+    lines = np.array(lines_beside_boxes(list(case.runs)))
+    heights = 0.75 * lines + 0.25 if len(lines) else np.ones(len(scores))
+    places, along = np.cumsum(heights) - heights / 2, "x" if len(lines) else "y"
+    zero = error_scale(axes, case.measure, np.concatenate(scores), view.floor, along)
+    for label, each, place in zip(case.runs, scores, places, strict=True):
+        colour = view.style(label)["color"]
+        drawn = axes.boxplot(
+            np.maximum(each, zero),
+            positions=[place],
+            orientation="horizontal" if len(lines) else "vertical",
+            whis=(0, 100),
+            widths=0.6,
+            patch_artist=True,
+            manage_ticks=False,
+            boxprops={"facecolor": (colour, 0.25), "edgecolor": colour},
+            medianprops={"color": colour, "linewidth": 2},
+        )
+        view.tag(label, *(part for parts in drawn.values() for part in parts))
+    across, measured = (axes.yaxis, axes.xaxis) if len(lines) else (axes.xaxis, axes.yaxis)
+    names = [literal(label, _NAME_WIDTH if len(lines) else _MOST_UPRIGHT) for label in case.runs]
+    across.set_ticks(places, names, size=7.5 if len(lines) else 8.5)
+    across.grid(visible=False)
+    axes.set(**{"ylim": (heights.sum(), 0)} if len(lines) else {"xlim": (0, heights.sum())})
+    measured.set_label_text(f"final {case.measure}")
+    if len(lines) and axes.get_xscale() == "linear":
+        axes.locator_params(axis="x", nbins=4)
+    panel_title(axes, case.title, list(case.runs.values()), is_narrow=bool(len(lines)))
+
+
+def scaling(axes: Axes, view: View, title: str, cases: list[Case], along: str) -> None:
+    """The final result against the dimension or the population."""
+    measure = "error" if all(case.measure == "error" for case in cases) else "value"
+    column = "best_value" if {case.measure for case in cases} == {"error", "value"} else "score"
+    points: dict[str, dict[int, Any]] = {}
+    for case in cases:
+        for label, runs in case.runs.items():
+            points.setdefault(label, {})[runs[along].iloc[0]] = quartiles(runs[column])
+    drawn = [q for line in points.values() for q in line.values()]
+    zero, has_bands = error_scale(axes, measure, drawn, view.floor), view.has_bands(len(points))
+    for label, line in points.items():
+        low, middle, high = np.maximum(np.transpose(list(line.values())), zero)
+        style = view.style(label)
+        view.tag(label, *axes.plot(list(line), middle, **style))
+        if has_bands:
+            bars = axes.vlines(list(line), low, high, style["color"], linewidth=3, alpha=0.35)
+            view.tag(label, bars)
+    sizes = sorted({size for line in points.values() for size in line})[:: 1 + len(cases) // 9]
+    axes.set_xscale("log")
+    axes.set_xticks(sizes, map(str, sizes))
+    axes.xaxis.set_minor_locator(NullLocator())
+    axes.set(xlabel=along, ylabel=f"{measure}: median{', quartiles' * has_bands}")
+    panel_title(axes, title, [runs for case in cases for runs in case.runs.values()])
+
+
+def runtime_ecdf(axes: Axes, view: View, cases: list[Case], samples: Samples) -> None:
+    study, dimension = view.study, cases[0].dimension
+    all_runs = [runs for case in cases for runs in case.runs.values()]
+    first = min(runs["population"].min() for runs in all_runs) if _resolution(study, cases) else 1
+    when = np.geomspace(first, max(runs["evaluations"].max() for runs in all_runs), 300)
+    for label in cases[0].runs:
+        runs = pd.concat(case.runs[label] for case in cases).drop_duplicates("trial_id")
+        times = [samples.hitting_times(each) for _, each in runs.groupby("function")]
+        if all(map(len, times)):
+            style = _spaced_markers(view, label, len(when))
+            shares = ecdf(times, when)
+            view.tag(label, *axes.plot(when / dimension, shares, drawstyle="steps-post", **style))
+    xlabel = f"evaluations / dimension{_resolution(study, cases)}"
+    axes.set(xscale="log", xlabel=xlabel, ylim=(-0.02, 1.02))
+    count = len({case.function for case in cases})
+    axes.set_ylabel("share of targets reached")
+    remark = "populations pooled" * (len(cases) > count)
+    panel_title(axes, f"D = {dimension}, {counted(count, 'problem')}", all_runs, remark=remark)

@@ -1,0 +1,296 @@
+"""Whole figures: which panels each kind of plot has, and where its files go."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property, partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.artist import getp
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from defarm.analysis.data import caveats
+from defarm.analysis.data.study import FLOOR, Case, Folder, Study, check_floor, open_study
+from defarm.analysis.data.traces import (
+    ASKED_FOR,
+    TARGETS,
+    Samples,
+    sample,
+    sample_column,
+    traced_columns,
+)
+from defarm.analysis.plots import drawing, rank_diagram, sweeps
+from defarm.analysis.plots.legends import add_legend
+from defarm.analysis.plots.style import IMAGE_FORMATS, PANEL, View, look, new_figure, save
+from defarm.analysis.render.file_names import file_name
+from defarm.analysis.statistics.ranks import mean_ranks
+from defarm.errors import DefarmError, choose
+from defarm.job.selection import Only
+
+KINDS = ("convergence", "box", "dimension", "population", "ecdf", "cd", "trace", "sweep", "heatmap")
+PANELS_ON_A_PAGE = 12
+_MOST_PANELS = 120
+
+_NEEDS = {
+    "dimension": "a function with results at two dimensions",
+    "population": "an algorithm with results at two population sizes",
+    "ecdf": "a function with a known optimum that all the algorithms have run",
+    "cd": "a problem and seed that all the algorithms have run",
+    "trace": "finite numbers that an algorithm has logged, or that the job's `trace` asks for",
+    "sweep": "an algorithm with a list of values for a parameter",
+    "heatmap": "an algorithm with lists of values for two parameters",
+}
+
+Panel = tuple[str, Callable[[Axes], None]]
+Size = str | float | Sequence[float] | None
+
+
+def _inches(size: Size) -> list[float]:
+    """A width, or a width and a height."""
+    if size is None:
+        return []
+    try:
+        parts = size.lower().split("x") if isinstance(size, str) else np.atleast_1d(size)
+        inches = list(map(float, parts))
+    except (TypeError, ValueError):
+        inches = []
+    if len(inches) not in (1, 2) or not all(1 <= each <= 100 for each in inches):
+        raise DefarmError(
+            f"the size must be a width or WIDTHxHEIGHT, from 1 to 100 inches; got {size!r}"
+        )
+    return inches
+
+
+def _grouped(cases: list[Case], title: Callable[[Case], str]) -> dict[str, list[Case]]:
+    groups: dict[str, list[Case]] = {}
+    for case in cases:
+        groups.setdefault(title(case), []).append(case)
+    return groups
+
+
+def _by_dimension(study: Study) -> dict[str, list[Case]]:
+    """A sweep like ["dim", "5 * dim"] gives a panel for its first size and one for its second."""
+    problems = _grouped(study.cases, lambda case: f"{case.function} {case.dimension}")
+    place = {case.title: k for cases in problems.values() for k, case in enumerate(cases, 1)}
+    return _grouped(
+        study.cases,
+        lambda c: (
+            c.function + ("" if c.population is None else f", population no. {place[c.title]}")
+        ),
+    )
+
+
+class Plotter:
+    def __init__(
+        self,
+        study: Study,
+        statistic: str = "median",
+        log_x: bool = False,
+        column: str | None = None,
+        against: str | Sequence[str] = (),
+        size: Size = None,
+        floor: float | None = None,
+        bands: bool | None = None,
+    ) -> None:
+        check_floor(floor or 0)
+        self._size, self._ranking_floor = _inches(size), FLOOR if floor is None else floor
+        self._column = column
+        self._against = (
+            [k.strip() for k in against.split(",")] if isinstance(against, str) else list(against)
+        )
+        if column and self._against:
+            raise DefarmError("a column is drawn against evaluations; give column or against")
+        self._study, self._log_x = study, log_x
+        statistic = choose("statistic", statistic, ("median", "mean"))
+        self.view = View(study, statistic, log_x, floor or 0.0, bands)
+        self._samples: Samples | None = None
+        study.warn(
+            *caveats.cut_short(study.trials),
+            *caveats.idle_floor(study.trials, floor or 0) if floor else (),
+        )
+
+    def _sampled(self) -> Samples:
+        self._samples = self._samples or sample(self._study, self._log_x)
+        return self._samples
+
+    def _panel(self, title: str, draw: Callable[..., None], *arguments: Any) -> Panel:
+        return title, lambda axes: draw(axes, self.view, *arguments)
+
+    @cached_property
+    def _ranks(self) -> Any:
+        self._study.warn(*caveats.idle_floor(self._study.trials, self._ranking_floor))
+        return mean_ranks(self._study, self._study.algorithms[0], floor=self._ranking_floor)
+
+    def implied_kind(self) -> str | None:
+        if self._column:
+            return "trace"
+        return {0: None, 1: "sweep"}.get(len(self._against), "heatmap")
+
+    def _traces(self) -> Iterator[Panel]:
+        study, columns = self._study, traced_columns(self._study)
+        asked_as = next((key for key, name in ASKED_FOR.items() if name == self._column), None)
+        if asked_as and self._column not in columns:
+            raise DefarmError(f'{self._column} is recorded only with trace = ["{asked_as}"]')
+        if self._column and columns:
+            named = {key: name for key, name in ASKED_FOR.items() if key not in columns}
+            every = [*columns, "best_value", "best_error"]
+            columns = [choose("trace column", named.get(self._column, self._column), every)]
+        for column in columns:
+            samples = sample_column(study, column, self._log_x)
+            for case in study.cases:
+                if any(np.isfinite(samples.curves(runs)).any() for runs in case.runs.values()):
+                    title = f"{column}, {case.title}"
+                    yield self._panel(title, drawing.traced, case, samples, column)
+
+    def _sweeps(self, kind: str) -> Iterator[Panel]:
+        found = sweeps.find_sweeps(self._study)
+        keys = (
+            sweeps.chosen_keys(found, self._against, 1 if kind == "sweep" else 2) if found else []
+        )
+        found = [sweep for sweep in found if keys and set(keys) <= set(sweep.keys)]
+        for case in self._study.cases:
+            if kind == "sweep":
+                if any(label in case.runs for sweep in found for label in sweep.values):
+                    yield self._panel(case.title, sweeps.line_plot, case, found, keys[0])
+                continue
+            for sweep in found:
+                for name, labels in sweep.slices(keys).items():
+                    if run := [label for label in labels if label in case.runs]:
+                        options = (case, sweep, keys, name, run)
+                        yield self._panel(f"{name} on {case.title}", sweeps.heat_map, *options)
+
+    def panels(self, kind: str) -> Iterator[Panel]:
+        """None where the study has nothing for this kind of plot."""
+        study = self._study
+        if kind == "convergence":
+            for case in study.cases:
+                yield self._panel(case.title, drawing.convergence, case, self._sampled())
+        elif kind == "box":
+            yield from (self._panel(case.title, drawing.boxes, case) for case in study.cases)
+        elif kind == "ecdf":
+            study.warn(*caveats.rounded_optima(study.trials, TARGETS[-1]))
+            known = [case for case in study.cases if case.measure == "error"]
+            for title, cases in _grouped(known, lambda case: f"D = {case.dimension}").items():
+                everyone = {label for case in cases for label in case.runs}
+                if shared := [case for case in cases if set(case.runs) == everyone]:
+                    yield self._panel(title, drawing.runtime_ecdf, shared, self._sampled())
+        elif kind == "trace":
+            yield from self._traces()
+        elif kind in ("sweep", "heatmap"):
+            yield from self._sweeps(kind)
+        elif kind == "cd":
+            if self._ranks["cases"].iloc[0]:
+                yield "ranks", partial(rank_diagram.draw, ranks=self._ranks)
+        else:
+            by_problem = _grouped(
+                study.cases, lambda case: f"{case.function}, D = {case.dimension}"
+            )
+            for title, cases in (
+                by_problem if kind == "population" else _by_dimension(study)
+            ).items():
+                if len(cases) > 1:
+                    yield self._panel(title, drawing.scaling, title, cases, kind)
+
+    def required_panels(self, kind: str) -> list[Panel]:
+        if not (found := list(self.panels(kind))):
+            raise DefarmError(f"the {kind} plot needs {_NEEDS[kind]}")
+        return found
+
+    def _shape(self, kind: str, count: int) -> tuple[int, int, float, float]:
+        """Panels down and across, and the figure's inches, without its legend."""
+        if kind == "cd":
+            width = self._size[0] if self._size else 5.6
+            return 1, 1, width, rank_diagram.height_of(self._ranks, width)
+        across = count if count <= 3 else 2 if count == 4 else 3 if count <= 9 else 4
+        width = PANEL[0] * (across if count > 1 else 1.3)
+        if self._size:
+            width, across = self._size[0], min(across, max(int(self._size[0] / 2.3), 1))
+        down, height = math.ceil(count / across), min(PANEL[1], 0.8 * width / across)
+        if kind == "box":
+            lines = sum(drawing.lines_beside_boxes(self._study.algorithms))
+            height = max(height, 0.8 + 0.135 * lines)
+        return down, across, width, down * height
+
+    def _styles(self, kind: str, all_axes: list[Axes]) -> dict[str, dict[str, Any]]:
+        """For the legend."""
+        lines = {str(line.get_label()): line for axes in all_axes for line in axes.lines}
+        if kind == "sweep":
+            keys = ("color", "linestyle", "marker")
+            named = {name: line for name, line in lines.items() if not name.startswith("_child")}
+            return {name: {key: getp(line, key) for key in keys} for name, line in named.items()}
+        present = lines if kind == "trace" else {a for c in self._study.cases for a in c.runs}
+        return {
+            label: self.view.style(label) for label in self._study.algorithms if label in present
+        }
+
+    def figure(
+        self, kind: str, chosen: list[Panel], legend: bool = True, for_pyplot: bool = False
+    ) -> Figure:
+        down, across, width, height = self._shape(kind, len(chosen))
+        with look():
+            figure = new_figure((width, height), for_pyplot)
+            all_axes = [figure.add_subplot(down, across, k + 1) for k in range(len(chosen))]
+            for axes, (_, draw) in zip(all_axes, chosen, strict=True):
+                draw(axes)
+            if legend and kind not in ("box", "cd", "heatmap"):
+                height += add_legend(figure, self._styles(kind, all_axes))
+            figure.set_figheight(self._size[1] if len(self._size) > 1 else height)
+        return figure
+
+    def write(self, kind: str | None, out: Path, form: str, each: bool) -> Iterator[Path]:
+        """Writes one kind, or every kind that applies, into the folder `out`."""
+        form, size = choose("format", form, IMAGE_FORMATS), 1 if each else PANELS_ON_A_PAGE
+        for name in KINDS if kind is None else [choose("kind", kind, KINDS)]:
+            found = list(self.panels(name)) if kind is None else self.required_panels(name)
+            out.mkdir(parents=True, exist_ok=True)
+            for first in range(0, len(found), size):
+                page = f"-{first // size + 1}" if len(found) > size else ""
+                suffix = f"-{file_name(found[first][0])}" if each else page
+                path = out / f"{name}{suffix}.{form}"
+                save(self.figure(name, found[first : first + size]), path, form)
+                yield path
+
+    def single_figure(self, kind: str, for_pyplot: bool = False) -> Figure:
+        kind = choose("kind", kind, KINDS)
+        if len(found := self.required_panels(kind)) > _MOST_PANELS:
+            raise DefarmError(
+                f"{len(found)} panels are too many for one figure; narrow it with only"
+            )
+        return self.figure(kind, found, for_pyplot=for_pyplot)
+
+
+def plot(
+    folder: Folder,
+    kind: str | None = None,
+    *,
+    statistic: str = "median",
+    log_x: bool = False,
+    column: str | None = None,
+    against: str | Sequence[str] = (),
+    only: Only = None,
+    size: Size = None,
+    floor: float | None = None,
+    bands: bool | None = None,
+    digits: int | None = None,
+) -> Figure:
+    """A matplotlib figure, with a panel for each problem.
+
+    folder: a results folder.
+    kind: "convergence" (the default), "box", "dimension", "population", "ecdf", "cd", "trace",
+        "sweep" or "heatmap".
+    statistic: for curves, "median" (with the quartiles as a band) or "mean".
+    log_x: for curves, a log scale of evaluations.
+    column: the trace column to draw, such as "diversity" or "mean_F". It implies "trace".
+    against: the swept parameter, or two of them. It implies "sweep" or "heatmap".
+    only: a part of the study, such as {"dimension": 10}.
+    size: the figure's width in inches, or (width, height). A journal's column is about 3.5.
+    floor: errors up to this are drawn on one line, and tie in the ranks.
+    bands: whether the quartiles are drawn. By default they are, for up to four curves.
+    digits: rounds each run's result to this many significant digits, so that noise ties.
+    """
+    plotter = Plotter(
+        open_study(folder, only, digits), statistic, log_x, column, against, size, floor, bands
+    )
+    return plotter.single_figure(kind or plotter.implied_kind() or "convergence", for_pyplot=True)

@@ -1,0 +1,62 @@
+"""A legend that takes few lines, even if one label is very long."""
+
+import math
+from typing import Any
+
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.offsetbox import HPacker, VPacker
+
+from defarm.analysis.plots.style import literal
+
+_SIZE, _GAP, _LINE_GAP = 7.5, 6.0, 2.0  # points
+
+
+def _rows(widths: list[float], room: float, cell: float) -> list[list[tuple[int, float]]]:
+    """Each entry's number, and its width in whole cells."""
+    rows: list[list[tuple[int, float]]] = [[]]
+    for number, width in enumerate(widths):
+        width = min(math.ceil(width / cell) * cell, room)
+        if rows[-1] and sum(used for _, used in rows[-1]) + width > room + 1e-6:
+            rows.append([])
+        rows[-1].append((number, width))
+    return rows
+
+
+def add_legend(figure: Figure, styles: dict[str, dict[str, Any]]) -> float:
+    """Above the panels, in columns, of which a long label spans several. Returns its inches."""
+    room = figure.get_figwidth() * 72 - 12
+    legend = figure.legend(
+        [Line2D([], [], **style) for style in styles.values()],
+        [literal(label, max(int((room - 24) / (0.54 * _SIZE)), 8)) for label in styles],
+        loc="outside upper center",
+        fontsize=_SIZE,
+        handlelength=2.2,
+        handletextpad=0.4,
+        borderpad=0,
+    )
+    column = legend.findobj(VPacker)[0]
+    entries = list(column.get_children())
+    widths = [entry.get_window_extent().width * 72 / figure.dpi + _GAP for entry in entries]
+    layouts = [_rows(widths, room, room / count) for count in range(1, int(room / min(widths)) + 2)]
+    rows = [list(enumerate(widths))] if sum(widths) <= room else min(layouts, key=len)
+    column.get_children()[:] = [
+        HPacker(0, 0, align="center", children=[_Cell(entries[k], width) for k, width in row])
+        for row in rows
+    ]
+    column.sep = _LINE_GAP
+    column.set_figure(figure)
+    return float(legend.get_window_extent().height / figure.dpi) + 0.08
+
+
+class _Cell(HPacker):
+    """A packer's own width is in pixels, which change with the resolution."""
+
+    def __init__(self, entry: Any, points: float) -> None:
+        super().__init__(0, 0, children=[entry])
+        self._points = points
+
+    def get_bbox(self, renderer: Any) -> Any:
+        box = super().get_bbox(renderer).frozen()
+        box.x1 = box.x0 + renderer.points_to_pixels(self._points)
+        return box

@@ -1,0 +1,176 @@
+"""How every figure looks, and how it is saved."""
+
+import colorsys
+import io
+import math
+import sys
+import textwrap
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import IO, Any
+
+import matplotlib
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import to_hex
+from matplotlib.figure import Figure
+from matplotlib.ticker import FixedLocator, FuncFormatter, NullLocator
+
+from defarm.analysis.data.study import Study
+from defarm.words import counted
+
+IMAGE_FORMATS = ("png", "svg", "pdf")
+
+# Okabe and Ito's colour-blind-safe palette, without its yellow, and then some of Paul Tol's.
+# Dashes and markers survive grey.
+_COLOURS = (
+    *("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#000000", "#56B4E9"),
+    *("#882255", "#999933", "#332288", "#888888", "#EE3377", "#663300", "#77DDBB"),
+)
+_MOST_WITH_BANDS = 4
+_DOTTED: dict[str, Any] = {"color": "#999999", "linewidth": 0.6, "linestyle": ":"}
+_DASHES = ("-", "--", "-.", ":")
+_MARKERS = "os^DvPX<>*hpd"
+PANEL = (3.5, 2.6)  # inches: a journal's column
+_LOOK = {
+    "font.size": 8.5,
+    "axes.titlesize": 9,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.grid": True,
+    "axes.axisbelow": True,
+    "grid.color": "#e6e6e6",
+    "grid.linewidth": 0.6,
+    "lines.linewidth": 1.3,
+    "lines.markersize": 3.5,
+    "legend.frameon": False,
+    "axes.formatter.useoffset": False,
+    "figure.max_open_warning": 0,
+    "pdf.fonttype": 42,
+    "svg.hashsalt": "defarm",
+    "text.usetex": False,
+}
+
+
+@dataclass(frozen=True)
+class View:
+    """A study, and how its user wants it drawn."""
+
+    study: Study
+    statistic: str = "median"
+    log_x: bool = False
+    floor: float = 0.0
+    bands: bool | None = None
+
+    def has_bands(self, curves: int) -> bool:
+        return curves <= _MOST_WITH_BANDS if self.bands is None else self.bands
+
+    def style(self, label: str) -> dict[str, Any]:
+        return nth_style(self.study.all_algorithms.index(label))
+
+    def tag(self, label: str, *artists: Any) -> None:
+        """So that the report can find an algorithm's parts in the SVG."""
+        for artist in artists:
+            serial = artist.axes.get_children().index(artist)
+            artist.set_gid(f"algorithm-{self.study.algorithms.index(label)}-{serial}")
+
+
+class Plot(Figure):
+    """A figure that a notebook shows once, whether or not pyplot knows of it."""
+
+    def _repr_png_(self) -> bytes:
+        image = io.BytesIO()
+        save(self, image, "png", dpi=110)
+        if (pyplot := sys.modules.get("matplotlib.pyplot")) and self.canvas.manager:
+            pyplot.close(self)
+        return image.getvalue()
+
+    def _repr_mimebundle_(self, **_: Any) -> dict[str, bytes]:
+        return {"image/png": self._repr_png_()}
+
+
+def new_figure(size: tuple[float, float], for_pyplot: bool) -> Figure:
+    """If the user has imported pyplot, `plt.show()` and `plt.savefig()` are to find it."""
+    if for_pyplot and (pyplot := sys.modules.get("matplotlib.pyplot")):
+        return pyplot.figure(FigureClass=Plot, figsize=size, layout="constrained")
+    return Plot(figsize=size, layout="constrained")
+
+
+@contextmanager
+def look() -> Iterator[None]:
+    with matplotlib.rc_context(_LOOK), warnings.catch_warnings():  # type: ignore[arg-type]
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        yield
+
+
+def save(figure: Figure, where: Path | IO[bytes], form: str, dpi: int = 200) -> None:
+    with look():
+        figure.savefig(where, format=form, dpi=min(dpi, 20_000 / figure.get_figheight()))
+
+
+def literal(text: str, width: int = 44) -> str:
+    """Text that matplotlib will not read as mathematics, in lines that fit a panel."""
+    return textwrap.fill(text, width).replace("$", r"\$")
+
+
+def nth_style(k: int) -> dict[str, Any]:
+    further = colorsys.hls_to_rgb(0.618034 * k % 1, 0.3 + 0.1 * (k % 3), 0.7)
+    return {
+        "color": _COLOURS[k] if k < len(_COLOURS) else to_hex(further),
+        "linestyle": _DASHES[k % len(_DASHES)],
+        "marker": _MARKERS[k % len(_MARKERS)],
+    }
+
+
+def _floor_label(floor: float) -> str:
+    if floor == 10.0 ** round(power := math.log10(floor)):
+        return rf"$\leq\!10^{{{round(power)}}}$"
+    return rf"$\leq${floor:g}"
+
+
+def error_scale(
+    axes: Axes, measure: str, values: Any, floor: float = 0.0, along: str = "y"
+) -> float:
+    """Sets a log scale for errors. Returns the level of a dotted line for zeros, or the floor's."""
+    values = np.asarray(values, float)
+    values = values[np.isfinite(values)]
+    if measure != "error":
+        return -np.inf
+    above = np.log10(np.clip(values[values > floor], 1e-280, 1e280))
+    low, high = (above.min(), above.max()) if len(above) else (-1.0, 0.0)
+    if len(above) == len(values) and high - low < 1.5:
+        return -np.inf  # within a decade or so, a linear scale has the better ticks
+    if floor and len(above) and high - math.log10(floor) < 1.5:
+        (axes.axhline if along == "y" else axes.axvline)(floor, **_DOTTED)
+        return floor
+    bottom, has_zeros = low, len(above) < len(values)
+    if has_zeros and floor:
+        bottom = math.log10(max(floor, 1e-295))
+        high = high if len(above) else bottom + 1
+        low = bottom + 0.3 + 0.1 * (high - bottom)
+    elif has_zeros:
+        bottom = max(low - max(0.15 * (high - low), 0.7), -295)
+    most = 6 if along == "y" else 4
+    step = next(s for s in (1, 2, 3, 4, 5, 10, 20, 25, 50, 100, 200) if (high - low) / s <= most)
+    powers = [k for k in range(-300, 301) if k % step == 0 and low - 0.3 <= k <= high + 0.3]
+    ticks = {10.0**k: f"$10^{{{k}}}$" for k in powers if len(above)}
+    if has_zeros:
+        ticks[10.0**bottom] = _floor_label(floor) if floor else "0"
+        line = axes.axhline if along == "y" else axes.axvline
+        line(10.0**bottom, **_DOTTED)
+    margin = min(max(0.04 * (high - bottom), 0.1), 10)
+    axes.set(**{f"{along}scale": "log"})
+    axes.set(**{f"{along}lim": (10.0 ** (bottom - margin), 10.0 ** (high + margin))})
+    axis = axes.yaxis if along == "y" else axes.xaxis
+    axis.set_major_locator(FixedLocator(sorted(ticks)))
+    axis.set_major_formatter(FuncFormatter(lambda value, _: ticks.get(value, "")))
+    axis.set_minor_locator(NullLocator())
+    return float(10.0**bottom)
+
+
+def runs_note(counts: list[int]) -> str:
+    fewest, most = min(counts), max(counts)
+    return f"{fewest} to " * (most > fewest) + counted(most, "run")

@@ -1,0 +1,156 @@
+"""The final result against one swept parameter, or as a heat map against two."""
+
+import json
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm, Normalize
+
+from defarm.analysis.data.study import FLOOR, Case, Study
+from defarm.analysis.plots.drawing import panel_title, quartiles
+from defarm.analysis.plots.style import View, error_scale, literal
+from defarm.errors import DefarmError, choose
+from defarm.job.spellings import swept_part
+
+_MOST_ANNOTATED = 64  # cells
+
+
+class Sweep(NamedTuple):
+    """The labels that one table of a job stands for."""
+
+    name: str
+    values: dict[str, dict[str, Any]]  # of the parameters that vary, by label
+
+    @property
+    def keys(self) -> list[str]:
+        return list(next(iter(self.values.values())))
+
+    def levels(self, key: str) -> list[Any]:
+        found = list({json.dumps(v[key]): v[key] for v in self.values.values()}.values())
+        return sorted(found) if _are_numbers(found) else found
+
+    def slices(self, shown: Sequence[str]) -> dict[str, list[str]]:
+        """The labels that differ only in these keys, under a name that gives the other values."""
+        found: dict[str, list[str]] = {}
+        for label, values in self.values.items():
+            rest = (f"{key}={_text(v)}" for key, v in values.items() if key not in shown)
+            found.setdefault(" ".join([self.name, *rest]), []).append(label)
+        return found
+
+
+def _are_numbers(values: list[Any]) -> bool:
+    return all(type(value) in (int, float) for value in values)
+
+
+def _text(value: Any) -> str:
+    return value if isinstance(value, str) else json.dumps(value)
+
+
+def find_sweeps(study: Study) -> list[Sweep]:
+    texts = study.trials.groupby("algorithm")["params"].first()
+    families: dict[str, dict[str, Any]] = {}
+    for label in (label for label in study.algorithms if label in texts):
+        params = json.loads(texts[label])
+        swept = swept_part(label, params)
+        keys = sorted(
+            (key for key in params if f" {key}=" in swept), key=lambda k: swept.find(f" {k}=")
+        )
+        families.setdefault(label.removesuffix(swept), {})[label] = {
+            key: params[key] for key in keys
+        }
+    sweeps = []
+    for name, members in families.items():
+        shared = [
+            key for key in next(iter(members.values())) if all(key in v for v in members.values())
+        ]
+        keys = [key for key in shared if len({json.dumps(v[key]) for v in members.values()}) > 1]
+        if keys:
+            sweeps.append(
+                Sweep(name, {label: {k: v[k] for k in keys} for label, v in members.items()})
+            )
+    return sweeps
+
+
+def chosen_keys(sweeps: list[Sweep], against: Sequence[str], count: int) -> list[str]:
+    """The first keys that are swept together, unless the user has named some."""
+    known = list(dict.fromkeys(key for sweep in sweeps for key in sweep.keys))
+    if not against:
+        return next((sweep.keys[:count] for sweep in sweeps if len(sweep.keys) >= count), [])
+    keys = [choose("swept parameter", key, known) for key in against]
+    if len(set(keys)) != count:
+        raise DefarmError("--against takes one parameter for a sweep plot, and two for a heat map")
+    return keys
+
+
+def line_plot(axes: Axes, view: View, case: Case, sweeps: list[Sweep], key: str) -> None:
+    """Algorithms that do not sweep it are level lines."""
+    sweeps = [sweep for sweep in sweeps if key in sweep.keys]
+    levels = Sweep("", {k: v for sweep in sweeps for k, v in sweep.values.items()}).levels(key)
+    is_numeric = _are_numbers(levels)
+    bands = {label: quartiles(runs["score"]) for label, runs in case.runs.items()}
+    zero = error_scale(axes, case.measure, list(bands.values()), view.floor)
+    lines = []
+    for sweep in sweeps:
+        for name, labels in sweep.slices([key]).items():
+            places = {
+                label: levels.index(sweep.values[label][key]) for label in labels if label in bands
+            }
+            if places:
+                lines.append((name, labels[0], sorted(places.items(), key=lambda item: item[1])))
+    for name, first, points in lines:
+        x = [levels[place] if is_numeric else place for _, place in points]
+        low, middle, high = np.maximum(np.transpose([bands[label] for label, _ in points]), zero)
+        style: dict[str, Any] = view.style(first) | ({} if is_numeric else {"linestyle": "none"})
+        axes.plot(x, middle, label=name, **style)
+        if view.has_bands(len(lines)):
+            axes.vlines(x, low, high, color=style["color"], linewidth=3, alpha=0.35)
+    others = [label for label in bands if not any(label in sweep.values for sweep in sweeps)]
+    for label in others:
+        style = view.style(label) | {"marker": "", "linewidth": 1}
+        axes.axhline(max(bands[label][1], zero), label=label, **style)
+    if not is_numeric:
+        axes.set_xticks(range(len(levels)), [literal(_text(v), 12) for v in levels])
+    elif min(levels) > 0 and max(levels) >= 50 * min(levels):
+        axes.set_xscale("log")
+    shown = "median" + ", quartiles" * view.has_bands(len(lines))
+    axes.set(xlabel=literal(key), ylabel=f"{case.measure}: {shown}")
+    panel_title(axes, case.title, list(case.runs.values()))
+
+
+def heat_map(
+    axes: Axes, view: View, case: Case, sweep: Sweep, keys: list[str], name: str, labels: list[str]
+) -> None:
+    columns, rows = (sweep.levels(key) for key in keys)
+    medians = np.full((len(rows), len(columns)), np.nan)
+    for label in labels:
+        values = sweep.values[label]
+        place = rows.index(values[keys[1]]), columns.index(values[keys[0]])
+        medians[place] = quartiles(case.runs[label]["score"])[1]
+    shown, norm, floor = medians, Normalize(), view.floor or FLOOR
+    if case.measure == "error" and np.nanmax(medians) > 30 * max(np.nanmin(medians), floor):
+        shown, norm = np.maximum(medians, floor), LogNorm()
+    colours = "viridis_r" if case.sign > 0 else "viridis"  # the best is the brightest
+    image = axes.imshow(shown, origin="lower", aspect="auto", norm=norm, cmap=colours)
+    axes.figure.colorbar(image, ax=axes, label=f"median {case.measure}")
+    for (row, column), median in np.ndenumerate(medians if medians.size <= _MOST_ANNOTATED else ()):
+        if not np.isnan(median):
+            is_dark = np.mean(image.to_rgba(shown[row, column : column + 1])[0][:3]) < 0.45
+            text = f"{median:.2g}" if case.measure == "error" else f"{median:.4g}"
+            size = min(7.0, 32 / len(columns))
+            axes.text(
+                column,
+                row,
+                text,
+                ha="center",
+                va="center",
+                size=size,
+                color="w" if is_dark else "k",
+            )
+    for axis, levels, key in ((axes.xaxis, columns, keys[0]), (axes.yaxis, rows, keys[1])):
+        places = range(0, len(levels), 1 + len(levels) // 11)
+        axis.set_ticks(places, [literal(_text(levels[k]), 12) for k in places])
+        axis.set_label_text(literal(key))
+    axes.grid(visible=False)
+    panel_title(axes, f"{name} on {case.title}", [case.runs[label] for label in labels])

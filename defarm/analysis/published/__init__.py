@@ -1,0 +1,1 @@
+"""Our results beside those that papers and competitions have published."""

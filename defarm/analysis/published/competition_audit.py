@@ -1,0 +1,137 @@
+"""Our results on a competition's suite beside those that the algorithm's authors published."""
+
+import json
+import math
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from defarm.algorithms.registry import ALGORITHMS
+from defarm.analysis.data.records import floored
+from defarm.analysis.data.study import Study
+from defarm.analysis.published.agreement import Figure, is_within_chance, judge, summary
+from defarm.analysis.published.departures import departures
+from defarm.analysis.published.quoting import credits
+from defarm.analysis.render.grid import ABSENT, Grid
+from defarm.job.planning import plan_job
+from defarm.job.reading import JobSource
+from defarm.papers.competitions import ENTRIES, Published, figures
+from defarm.papers.protocols import FLOOR
+from defarm.words import counted
+
+
+def _entries_of(params: str) -> list[str]:
+    """Those whose algorithm is in the same file as this built-in."""
+    ours = ALGORITHMS.get(json.loads(params)["use"])
+    modules = {name: ALGORITHMS[entry.use].module for name, entry in ENTRIES.items() if entry.use}
+    return [name for name, module in modules.items() if ours and module == ours.module]
+
+
+def _mismatch(entry: str, run: Any, figure: Published) -> str | None:
+    """The first setting in which the run is not the authors'. It may or may not leave the box."""
+    block = {"functions": run.function, "dimensions": run.dimension, "budget": figure.budget}
+    document = {"algorithms": ENTRIES[entry].use, "problems": block, "stop_at_target": True}
+    (cell,) = plan_job(JobSource(document, "audit", Path())).plan
+    settings = json.loads(run.settings)
+    found = [
+        key for key in departures(cell, json.loads(run.params), settings) if key != "outside_box"
+    ]
+    found += ["budget"] * (run.budget != figure.budget)
+    found += ["population"] * (run.population != cell.population)
+    found += ["target"] * (settings["stop_at_target"] and settings["target"] > FLOOR)
+    return f"other {found[0]}" if found else None
+
+
+def _half_of_last_digit(value: float, digits: int) -> float:
+    return 0.5 * 10.0 ** (math.floor(math.log10(value)) + 1 - digits) if value > 0 else 0.0
+
+
+def _row(entry: str, figure: Published, runs: pd.DataFrame) -> dict[str, Any]:
+    run = next(runs.itertuples())
+    mismatch, about = _mismatch(entry, run, figure), ENTRIES[entry]
+    ours = Figure.of([] if mismatch else floored(runs["best_error"]))
+    theirs = Figure(figure.mean, figure.sd, figure.runs)
+    rounding = max(_half_of_last_digit(figure.mean, about.digits), FLOOR)
+    return {
+        "entry": entry,
+        **{key: getattr(run, key) for key in ("algorithm", "function", "dimension", "population")},
+        **{f"paper_{key}": value for key, value in theirs._asdict().items()},
+        **ours._asdict(),
+        "verdict": "not run" if mismatch else judge("error", theirs, ours),
+        "within_3_se": None if mismatch else is_within_chance(theirs, ours, rounding),
+        "suspect": run.function in about.suspect,
+        "not_run_because": mismatch,
+        "credit": about.credit,
+    }
+
+
+def _rows(study: Study) -> Iterator[dict[str, Any]]:
+    for label in study.algorithms:
+        seen = set()
+        for case in (case for case in study.cases if label in case.runs):
+            runs = case.runs[label]
+            if (key := (case.function, case.dimension, runs["population"].iloc[0])) not in seen:
+                seen.add(key)
+                for entry in _entries_of(runs["params"].iloc[0]):
+                    if figure := figures().get((entry, case.function, case.dimension)):
+                        yield _row(entry, figure, runs)
+
+
+def audit_competitions(study: Study) -> pd.DataFrame:
+    """Empty if nothing was published for these algorithms and problems."""
+    frame = pd.DataFrame(_rows(study))
+    if len(frame):
+        frame = frame.astype({"within_3_se": "boolean"})
+        if len(few := frame[frame["runs"].between(1, frame["paper_runs"] - 1)]):
+            study.warn(
+                f"{counted(len(few), 'cell has', 'cells have')} fewer runs than published, "
+                "which makes agreeing easier."
+            )
+        frame.attrs["unchecked"] = [a for a in study.algorithms if a not in set(frame["algorithm"])]
+    return frame
+
+
+def _figure(mean: float, sd: float, runs: int) -> str:
+    spread = "" if math.isnan(sd) else f" ± {sd:.3g}"
+    return ABSENT if math.isnan(mean) else f"{mean:.5g}{spread} ({runs})"
+
+
+def competition_grids(frame: pd.DataFrame) -> list[Grid]:
+    """Every cell, and then the counts."""
+    rows = [
+        [
+            *(row.algorithm, row.function, str(row.dimension)),
+            _figure(row.paper_mean, row.paper_sd, row.paper_runs),
+            _figure(row.mean, row.sd, row.runs),
+            row.verdict
+            + ("" if pd.isna(row.not_run_because) else f": {row.not_run_because}")
+            + " (suspect)" * row.suspect,
+            ABSENT if pd.isna(row.within_3_se) else "yes" if row.within_3_se else "no",
+        ]
+        for row in frame.itertuples()
+    ]
+    header = ["algorithm", "function", "D", "published", "ours", "verdict", "within 3 SE"]
+    caption = f"Final errors, mean ± sd (runs). Published: {credits(frame['entry'].unique())}."
+    counted = frame[~frame["suspect"] & (frame["runs"] > 0)]
+    counts = [
+        [
+            label,
+            entry,
+            str(n),
+            *map(str, (len(each), each["verdict"].eq("agrees").sum(), each["within_3_se"].sum())),
+        ]
+        for (label, entry, n), each in counted.groupby(
+            ["algorithm", "entry", "dimension"], sort=False
+        )
+    ]
+    rule = (
+        f"Without suspect figures: {summary(frame[~frame['suspect']])}. A cell agrees within three "
+        "standard errors or a factor of 3, or if both errors are below 1e-8. Three standard errors "
+        "(SE) alone are the stricter test; it allows for the published figure's rounding."
+    )
+    if unchecked := frame.attrs["unchecked"]:
+        rule += f" No published results to check against: {', '.join(unchecked)}."
+    totals = ["algorithm", "published as", "D", "cells", "agree", "within 3 SE"]
+    return [Grid(caption, header, rows, 3), Grid(rule, totals, counts, 3)]

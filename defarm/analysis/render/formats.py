@@ -1,0 +1,64 @@
+"""A table in the form that the user has asked for."""
+
+import json
+import math
+import os
+import sys
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
+
+import pandas as pd
+
+from defarm.analysis.render.grid import Grid, as_markdown, as_text, markdown_text, screen_width
+from defarm.analysis.render.latex import as_latex
+from defarm.errors import choose
+
+FORMATS = ("text", "markdown", "latex", "csv", "json")
+
+
+def _csv(frame: pd.DataFrame) -> str:
+    """A spreadsheet would run a label that starts like a formula, so it gets an apostrophe."""
+    safe = frame.copy()
+    if "x" in frame:
+        safe["x"] = [json.dumps(x, ensure_ascii=False) for x in frame["x"]]
+    for name in {"algorithm", "baseline", "function"} & set(frame.columns):
+        safe[name] = frame[name].str.replace(r"^(?=\s*[=+\-@])", "'", regex=True)
+    return str(safe.to_csv(index=False, lineterminator="\n")).rstrip("\n")
+
+
+def _json(frame: pd.DataFrame) -> str:
+    def plain(value: object) -> object:
+        if isinstance(value, list | dict):
+            return value
+        absent = pd.isna(value) or (isinstance(value, float) and math.isinf(value))
+        return None if absent else value
+
+    rows = [{key: plain(value) for key, value in row.items()} for row in frame.to_dict("records")]
+    return json.dumps(rows, indent=1, ensure_ascii=False)
+
+
+def _shows_stderr_too() -> bool:
+    """As a terminal does, where the warnings then stand already."""
+    with suppress(OSError, ValueError):
+        return os.path.sameopenfile(sys.stdout.fileno(), sys.stderr.fileno())
+    return False
+
+
+def render(form: str, frame: pd.DataFrame, *grids: Grid, warnings: Sequence[str] = ()) -> str:
+    """csv and json give the frame, at full precision. The other forms give the grids."""
+    form = choose("format", form, FORMATS)
+    said = " ".join(f"Warning: {warning}" for warning in warnings)
+    if form in ("csv", "json"):
+        frame = frame.assign(warnings=said) if said else frame
+        return _csv(frame) if form == "csv" else _json(frame)
+    if form == "latex":  # a table may be cut out and pasted alone
+        return "\n\n".join(
+            as_latex(replace(g, caption=f"{g.caption} {said}".strip())) for g in grids
+        )
+    if form == "markdown":
+        notes = (markdown_text(f"Warning: {warning}") for warning in warnings)
+        return "\n\n".join([*map(as_markdown, grids), *notes])
+    notes = (f"Warning: {warning}" for warning in warnings if not _shows_stderr_too())
+    width = screen_width() if sys.stdout.isatty() else math.inf
+    return "\n".join(["\n\n".join(as_text(grid, width) for grid in grids), *notes])

@@ -1,0 +1,112 @@
+"""Tables in LaTeX, for pdflatex."""
+
+import re
+import textwrap
+import unicodedata
+
+from defarm.analysis.render.grid import Best, Grid
+
+_MOST_LINES = 64  # of a table that is fitted to one page
+_LATEX = {letter: f"\\{letter}" for letter in "&%$#_{}"} | {
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    '"': "''",
+    "[": "{[}",  # after a line break, [ and * would be read as its options
+    "]": "{]}",
+    "*": "{*}",
+    "±": r"$\pm$",
+    "\u00b5": r"$\mu$",
+}
+_GREEK = "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi".split()
+_GREEK += "_ pi rho varsigma sigma tau upsilon phi chi psi omega".split()
+_LATEX |= {chr(0x3B1 + k): f"$\\{name}$" for k, name in enumerate(_GREEK) if name != "_"}
+_ACCENTS = {"\u0300": "`", "\u0301": "'", "\u0302": "^", "\u0303": "~", "\u0308": '"'}
+_ACCENTS |= {
+    "\u0304": "=",
+    "\u0306": "u",
+    "\u0307": ".",
+    "\u030a": "r",
+    "\u030c": "v",
+    "\u0327": "c",
+}
+
+
+def _latex_letter(letter: str) -> str:
+    base, *marks = list(unicodedata.normalize("NFD", letter))
+    if letter in _LATEX or letter.isascii() or letter in "ßøØæÆœŒłŁ\u2013\u2014\u00d7°":
+        return _LATEX.get(letter, letter)
+    if base.isascii() and len(marks) == 1 and marks[0] in _ACCENTS:
+        return f"\\{_ACCENTS[marks[0]]}{{{base}}}"
+    return f"{{[}}U+{ord(letter):04X}{{]}}"  # pdflatex has no such letter
+
+
+def latex_text(text: str) -> str:
+    return "".join(map(_latex_letter, unicodedata.normalize("NFC", text))).replace("--", "-{}-")
+
+
+def _line(row: list[str], has_marks: bool = False) -> str:
+    def written(cell: str) -> str:
+        text = (
+            re.sub(r" ([-+=])$", r"\\,\\makebox[.8em]{$\1$}", latex_text(cell))
+            if has_marks
+            else latex_text(cell)
+        )
+        return rf"\textbf{{{text}}}" if isinstance(cell, Best) else text
+
+    return " & ".join([latex_text(row[0]), *map(written, row[1:])]) + r" \\"
+
+
+def _tabular(grid: Grid, header: str, lines: list[str]) -> list[str]:
+    columns = "l" * grid.labels + ("c" if grid.fits_a_page else "r") * (
+        len(grid.header) - grid.labels
+    )
+    body = (r"\toprule", header, r"\midrule", *lines, r"\bottomrule")
+    return [rf"\begin{{tabular}}{{{columns}}}", *body, r"\end{tabular}"]
+
+
+def _wrapped(label: str) -> str:
+    lines = textwrap.wrap(label, 12)
+    stacked = r"\\".join(map(latex_text, lines))
+    return rf"\shortstack{{{stacked}}}" if len(lines) > 1 else latex_text(label)
+
+
+def _fitted(grid: Grid, caption: str, lines: list[str]) -> list[str]:
+    """It is scaled down if it is wider or higher than the page allows."""
+    tabular = _tabular(grid, " & ".join(map(_wrapped, grid.header)) + r" \\", lines)
+    height = 0.92 - min(len(caption), 2000) / 5000  # of the page, leaving room for the caption
+    return [
+        r"\begin{table*}\centering\footnotesize\setlength{\tabcolsep}{2pt}",
+        rf"\caption{{\footnotesize {latex_text(caption)}}}",
+        r"\sbox0{%",
+        *tabular[:-1],
+        tabular[-1] + "}",
+        r"\ifdim\wd0>\linewidth\sbox0{\resizebox{\linewidth}{!}{\usebox0}}\fi",
+        rf"\ifdim\dimexpr\ht0+\dp0>{height:.2f}\textheight",
+        rf"\resizebox*{{!}}{{{height:.2f}\textheight}}{{\usebox0}}\else\usebox0\fi",
+        r"\end{table*}",
+    ]
+
+
+def as_latex(grid: Grid) -> str:
+    lines = [_line(row, grid.fits_a_page) for row in grid.rows]
+    if not grid.fits_a_page:
+        return "\n".join(
+            [
+                r"% Needs \usepackage{booktabs}",
+                r"\begin{table}\centering\small",
+                rf"\caption{{{latex_text(grid.caption)}}}",
+                *_tabular(grid, _line(grid.header), lines),
+                r"\end{table}",
+            ]
+        )
+    body, footer = lines[: -grid.footer], [r"\midrule", *lines[-grid.footer :]]
+    written = [r"% Needs \usepackage{booktabs,graphicx}"]
+    for first in range(0, len(body), _MOST_LINES):
+        end = first + _MOST_LINES
+        caption = "Continued." if first else grid.caption
+        written += _fitted(grid, caption, body[first:end] + footer * (end >= len(body)))
+    return "\n".join(written)

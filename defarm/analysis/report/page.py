@@ -1,0 +1,191 @@
+"""One HTML file with everything about a study. It loads nothing from outside itself."""
+
+import base64
+import copy
+import io
+import json
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from jinja2 import Environment, StrictUndefined
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from defarm.analysis.data.study import Folder, Study, open_study
+from defarm.analysis.plots.figures import Plotter
+from defarm.analysis.plots.style import save
+from defarm.analysis.published.audit import audit_grids, audit_study
+from defarm.analysis.render.grid import ABSENT, Grid
+from defarm.analysis.render.html_tables import STYLE, as_html
+from defarm.analysis.statistics.ranks import mean_ranks, ranks_grid
+from defarm.analysis.statistics.significance import (
+    against_baseline,
+    comparison_grid,
+    find_baseline,
+    tally,
+)
+from defarm.analysis.tables.best import own_models_grids
+from defarm.analysis.tables.plain import table_grid, tabulate
+from defarm.errors import DefarmError
+from defarm.job.selection import Only
+from defarm.store.batches import read_records
+from defarm.store.status import status
+from defarm.trial.cell import describe_parameters
+
+MOST_PLOTS = 80  # of each kind
+
+
+def _as_address(figure: Figure) -> str:
+    svg = io.BytesIO()
+    save(figure, svg, "svg")
+    return f"data:image/svg+xml;base64,{base64.b64encode(svg.getvalue()).decode()}"
+
+
+def _images(plotter: Plotter, kind: str) -> list[dict[str, str]]:
+    """Most go without a legend, as the page has a key beside them."""
+    return [
+        {"title": panel[0], "address": _as_address(plotter.figure(kind, [panel], kind == "sweep"))}
+        for panel in list(plotter.panels(kind))[:MOST_PLOTS]
+    ]
+
+
+def _swatch(style: dict[str, Any]) -> str:
+    figure = Figure((0.3, 0.12))
+    figure.patch.set_visible(False)
+    figure.add_artist(Line2D([0, 0.5, 1], [0.5] * 3, markevery=[1], markersize=5, **style))
+    return _as_address(figure)
+
+
+def _with_tallies(ranks: Grid, tests: pd.DataFrame) -> Grid:
+    if tests.empty:
+        return ranks
+    tallies = tests.groupby("algorithm")["verdict"].apply(tally)
+    rows = [[*row, tallies.get(row[0], ABSENT)] for row in ranks.rows]
+    caption = f"{ranks.caption} +/=/- counts the verdicts under Tests."
+    return Grid(caption, [*ranks.header, "+/=/-"], rows, ranks.labels)
+
+
+def _shown(value: Any) -> str:
+    text = value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
+    return text if len(text) <= 60 else f"{text[:57]}..."
+
+
+def _algorithms_grid(study: Study) -> Grid:
+    rows, records = [], read_records(study.folder)
+    for label, runs in study.trials.groupby("algorithm", sort=False):
+        params = json.loads(runs["params"].iloc[0])
+        repairs = sorted({json.loads(each)["repair"] for each in runs["settings"].unique()})
+        sizes = ", ".join(map(str, sorted(runs["population"].unique())))
+        hashes = (text.partition("+")[2] for text in runs["source_hash"].dropna().unique())
+        versions = [records[digest].defaults for digest in hashes if digest in records] or [{}]
+        use, written = params.pop("use"), (describe_parameters(params | each) for each in versions)
+        rows.append([label, use, " / ".join(dict.fromkeys(written)), sizes, ", ".join(repairs)])
+    rows.sort(key=lambda row: study.algorithms.index(row[0]))
+    return Grid("", ["label", "algorithm", "parameters", "populations", "bound rules"], rows, 5)
+
+
+def _problems_grid(study: Study) -> Grid:
+    keys = ["budget", "target", "stop_at_target", "bounds", "init_bounds", "repair"]
+    rows = []
+    for case in study.cases:
+        each = [json.loads(runs["settings"].iloc[0]) for runs in case.runs.values()]
+        rows.append(
+            [case.title, *(" / ".join(dict.fromkeys(_shown(s[k]) for s in each)) for k in keys)]
+        )
+    return Grid("", ["problem", *(key.replace("_", " ") for key in keys)], rows, 7)
+
+
+def _tables(study: Study) -> dict[str, Grid]:
+    errors = tabulate(study)
+    tables = {"Final results": table_grid(errors, study.algorithms)}
+    if errors["successes"].fillna(0).any():
+        times = tabulate(copy.copy(study), "evaluations", average="ert")
+        solved = times.groupby(["function", "dimension"])["successes"].transform("sum") > 0
+        tables["Evaluations to the target"] = table_grid(times[solved], study.algorithms)
+    return tables
+
+
+def _audit(study: Study) -> list[Grid]:
+    try:
+        return audit_grids(audit_study(study))
+    except DefarmError:  # the job names no table, or none of its cells is chosen
+        return []
+
+
+def report(
+    folder: Folder,
+    out: Folder | None = None,
+    *,
+    baseline: str | None = None,
+    only: Only = None,
+    digits: int | None = None,
+) -> Path:
+    """Writes one HTML file with a study's tables, tests and plots, and returns its path.
+
+    folder: a results folder.
+    out: the file. By default, FOLDER/report.html.
+    baseline: the label that the others are tested against; the job's first by default.
+    only: a part of the study, such as {"dimension": 10}.
+    digits: rounds each run's result to this many significant digits, so that noise ties.
+    """
+    study = open_study(folder, only, digits)
+    baseline, plotter = find_baseline(study, baseline), Plotter(study)
+    path = study.folder / "report.html" if out is None else Path(out)
+    if path.is_dir() or (path.exists() and path.suffix.lower() not in (".html", ".htm")):
+        raise DefarmError(f"{path} is in the way; --out names the report's HTML file")
+    path.parent.mkdir(parents=True, exist_ok=True)
+
+    details = table_grid(tabulate(study), study.algorithms, "all")
+    names = details.labels - 1
+    cases = [
+        {
+            "title": case.title,
+            "dimension": case.dimension,
+            "short": case.title.replace(f", D = {case.dimension}", ""),
+            "grid": Grid(
+                "",
+                details.header[names:],
+                [r[names:] for r in details.rows[4 * k : 4 * k + 4]],
+                1,
+                depth=4,
+            ),
+        }
+        for k, case in enumerate(study.cases[:MOST_PLOTS])
+    ]
+    environment = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True)
+    tests = against_baseline(study, baseline)
+    template = Path(__file__).with_name("report.html").read_text(encoding="utf-8")
+    html = environment.from_string(template).render(
+        name=study.folder.resolve().name,
+        study=study,
+        as_html=as_html,
+        table_style=STYLE,
+        script=Path(__file__).with_name("report.js").read_text(encoding="utf-8"),
+        swatches=[_swatch(plotter.view.style(label)) for label in study.algorithms],
+        chosen={key: sorted(values) for key, values in study.chosen.items()},
+        status=status(study.folder),
+        ranks=_with_tallies(ranks_grid(mean_ranks(study, baseline)), tests),
+        tables=_tables(study),
+        comparison=comparison_grid(tests),
+        cases=cases,
+        plots={
+            k: _images(plotter, k)
+            for k in (
+                "cd",
+                "ecdf",
+                "dimension",
+                "population",
+                "sweep",
+                "heatmap",
+                "convergence",
+                "box",
+            )
+        },
+        audit=_audit(study),
+        best=own_models_grids(study.folder, study.trials, only)[:MOST_PLOTS],
+        algorithms=_algorithms_grid(study),
+        problems=_problems_grid(study),
+    )
+    path.write_text(html, encoding="utf-8")
+    return path

@@ -1,0 +1,1 @@
+"""Significance tests, ranks and the competitions' scores."""

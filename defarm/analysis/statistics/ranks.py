@@ -1,0 +1,187 @@
+"""Algorithms ranked across problems: Friedman's test and post-hoc tests, after Demsar (2006).
+
+These tests are approximations, which claim too much on few problems. Where one calls a result
+significant at a usual level and the exact distribution does not, the exact figure is given.
+"""
+
+from collections.abc import Iterator
+from functools import lru_cache, reduce
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from defarm.analysis.data.checkpoints import At
+from defarm.analysis.data.digits import digits_note, have_near_ties, resting_on_rounding, rounded
+from defarm.analysis.data.study import FLOOR, Case, Folder, Study, check_floor, open_study, standing
+from defarm.analysis.render.grid import ABSENT, Best, Grid
+from defarm.analysis.render.html_tables import shown_as
+from defarm.analysis.statistics import exact
+from defarm.analysis.statistics.significance import ALPHA, check_alpha, find_baseline, prepare_tests
+from defarm.job.selection import Only
+
+_MOST_RANKS_TO_SHUFFLE = 1000  # past this the approximations hold
+
+
+def _contests(cases: list[Case], labels: list[str], floor: float) -> Iterator[tuple[Case, Any]]:
+    """The cases that all have run, with each algorithm's losses on the seeds that all have."""
+    for case in cases:
+        if len(case.runs) == len(labels):
+            seeds = reduce(pd.Index.intersection, (runs.index for runs in case.runs.values()))
+            if len(seeds):
+                scores = (case.runs[label].loc[seeds, "score"].to_numpy() for label in labels)
+                yield case, [case.losses(each, floor) for each in scores]
+
+
+def _ranks(losses: Any) -> Any:
+    standings = list(map(standing, losses))
+    return stats.rankdata(list(map(sorted(standings).index, standings)))
+
+
+def ranked_by_rounding(cases: list[Case], labels: list[str], floor: float) -> Iterator[str]:
+    """The titles of those whose ranks would change without the last digits."""
+    close = [case for case in cases if have_near_ties(*(r["score"] for r in case.runs.values()))]
+    for case, losses in _contests(close, labels, floor):
+        if (_ranks(losses) != _ranks(map(rounded, losses))).any():
+            yield case.title
+
+
+def ranks_by_problem(cases: list[Case], labels: list[str], floor: float) -> tuple[Any, bool]:
+    """A row for each problem that all have run, by their mean over the seeds that all have.
+
+    Where populations are swept, the row is the mean of the ranks at each. It says if any was.
+    """
+    problems: dict[tuple[str, int], list[Any]] = {}
+    for case, losses in _contests(cases, labels, floor):
+        problems.setdefault((case.function, case.dimension), []).append(_ranks(losses))
+    rows = np.reshape([np.mean(each, axis=0) for each in problems.values()], (-1, len(labels)))
+    return rows, any(len(each) > 1 for each in problems.values())
+
+
+def _friedman(ranks: Any, is_swept: bool, alpha: float) -> float:
+    problems, k = ranks.shape
+    if problems < 2 or k < 2:
+        return np.nan
+    centred = ranks - (k + 1) / 2
+    if not centred.any():
+        return 1.0
+    if k == 2 and not is_swept:  # Friedman's test of two is the sign test
+        return float(
+            stats.binomtest(int((centred[:, 0] < 0).sum()), int((centred[:, 0] != 0).sum())).pvalue
+        )
+    # Mean ranks look like ties but are none, so they get no correction for them.
+    variance = problems * k * (k + 1) / 12 if is_swept else (centred**2).sum() / (k - 1)
+    squares = (centred.sum(axis=0) ** 2).sum()
+    p = float(stats.chi2.sf(squares / variance, k - 1))
+    if 1e-9 < p < max(alpha, 0.05) and ranks.size <= _MOST_RANKS_TO_SHUFFLE:
+        has_ties = not is_swept and variance != problems * k * (k + 1) / 12
+        sums = exact.shuffled_rank_sums(ranks) if has_ties else exact.untied_rank_sums(k, problems)
+        shuffled = ((sums - problems * (k + 1) / 2) ** 2).sum(axis=1)
+        if exact.overclaims(p, exact_p := exact.share_as_extreme(shuffled, squares), alpha):
+            return exact_p
+    return p
+
+
+def _post_hoc(differences: Any, k: int, problems: int, alpha: float) -> tuple[Any, Any]:
+    """p and Holm's p, for differences of mean ranks. NaN is no test."""
+    p = 2 * stats.norm.sf(np.abs(differences) / np.sqrt(k * (k + 1) / (6 * problems)))
+    exact_p = np.full(len(p), np.nan)
+    for place in np.flatnonzero(p < max(alpha, 0.05)):
+        exact_p[place] = exact.rank_difference_p(differences[place] * problems, k, problems)
+    return exact.checked(p, exact_p, alpha)
+
+
+def _critical_difference(k: int, problems: int, alpha: float) -> float:
+    """Nemenyi's."""
+    error = np.sqrt(k * (k + 1) / (6 * problems))
+    difference = _studentized_range(k, alpha) / np.sqrt(2) * error
+    if k * problems <= _MOST_RANKS_TO_SHUFFLE:
+        ranges = np.ptp(exact.untied_rank_sums(k, problems), axis=1)
+        if (ranges >= difference * problems).mean() > alpha:
+            return float(np.quantile(ranges, 1 - alpha, method="higher") + 0.5) / problems
+    return float(difference)
+
+
+@lru_cache(maxsize=32)
+def _studentized_range(k: int, alpha: float) -> float:
+    return float(stats.studentized_range.ppf(1 - alpha, k, np.inf))
+
+
+def mean_ranks(
+    study: Study, baseline: str, alpha: float = ALPHA, floor: float = FLOOR
+) -> pd.DataFrame:
+    check_alpha(alpha)
+    check_floor(floor)
+    labels = [label for label in study.algorithms if any(label in c.runs for c in study.cases)]
+    ranks, is_swept = ranks_by_problem(study.cases, labels, floor)
+    study.warn(*resting_on_rounding("ranks", ranked_by_rounding(study.cases, labels, floor)))
+    problems, k = ranks.shape
+    means = pd.DataFrame(ranks, columns=labels).mean()
+    p = p_holm = difference = np.nan
+    if problems > 1 and k > 1:
+        differences = (means - means.get(baseline, np.nan)).mask(means.index == baseline)
+        p, p_holm = _post_hoc(differences.to_numpy(), k, problems, alpha)
+        difference = _critical_difference(k, problems, alpha)
+        if _post_hoc(np.array([k - 1.0, *[0] * (k - 2)]), k, problems, alpha)[1][0] >= alpha:
+            study.warn(f"with only {problems} problems, no difference in rank can be significant.")
+    frame = pd.DataFrame({"algorithm": labels, "mean_rank": means, "baseline": baseline, "p": p})
+    frame = frame.assign(
+        p_holm=p_holm, cases=problems, friedman_p=_friedman(ranks, is_swept, alpha)
+    )
+    frame = frame.assign(critical_difference=difference)
+    frame.attrs["test"] = "Sign" if k == 2 and not is_swept else "Friedman"
+    frame.attrs["digits"] = study.digits
+    return frame.sort_values("mean_rank", kind="stable", ignore_index=True)
+
+
+def rank(
+    folder: Folder,
+    baseline: str | None = None,
+    *,
+    alpha: float = ALPHA,
+    floor: float = FLOOR,
+    at: At = None,
+    only: Only = None,
+    digits: int | None = None,
+) -> pd.DataFrame:
+    """One row per algorithm, best first: its mean rank over the problems, and the tests on it.
+
+    folder: a results folder.
+    baseline: the label that the others are tested against; the job's first by default.
+    alpha: the significance level.
+    floor: errors below it tie.
+    at: for results before the end: 5000 evaluations, or "10%" of the budget.
+    only: a part of the study, such as {"dimension": [10, 30]}.
+    digits: rounds each run's result to this many significant digits, so that noise ties.
+    """
+    study = prepare_tests(open_study(folder, only, digits), at, floor)
+    frame = study.with_caveats(mean_ranks(study, find_baseline(study, baseline), alpha, floor))
+    return shown_as(frame, lambda same: [ranks_grid(same)])
+
+
+def ranks_grid(frame: pd.DataFrame) -> Grid:
+    first = frame.iloc[0]
+    header = ["algorithm", "mean rank", f"p against {first.baseline}"]
+    if first.cases == 0:
+        return Grid(
+            "No ranks yet: there is no problem with a seed that all have run.", header, [], 1
+        )
+    rows = [
+        [
+            row.algorithm,
+            (Best if row.mean_rank == first.mean_rank else str)(f"{row.mean_rank:.2f}"),
+            ABSENT if np.isnan(row.p_holm) else f"{row.p_holm:.2g}",
+        ]
+        for row in frame.itertuples()
+    ]
+    caption = f"Ranks by mean result, over the problems that all have run: {first.cases}."
+    caption += digits_note(frame.attrs["digits"])
+    if np.isnan(first.friedman_p):
+        return Grid(f"{caption} A test needs two algorithms and two problems.", header, rows, 1)
+    caption += (
+        f" {frame.attrs['test']} test: p = {first.friedman_p:.2g}. Post-hoc "
+        f"z-tests are Holm-corrected; Nemenyi's critical difference is "
+        f"{first.critical_difference:.2f}."
+    )
+    return Grid(caption, header, rows, 1)

@@ -1,0 +1,164 @@
+"""`defarm score`: a study ranked as a competition would rank it."""
+
+from collections.abc import Callable
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from defarm.analysis.data import caveats
+from defarm.analysis.data.records import differences_from, floored, recorded_errors
+from defarm.analysis.data.study import Case, Folder, Study, open_study
+from defarm.analysis.data.traces import evaluations_to
+from defarm.analysis.published.quoting import (
+    Names,
+    choose_entries,
+    credits,
+    published_for,
+    quoted_label,
+)
+from defarm.analysis.render.grid import Best, Grid
+from defarm.analysis.render.html_tables import shown_as
+from defarm.analysis.statistics import scoring_rules as rules
+from defarm.errors import DefarmError, choose
+from defarm.job.selection import Only
+from defarm.papers.protocols import FLOOR, PROTOCOLS
+from defarm.words import counted
+
+Parts = dict[str, Any]  # of the score, each with a number for every algorithm
+
+_METHODS = {
+    "cec2017": "Up to 50 for the mean errors and 50 for their ranks, weighted by dimension. The "
+    "organisers name no rule for ties, and their rank scores cannot be rebuilt under any usual "
+    "one; here ties share the mean rank.",
+    "cec2022": "On each problem all runs are ranked, the solved ones first, by their evaluations. "
+    "The organisers' totals cannot be rebuilt from the entrants' files, several of which lack "
+    "usable evaluation counts.",
+    "cec2026": "Each pair of runs gives a point for the lower final error, and one for reaching "
+    "the higher of the two at an earlier checkpoint. The organisers' totals include entrants whose "
+    "runs are not here, so they cannot be rebuilt.",
+}
+
+
+def _contests(study: Study) -> list[Case]:
+    """The problems that all have run, with the seeds that all have: more runs earn more points."""
+    if study.swept:
+        sizes = study.trials.groupby(["algorithm", "function", "dimension"])["population"].min()
+        raise DefarmError(
+            f"a score needs one population for each algorithm, and {min(study.swept)[0]} has "
+            "several. Name those to keep, the other algorithms' too, as in "
+            f"--only population={','.join(map(str, sorted(sizes.unique())))}"
+        )
+    contests, left_out = [], []
+    for case in study.cases:
+        if case.measure != "error":
+            raise DefarmError(f"{case.function} has no known optimum; leave it out with --only")
+        if any((runs["violation"] > 0).any() for runs in case.runs.values()):
+            raise DefarmError(f"these scores have no rule for the infeasible runs on {case.title}")
+        seeds = reduce(pd.Index.intersection, (runs.index for runs in case.runs.values()))
+        if len(case.runs) == len(study.algorithms) and len(seeds):
+            contests.append(
+                case._replace(runs={a: case.runs[a].loc[seeds] for a in study.algorithms})
+            )
+        if len(case.runs) < len(study.algorithms) or any(
+            len(r) > len(seeds) for r in case.runs.values()
+        ):
+            left_out.append(case.title)
+    if not contests:
+        raise DefarmError("there is no problem with a seed that all the algorithms have run")
+    if left_out:
+        study.warn(f"on {caveats.some(left_out)}, only the seeds that all algorithms have count.")
+    return contests
+
+
+def _each_run(case: Case, found: Any) -> Any:
+    return np.array([[found[name] for name in runs["trial_id"]] for runs in case.runs.values()])
+
+
+def _errors(case: Case) -> Any:
+    return floored(np.array([runs["score"] for runs in case.runs.values()]))
+
+
+def _parts_2017(study: Study, cases: list[Case], entries: list[str]) -> Parts:
+    means = []
+    for case in cases:
+        if case.dimension not in rules.WEIGHTS_2017:
+            raise DefarmError(f"the score of 2017 has no weight for dimension {case.dimension}")
+        quoted = {entry: published_for(entry, case) for entry in entries}
+        if absent := [entry for entry, figure in quoted.items() if not figure]:
+            raise DefarmError(f"{absent[0]} has no result for {case.title}; narrow it with --only")
+        ours = np.sort(_errors(case)).mean(axis=1)
+        means.append([*ours, *(figure.mean for figure in quoted.values() if figure)])
+    halves = rules.halves_2017(np.transpose(means), [case.dimension for case in cases])
+    return dict(zip(("errors", "ranks"), halves, strict=True))
+
+
+def _parts_2022(study: Study, cases: list[Case], entries: list[str]) -> Parts:
+    before, hits = len(study.trials), evaluations_to(study, FLOOR).to_dict()
+    if lost := before - len(study.trials):
+        raise DefarmError(f"the traces of {counted(lost, 'run')} are lost; submit again")
+    points = [rules.points_2022(_errors(case), _each_run(case, hits)) for case in cases]
+    return {"points": np.sum(points, axis=0)}
+
+
+def _parts_2026(study: Study, cases: list[Case], entries: list[str]) -> Parts:
+    # Format version 1 has no row before a run's first generation ends.
+    curves = {n: np.nan_to_num(c, nan=np.inf) for n, c in recorded_errors(study, "cec2026").items()}
+    points = [rules.points_2026(_each_run(case, curves)) for case in cases]
+    return dict(zip(("accuracy", "speed"), np.sum(points, axis=0), strict=True))
+
+
+_RULES: dict[str, Callable[[Study, list[Case], list[str]], Parts]] = {
+    "cec2017": _parts_2017,
+    "cec2022": _parts_2022,
+    "cec2026": _parts_2026,
+}
+
+
+def score(
+    folder: Folder, rule: str | None = None, *, published: Names = None, only: Only = None
+) -> pd.DataFrame:
+    """One row per algorithm, best first: a competition's score, and its parts. Higher is better.
+
+    folder: a results folder.
+    rule: "cec2017", "cec2022" or "cec2026"; by default, that of the job's protocol.
+    published: for "cec2017", entries to score with the results, such as ["EBOwithCMAR"].
+    only: a part of the study, such as {"dimension": 10}.
+    """
+    study = open_study(folder, only)
+    if rule is None and (rule := study.manifest.protocol) not in _RULES:
+        cause = f"{PROTOCOLS[rule].title} has no score" if rule else "the job names no protocol"
+        raise DefarmError(f"{cause}; choose one with --rule: {', '.join(_RULES)}")
+    rule, entries = choose("rule", str(rule), _RULES), choose_entries(study, published)
+    if entries and rule != "cec2017":
+        raise DefarmError("--published has means only, and only the score of 2017 is made of those")
+    cases = _contests(study)
+    study.warn(*differences_from(study, PROTOCOLS[rule]))
+    parts = _RULES[rule](study, cases, entries)
+    frame = pd.DataFrame({"algorithm": [*study.algorithms, *map(quoted_label, entries)]})
+    frame = frame.assign(score=sum(parts.values()), **parts if len(parts) > 1 else {})
+    frame = frame.assign(rule=rule, problems=len(cases))
+    frame = frame.sort_values("score", ascending=False, kind="stable", ignore_index=True)
+    frame.attrs["quoted"] = entries
+    return shown_as(study.with_caveats(frame), lambda same: [score_grid(same)])
+
+
+def score_grid(frame: pd.DataFrame) -> Grid:
+    first, shown = frame.iloc[0], frame.columns.drop(["algorithm", "rule", "problems"]).tolist()
+    write = ("{:.2f}" if first["rule"] == "cec2017" else "{:,.1f}").format
+    rows = [
+        [row["algorithm"], *(write(row[name]) for name in shown)]
+        for row in frame.to_dict("records")
+    ]
+    for row, total in zip(rows, frame["score"], strict=True):
+        row[1] = Best(row[1]) if total == first["score"] else row[1]
+    caption = (
+        f"The score of {PROTOCOLS[first['rule']].title}, "
+        f"over {counted(first['problems'], 'problem')}"
+        f". Higher is better, and a score depends on who "
+        f"else takes part. {_METHODS[first['rule']]}"
+    )
+    if entries := frame.attrs["quoted"]:
+        caption += f" Quoted: {credits(entries)}."
+    return Grid(caption, ["algorithm", *shown], rows, 1)

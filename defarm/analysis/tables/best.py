@@ -1,0 +1,164 @@
+"""`defarm best`: the best point that any trial has found on each problem."""
+
+import json
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from defarm.analysis.data.caveats import own_groups, some
+from defarm.analysis.data.study import Folder
+from defarm.analysis.render.grid import Grid
+from defarm.analysis.render.html_tables import shown_as
+from defarm.errors import DefarmError
+from defarm.job.selection import Only
+from defarm.own.currency import Judge
+from defarm.own.record import Record
+from defarm.store.currency import Currency
+from defarm.store.integrity import stored_rows
+from defarm.store.inventory import trial_ids
+from defarm.store.manifest import Manifest, read_manifest
+from defarm.store.mixtures import COMPARED, each_once
+from defarm.store.results import read_trials, select
+from defarm.store.status import unfinished_trials
+from defarm.trial.cell import CELL_KEY, KEY, problem_in
+from defarm.words import counted
+
+_MOST_LISTED = 20  # variables, each in a row of its own
+
+
+def _finished(folder: Path, manifest: Manifest, warnings: list[str]) -> pd.DataFrame:
+    trials = each_once(read_trials(folder, [*COMPARED, "violation", "source_hash"]), folder)
+    currency = Currency.of(folder, own_groups(trials), manifest)
+    warnings += currency.warnings()
+    texts = trials["settings"].astype(str)
+    maximize = texts.map({text: json.loads(text)["maximize"] for text in texts.unique()})
+    is_stale = trials["trial_id"].isin(trial_ids(currency.changed()))
+    problem = texts.map({text: problem_in(json.loads(text)) for text in texts.unique()})
+    return trials.assign(problem=problem, maximize=maximize, finished=True, stale=is_stale)
+
+
+def _unfinished(folder: Path, manifest: Manifest, warnings: list[str]) -> Iterator[dict[str, Any]]:
+    for entry in unfinished_trials(folder, manifest):
+        record = Record.of(entry["record"] or {})
+        judge = Judge(manifest.job_folder(folder), {record.digest: record}, manifest.submitted())
+        changed = judge.standing(entry["code"], record.digest).changed if entry["record"] else ()
+        if (
+            changed
+            and (text := f"unfinished trials of {entry['code']} are stale: {changed[0]}.")
+            not in warnings
+        ):
+            warnings.append(text)
+        if entry["best_x"] is not None:
+            yield entry | {"finished": False, "stale": bool(changed)}
+
+
+def _of_the_jobs_problems(
+    trials: pd.DataFrame, manifest: Manifest, warnings: list[str]
+) -> pd.DataFrame:
+    """An earlier job may have run a function with other bounds, constraints or args."""
+    planned, places = dict(manifest.planned()), [trials["function"], trials["dimension"]]
+    cells = trials[list(CELL_KEY)].itertuples(index=False, name=None)
+    is_planned = pd.Series([cell in planned for cell in cells], trials.index)
+    is_current = is_planned.groupby([*places, trials["problem"]]).transform("any")
+    is_kept = is_current | ~is_current.groupby(places).transform("any")
+    if len(left := trials[~is_kept]):
+        warnings.append(
+            f"this leaves out {some(left['algorithm'])} on {some(left['function'])}, as the job's "
+            "bounds, constraints, variables, args or direction have changed since."
+        )
+    trials = trials[is_kept]
+    counts = trials.groupby(["function", "dimension"])["problem"].transform("nunique")
+    if len(mixed := trials[counts > 1]):
+        warnings.append(
+            f"the runs on {some(mixed['function'])} differ in bounds, constraints, variables, args "
+            "or direction, so each version has its own best point."
+        )
+    return trials
+
+
+def best_points(folder: Path, only: Only = None) -> pd.DataFrame:
+    """Results of the model as it is come first, then the least violation, then the best value."""
+    manifest, warnings = read_manifest(folder), list[str]()
+    unfinished = pd.DataFrame(_unfinished(folder, manifest, warnings))
+    parts = [part for part in (_finished(folder, manifest, warnings), unfinished) if len(part)]
+    if not parts:
+        raise DefarmError(f"{folder} has no finished trials, and none that has a best point yet")
+    trials = select(pd.concat(parts, ignore_index=True), only)
+    versions = list[str]()
+    trials = _of_the_jobs_problems(trials, manifest, versions)
+    value = trials["best_value"].astype(float)
+    trials = trials.assign(loss=value.mask(trials["maximize"].astype(bool), -value))
+    trials = trials.assign(violation=trials["violation"].astype(float), best_value=value)
+    trials = trials.sort_values(["stale", "violation", "loss", "evaluations", *KEY])
+    winners = trials.drop_duplicates(["function", "dimension", "problem"]).to_dict("records")
+    order = {cell[1:3]: k for k, cell in reversed(list(enumerate(manifest.cells)))}
+    winners.sort(key=lambda row: order.get((row["function"], row["dimension"]), len(order)))
+    stored = stored_rows(folder, [row["trial_id"] for row in winners if row["finished"]])
+    points = {row["trial_id"]: row for row in stored}
+    rows = []
+    for row in winners:
+        point = points[row["trial_id"]] if row["finished"] else row
+        named = point["best_variables"]
+        found = {key: row[key] for key in ("function", "dimension")}
+        found |= {"value": row["best_value"], "violation": row["violation"]}
+        found["x"] = (json.loads(named) if isinstance(named, str) else named) or point["best_x"]
+        shown = ("algorithm", "population", "seed", "evaluations", "finished", "stale")
+        rows.append(found | {key: row[key] for key in shown})
+    frame = pd.DataFrame(rows)
+    frame.attrs |= {"warnings": warnings + versions, "versions": versions}
+    return frame
+
+
+def best(folder: Folder, *, only: Only = None) -> pd.DataFrame:
+    """One row per problem: the best point of any trial, also of one that has not finished.
+
+    folder: a results folder.
+    only: a part of the study, such as {"algorithm": "DE"}.
+
+    `x` is a dict by variable name, or else a list. If no point is feasible, it is the one with the
+    least `violation`, and has no `value`.
+    """
+    frame = best_points(Path(folder), only)
+    for warning in frame.attrs["warnings"]:
+        print(f"Warning: {warning}", file=sys.stderr)
+    return shown_as(frame, best_grids)
+
+
+def _grid(row: Any) -> Grid:
+    if isinstance(row.x, dict):
+        rows = [[name, x if isinstance(x, str) else json.dumps(x)] for name, x in row.x.items()]
+    elif len(row.x) <= _MOST_LISTED:
+        rows = [[f"x[{j}]", repr(x)] for j, x in enumerate(row.x)]
+    else:
+        rows = [
+            [f"x[{j}:{j + 4}]", " ".join(map(repr, row.x[j : j + 4]))]
+            for j in range(0, len(row.x), 4)
+        ]
+    found = f"the best value is {row.value!r}"
+    if row.violation > 0:
+        found = f"no point is feasible. This has the least violation, {row.violation:.6g}"
+    state = "" if row.finished else f", unfinished after {counted(row.evaluations, 'evaluation')}"
+    caption = (
+        f"{row.function}, D = {row.dimension}: {found}, from {row.algorithm}, seed {row.seed}"
+        f"{state}{', on an earlier version of the model' * row.stale}."
+    )
+    return Grid(caption, ["variable", "value"], rows, 2)
+
+
+def best_grids(frame: pd.DataFrame) -> list[Grid]:
+    return list(map(_grid, frame.itertuples()))
+
+
+def own_models_grids(folder: Path, trials: pd.DataFrame, only: Only) -> list[Grid]:
+    """For those of these trials' functions that are the user's."""
+    is_own = ~trials["source_hash"].fillna("+").str.startswith("+")
+    if not is_own.any():
+        return []
+    frame = best_points(folder, only)
+    grids = best_grids(frame[frame["function"].isin(trials.loc[is_own, "function"])])
+    for grid in grids[-1:]:
+        grid.caption += "".join(f" Warning: {text}" for text in frame.attrs["versions"])
+    return grids

@@ -1,0 +1,78 @@
+"""`defarm table`: the plain table, or the one with tests."""
+
+import pandas as pd
+
+from defarm.analysis.data.checkpoints import At
+from defarm.analysis.data.digits import digits_note
+from defarm.analysis.data.study import FLOOR, Folder, Study, open_study
+from defarm.analysis.published.quoting import Names
+from defarm.analysis.render.grid import Grid
+from defarm.analysis.render.html_tables import shown_as
+from defarm.analysis.tables.paper import Comparison, compare_in_one_table, paper_grids
+from defarm.analysis.tables.plain import table_grids, tabulate
+from defarm.errors import DefarmError
+from defarm.job.selection import Only
+
+
+def make_table(
+    study: Study,
+    how: Comparison,
+    measure: str,
+    statistic: str,
+    at: At,
+    target: float | None,
+    average: str,
+    floor: float,
+) -> tuple[pd.DataFrame, list[Grid]]:
+    if study.digits and measure.lower() != "error":
+        raise DefarmError("--digits goes with the error table only")
+    if not how.is_asked_for:
+        frame = tabulate(study, measure, at, target, average, floor)
+        grids = table_grids(frame, study.algorithms, statistic, at, floor)
+    elif (measure.lower(), statistic.lower()) != ("error", "mean"):
+        raise DefarmError("the table with tests is of mean errors; drop --measure and --statistic")
+    else:
+        frame = compare_in_one_table(study, how, at, target, floor)
+        grids = paper_grids(frame, study.algorithms, how.level, floor)
+    for grid in grids:
+        grid.caption += digits_note(study.digits)
+    return frame, grids
+
+
+def table(
+    folder: Folder,
+    measure: str = "error",
+    *,
+    at: At = None,
+    target: float | None = None,
+    average: str = "successes",
+    floor: float = FLOOR,
+    only: Only = None,
+    digits: int | None = None,
+    baseline: str | None = None,
+    test: str | None = None,
+    correction: str | None = None,
+    alpha: float | None = None,
+    published: Names = None,
+) -> pd.DataFrame:
+    """One row per case and algorithm: runs, successes, mean, sd, median, best and worst.
+
+    folder: a results folder.
+    measure: "error", "evaluations" or "local-searches".
+    at: for errors before the end: 5000 evaluations, "10%" of the budget, or a list of such.
+    target: the error that counts as success, if not the job's.
+    average: for evaluations: "successes", "budget" (failures count as the budget) or "ert".
+    floor: errors below it tie.
+    only: a part of the study, such as {"dimension": [10, 30]}.
+    digits: rounds each run's result to this many significant digits, so that noise ties.
+
+    Any of the following adds each row's test and mean rank, and counts errors below the floor as 0.
+
+    baseline: the label to test against; the job's first by default.
+    test, correction, alpha: as for `compare`.
+    published: entries to quote beside the results, such as ["EBOwithCMAR"], or "all".
+    """
+    study = open_study(folder, only, digits)
+    how = Comparison(baseline, test, correction, alpha, published)
+    frame, grids = make_table(study, how, measure, "mean", at, target, average, floor)
+    return shown_as(study.with_caveats(frame), lambda _: grids)

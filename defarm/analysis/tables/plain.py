@@ -1,0 +1,230 @@
+"""Tables of errors, evaluations and local searches."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from defarm.analysis.data import caveats
+from defarm.analysis.data.checkpoints import At, at_checkpoints, read_checkpoints
+from defarm.analysis.data.study import (
+    FLOOR,
+    Case,
+    Study,
+    check_floor,
+    mean_of,
+    power_of_two_near,
+    reachable,
+)
+from defarm.analysis.data.traces import evaluations_to
+from defarm.analysis.render.grid import ABSENT, Best, Grid, by_case, count, number
+from defarm.errors import DefarmError, choose
+
+MEASURES = ("error", "evaluations", "local-searches")
+STATISTICS = ("mean", "median", "best", "worst")
+AVERAGES = {
+    "successes": "over the successful runs",
+    "budget": "with failed runs counted at the budget",
+    "ert": "as expected running time: all evaluations spent, per success",
+}
+
+
+_FEASIBLE = (
+    " With constraints, the figures are over the feasible runs, and only those with the highest "
+    "feasible rate can be the best."
+)
+
+
+def _statistics(values: Any, sign: float = 1.0) -> dict[str, float]:
+    if len(values) == 0:
+        return dict.fromkeys(["mean", "sd", *STATISTICS[1:]], np.nan)
+    unit = power_of_two_near(values)
+    with np.errstate(invalid="ignore"):
+        sd = np.std(values / unit, ddof=1) * unit if len(values) > 1 else np.nan
+        sd *= np.ptp(values) != 0
+        centre = {"mean": mean_of(values), "sd": sd, "median": np.median(values)}
+    return centre | {"best": sign * np.min(sign * values), "worst": sign * np.max(sign * values)}
+
+
+def _per_success(total: float, successes: int) -> dict[str, float]:
+    return _statistics([]) | {"mean": total / successes if successes else np.inf}
+
+
+def _cost(runs: pd.DataFrame, hits: Any, measure: str, average: str) -> dict[str, float]:
+    hit = ~np.isnan(hits)
+    if measure == "local-searches":
+        return _per_success(runs["local_searches"].sum(), hit.sum())
+    if average == "ert":
+        return _per_success(np.where(hit, hits, runs["evaluations"]).sum(), hit.sum())
+    return _statistics(hits[hit] if average == "successes" else np.where(hit, hits, runs["budget"]))
+
+
+def _winners(losses: Any) -> Any:
+    finite = np.isfinite(losses)
+    return finite & (losses == np.min(losses, initial=np.inf, where=finite))
+
+
+def _case_rows(
+    case: Case, measure: str, target: float | None, average: str, hits: pd.Series | None
+) -> list[dict[str, Any]]:
+    rows, is_constrained = [], case.is_constrained
+    for label, runs in case.runs.items():
+        scores, aim = runs["score"].to_numpy(), runs["target"].iloc[0] if target is None else target
+        known = case.measure == "error"
+        if hits is None:
+            counted = scores[np.isfinite(scores)] if is_constrained else scores
+            figures = _statistics(counted, case.sign)
+        else:
+            figures = _cost(runs, hits[runs["trial_id"]].to_numpy(), measure, average)
+        row = case.key | {"algorithm": label, "measure": case.measure if hits is None else measure}
+        successes = int((runs["unrounded"] <= reachable(aim, case.slack)).sum()) if known else None
+        row |= {"runs": len(runs), "successes": successes}
+        if is_constrained:
+            violations = runs.loc[runs["violation"] > 0, "violation"]
+            row |= {"feasible": int(np.isfinite(scores).sum()), "violation": violations.mean()}
+        rows.append(row | {"target": aim if known else np.nan} | figures)
+    return rows
+
+
+def summarise(
+    whole: Study,
+    study: Study,
+    measure: str = "error",
+    target: float | None = None,
+    average: str = "successes",
+    floor: float = FLOOR,
+) -> pd.DataFrame:
+    """`study` is the whole one, or that at a checkpoint."""
+    if target is not None and not 0 <= target < np.inf:
+        raise DefarmError(f"the target must be an error from 0 up; got {target}")
+    trials, rivals = whole.trials, {case.title: set(case.runs) for case in whole.cases}
+    study.warn(*caveats.rounded_optima(trials, trials["target"] if target is None else target))
+    hits = None if measure == "error" else evaluations_to(study, target)
+
+    rows: list[dict[str, Any]] = []
+    winners: dict[str, list[bool]] = {statistic: [] for statistic in STATISTICS}
+    for case in study.cases:
+        own = _case_rows(case, measure, target, average, hits)
+        rows += own
+        for statistic in STATISTICS:
+            figures = np.array([row[statistic] for row in own], float)
+            losses = case.losses(figures, floor) if hits is None else figures
+            if hits is None and case.is_constrained:  # the feasible rate comes first
+                rates = np.array([row["feasible"] / row["runs"] for row in own])
+                losses = np.where(rates == rates.max(), losses, np.inf)
+            is_contest = rivals[case.title] == set(case.runs)  # none has lost its value
+            winners[statistic] += (_winners(losses) & is_contest).tolist()
+    frame = pd.DataFrame(rows).astype({"population": "Int64", "successes": "Int64"})
+    frame = frame.astype({"feasible": "Int64"} if "feasible" in frame else {})
+    frame = frame.assign(**{f"is_best_{statistic}": winners[statistic] for statistic in STATISTICS})
+    if hits is not None:
+        frame.insert(5, "average", average if measure == "evaluations" else "per success")
+    return frame
+
+
+def tabulate(
+    study: Study,
+    measure: str = "error",
+    at: At = None,
+    target: float | None = None,
+    average: str = "successes",
+    floor: float = FLOOR,
+) -> pd.DataFrame:
+    """With several checkpoints, the column "at" tells them apart."""
+    measure = choose("measure", measure.replace("_", "-"), MEASURES)
+    average = choose("average", average, AVERAGES)
+    check_floor(floor)
+    if measure != "error":
+        if at is not None:
+            raise DefarmError("--at goes with the error table only")
+        if target is not None:
+            study.warn(*caveats.cut_short(study.trials, None, target))
+        return summarise(study, study, measure, target, average, floor)
+    if floor != FLOOR:
+        study.warn(*caveats.idle_floor(study.trials, floor))
+    frames = {
+        checkpoint: summarise(study, view, measure, target, average, floor)
+        for checkpoint, view in at_checkpoints(study, at, 0.0)
+    }
+    if len(frames) == 1:
+        return frames.popitem()[1]
+    return pd.concat(frames, names=["at"]).reset_index("at").reset_index(drop=True)
+
+
+def _caption(frame: pd.DataFrame, shown: str, when: str, floor: float) -> str:
+    targets = sorted(frame["target"].dropna().unique())
+    aim = (
+        f"error at most {targets[0]:g}"
+        if len(targets) == 1
+        else "the job's target for each problem"
+    )
+    counts = f"in brackets, successes/runs ({aim})" if targets else "in brackets, the runs"
+    measure = frame["measure"].iloc[0]
+    if measure == "local-searches":
+        return f"Local searches of all runs, per success; {counts}."
+    if measure == "evaluations":
+        average = frame["average"].iloc[0]
+        how = AVERAGES[average] if average == "ert" else f"{shown} {AVERAGES[average]}"
+        unknown = (
+            " With no known optimum there is no target." if frame["target"].isna().any() else ""
+        )
+        return f"Evaluations to the target, {how}; {counts}.{unknown}"
+    caption = f"{'Error' if targets else 'Best value'} {when}, {shown}; {counts}."
+    if names := frame.loc[frame["measure"] == "value", "function"].unique().tolist():
+        caption += f" No known optimum, so values and not errors: {', '.join(names)}."
+    caption += _FEASIBLE * ("feasible" in frame)
+    return caption + (f" Errors below {floor:g} tie." if floor and targets else "")
+
+
+def _cell(row: Any, statistic: str, with_counts: bool) -> str:
+    write = {"error": number, "value": "{:.6g}".format}.get(row["measure"], count)
+    text = ABSENT if np.isnan(row[statistic]) else write(row[statistic])
+    if statistic == "mean" and not np.isnan(row["sd"]):
+        text += f" ± {(number if row['measure'] == 'value' else write)(row['sd'])}"
+    if with_counts:
+        counts = [] if pd.isna(row["successes"]) else [f"{row['successes']}/{row['runs']}"]
+        if not pd.isna(row.get("feasible")):
+            counts.append(f"{row['feasible']}/{row['runs']} feasible")
+        text += f" ({', '.join(counts) or row['runs']})"
+    return Best(text) if row[f"is_best_{statistic}"] else text
+
+
+def table_grid(
+    frame: pd.DataFrame,
+    algorithms: list[str],
+    statistic: str = "mean",
+    when: str = "at the end",
+    floor: float = FLOOR,
+) -> Grid:
+    statistic = choose("statistic", statistic, [*STATISTICS, "all"])
+    shown = list(STATISTICS) if statistic == "all" else [statistic]
+
+    def cells(case: pd.DataFrame) -> list[list[str]]:
+        rows = case.to_dict("index")
+        return [
+            [name] * (len(shown) > 1)
+            + [_cell(rows[a], name, name == shown[0]) if a in rows else ABSENT for a in algorithms]
+            for name in shown
+        ]
+
+    header, rows = by_case(frame, cells, extra=len(shown) > 1)
+    caption = _caption(frame, ", ".join(shown).replace("mean", "mean ± sd"), when, floor)
+    return Grid(caption, [*header, *algorithms], rows, len(header), depth=len(shown))
+
+
+def table_grids(
+    frame: pd.DataFrame, algorithms: list[str], statistic: str, at: At, floor: float
+) -> list[Grid]:
+    """One for each checkpoint."""
+    if not (checkpoints := read_checkpoints(at)):
+        return [table_grid(frame, algorithms, statistic, floor=floor)]
+    return [
+        table_grid(
+            frame[frame["at"] == str(each)] if "at" in frame else frame,
+            algorithms,
+            statistic,
+            each.in_words,
+            floor,
+        )
+        for each in checkpoints
+    ]
