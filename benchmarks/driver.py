@@ -15,10 +15,10 @@ from statistics import mean
 
 from timing import print_table, print_versions
 
-from defarm.farm.dispatch import Dispatcher
 from defarm.farm.interrupts import Interrupts
-from defarm.farm.session import private_ray
-from defarm.farm.underway import Underway
+from defarm.farm.ray.session import private_ray
+from defarm.farm.scheduling.dispatch import Dispatcher
+from defarm.farm.scheduling.unfinished import Underway
 from defarm.farm.worker import Report
 from defarm.job.planning import plan_job
 from defarm.job.reading import read_job
@@ -40,7 +40,7 @@ def timed_fsync(descriptor, fsync=os.fsync):
 def replaying_pool(results):
     import ray
 
-    from defarm.farm.ray_pool import RayPool
+    from defarm.farm.ray.pool import RayPool
 
     stored = ray.put(results)
 

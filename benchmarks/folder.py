@@ -9,7 +9,7 @@ from farm import timed
 from timing import print_table, print_versions
 
 import defarm
-from defarm.farm import dispatch
+from defarm.farm.scheduling import dispatch
 from defarm.store import compaction
 from defarm.trial.setup import Setup
 

@@ -18,8 +18,8 @@ if TYPE_CHECKING:
     from defarm.analysis.statistics.significance import compare
     from defarm.analysis.tables.best import best
     from defarm.analysis.tables.command import table
+    from defarm.api.minimize import minimize
     from defarm.api.submitting import submit
-    from defarm.job.minimize import minimize
     from defarm.own.algorithm import Run
     from defarm.own.declared import algorithm, objective
 
@@ -58,7 +58,7 @@ _HOMES = {
     "merge": "api.results",
     "export": "analysis.export.command",
     "load": "api.results",
-    "minimize": "job.minimize",
+    "minimize": "api.minimize",
     "objective": "own.declared",
     "plot": "analysis.plots.figures",
     "rank": "analysis.statistics.ranks",

@@ -3,7 +3,7 @@ import gc
 import pytest
 from helpers import LOCAL_RAY_VARIABLES
 
-from defarm.farm.session import NO_REPORTS
+from defarm.farm.ray.session import NO_REPORTS
 
 # These start first, so that no process is left with one of them at the end.
 LONGEST = ("test_cluster.py", "test_contract.py", "test_nodes.py", "test_variants.py")
@@ -34,5 +34,5 @@ def here(tmp_path, monkeypatch):
 
 @pytest.fixture
 def small_batches(monkeypatch):
-    monkeypatch.setattr("defarm.farm.dispatch.COMMIT_SECONDS", 0)
-    monkeypatch.setattr("defarm.farm.dispatch.GROUP_SECONDS", 0)
+    monkeypatch.setattr("defarm.farm.scheduling.dispatch.COMMIT_SECONDS", 0)
+    monkeypatch.setattr("defarm.farm.scheduling.dispatch.GROUP_SECONDS", 0)

@@ -15,7 +15,7 @@ import psutil
 from helpers import wait_for
 
 from defarm.core.jit import cache_folder
-from defarm.farm.session import private_environment
+from defarm.farm.ray.session import private_environment
 
 RAY = [sys.executable, "-m", "ray.scripts.scripts"]
 IPS = {"head": "192.0.2.1", "one": "192.0.2.2", "two": "192.0.2.3"}

@@ -151,7 +151,7 @@ def test_each_fault_fails_alone_and_rerun_runs_just_those(here):
 
 SCRIPT = """
     import ray, defarm, model
-    from defarm.farm.session import private_ray
+    from defarm.farm.ray.session import private_ray
 
     def job(weight):
         problems = {"functions": [lambda x: weight * x @ x, model.loss], "bounds": [(-1, 1)] * 2}

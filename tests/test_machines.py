@@ -17,8 +17,8 @@ from defarm.core import jit
 from defarm.errors import DefarmError, RunStopped
 from defarm.farm.interrupts import Interrupts
 from defarm.farm.placement import Placement
-from defarm.farm.pool import InProcess
-from defarm.farm.single import SinglePool
+from defarm.farm.scheduling.pool import InProcess
+from defarm.farm.scheduling.single import SinglePool
 from defarm.store.writer import writing
 
 V1 = "cpu,cpuacct/cpu.cfs_"

@@ -18,7 +18,7 @@ from ray.core.generated import autoscaler_pb2
 
 import defarm
 from defarm.core.jit import cache_folder
-from defarm.farm import session
+from defarm.farm.ray import session
 
 MODEL = """
     import ctypes, os, time

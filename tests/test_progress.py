@@ -23,8 +23,10 @@ def test_it_counts_the_trials_of_earlier_runs(every_line):
 @pytest.mark.parametrize("is_compiling", [False, True])
 def test_it_gives_no_time_left_while_kernels_compile(every_line, monkeypatch, is_compiling):
     files = iter(range(1000))
-    monkeypatch.setattr("defarm.farm.compiling._LOOK_SECONDS", 0)
-    monkeypatch.setattr("defarm.farm.compiling.cached_files", lambda: next(files) * is_compiling)
+    monkeypatch.setattr("defarm.farm.scheduling.compiling._LOOK_SECONDS", 0)
+    monkeypatch.setattr(
+        "defarm.farm.scheduling.compiling.cached_files", lambda: next(files) * is_compiling
+    )
     assert (" left" in submit_here().err) != is_compiling
 
 

@@ -12,7 +12,7 @@ from helpers import ROOT, command
 from ray._private import ray_constants
 
 from defarm.errors import RunStopped
-from defarm.farm.session import USUAL_ENVIRONMENT, private_ray
+from defarm.farm.ray.session import USUAL_ENVIRONMENT, private_ray
 
 
 def test_a_private_ray_starts_with_every_outside_call_switched_off(monkeypatch):

@@ -10,10 +10,10 @@ from dataclasses import dataclass, replace
 from defarm.core.jit import cached_files
 from defarm.errors import DefarmError
 from defarm.farm.interrupts import Interrupts
-from defarm.farm.joining import joined_ray
-from defarm.farm.pool import InProcess, Pool
-from defarm.farm.session import caller_has_ray, private_ray
-from defarm.farm.single import SinglePool
+from defarm.farm.ray.joining import joined_ray
+from defarm.farm.ray.session import caller_has_ray, private_ray
+from defarm.farm.scheduling.pool import InProcess, Pool
+from defarm.farm.scheduling.single import SinglePool
 from defarm.farm.versions import required
 from defarm.farm.worker import release_own_code
 from defarm.machine import cores
@@ -97,7 +97,7 @@ class Placement:
                 resources = self._local_cpus(plan), any(cell.needs.gpus for cell in plan)
                 stack.enter_context(joined_ray(address) if address else private_ray(*resources))
                 interrupts.listen()
-            from defarm.farm.ray_pool import RayPool
+            from defarm.farm.ray.pool import RayPool
 
             versions = required({cell.function for cell in plan})
             pool = RayPool(versions, self.workers, is_shared=borrowed or bool(address))

@@ -9,13 +9,13 @@ from contextlib import redirect_stdout
 from pathlib import Path
 from typing import NamedTuple
 
-from defarm.farm.dispatch import Dispatcher
 from defarm.farm.interrupts import Interrupts
 from defarm.farm.placement import Placement
 from defarm.farm.preparation import Submission
 from defarm.farm.progress import say
 from defarm.farm.review import Review
-from defarm.farm.underway import Underway
+from defarm.farm.scheduling.dispatch import Dispatcher
+from defarm.farm.scheduling.unfinished import Underway
 from defarm.farm.versions import versions
 from defarm.job.functions import as_builtins
 from defarm.job.planning import plan_job

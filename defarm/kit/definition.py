@@ -14,7 +14,7 @@ from defarm.core import run as core
 from defarm.core.types import MATRIX, Matrix
 from defarm.core.view import VIEW, view_of
 from defarm.errors import DefarmError
-from defarm.kit.compiling import Compiled
+from defarm.kit.compiler.compiling import Compiled
 from defarm.kit.evaluation import Overrun
 from defarm.kit.groups import GROUPS, Group
 from defarm.kit.parameters import declared_parameters, model_of, plain_field

@@ -13,11 +13,11 @@ from typing import Any
 import ray
 
 from defarm.errors import DefarmError, RunStopped
-from defarm.farm import ray_board
-from defarm.farm.joining import within
-from defarm.farm.pool import Group, Hear, Loss
-from defarm.farm.ray_tasks import remote_task
-from defarm.farm.ray_tracker import Tracker
+from defarm.farm.ray import board as ray_board
+from defarm.farm.ray.joining import within
+from defarm.farm.ray.tasks import remote_task
+from defarm.farm.ray.tracker import Tracker
+from defarm.farm.scheduling.pool import Group, Hear, Loss
 from defarm.farm.worker import Report
 from defarm.trial.cell import Needs
 from defarm.trial.child import Order

@@ -14,10 +14,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import Bounds, OptimizeResult
 
+from defarm.api import scipy_style as scipy
 from defarm.core.run import Stop
 from defarm.core.types import Matrix, Vector
 from defarm.errors import DefarmError
-from defarm.job import scipy_style as scipy
 from defarm.job.functions import as_builtins, dimensions_of
 from defarm.job.keys import Problems
 from defarm.job.labels import Label, read_labels

@@ -18,8 +18,8 @@ import ray
 from ray import exceptions
 from ray.core.generated.common_pb2 import NodeDeathInfo
 
-from defarm.farm import ray_board
-from defarm.farm.pool import NODE_LOST, OUT_OF_MEMORY, Loss
+from defarm.farm.ray import board as ray_board
+from defarm.farm.scheduling.pool import NODE_LOST, OUT_OF_MEMORY, Loss
 from defarm.trial.cell import Needs
 
 _NODE_ERRORS = (

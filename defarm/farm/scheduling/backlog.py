@@ -9,7 +9,7 @@ from itertools import repeat
 
 import numpy as np
 
-from defarm.farm.pool import Group
+from defarm.farm.scheduling.pool import Group
 from defarm.trial.cell import Cell, Plan, Trial
 
 _OVERHEAD = 2e-4  # seconds that a trial costs besides its optimisation

@@ -5,7 +5,7 @@ import time
 from collections.abc import Iterable
 
 from defarm.core.jit import cached_files
-from defarm.farm.pool import Group
+from defarm.farm.scheduling.pool import Group
 from defarm.trial.cell import Cell
 
 _LOOK_SECONDS, _RECENT_SECONDS = 1.0, 4.0

@@ -9,7 +9,7 @@ from typing import Any
 from urllib.parse import urlsplit
 
 from defarm.errors import DefarmError
-from defarm.farm.session import NO_REPORTS, environment, init_quietly
+from defarm.farm.ray.session import NO_REPORTS, environment, init_quietly
 
 _CONNECT_SECONDS = 15
 

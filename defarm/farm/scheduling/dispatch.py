@@ -4,14 +4,14 @@ import time
 from collections import Counter
 from dataclasses import replace
 
-from defarm.farm.backlog import Backlog
-from defarm.farm.compiling import Compiling
-from defarm.farm.holdback import FAILURES_IN_A_ROW, Holdback
 from defarm.farm.interrupts import Interrupts
-from defarm.farm.pool import NODE_LOST, Group, Loss, Pool
 from defarm.farm.progress import ProgressDisplay, say
-from defarm.farm.suspects import Suspects
-from defarm.farm.underway import Underway, described
+from defarm.farm.scheduling.backlog import Backlog
+from defarm.farm.scheduling.compiling import Compiling
+from defarm.farm.scheduling.holdback import FAILURES_IN_A_ROW, Holdback
+from defarm.farm.scheduling.pool import NODE_LOST, Group, Loss, Pool
+from defarm.farm.scheduling.suspects import Suspects
+from defarm.farm.scheduling.unfinished import Underway, described
 from defarm.farm.worker import Report
 from defarm.store.writer import Writer
 from defarm.trial.cell import Cell, Failure, Needs, Plan, Trial, count_trials

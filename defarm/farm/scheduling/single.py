@@ -5,7 +5,7 @@ from collections import deque
 from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 
-from defarm.farm.pool import DirectLink, Group, Hear, Loss
+from defarm.farm.scheduling.pool import DirectLink, Group, Hear, Loss
 from defarm.farm.worker import Report, work
 from defarm.trial.cell import Needs
 from defarm.trial.child import Order

@@ -15,8 +15,8 @@ from pathlib import Path
 from typing import Any
 
 from defarm.errors import RunStopped
-from defarm.farm.janitor import janitor
 from defarm.farm.progress import say
+from defarm.farm.ray.janitor import janitor
 from defarm.patching import replaced
 
 # In a private Ray's processes: the variables to put back before a trial runs, as JSON.

@@ -17,8 +17,8 @@ import numpy as np
 from numba.core.dispatcher import Dispatcher
 
 from defarm.core.jit import OPTIONS, cached_as
-from defarm.kit import diagnosis
-from defarm.kit.lowering import Pipeline
+from defarm.kit.compiler import diagnosis
+from defarm.kit.compiler.lowering import Pipeline
 from defarm.locality import is_local, is_local_module
 
 _UNKNOWN = "unknown value "

@@ -10,11 +10,11 @@ from typing import Any
 
 import ray
 
-from defarm.farm import ray_board
-from defarm.farm.pool import Loss
-from defarm.farm.ray_tracker import Tracker
-from defarm.farm.session import USUAL_ENVIRONMENT
-from defarm.farm.suspects import SUSPECT
+from defarm.farm.ray import board as ray_board
+from defarm.farm.ray.session import USUAL_ENVIRONMENT
+from defarm.farm.ray.tracker import Tracker
+from defarm.farm.scheduling.pool import Loss
+from defarm.farm.scheduling.suspects import SUSPECT
 from defarm.farm.worker import evaluate, warm_up, work
 from defarm.trial.cell import Failure, Needs
 from defarm.trial.child import Order
@@ -44,7 +44,7 @@ def remote_task(suffix: str) -> Any:
             for name, version in expected.items():
                 if (own := versions().get(name, "none")) != version:
                     return f"{node} has {name} {own}, but the driver has {version}"
-            from defarm.farm.ray_tasks import serve
+            from defarm.farm.ray.tasks import serve
         except ImportError as error:
             return f"{node} cannot import defarm: {error}"
         return serve(ticket, expected, payload, snapshots)

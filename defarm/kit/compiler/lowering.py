@@ -10,7 +10,7 @@ from typing import Any
 from numba.core import compiler, ir, lowering, typed_passes, types, untyped_passes
 from numba.core.compiler_machinery import register_pass
 
-from defarm.kit import strictness
+from defarm.kit.compiler import strictness
 from defarm.patching import replaced
 
 

@@ -1,0 +1,1 @@
+"""Starting or joining Ray, and running groups of trials on it."""

@@ -1,0 +1,1 @@
+"""The parts of the kit that reach into numba's compiler."""
