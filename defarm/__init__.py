@@ -20,8 +20,8 @@ if TYPE_CHECKING:
     from defarm.analysis.tables.command import table
     from defarm.api.minimize import minimize
     from defarm.api.submitting import submit
-    from defarm.own.algorithm import Run
-    from defarm.own.declared import algorithm, objective
+    from defarm.usercode.calling.algorithm import Run
+    from defarm.usercode.declaring import algorithm, objective
 
 __all__ = [
     "DefarmError",
@@ -49,8 +49,8 @@ __all__ = [
 # Imported on first use, so that `defarm --help` does not wait for numba, pandas and Ray.
 _HOMES = {
     "Results": "api.results",
-    "Run": "own.algorithm",
-    "algorithm": "own.declared",
+    "Run": "usercode.calling.algorithm",
+    "algorithm": "usercode.declaring",
     "audit": "analysis.published.audit",
     "best": "analysis.tables.best",
     "compare": "analysis.statistics.significance",
@@ -59,7 +59,7 @@ _HOMES = {
     "export": "analysis.export.command",
     "load": "api.results",
     "minimize": "api.minimize",
-    "objective": "own.declared",
+    "objective": "usercode.declaring",
     "plot": "analysis.plots.figures",
     "rank": "analysis.statistics.ranks",
     "report": "analysis.report.page",

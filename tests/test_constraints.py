@@ -11,7 +11,7 @@ from scipy import stats
 
 import defarm
 from defarm.algorithms.registry import ALGORITHMS
-from defarm.own.constraints import excess, infeasible, value_in, violation_in
+from defarm.usercode.calling.constraints import excess, infeasible, value_in, violation_in
 
 BOX = {"bounds": [-2, 2], "population": 33, "budget": 2500}
 

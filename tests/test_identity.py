@@ -18,7 +18,7 @@ import scipy.sparse
 from helpers import ROOT, best_values, command, own_job, state, submit_here, write
 
 import defarm
-from defarm.own.callables import state_of
+from defarm.usercode.callables import state_of
 
 
 def text(template):

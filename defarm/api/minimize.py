@@ -25,15 +25,15 @@ from defarm.job.models import own_functions
 from defarm.job.planning import cells_at
 from defarm.job.validation import checked
 from defarm.kit.definition import Algorithm
-from defarm.own.code import Code
-from defarm.own.declared import Declared, declared
-from defarm.own.finding import OwnCode
-from defarm.own.hosting import unload_all
-from defarm.own.imports import is_reference
 from defarm.trial.cell import Cell, Result, Trial
 from defarm.trial.link import Hooks, Progress
 from defarm.trial.running import run_trial
 from defarm.trial.setup import setup_of
+from defarm.usercode.code import Code
+from defarm.usercode.declaring import Declared, declared
+from defarm.usercode.finding import OwnCode
+from defarm.usercode.imports import is_reference
+from defarm.usercode.process.hosting import unload_all
 from defarm.words import counted
 
 _MESSAGES = {

@@ -13,8 +13,8 @@ from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, Optimi
 from defarm.core.types import Vector
 from defarm.errors import DefarmError
 from defarm.machine import cores
-from defarm.own.constraints import numbers_of
-from defarm.own.values import misuse
+from defarm.usercode.calling.constraints import numbers_of
+from defarm.usercode.calling.values import misuse
 from defarm.words import counted
 
 EQUALITY_TOLERANCE = 1e-4

@@ -6,9 +6,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from defarm.own.hosting import is_hosting
-from defarm.own.processes import FAMILY, end_marked
-from defarm.own.stopping import pending, stop
+from defarm.usercode.process.hosting import is_hosting
+from defarm.usercode.process.processes import FAMILY, end_marked
+from defarm.usercode.process.stopping import pending, stop
 
 _GRACE_SECONDS = 0.5
 _SIGNALS = (signal.SIGINT, signal.SIGTERM)

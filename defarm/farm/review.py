@@ -8,9 +8,6 @@ from defarm.errors import DefarmError
 from defarm.farm.preparation import Submission
 from defarm.farm.progress import say
 from defarm.job.spellings import as_stored
-from defarm.own.currency import Judge, Submitted
-from defarm.own.digests import digest_of
-from defarm.own.record import Record
 from defarm.store import inventory
 from defarm.store.batches import read_headers
 from defarm.store.currency import Currency
@@ -18,6 +15,9 @@ from defarm.store.inventory import Stored
 from defarm.store.results import read_trials
 from defarm.store.writer import check_destination
 from defarm.trial.cell import Plan, trial_id
+from defarm.usercode.currency import Judge, Submitted
+from defarm.usercode.provenance.digests import digest_of
+from defarm.usercode.provenance.record import Record
 from defarm.version import used_a_package
 
 

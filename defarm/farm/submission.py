@@ -20,11 +20,11 @@ from defarm.farm.versions import versions
 from defarm.job.functions import as_builtins
 from defarm.job.planning import plan_job
 from defarm.job.selection import Only, narrow
-from defarm.own.callables import state_of
 from defarm.store import inventory
 from defarm.store.manifest import Manifest, read_manifest
 from defarm.store.writer import Writer, check_destination, writing
 from defarm.trial.cell import Plan, count_trials, describe_parameters
+from defarm.usercode.callables import state_of
 from defarm.words import counted
 
 _MOST_LABELS_SHOWN = 30

@@ -8,10 +8,6 @@ from typing import Any, NamedTuple
 
 from defarm.errors import DefarmError
 from defarm.farm.worker import outcomes, release_own_code
-from defarm.own.code import Code
-from defarm.own.finding import OwnCode
-from defarm.own.imports import is_reference
-from defarm.own.record import path_of
 from defarm.store import inventory
 from defarm.store.currency import Currency, warnings
 from defarm.store.integrity import check_whole, differences, stored_rows
@@ -29,6 +25,10 @@ from defarm.trial.cell import (
 from defarm.trial.child import Order
 from defarm.trial.link import Link
 from defarm.trial.running import value_at
+from defarm.usercode.code import Code
+from defarm.usercode.finding import OwnCode
+from defarm.usercode.imports import is_reference
+from defarm.usercode.provenance.record import path_of
 from defarm.version import used_a_package
 from defarm.words import counted
 

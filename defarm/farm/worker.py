@@ -5,14 +5,14 @@ import time
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
-from defarm.own.code import Code
-from defarm.own.hosting import unload_all
-from defarm.own.snapshot import Fetch
 from defarm.store.encoding import Chunk, encode
 from defarm.trial.cell import Cell, Failure, Needs, Result
 from defarm.trial.child import Order, attempt
 from defarm.trial.link import Answer, Link, Request
 from defarm.trial.sandbox import Sandbox
+from defarm.usercode.code import Code
+from defarm.usercode.process.hosting import unload_all
+from defarm.usercode.snapshot import Fetch
 
 _sandbox = Sandbox()
 

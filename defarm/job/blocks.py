@@ -9,9 +9,9 @@ from defarm.job.keys import Problems
 from defarm.job.models import read_model
 from defarm.job.names import name_of
 from defarm.job.validation import within
-from defarm.own.finding import OwnCode
-from defarm.own.imports import is_reference
 from defarm.problems.registry import find_problem, function_names
+from defarm.usercode.finding import OwnCode
+from defarm.usercode.imports import is_reference
 
 # A block may mix own and built-in functions, unless one of the first keys would change the problem.
 _CHANGING = "args constraints equalities equality_tolerance integrality variables".split()

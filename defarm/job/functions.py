@@ -9,9 +9,9 @@ import numpy as np
 from defarm.errors import DefarmError
 from defarm.job.keys import Domain
 from defarm.job.limits import MAX_TRIALS
-from defarm.own.code import Code
 from defarm.problems.problem import Problem, at
 from defarm.trial.cell import Settings
+from defarm.usercode.code import Code
 from defarm.words import counted
 
 

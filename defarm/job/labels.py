@@ -16,10 +16,10 @@ from defarm.job.names import check_name, name_of
 from defarm.job.sweeps import sweep
 from defarm.job.validation import checked, with_known_keys, within
 from defarm.kit.definition import USUAL_POPULATION, Algorithm
-from defarm.own.code import Code
-from defarm.own.declared import declared_defaults
-from defarm.own.finding import OwnCode
-from defarm.own.imports import is_reference
+from defarm.usercode.code import Code
+from defarm.usercode.declaring import declared_defaults
+from defarm.usercode.finding import OwnCode
+from defarm.usercode.imports import is_reference
 
 _ELSEWHERE = dict.fromkeys(Problems.model_fields, "in a [[problems]] block") | dict.fromkeys(
     TrialSettings.model_fields, "at the top of the file, before any [table], or in [[problems]]"

@@ -13,12 +13,12 @@ from defarm.job.names import check_name, name_of
 from defarm.job.sweeps import sweep
 from defarm.job.validation import checked, within
 from defarm.job.variables import read_variables
-from defarm.own.code import Code
-from defarm.own.constraints import RETURNED
-from defarm.own.declared import Declared, declared
-from defarm.own.finding import OwnCode
-from defarm.own.imports import is_reference, meaning
-from defarm.own.signatures import taken_by
+from defarm.usercode.calling.constraints import RETURNED
+from defarm.usercode.calling.signatures import taken_by
+from defarm.usercode.code import Code
+from defarm.usercode.declaring import Declared, declared
+from defarm.usercode.finding import OwnCode
+from defarm.usercode.imports import is_reference, meaning
 
 _KINDS = ("constraints", "equalities")
 

@@ -4,7 +4,7 @@ import unicodedata
 from typing import Any
 
 from defarm.errors import DefarmError
-from defarm.own.declared import declared
+from defarm.usercode.declaring import declared
 
 
 def check_name(name: Any) -> None:

@@ -26,12 +26,12 @@ from defarm.job.protocols import CHOICES, protocol_name, under_protocol
 from defarm.job.reading import JobSource
 from defarm.job.validation import checked, with_known_keys, within
 from defarm.job.variables import read_integrality, read_x0
-from defarm.own.finding import OwnCode
-from defarm.own.imports import is_reference
 from defarm.papers import check_tables
 from defarm.papers.protocols import PROTOCOLS, Protocol
 from defarm.problems.registry import function_names
 from defarm.trial.cell import Cell, Needs, Plan, Settings, count_trials
+from defarm.usercode.finding import OwnCode
+from defarm.usercode.imports import is_reference
 from defarm.words import counted
 
 _SECTIONS = ("algorithms", "problems", "reproduces")

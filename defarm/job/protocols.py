@@ -6,9 +6,9 @@ from typing import Any
 from defarm.errors import DefarmError, choose
 from defarm.job.keys import Problems
 from defarm.job.validation import checked
-from defarm.own.imports import is_reference
 from defarm.papers.protocols import PROTOCOLS, Protocol
 from defarm.problems.registry import function_names
+from defarm.usercode.imports import is_reference
 
 # With a protocol, these may stand at the top of a job, for want of a block.
 CHOICES = ("functions", "dimensions", "instances")

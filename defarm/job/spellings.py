@@ -8,8 +8,8 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from defarm.own.imports import meaning
 from defarm.trial.cell import Cell, Plan, code_name
+from defarm.usercode.imports import meaning
 
 
 def is_reordered(label: str, other: str) -> bool:

@@ -11,7 +11,7 @@ import numpy as np
 from defarm.errors import DefarmError
 from defarm.job.keys import VariableKeys, as_list
 from defarm.job.validation import checked, with_known_keys, within
-from defarm.own.variables import Variable
+from defarm.usercode.calling.variables import Variable
 from defarm.words import counted
 
 

@@ -17,10 +17,10 @@ from typing import Any, TypeVar
 import pyarrow as pa
 
 from defarm.errors import DefarmError
-from defarm.own.record import Record
 from defarm.store import files
 from defarm.store.files import DamagedFile
 from defarm.store.schema import DETAILS, SCHEMAS, SINCE_FORMAT_3
+from defarm.usercode.provenance.record import Record
 
 SUSPECT = ".suspect"  # a reader met damage, so the next writer reads every file in full
 STAGE = ".compacting"  # it holds a batch that is to take the place of others

@@ -5,10 +5,10 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
-from defarm.own.currency import Judge, Standing, Submitted
 from defarm.store.batches import read_records
 from defarm.store.inventory import Stored
 from defarm.store.manifest import Manifest
+from defarm.usercode.currency import Judge, Standing, Submitted
 from defarm.words import counted
 
 _MOST_NAMED = 3

@@ -15,13 +15,13 @@ from defarm.caches import user_cache
 from defarm.errors import DefarmError
 from defarm.job.limits import MAX_TRIALS
 from defarm.job.reading import JobSource
-from defarm.own.currency import Submitted
-from defarm.own.digests import digest_of
-from defarm.own.record import Record
 from defarm.papers import check_tables
 from defarm.papers.protocols import PROTOCOLS
 from defarm.store.files import write_whole
 from defarm.store.schema import FORMAT_VERSION
+from defarm.usercode.currency import Submitted
+from defarm.usercode.provenance.digests import digest_of
+from defarm.usercode.provenance.record import Record
 
 MANIFEST, JOB_COPY = "study.json", "job.toml"
 

@@ -15,8 +15,6 @@ import pyarrow as pa
 from defarm.errors import DefarmError
 from defarm.job.planning import joined_seeds
 from defarm.job.selection import Only, resolve
-from defarm.own.currency import Submitted
-from defarm.own.record import Record
 from defarm.store import files, mixtures
 from defarm.store.batches import Listing, part_name, read_dataset
 from defarm.store.inventory import Stored
@@ -27,6 +25,8 @@ from defarm.store.results import read_trials
 from defarm.store.schema import FAILURES, TRIALS
 from defarm.store.writer import make_datasets, writing
 from defarm.trial.cell import KEY
+from defarm.usercode.currency import Submitted
+from defarm.usercode.provenance.record import Record
 
 Folder = str | os.PathLike[str]
 _BATCH_BYTES = 256_000_000

@@ -8,9 +8,9 @@ from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any, NamedTuple
 
-from defarm.own.code import Code
-from defarm.own.digests import digest_of
-from defarm.own.record import Record
+from defarm.usercode.code import Code
+from defarm.usercode.provenance.digests import digest_of
+from defarm.usercode.provenance.record import Record
 
 CELL_KEY = ("algorithm", "function", "dimension", "population")
 KEY = (*CELL_KEY, "seed")

@@ -11,10 +11,6 @@ import time
 from contextlib import suppress
 from typing import IO, Any, NamedTuple
 
-from defarm.own.hosting import unload_all
-from defarm.own.processes import FAMILY, new_family
-from defarm.own.stopping import SharedFile
-from defarm.own.tracebacks import describe
 from defarm.trial.cell import Failure, Result, Trial
 from defarm.trial.evaluator import Evaluator
 from defarm.trial.journal import Piece
@@ -22,6 +18,10 @@ from defarm.trial.link import Answer, Link, News, Request
 from defarm.trial.running import run_trial
 from defarm.trial.sources import FailedElsewhere
 from defarm.trial.stopwatch import Stopwatch
+from defarm.usercode.calling.tracebacks import describe
+from defarm.usercode.process.hosting import unload_all
+from defarm.usercode.process.processes import FAMILY, new_family
+from defarm.usercode.process.stopping import SharedFile
 
 _SET_PARENT_DEATH_SIGNAL = 1
 

@@ -5,16 +5,16 @@ from contextlib import ExitStack, suppress
 
 import numpy as np
 
-from defarm.own.hosting import hosting
-from defarm.own.objective import Model
-from defarm.own.random_states import RandomStates
-from defarm.own.stopping import Edited, SharedFile
-from defarm.own.tracebacks import describe
 from defarm.trial.cell import Cell, Failure
 from defarm.trial.link import Answer, Link, Request
 from defarm.trial.setup import setup_of
 from defarm.trial.sources import DRAWS_RANDOM_NUMBERS, Collector
 from defarm.trial.stopwatch import Stopwatch
+from defarm.usercode.calling.objective import Model
+from defarm.usercode.calling.random_states import RandomStates
+from defarm.usercode.calling.tracebacks import describe
+from defarm.usercode.process.hosting import hosting
+from defarm.usercode.process.stopping import Edited, SharedFile
 
 
 class Evaluator:

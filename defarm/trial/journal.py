@@ -12,8 +12,8 @@ import numpy as np
 
 from defarm.core.jit import kernel
 from defarm.core.types import Matrix, Vector
-from defarm.own.constraints import NO_VALUE
-from defarm.own.objective import Mishap
+from defarm.usercode.calling.constraints import NO_VALUE
+from defarm.usercode.calling.objective import Mishap
 
 # Some evaluations, in plain JSON. Each is known by its number in the trial.
 #   "runs": [first number, count] for each stretch; "digests" of the points, and "values", in base64

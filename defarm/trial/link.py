@@ -4,10 +4,10 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from defarm.core.types import Matrix, Vector
-from defarm.own.objective import Mishap
-from defarm.own.record import Record
 from defarm.trial.cell import Failure, Trial
 from defarm.trial.journal import Piece
+from defarm.usercode.calling.objective import Mishap
+from defarm.usercode.provenance.record import Record
 
 
 class Progress(NamedTuple):

@@ -10,15 +10,15 @@ import numpy as np
 from defarm.core.observing import end_run, standing
 from defarm.core.run import Stop
 from defarm.core.types import Matrix, Run, Vector
-from defarm.own.alarm import overdue_error
-from defarm.own.constraints import AT_FEASIBLE
-from defarm.own.objective import Audience, Mishap
-from defarm.own.record import Record
-from defarm.own.tracebacks import describe
 from defarm.trial.cell import Trial
 from defarm.trial.journal import Notes, Piece, Replay, evaluations_in
 from defarm.trial.link import Hooks, Link, News, Progress
 from defarm.trial.stopwatch import Stopwatch
+from defarm.usercode.calling.constraints import AT_FEASIBLE
+from defarm.usercode.calling.objective import Audience, Mishap
+from defarm.usercode.calling.tracebacks import describe
+from defarm.usercode.process.alarm import overdue_error
+from defarm.usercode.provenance.record import Record
 
 BEAT_SECONDS = 1.0
 # Quicker calls are made again sooner than they are kept and sent.

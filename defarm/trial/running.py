@@ -15,13 +15,6 @@ from defarm.core.observing import observed, switch_objective
 from defarm.core.run import Outcome, Stop, outcome
 from defarm.core.types import Matrix, Run
 from defarm.kit.definition import Algorithm
-from defarm.own import algorithm as own
-from defarm.own.constraints import LARGEST_VALUE
-from defarm.own.hosting import Guest, hosting
-from defarm.own.jitted import compiled_formula
-from defarm.own.objective import Model
-from defarm.own.record import Record, joined_records
-from defarm.own.stopping import Edited, SharedFile
 from defarm.problems.problem import Instance
 from defarm.trial.cell import Result, Trial
 from defarm.trial.journal import Diverged
@@ -30,6 +23,13 @@ from defarm.trial.monitor import Monitor
 from defarm.trial.setup import Setup, setup_of
 from defarm.trial.sources import Evaluators, Here, through_map
 from defarm.trial.stopwatch import Stopwatch
+from defarm.usercode.calling import algorithm as own
+from defarm.usercode.calling.constraints import LARGEST_VALUE
+from defarm.usercode.calling.jitted import compiled_formula
+from defarm.usercode.calling.objective import Model
+from defarm.usercode.process.hosting import Guest, hosting
+from defarm.usercode.process.stopping import Edited, SharedFile
+from defarm.usercode.provenance.record import Record, joined_records
 from defarm.words import counted
 
 _QUICK_WORK = 2 * 10**7  # evaluations times dimension squared; no built-in takes long over these

@@ -15,15 +15,15 @@ from typing import IO, Any
 
 import numpy as np
 
-from defarm.own.alarm import GRACE_SECONDS, overdue_error
-from defarm.own.objective import Mishap
-from defarm.own.processes import end_marked, new_family
-from defarm.own.record import joined_records
-from defarm.own.tracebacks import describe, is_users
 from defarm.trial.cell import Failure, Needs, Result, Trial, trial_id
 from defarm.trial.child import Order
 from defarm.trial.journal import Piece
 from defarm.trial.link import Answer, Link, News, Request
+from defarm.usercode.calling.objective import Mishap
+from defarm.usercode.calling.tracebacks import describe, is_users
+from defarm.usercode.process.alarm import GRACE_SECONDS, overdue_error
+from defarm.usercode.process.processes import end_marked, new_family
+from defarm.usercode.provenance.record import joined_records
 
 _CHILD = "import sys; sys.path[:] = sys.argv[3:]; from defarm.trial.child import serve; serve()"
 _TIDY_SECONDS = 3

@@ -14,12 +14,12 @@ from defarm.core.repair import Repair
 from defarm.core.run import Outcome, Stop, new_run
 from defarm.core.stream import fill_box, new_stream
 from defarm.core.types import Matrix, Run, Vector
-from defarm.own.constraints import value_in, violation_in
-from defarm.own.objective import Rules
-from defarm.own.variables import Space
 from defarm.problems.problem import UNBOUNDED
 from defarm.problems.registry import find_problem
 from defarm.trial.cell import Cell, Result
+from defarm.usercode.calling.constraints import value_in, violation_in
+from defarm.usercode.calling.objective import Rules
+from defarm.usercode.calling.variables import Space
 
 
 def _pairs(box: Any, dimension: int) -> Matrix:

@@ -13,12 +13,12 @@ import cloudpickle
 import numpy as np
 
 from defarm.core.types import Matrix, Vector
-from defarm.own.hosting import Guest
-from defarm.own.objective import Audience, Mishap, Model, Rules
-from defarm.own.random_states import RandomStates
-from defarm.own.record import Record, joined_records
 from defarm.trial.cell import Failure, Trial
 from defarm.trial.link import Link, Request
+from defarm.usercode.calling.objective import Audience, Mishap, Model, Rules
+from defarm.usercode.calling.random_states import RandomStates
+from defarm.usercode.process.hosting import Guest
+from defarm.usercode.provenance.record import Record, joined_records
 
 _REQUEST_SECONDS = 2.0  # quicker calls go to an evaluator several at a time
 _HANDED_OUT = 0.8  # of the rows left, in each round, if calls vary. The rest evens that out

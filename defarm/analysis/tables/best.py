@@ -14,8 +14,6 @@ from defarm.analysis.render.grid import Grid
 from defarm.analysis.render.html_tables import shown_as
 from defarm.errors import DefarmError
 from defarm.job.selection import Only
-from defarm.own.currency import Judge
-from defarm.own.record import Record
 from defarm.store.currency import Currency
 from defarm.store.integrity import stored_rows
 from defarm.store.inventory import trial_ids
@@ -24,6 +22,8 @@ from defarm.store.mixtures import COMPARED, each_once
 from defarm.store.results import read_trials, select
 from defarm.store.status import unfinished_trials
 from defarm.trial.cell import CELL_KEY, KEY, problem_in
+from defarm.usercode.currency import Judge
+from defarm.usercode.provenance.record import Record
 from defarm.words import counted
 
 _MOST_LISTED = 20  # variables, each in a row of its own

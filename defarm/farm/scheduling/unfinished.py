@@ -7,13 +7,13 @@ from pathlib import Path
 from typing import Any
 
 from defarm.farm.progress import say
-from defarm.own.currency import Judge
-from defarm.own.record import Record, joined_records
 from defarm.store import unfinished
 from defarm.store.unfinished import Entry, Journals
 from defarm.trial.cell import KEY, Cell, Plan, Trial, describe_trial, problem_in, trial_id
 from defarm.trial.journal import Piece, evaluations_in
 from defarm.trial.link import News
+from defarm.usercode.currency import Judge
+from defarm.usercode.provenance.record import Record, joined_records
 from defarm.words import counted
 
 _MOST_NAMED = 5

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from defarm.errors import DefarmError
 from defarm.locality import is_local
-from defarm.own.digests import parse
+from defarm.usercode.provenance.digests import parse
 
 
 class Target(NamedTuple):

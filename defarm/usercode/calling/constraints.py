@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from defarm.own.values import as_vector, misuse
+from defarm.usercode.calling.values import as_vector, misuse
 
 RETURNED = "returned"  # in place of a constraint's name: the objective returns it with its value
 LARGEST_VALUE = 1e150

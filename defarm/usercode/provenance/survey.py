@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from contextlib import suppress
 
 from defarm.locality import nearby
-from defarm.own.digests import Stamp, stamp_of
+from defarm.usercode.provenance.digests import Stamp, stamp_of
 
 LOOKS = 3
 _COMPARED_BYTES = 1_000_000

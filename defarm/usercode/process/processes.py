@@ -21,7 +21,7 @@ if sys.platform == "linux":
 
 _LIMIT_ON_LOCKS = 10
 _SERIAL_BITS = 28
-_GUARD = "import sys; sys.path[:] = sys.argv[3:]; import defarm.own.processes as p; p.keep_guard()"
+_GUARD = "import sys; sys.path[:] = sys.argv[3:]; import defarm.usercode.process.processes as p; p.keep_guard()"
 
 
 def new_family(first: int = 0) -> range:
@@ -101,7 +101,7 @@ FAMILY = Family()
 
 
 def keep_guard() -> None:
-    from defarm.own.rooms import leave_rooms
+    from defarm.usercode.process.rooms import leave_rooms
 
     parent, first = map(int, sys.argv[1:3])
     ended = []

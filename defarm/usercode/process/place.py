@@ -4,10 +4,10 @@ import os
 import tempfile
 
 from defarm.locality import is_under
-from defarm.own.code import Code
-from defarm.own.digests import file_digest
-from defarm.own.rooms import remove, room
-from defarm.own.snapshot import under
+from defarm.usercode.code import Code
+from defarm.usercode.process.rooms import remove, room
+from defarm.usercode.provenance.digests import file_digest
+from defarm.usercode.snapshot import under
 
 
 class Place:

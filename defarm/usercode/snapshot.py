@@ -13,8 +13,8 @@ from typing import Any, NamedTuple
 from defarm.errors import DefarmError
 from defarm.locality import is_under
 from defarm.locks import Lock
-from defarm.own.digests import content_digest, digest_of
-from defarm.own.rooms import remove, room
+from defarm.usercode.process.rooms import remove, room
+from defarm.usercode.provenance.digests import content_digest, digest_of
 
 MAX_BYTES, MAX_FILES = 250_000_000, 20_000
 _CLUTTER = ("__pycache__", ".git", ".ipynb_checkpoints", ".DS_Store")

@@ -13,13 +13,13 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from defarm.errors import DefarmError
-from defarm.own import legacy
-from defarm.own.code import Code
-from defarm.own.digests import file_digest
-from defarm.own.imports import find_target, is_reference
-from defarm.own.listings import listing_digest
-from defarm.own.record import CHANGED, Record, name_of, path_of
-from defarm.own.snapshot import expand
+from defarm.usercode import legacy
+from defarm.usercode.code import Code
+from defarm.usercode.imports import find_target, is_reference
+from defarm.usercode.provenance.digests import file_digest
+from defarm.usercode.provenance.listings import listing_digest
+from defarm.usercode.provenance.record import CHANGED, Record, name_of, path_of
+from defarm.usercode.snapshot import expand
 
 
 class Standing(NamedTuple):

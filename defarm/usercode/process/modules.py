@@ -14,9 +14,9 @@ from typing import Any
 from numba.core.dispatcher import Dispatcher
 
 from defarm.locality import file_of, is_local, is_local_module
-from defarm.own.code import Code
-from defarm.own.place import Place
 from defarm.patching import replaced
+from defarm.usercode.code import Code
+from defarm.usercode.process.place import Place
 
 _EXECUTE, _ENABLE_CACHING = SourceFileLoader.exec_module, Dispatcher.enable_caching
 _libraries = {"__main__", "__mp_main__"}  # the names in sys.modules that are known not to be local

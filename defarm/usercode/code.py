@@ -3,9 +3,9 @@
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from defarm.own.hints import Hints
-from defarm.own.record import Record
-from defarm.own.snapshot import Snapshot
+from defarm.usercode.provenance.hints import Hints
+from defarm.usercode.provenance.record import Record
+from defarm.usercode.snapshot import Snapshot
 
 
 class Companion(NamedTuple):

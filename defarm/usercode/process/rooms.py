@@ -9,7 +9,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from defarm.errors import DefarmError
-from defarm.own.digests import digest_of
+from defarm.usercode.provenance.digests import digest_of
 
 if sys.platform != "win32":
     import fcntl

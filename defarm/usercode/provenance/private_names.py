@@ -4,8 +4,8 @@ import os
 import re
 from collections import deque
 
-from defarm.own.code import Code
-from defarm.own.place import Place
+from defarm.usercode.code import Code
+from defarm.usercode.process.place import Place
 
 _URANDOM = os.urandom
 _FIRST, _LATEST = 200, 1000

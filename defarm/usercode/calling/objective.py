@@ -11,8 +11,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from defarm.core.types import Matrix, Vector
-from defarm.own.alarm import Overdue, alarm, overdue_error
-from defarm.own.constraints import (
+from defarm.usercode.calling.constraints import (
     AT_FEASIBLE,
     LARGEST_VALUE,
     NO_VALUE,
@@ -20,13 +19,14 @@ from defarm.own.constraints import (
     excess,
     infeasible,
 )
-from defarm.own.declared import declared
-from defarm.own.hosting import Guest
-from defarm.own.signatures import bound
-from defarm.own.stopping import pending
-from defarm.own.tracebacks import describe
-from defarm.own.values import as_floats, is_misuse, misuse
-from defarm.own.variables import Space
+from defarm.usercode.calling.signatures import bound
+from defarm.usercode.calling.tracebacks import describe
+from defarm.usercode.calling.values import as_floats, is_misuse, misuse
+from defarm.usercode.calling.variables import Space
+from defarm.usercode.declaring import declared
+from defarm.usercode.process.alarm import Overdue, alarm, overdue_error
+from defarm.usercode.process.hosting import Guest
+from defarm.usercode.process.stopping import pending
 
 _FLOATS = {float, np.float64}
 _ONE = "the objective must return one number"

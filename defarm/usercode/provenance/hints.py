@@ -11,7 +11,7 @@ from functools import lru_cache
 from pathlib import Path
 from typing import NamedTuple
 
-from defarm.own.digests import parse
+from defarm.usercode.provenance.digests import parse
 
 # These open files in compiled code, or in other processes.
 _UNSEEN = {

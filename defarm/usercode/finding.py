@@ -13,19 +13,19 @@ from typing import Any
 
 from defarm.errors import DefarmError
 from defarm.locality import is_local, nearby
-from defarm.own import legacy
-from defarm.own.callables import pickled, state_of
-from defarm.own.code import Code, Companion
-from defarm.own.declared import declared
-from defarm.own.digests import file_digest
-from defarm.own.hints import hints_from, hints_in
-from defarm.own.hosting import unload_all
-from defarm.own.imports import Target, find_target, follow
-from defarm.own.loading import Loaded
-from defarm.own.record import name_of
-from defarm.own.snapshot import Snapshot, expand, read_declared
-from defarm.own.tracebacks import describe, is_users
-from defarm.own.watch import Seen
+from defarm.usercode import legacy
+from defarm.usercode.callables import pickled, state_of
+from defarm.usercode.calling.tracebacks import describe, is_users
+from defarm.usercode.code import Code, Companion
+from defarm.usercode.declaring import declared
+from defarm.usercode.imports import Target, find_target, follow
+from defarm.usercode.process.hosting import unload_all
+from defarm.usercode.process.loading import Loaded
+from defarm.usercode.provenance.digests import file_digest
+from defarm.usercode.provenance.hints import hints_from, hints_in
+from defarm.usercode.provenance.record import name_of
+from defarm.usercode.provenance.watch import Seen
+from defarm.usercode.snapshot import Snapshot, expand, read_declared
 
 _SPARE_BYTES = 5_000_000
 

@@ -11,9 +11,9 @@ from types import CodeType, ModuleType
 from typing import Any
 
 from defarm.locality import is_local
-from defarm.own.declared import Declared
-from defarm.own.digests import digest_of
-from defarm.own.imports import Target, imported_names, module_files
+from defarm.usercode.declaring import Declared
+from defarm.usercode.imports import Target, imported_names, module_files
+from defarm.usercode.provenance.digests import digest_of
 
 # Python sets these on a class by itself.
 _BOOKKEEPING = ("__firstlineno__", "__slotnames__", "__dict__", "__weakref__")

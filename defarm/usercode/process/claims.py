@@ -3,8 +3,8 @@
 import secrets
 
 from defarm.locks import Lock
-from defarm.own.digests import digest_of
-from defarm.own.rooms import room
+from defarm.usercode.process.rooms import room
+from defarm.usercode.provenance.digests import digest_of
 
 
 class Claim:

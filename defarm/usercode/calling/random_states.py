@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numba import _helperlib
 
-from defarm.own.seeding import Entropy, bit_generator
+from defarm.usercode.calling.seeding import Entropy, bit_generator
 
 
 def _plain(value: Any) -> Any:

@@ -12,8 +12,8 @@ from typing import Any
 import cloudpickle
 
 from defarm.locality import file_of, is_local_module
-from defarm.own.imports import local_root
-from defarm.own.state import CACHED_FUNCTION, GLOBAL_GENERATORS, State
+from defarm.usercode.imports import local_root
+from defarm.usercode.provenance.state import CACHED_FUNCTION, GLOBAL_GENERATORS, State
 
 
 def _global_generator(number: int) -> Any:

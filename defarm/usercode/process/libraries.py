@@ -9,9 +9,9 @@ from collections import Counter
 from typing import Any
 
 from defarm.locality import is_local, is_systems
-from defarm.own import events
-from defarm.own.digests import file_digest
-from defarm.own.rooms import remove, room
+from defarm.usercode.process.rooms import remove, room
+from defarm.usercode.provenance import events
+from defarm.usercode.provenance.digests import file_digest
 
 _OPEN = ctypes._dlopen  # type: ignore[attr-defined]
 _MOST_COPIES, _MOST_BYTES = 5000, 2 * 10**9  # they stay mapped until the process ends

@@ -17,19 +17,20 @@ import numpy as np
 
 from defarm.errors import unknown
 from defarm.locality import is_local, is_under
-from defarm.own import events, interpreter
-from defarm.own.code import Code, Companion
-from defarm.own.digests import content_digest, file_digest, stamp_of
-from defarm.own.libraries import digest_as_loaded, open_anew
-from defarm.own.listings import listing_digest
-from defarm.own.modules import Modules, importing_as_submitted, without_local_modules
-from defarm.own.place import Place
-from defarm.own.processes import FAMILY, end_marked
-from defarm.own.record import Record, name_of
-from defarm.own.seeding import seeded_globals
-from defarm.own.state import State
-from defarm.own.watch import Seen, Watch
 from defarm.patching import replaced
+from defarm.usercode.calling.seeding import seeded_globals
+from defarm.usercode.code import Code, Companion
+from defarm.usercode.process import interpreter
+from defarm.usercode.process.libraries import digest_as_loaded, open_anew
+from defarm.usercode.process.modules import Modules, importing_as_submitted, without_local_modules
+from defarm.usercode.process.place import Place
+from defarm.usercode.process.processes import FAMILY, end_marked
+from defarm.usercode.provenance import events
+from defarm.usercode.provenance.digests import content_digest, file_digest, stamp_of
+from defarm.usercode.provenance.listings import listing_digest
+from defarm.usercode.provenance.record import Record, name_of
+from defarm.usercode.provenance.state import State
+from defarm.usercode.provenance.watch import Seen, Watch
 
 _REGISTER = atexit.register
 _MOST_OUTPUTS = 200

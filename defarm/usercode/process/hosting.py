@@ -7,18 +7,19 @@ from contextlib import ExitStack, contextmanager
 from typing import Any
 
 from defarm.kit.definition import Algorithm
-from defarm.own import events, interpreter
-from defarm.own.claims import Claim
-from defarm.own.code import Code
-from defarm.own.loading import Loaded
-from defarm.own.processes import FAMILY, end_marked
-from defarm.own.record import Record
-from defarm.own.rooms import leave_rooms
-from defarm.own.seeding import reseed, seed_compiled, seeded_globals
-from defarm.own.stopping import Edited, SharedFile, pending, stop
-from defarm.own.survey import LOOKS
-from defarm.own.watch import Seen
 from defarm.patching import replaced
+from defarm.usercode.calling.seeding import reseed, seed_compiled, seeded_globals
+from defarm.usercode.code import Code
+from defarm.usercode.process import interpreter
+from defarm.usercode.process.claims import Claim
+from defarm.usercode.process.loading import Loaded
+from defarm.usercode.process.processes import FAMILY, end_marked
+from defarm.usercode.process.rooms import leave_rooms
+from defarm.usercode.process.stopping import Edited, SharedFile, pending, stop
+from defarm.usercode.provenance import events
+from defarm.usercode.provenance.record import Record
+from defarm.usercode.provenance.survey import LOOKS
+from defarm.usercode.provenance.watch import Seen
 
 _CHECK_SECONDS = 1.0
 _loaded: dict[tuple[Any, ...], Loaded] = {}

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from defarm.locality import is_local, is_under
-from defarm.own.digests import digest_of
+from defarm.usercode.provenance.digests import digest_of
 
 CHANGED = "changed"  # in place of a digest: the file was edited while the trial ran
 _INSTALLED = "installed:"

@@ -4,7 +4,7 @@ import glob
 import os
 from collections.abc import Iterable, Iterator
 
-from defarm.own.digests import digest_of
+from defarm.usercode.provenance.digests import digest_of
 
 
 def matches(pattern: str, folder: str = os.sep) -> list[str]:

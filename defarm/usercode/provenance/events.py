@@ -17,8 +17,13 @@ from defarm.locality import PACKAGE, is_local, is_systems
 from defarm.patching import replaced
 
 _CALLERS = tuple(
-    os.path.join(PACKAGE, "own", name)
-    for name in ("objective.py", "signatures.py", "algorithm.py", "libraries.py")
+    os.path.join(PACKAGE, "usercode", *name.split("/"))
+    for name in (
+        "calling/objective.py",
+        "calling/signatures.py",
+        "calling/algorithm.py",
+        "process/libraries.py",
+    )
 )
 _LIBRARY = os.path.dirname(os.__file__)
 _STANDARD_MACHINERY = ("traceback.py", "warnings.py", "inspect.py", "pdb.py", "platform.py")

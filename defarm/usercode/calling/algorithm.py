@@ -19,7 +19,7 @@ from defarm.core.batches import (
 from defarm.core.notes import encoded
 from defarm.core.run import Stop, close
 from defarm.core.types import Matrix, Vector
-from defarm.own.stopping import pending
+from defarm.usercode.process.stopping import pending
 from defarm.words import counted
 
 

@@ -10,14 +10,14 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 
 from defarm.locality import is_local, is_systems, is_under
-from defarm.own.code import Code
-from defarm.own.digests import Stamp, file_digest, stamp_of
-from defarm.own.hints import script_words
-from defarm.own.listings import inferred_patterns, matches
-from defarm.own.place import Place
-from defarm.own.private_names import PrivateNames
-from defarm.own.record import CHANGED
-from defarm.own.survey import LOOKS, Survey
+from defarm.usercode.code import Code
+from defarm.usercode.process.place import Place
+from defarm.usercode.provenance.digests import Stamp, file_digest, stamp_of
+from defarm.usercode.provenance.hints import script_words
+from defarm.usercode.provenance.listings import inferred_patterns, matches
+from defarm.usercode.provenance.private_names import PrivateNames
+from defarm.usercode.provenance.record import CHANGED
+from defarm.usercode.provenance.survey import LOOKS, Survey
 
 _COARSE_CLOCK = 5  # the one by which Linux dates files
 _MOST_NAMES = 5000

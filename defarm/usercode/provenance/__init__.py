@@ -1,0 +1,1 @@
+"""Finding out, and recording, what a result was computed from."""
