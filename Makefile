@@ -15,7 +15,7 @@ test: .venv/.installed-test
 test-oldest-ray: .venv/.installed-test
 	$(BIN)/python -m pip install --quiet --no-deps --upgrade --target .venv/oldest-ray ray==2.52.0
 	PYTHONPATH=$(CURDIR)/.venv/oldest-ray unshare --net sh -c 'ip link set lo up && \
-		$(BIN)/pytest $(addprefix tests/test_,$(addsuffix .py,session farm cluster nodes evaluators))'
+		$(BIN)/pytest tests/farm tests/trial/test_evaluators.py'
 
 lint: .venv/.installed-lint
 	$(BIN)/ruff check .

@@ -141,6 +141,9 @@ for algorithm, function in [
 
 def test_the_bits_do_not_depend_on_the_cpu(capsys):
     exec(DIGEST, {})
-    environment = os.environ | {"NUMBA_CPU_NAME": "generic", "PYTHONPATH": str(ROOT / "tests")}
+    environment = os.environ | {
+        "NUMBA_CPU_NAME": "generic",
+        "PYTHONPATH": str(ROOT / "tests/support"),
+    }
     generic = subprocess.check_output([sys.executable, "-c", DIGEST], env=environment, text=True)
     assert generic == capsys.readouterr().out and len(set(generic.split())) == 7

@@ -354,5 +354,5 @@ for name in ("de", "delg", "d-mde", "gende", "jso"):
 
 
 def test_no_array_is_leaked_or_freed_twice():
-    variables = {"NUMBA_NRT_STATS": "1", "PYTHONPATH": str(ROOT / "tests")}
+    variables = {"NUMBA_NRT_STATS": "1", "PYTHONPATH": str(ROOT / "tests/support")}
     subprocess.run([sys.executable, "-c", LEAKS], env=os.environ | variables, check=True)

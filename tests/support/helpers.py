@@ -27,7 +27,7 @@ from defarm.problems.formula import with_constants
 from defarm.trial.cell import Trial
 from defarm.trial.running import run_trial
 
-ROOT = Path(__file__).parent.parent
+ROOT = Path(__file__).parents[2]
 DEFARM = [sys.executable, "-m", "defarm"]
 LOCAL_RAY_VARIABLES = ("RAY_ADDRESS", "RAY_AUTH_MODE", "RAY_AUTH_TOKEN")
 
