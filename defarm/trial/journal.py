@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from defarm.core.jit import kernel
+from defarm.core.points import digests_of
 from defarm.core.types import Matrix, Vector
 from defarm.usercode.calling.constraints import NO_VALUE
 from defarm.usercode.calling.objective import Mishap
@@ -27,18 +27,6 @@ _DIGESTS, _VALUES = np.dtype("<u4"), np.dtype("<f8")
 
 class Diverged(BaseException):
     """The trial has asked for another point than it did before."""
-
-
-@kernel
-def digests_of(points: Matrix) -> Any:
-    bits, found = points.view(np.uint64), np.empty(len(points), np.uint32)
-    for i in range(len(points)):
-        mixed = np.uint64(0)
-        for j in range(points.shape[1]):
-            mixed = (mixed ^ bits[i, j]) * np.uint64(0x9E3779B97F4A7C15)
-            mixed ^= mixed >> np.uint64(32)
-        found[i] = mixed
-    return found
 
 
 def _text(arrays: list[Any], kind: Any) -> str:

@@ -356,3 +356,36 @@ for name in ("de", "delg", "d-mde", "gende", "jso"):
 def test_no_array_is_leaked_or_freed_twice():
     variables = {"NUMBA_NRT_STATS": "1", "PYTHONPATH": str(ROOT / "tests/support")}
     subprocess.run([sys.executable, "-c", LEAKS], env=os.environ | variables, check=True)
+
+
+JITTED = "import numba\n@numba.njit\ndef step():\n    return %s\n"
+LIBRARIES = {
+    "a jitted function": ("from lab import step", "step()", JITTED % "VALUE"),
+    "its global": ("from lab import step", "step()", "K = VALUE\n" + JITTED % "K"),
+    "an attribute": ("import lab", "lab.K", "K = VALUE"),
+    "an overload": (
+        "import lab",
+        "lab.step()",
+        "import numba\n@numba.extending.register_jitable\ndef step():\n    return VALUE",
+    ),
+}
+
+
+@pytest.mark.parametrize("name", LIBRARIES)
+def test_machine_code_is_not_reused_after_a_library_has_changed(here, monkeypatch, name):
+    statement, expression, library = LIBRARIES[name]
+    source = f"""
+        {statement}
+        from defarm import kit
+        @kit.compiled_algorithm
+        def walk(run, x):
+            x[0, 0] = {expression}
+            kit.evaluate(run, x[0])
+    """
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+    for value in (2.0, 3.0):
+        write("site-packages/lab.py", library.replace("VALUE", str(value)))
+        monkeypatch.syspath_prepend("site-packages")
+        walk = runpy.run_path(write("mine.py", source))["walk"]
+        assert trial(walk, "sphere", 1).best_value == value**2
+        del sys.modules["lab"]

@@ -5,76 +5,32 @@ would miss an edit to a helper or a constant, and would link two edits' helpers 
 """
 
 import hashlib
-import secrets
-import sys
 import warnings
-from collections.abc import Callable, Iterator
-from types import CellType, CodeType, FunctionType, ModuleType
+from collections.abc import Callable
+from types import CellType, FunctionType, ModuleType
 from typing import Any
 
+import llvmlite
 import numba
 import numpy as np
 from numba.core.dispatcher import Dispatcher
 
 from defarm.core.jit import OPTIONS, cached_as
 from defarm.kit.compiler import diagnosis
+from defarm.kit.compiler.fingerprints import UNKNOWN, fingerprint, names_in
 from defarm.kit.compiler.lowering import Pipeline
 from defarm.locality import is_local, is_local_module
-
-_UNKNOWN = "unknown value "
-_PLAIN = (bool, int, float, complex, str, bytes, type(None), np.generic, type(...))
-
-
-def _names(code: CodeType) -> Iterator[str]:
-    yield from code.co_names
-    for inner in code.co_consts:
-        if isinstance(inner, CodeType):
-            yield from _names(inner)
-
-
-def _essence(value: Any) -> Any:
-    """What numba makes of a value that it freezes into the code."""
-    if isinstance(value, CodeType):
-        shape = (value.co_argcount, value.co_varnames, value.co_firstlineno, value.co_linetable)
-        return value.co_code, value.co_names, shape, _essence(value.co_consts)
-    if isinstance(value, _PLAIN):
-        return type(value).__name__, value.tobytes() if isinstance(value, np.generic) else value
-    if isinstance(value, tuple | frozenset):
-        items = map(_essence, sorted(value, key=repr) if isinstance(value, frozenset) else value)
-        return getattr(value, "_fields", ()), list(items)
-    if isinstance(value, np.ndarray):
-        return (
-            str(value.dtype),
-            value.shape,
-            value.strides,
-            hashlib.sha256(value.tobytes()).digest(),
-        )
-    if isinstance(value, type) and hasattr(value, "_fields"):
-        return value.__name__, value._fields, _essence(tuple(value._field_defaults.items()))  # type: ignore[attr-defined]
-    home = (
-        value
-        if isinstance(value, ModuleType)
-        else sys.modules.get(getattr(value, "__module__", None) or "numpy")
-    )
-    if (
-        home
-        and home.__name__ != "__main__"
-        and not is_local_module(home)
-        and hasattr(value, "__name__")
-    ):
-        return home.__name__, value.__name__
-    return _UNKNOWN + secrets.token_hex()  # so it is compiled every time
 
 
 class Compiled:
     def __init__(self, function: Any, is_checked: bool) -> None:
-        """`is_checked`: each index is checked, and an error says on which line it arose."""
+        """With `is_checked`, each index is checked, and an error says on which line it arose."""
         self._is_checked = is_checked
         self._copies: dict[Any, Any] = {}
-        self._facts: list[Any] = [is_checked, np.__version__]
+        self._facts: list[Any] = [is_checked, np.__version__, llvmlite.__version__]
         self._entry = self._copy(function, is_entry=True)
         facts = repr(self._facts)
-        self.is_sealed = _UNKNOWN not in facts and "objmode" not in facts
+        self.is_sealed = UNKNOWN not in facts and "objmode" not in facts
         digest = hashlib.sha256(facts.encode()).hexdigest()[:16]
         self._functions = [copy.py_func for copy in self._copies.values()]
         for copy in self._functions:
@@ -87,7 +43,8 @@ class Compiled:
         return isinstance(value, FunctionType) and (
             (value.__module__ or "").startswith("defarm.algorithms.")
             or (
-                is_local(value.__code__.co_filename) and value.__code__.co_filename[:7] != "<frozen"
+                is_local(value.__code__.co_filename)
+                and not value.__code__.co_filename.startswith("<frozen")
             )
         )
 
@@ -102,7 +59,7 @@ class Compiled:
                 self._facts.append(name)
                 setattr(twin, name, self._as_numba_sees(vars(value)[name], names, (*within, value)))
             return twin
-        self._facts.append(_essence(value))
+        self._facts.append(fingerprint(value, names))
         return value
 
     def _copy(self, function: Any, is_entry: bool = False) -> Any:
@@ -118,8 +75,8 @@ class Compiled:
             "no_cpython_wrapper": not is_entry,
         }
         self._copies[function] = numba.njit(pipeline_class=Pipeline, **OPTIONS | options)(copy)
-        self._facts += [function.__name__, _essence(code), _essence(defaults)]
-        names = list(dict.fromkeys(_names(code)))
+        self._facts += [function.__name__, fingerprint((code, defaults), [])]
+        names = list(dict.fromkeys(names_in(code)))
         for name in (name for name in names if name in function.__globals__):
             self._facts.append(name)
             scope[name] = self._as_numba_sees(function.__globals__[name], names)

@@ -5,23 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from defarm.core.arithmetic import clip, exp, logarithm
-from defarm.core.jit import operator
-from defarm.core.lanes import rint
+from defarm.core.arithmetic import logarithm
+from defarm.core.points import decode
 from defarm.core.types import Matrix, Vector
 
 # As stored: "name", and either "choices", or "log" and "integer" where they are true.
 Variable = dict[str, Any]
-
-
-@operator
-def _decode(points: Matrix, kinds: Matrix, decoded: Matrix) -> None:
-    for i in range(len(points)):
-        for j in range(points.shape[1]):
-            is_log, is_whole, lower, upper = kinds[j, 0], kinds[j, 1], kinds[j, 2], kinds[j, 3]
-            x = exp(points[i, j]) if is_log else points[i, j]
-            x = rint(x) + 0.0 if is_whole else x
-            decoded[i, j] = clip(x, lower, upper) if is_log or is_whole else x
 
 
 def _are_numbers(choices: list[Any]) -> bool:
@@ -76,7 +65,7 @@ class Space:
         if self.is_plain:
             return points.copy()
         decoded = np.empty(points.shape)
-        _decode(np.ascontiguousarray(points), self._kinds, decoded)
+        decode(np.ascontiguousarray(points), self._kinds, decoded)
         for j, code, exact in self._exact:
             decoded[points[:, j] == code, j] = exact
         return decoded

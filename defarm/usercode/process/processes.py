@@ -21,7 +21,10 @@ if sys.platform == "linux":
 
 _LIMIT_ON_LOCKS = 10
 _SERIAL_BITS = 28
-_GUARD = "import sys; sys.path[:] = sys.argv[3:]; import defarm.usercode.process.processes as p; p.keep_guard()"
+_GUARD = (
+    "import sys; sys.path[:] = sys.argv[3:]; "
+    "import defarm.usercode.process.processes as p; p.keep_guard()"
+)
 
 
 def new_family(first: int = 0) -> range:
