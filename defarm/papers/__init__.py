@@ -19,7 +19,7 @@ def figures_file(paper: str) -> Path:
 
 
 def check_tables(written: str, tables: list[int]) -> str:
-    """The paper's name, if it has results in each of these tables."""
+    """Returns the paper's name. Raises unless it has results in each of these tables."""
     paper = choose("paper", written, PAPERS)
     with figures_file(paper).open(encoding="utf-8", newline="") as file:
         known = sorted({int(row["table"]) for row in csv.DictReader(file)})

@@ -64,12 +64,12 @@ class Published(NamedTuple):
 
 @cache
 def figures() -> dict[tuple[str, str, int], Published]:
-    """By entry, function and dimension."""
+    """Returns the published figures, by entry, function and dimension."""
     with Path(__file__).with_suffix(".csv").open(encoding="utf-8", newline="") as file:
         _, *rows = csv.reader(file)
-    return {
-        (entry, function, int(n)): Published(
-            int(budget), int(runs), float(mean), float(sd or math.nan)
-        )
-        for entry, function, n, budget, runs, mean, sd in rows
-    }
+    found = {}
+    for entry, function, dimension, budget, runs, mean, sd in rows:
+        spread = float(sd) if sd else math.nan
+        figure = Published(int(budget), int(runs), float(mean), spread)
+        found[entry, function, int(dimension)] = figure
+    return found

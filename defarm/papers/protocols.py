@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 FLOOR = 1e-8  # the competitions count an error this small as none
+UNPUBLISHED_SETTINGS = ("x0", "time_limit")  # no paper or competition here has these
 
 
 def suite_and_number(function: str) -> tuple[str, int] | None:
@@ -15,8 +16,8 @@ def suite_and_number(function: str) -> tuple[str, int] | None:
 
 
 def broken_rules(stored: dict[str, Any]) -> Iterator[str]:
-    """The keys in which a trial's stored settings are those of no competition."""
-    yield from (key for key in ("x0", "time_limit") if key in stored)
+    """Yields the keys in which a trial's stored settings are those of no competition."""
+    yield from (key for key in UNPUBLISHED_SETTINGS if key in stored)
     if stored["bounds"] and stored["repair"] == "none":
         yield "repair"
 
@@ -30,7 +31,7 @@ def _powers_of_the_dimension(dimension: int, budget: int) -> list[int]:
 
 
 def _thousandths(dimension: int, budget: int) -> list[int]:
-    """Every 10 D evaluations, at the protocol's budget."""
+    """Returns a checkpoint for every 10 D evaluations, at the protocol's budget."""
     return [budget * k // 1000 for k in range(1, 1001)]
 
 
@@ -52,13 +53,13 @@ class Protocol:
         return [f"{self.suite}_f{number}" for number in self.numbers]
 
     def settings(self, dimension: int) -> dict[str, Any]:
-        """As a job would write them."""
+        """Returns the protocol's settings at this dimension, as a job would write them."""
         runs = {"instances": self.instances} if self.instances else {"seeds": self.runs}
         limits = {"target": FLOOR, "stop_at_target": self.stop_at_target}
         return runs | limits | {"budget": self.budgets[dimension]}
 
     def departures(self, dimension: int, stored: dict[str, Any]) -> Iterator[str]:
-        """The keys in which a trial's stored settings are not the protocol's."""
+        """Yields the keys in which a trial's stored settings are not the protocol's."""
         if not self.has_free_budget and stored["budget"] != self.budgets[dimension]:
             yield "budget"
         if stored["stop_at_target"] and stored["target"] > FLOOR:
