@@ -35,7 +35,8 @@ T = TypeVar("T")
 
 
 def part_name(batch: int, piece: int | None = None) -> str:
-    return f"part-{batch:06d}{'' if piece is None else f'-{piece}'}.parquet"
+    suffix = "" if piece is None else f"-{piece}"
+    return f"part-{batch:06d}{suffix}.parquet"
 
 
 @dataclass
@@ -65,10 +66,8 @@ class Header:
         try:
             pieces = {dataset: int(given.get(key, 0)) for dataset, key in _COUNTS.items()}
             lost_files, lost_trials = json.loads(given.get(_LOST, "[[], []]"))
-            records, logged = (
-                json.loads(given.get(_RECORDS, "{}")),
-                json.loads(given.get(_LOGGED, "[]")),
-            )
+            records = json.loads(given.get(_RECORDS, "{}"))
+            logged = json.loads(given.get(_LOGGED, "[]"))
             return Header(pieces, records, lost_files, lost_trials, logged)
         except (ValueError, TypeError):
             raise DamagedFile(path) from None
@@ -97,13 +96,16 @@ class Listing:
     """The files at one moment. A compaction that is under way counts as done."""
 
     def __init__(self, folder: Path) -> None:
-        self.folder, names = folder, _names(folder)
+        self.folder = folder
+        names = _names(folder)
         while True:
-            swap, before, names = read_swap(folder), names, _names(folder)
+            swap = read_swap(folder)
+            before, names = names, _names(folder)
             if _committed(before) == _committed(names) and swap == read_swap(folder):
                 break
-        self._staged = set(swap["come"]) - names if swap else set()
-        self._names = (names - set(swap["leave"] if swap else ())) | self._staged
+        coming, leaving = (swap["come"], swap["leave"]) if swap else ([], [])
+        self._staged = set(coming) - names
+        self._names = (names - set(leaving)) | self._staged
         self._parts: dict[str, list[tuple[int, Path]]] = {dataset: [] for dataset in SCHEMAS}
         self.strays = []
         for name in sorted(self._names):
@@ -117,7 +119,7 @@ class Listing:
         return self.folder / STAGE / name if name in self._staged else self.folder / name
 
     def parts(self, dataset: str) -> list[tuple[int, Path]]:
-        """The dataset's files with their batch numbers, in order."""
+        """Returns the dataset's files with their batch numbers, in order."""
         return sorted(self._parts[dataset], key=lambda part: part[0])
 
     def count(self) -> int:
@@ -127,7 +129,7 @@ class Listing:
         return max((batch for parts in self._parts.values() for batch, _ in parts), default=0)
 
     def details(self, batch: int, header: Header, dataset: str) -> list[Path]:
-        """Those that the batch should have."""
+        """Returns the files of traces, or of improvements, that the batch should have."""
         names = (f"{dataset}/{part_name(batch, k)}" for k in range(header.pieces.get(dataset, 0)))
         return [self.path(name) for name in names if name not in header.lost_files]
 
@@ -135,12 +137,12 @@ class Listing:
         return [path for dataset in DETAILS for path in self.details(batch, header, dataset)]
 
     def is_outdated(self) -> bool:
-        """Whether a writer has taken some of these files away since."""
+        """Says whether a writer has taken some of these files away since they were listed."""
         now = Listing(self.folder)
         return not self._names <= now._names or self._staged != now._staged
 
     def read(self, dataset: str, schema: pa.Schema, **options: Any) -> pa.Table:
-        """The schema's columns, from every file."""
+        """Reads the schema's columns from every file of the dataset."""
         if self.strays:
             raise DefarmError(
                 f"{self.strays[0]} was not written there by defarm, and pandas would read it with "
@@ -152,20 +154,22 @@ class Listing:
 
 
 def _with_all_columns(table: pa.Table, schema: pa.Schema) -> pa.Table:
-    """A file of an earlier format lacks some."""
-    for column in schema if table.num_columns < len(schema) else ():
-        if column.name in SINCE_FORMAT_3 and column.name not in table.column_names:
-            table = table.append_column(column, pa.nulls(len(table), column.type))
+    """Adds the columns that a file of an earlier format lacks, as nulls."""
+    if table.num_columns < len(schema):
+        for column in schema:
+            if column.name in SINCE_FORMAT_3 and column.name not in table.column_names:
+                table = table.append_column(column, pa.nulls(len(table), column.type))
     return table.select(schema.names)
 
 
 def suspect(folder: Path) -> None:
+    """Marks the folder, so that the next writer reads every file in full."""
     with suppress(OSError):
         (folder / SUSPECT).touch()
 
 
 def steadily(folder: Path, read: Callable[[Listing], T]) -> T:
-    """Reads again if a writer has joined files meanwhile."""
+    """Calls `read` with a listing, and again if a writer has joined files meanwhile."""
     while True:
         listing = Listing(folder)
         try:

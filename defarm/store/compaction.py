@@ -20,7 +20,7 @@ from defarm.store.schema import DETAILS, SCHEMAS
 
 MOST_FILES, FEW_FILES = 600, 200  # past the first, a folder is brought down to the second
 _FILES_AT_ONCE = 5000
-_HERE, _EXCHANGE = -100, 2  # AT_FDCWD and RENAME_EXCHANGE
+_AT_FDCWD, _RENAME_EXCHANGE = -100, 2  # Linux's values
 
 
 class _Abandoned(Exception):
@@ -28,14 +28,18 @@ class _Abandoned(Exception):
 
 
 def _smallest_batches(listing: Listing) -> set[int]:
-    """Those whose joining costs least. What was joined before is large, and seldom chosen."""
+    """Returns the batches whose joining costs least.
+
+    What was joined before is large, and seldom chosen.
+    """
     sizes: Counter[int] = Counter()
     counts: Counter[int] = Counter()
     for dataset in SCHEMAS:
         for batch, path in listing.parts(dataset):
             sizes[batch] += path.stat().st_size
             counts[batch] += 1
-    chosen, wanted = set(), min(listing.count() - FEW_FILES + len(SCHEMAS), _FILES_AT_ONCE)
+    chosen = set()
+    wanted = min(listing.count() - FEW_FILES + len(SCHEMAS), _FILES_AT_ONCE)
     for batch in sorted(counts, key=lambda batch: sizes[batch] / counts[batch]):
         if wanted > 0:
             chosen.add(batch)
@@ -64,11 +68,13 @@ class Compaction(threading.Thread):
             self._error = error
 
     def _sources(self) -> list[Source]:
-        sources, seen = [], set[str]()
+        sources = []
+        seen: set[str] = set()
         for batch, path in self._listing.parts("trials"):
             if batch in self._chosen:
                 source = Source.of(self._listing, batch, path)
-                if seen.isdisjoint(ids := source.ids()):  # else it was copied in by hand
+                ids = source.ids()
+                if seen.isdisjoint(ids):  # else it was copied in by hand
                     seen.update(ids)
                     sources.append(source)
         return sources
@@ -111,7 +117,7 @@ class Compaction(threading.Thread):
 
 
 def _exchange(folder: Path, dataset: str, leave: list[str], come: list[str]) -> bool:
-    """Swaps in a twin of the dataset's folder in one step, if this file system can."""
+    """Swaps in a twin of the dataset's folder in one step. Says whether this file system could."""
     twin = folder / STAGE / f"next-{dataset}"
     shutil.rmtree(twin, ignore_errors=True)
     try:
@@ -127,11 +133,15 @@ def _exchange(folder: Path, dataset: str, leave: list[str], come: list[str]) -> 
     except (OSError, AttributeError, TypeError):
         return False
     files.sync_folder(twin)
-    return bool(rename(_HERE, bytes(twin), _HERE, bytes(folder / dataset), _EXCHANGE) == 0)
+    status = rename(_AT_FDCWD, bytes(twin), _AT_FDCWD, bytes(folder / dataset), _RENAME_EXCHANGE)
+    return bool(status == 0)
 
 
 def finish_swap(folder: Path) -> None:
-    """Each step can be done twice. Old files go before new ones come, so no row shows twice."""
+    """Puts a staged batch in the place of those that it joins, and removes the stage.
+
+    Each step can be done twice. Old files go before new ones come, so no row shows twice.
+    """
     if swap := read_swap(folder):
 
         def names(kind: str, dataset: str) -> list[str]:

@@ -20,7 +20,10 @@ Columns = dict[str, Any]  # name: array
 def each_trial_in(
     path: Path, columns: list[str], wanted: set[str] | None = None
 ) -> Iterator[tuple[str, Columns]]:
-    """A trial's rows lie together, but may reach from one row group into the next."""
+    """Yields each trial's id and rows.
+
+    Its rows lie together, but may reach from one row group into the next.
+    """
     is_wanted = None if wanted is None else lambda ids: not wanted.isdisjoint(ids)
     last: tuple[str, Columns] | None = None
     for piece in filter(len, files.in_pieces(path, ["trial_id", *columns], is_wanted)):
@@ -41,14 +44,14 @@ def each_trial_in(
 
 
 def batches_with(listing: Listing, trial_ids: set[str]) -> Iterator[tuple[int, Header, set[str]]]:
-    """Each batch that has some of these trials, and which."""
+    """Yields each batch that has some of these trials: its number, its header, and which it has."""
     for batch, path in listing.parts("trials"):
         if held := trial_ids.intersection(files.read(path, ["trial_id"])["trial_id"].to_pylist()):
             yield batch, Header.read(path), held
 
 
-def held_in(folder: Path, dataset: str, trial_ids: set[str]) -> set[str]:
-    """Those of these trials that have rows there."""
+def trials_with_rows(folder: Path, dataset: str, trial_ids: set[str]) -> set[str]:
+    """Returns the ids of those of these trials that have rows in the dataset."""
 
     def read(listing: Listing) -> set[str]:
         found: set[str] = set()
@@ -76,9 +79,9 @@ def stream(
     columns: list[str],
     damage: list[str] | None = None,
 ) -> Iterator[tuple[str, Columns]]:
-    """Each of these trials that has rows there, once.
+    """Yields the id and rows of each of these trials that has rows in the dataset, once.
 
-    Given a list, it notes damaged and missing files there and goes on. Else it raises.
+    Given a list as `damage`, it notes damaged and missing files there and goes on. Else it raises.
     """
     left, listing = set(trial_ids), Listing(folder)
     while left:
@@ -106,7 +109,7 @@ def stream(
 
 
 def unreadable(listing: Listing, dataset: str) -> list[str]:
-    """What opening the dataset's files shows to be wrong."""
+    """Opens each file of the dataset, and returns a message for each that is damaged or missing."""
     found: list[str] = []
     for batch, trials in listing.parts("trials"):
         for path in listing.details(batch, Header.read(trials), dataset):

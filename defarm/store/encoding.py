@@ -54,7 +54,7 @@ def to_parquet(table: pa.Table, metadata: dict[Any, Any] | None = None) -> bytes
 
 
 def joined(tables: list[pa.Table]) -> pa.Table:
-    """With one dictionary for each column, or Parquet would spell the labels out."""
+    """Joins tables with one dictionary for each column, or Parquet would spell the labels out."""
     return pa.concat_tables(tables, promote_options="default").unify_dictionaries().combine_chunks()
 
 
@@ -65,6 +65,10 @@ def key_of(trial: Trial) -> dict[str, Any]:
 def _list_array(vectors: list[Any]) -> pa.Array:
     offsets = np.cumsum([0, *map(len, vectors)], dtype=np.int32)
     return pa.ListArray.from_arrays(offsets, np.concatenate(vectors), TRIALS.field("best_x").type)
+
+
+def _json_or_null(value: Any) -> str | None:
+    return None if value is None else json.dumps(value)
 
 
 def trials_table(trials: list[Trial], results: list[Result]) -> pa.Table:
@@ -80,7 +84,7 @@ def trials_table(trials: list[Trial], results: list[Result]) -> pa.Table:
         "source_hash": [result.source_hash for result in results],
         "generations": [result.generations for result in results],
         "best_x": _list_array([result.best_x for result in results]),
-        "best_variables": [r.best_variables and json.dumps(r.best_variables) for r in results],
+        "best_variables": [_json_or_null(result.best_variables) for result in results],
         "host": [socket.gethostname()] * len(trials),
         "version": [__version__] * len(trials),
     }
@@ -88,10 +92,11 @@ def trials_table(trials: list[Trial], results: list[Result]) -> pa.Table:
 
 
 def details_table(dataset: str, trials: pa.Table, results: list[Result]) -> pa.Table:
-    """The results' traces, or their improvements."""
-    logs = [
-        result.trace if dataset == "traces" else result.improvements or {} for result in results
-    ]
+    """Returns the results' traces, or their improvements, as one table."""
+    if dataset == "traces":
+        logs = [result.trace for result in results]
+    else:
+        logs = [result.improvements or {} for result in results]
     lengths = np.array([len(log.get("evaluations", ())) for log in logs])
     owners = pa.array(np.repeat(np.arange(len(trials), dtype=np.int32), lengths))
     columns: dict[str, Any] = {}
@@ -100,7 +105,8 @@ def details_table(dataset: str, trials: pa.Table, results: list[Result]) -> pa.T
         indices = owners if len(coded.dictionary) == len(trials) else coded.indices.take(owners)
         columns[name] = pa.DictionaryArray.from_arrays(indices, coded.dictionary, safe=False)
     counting = np.arange(lengths.max())
-    for field in list(schema_of(dataset, (name for log in logs for name in log)))[len(columns) :]:
+    schema = schema_of(dataset, (name for log in logs for name in log))
+    for field in list(schema)[len(KEY_COLUMNS) :]:
         absent = [field.name not in log for log in logs]
         may_be_null = field.name != DETAILS[dataset]
         if all(absent) and may_be_null:
@@ -112,7 +118,8 @@ def details_table(dataset: str, trials: pa.Table, results: list[Result]) -> pa.T
             mask = np.repeat(absent, lengths) if any(absent) and may_be_null else None
             values = np.concatenate(parts)
             if field.name not in _ALWAYS_GIVEN:  # NaN: nothing was handed over in that generation
-                mask = np.isnan(values) | (False if mask is None else mask)
+                is_nan = np.isnan(values)
+                mask = is_nan if mask is None else mask | is_nan
             columns[field.name] = pa.array(values, field.type, mask=mask)
     return pa.table(columns)
 
@@ -121,8 +128,9 @@ def encode(trials: list[Trial], results: list[Result]) -> Chunk:
     table = trials_table(trials, results)
     details = {}
     for dataset in DETAILS:
-        if count := len(rows := details_table(dataset, table, results)):
-            details[dataset] = to_parquet(rows) if count >= _ROWS_FOR_A_FILE else rows
+        rows = details_table(dataset, table, results)
+        if len(rows):
+            details[dataset] = to_parquet(rows) if len(rows) >= _ROWS_FOR_A_FILE else rows
     logged = {name for result in results for name in result.trace} - set(TRACES.names)
     pairs = ((result.function_record, result.algorithm_record) for result in results)
     records = {record.digest: record.as_dict for pair in pairs for record in pair if record}

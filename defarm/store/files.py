@@ -11,7 +11,7 @@ import pyarrow.parquet as pq
 
 from defarm.errors import DefarmError
 from defarm.store.encoding import joined, parquet_writer
-from defarm.store.schema import conformed, schema_of
+from defarm.store.schema import DETAILS, conformed, schema_of
 
 UNFINISHED = ".unfinished"  # pandas passes over names that start with a dot
 _ROWS_AT_ONCE = {"trials": 2**16, "failures": 2**16, "traces": 2**20, "improvements": 2**20}
@@ -20,7 +20,8 @@ _LABELS = ("trial_id", "algorithm", "function")
 
 class DamagedFile(DefarmError):
     def __init__(self, path: Path) -> None:
-        self.path, self.fact = path, f"{path} is {'damaged' if path.exists() else 'missing'}"
+        self.path = path
+        self.fact = f"{path} is {'damaged' if path.exists() else 'missing'}"
         super().__init__(f"{self.fact}; submit the job again to set it aside and rerun its trials")
 
 
@@ -34,7 +35,7 @@ def sync_folder(folder: Path) -> None:
 
 
 @contextmanager
-def _whole(path: Path) -> Iterator[IO[bytes]]:
+def _atomic_file(path: Path) -> Iterator[IO[bytes]]:
     unfinished = path.with_name(UNFINISHED)
     try:
         with unfinished.open("wb") as file:
@@ -48,8 +49,8 @@ def _whole(path: Path) -> Iterator[IO[bytes]]:
 
 
 def write_whole(path: Path, content: bytes) -> None:
-    """Afterwards the file is as it was, or whole; never in between."""
-    with _whole(path) as file:
+    """Writes a file atomically: afterwards it is as it was, or whole; never in between."""
+    with _atomic_file(path) as file:
         file.write(content)
 
 
@@ -74,16 +75,21 @@ def column_names(path: Path) -> list[str]:
         return list(file.schema_arrow.names)
 
 
-def _coded(dataset: str) -> list[str]:
-    return list(_LABELS) if _ROWS_AT_ONCE[dataset] > 2**16 else []
+def _dictionary_columns(dataset: str) -> list[str]:
+    """Returns the columns to hold as dictionaries, since they repeat in each row of a trial."""
+    return list(_LABELS) if dataset in DETAILS else []
 
 
 def in_pieces(
     path: Path, columns: list[str] | None = None, wanted: Callable[[list[str]], bool] | None = None
 ) -> Iterator[pa.Table]:
-    """A row group at a time, as a file may be large. `wanted` is asked with a group's trial ids."""
-    with opened(path, read_dictionary=_coded(path.parent.name)) as file:
-        columns = columns and [name for name in columns if name in file.schema_arrow.names]
+    """Yields a row group at a time, as a file may be large.
+
+    `wanted` is asked with a group's trial ids.
+    """
+    with opened(path, read_dictionary=_dictionary_columns(path.parent.name)) as file:
+        if columns:
+            columns = [name for name in columns if name in file.schema_arrow.names]
         for group in range(file.num_row_groups):
             if wanted:
                 ids = file.read_row_group(group, ["trial_id"], use_threads=False)["trial_id"]
@@ -102,16 +108,18 @@ def write_pieces(
     dataset = path.parent.name
     coded = pa.dictionary(pa.int32(), pa.string())
     schema = pa.schema(
-        f.with_type(coded) if f.name in _coded(dataset) else f for f in schema_of(dataset, logged)
+        f.with_type(coded) if f.name in _dictionary_columns(dataset) else f
+        for f in schema_of(dataset, logged)
     )
-    with _whole(path) as file, parquet_writer(file, schema) as writer:
+    with _atomic_file(path) as file, parquet_writer(file, schema) as writer:
         waiting: list[pa.Table] = []
         rows = 0
         for piece in pieces:
             if rows + len(piece) > _ROWS_AT_ONCE[dataset] and waiting:
                 writer.write_table(joined(waiting))
                 waiting, rows = [], 0
-            waiting += [conformed(piece, schema)] if len(piece) else []
+            if len(piece):
+                waiting.append(conformed(piece, schema))
             rows += len(piece)
         if waiting:
             writer.write_table(joined(waiting))

@@ -24,9 +24,8 @@ class Source:
     @staticmethod
     def of(listing: Listing, batch: int, path: Path) -> "Source":
         header = Header.read(path)
-        return Source(
-            path, header, {name: listing.details(batch, header, name) for name in DETAILS}
-        )
+        details = {name: listing.details(batch, header, name) for name in DETAILS}
+        return Source(path, header, details)
 
     def ids(self) -> list[str]:
         return list(files.read(self.trials, ["trial_id"])["trial_id"].to_pylist())
@@ -35,7 +34,7 @@ class Source:
 def rows_of(
     path: Path, trial_ids: Iterable[str] | None, invert: bool = False
 ) -> Iterator[pa.Table]:
-    """Those of these trials, or with None of all."""
+    """Yields the rows of these trials, or with `invert` of the others. None stands for all rows."""
     wanted = None if trial_ids is None else pa.array(list(trial_ids), pa.string())
     for piece in files.in_pieces(path):
         if wanted is not None:
@@ -47,7 +46,7 @@ def rows_of(
 def write_joined(
     sources: list[Source], folder: Path, batch: int, on_piece: Callable[[], None] = lambda: None
 ) -> list[str]:
-    """Returns the names of the files that it has written."""
+    """Writes the sources as one batch, and returns the names of the files that it has written."""
 
     def pieces(paths_of: Callable[[Source], list[Path]]) -> Iterator[pa.Table]:
         for source in sources:

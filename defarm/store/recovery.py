@@ -26,9 +26,10 @@ def _ids_in(paths: list[Path]) -> set[str]:
     return {name for piece in pieces for name in piece["trial_id"].unique().to_pylist()}
 
 
-class _Mender:
+class _Recovery:
     def __init__(self, folder: Path) -> None:
-        self.listing, self.in_full = Listing(folder), (folder / SUSPECT).exists()
+        self.listing = Listing(folder)
+        self.in_full = (folder / SUSPECT).exists()
         self.aside = folder / "damaged" / _stamp()
         self.lost: list[str] = []
 
@@ -36,8 +37,9 @@ class _Mender:
         try:
             with files.opened(path):
                 pass
-            for _ in files.in_pieces(path) if self.in_full else ():
-                pass
+            if self.in_full:
+                for _ in files.in_pieces(path):
+                    pass
         except DamagedFile as error:
             return error
         return None
@@ -47,11 +49,15 @@ class _Mender:
             (self.aside / path.parent.name).mkdir(parents=True, exist_ok=True)
             os.replace(path, self.aside / path.parent.name / path.name)
 
-    def mend_details(self, batch: int, path: Path) -> None:
-        """The trials stay. Their file notes which of them have lost their traces."""
+    def repair_details(self, batch: int, path: Path) -> None:
+        """Sets aside a batch's damaged traces and improvements.
+
+        The trials stay. Their file notes which of them have lost their traces.
+        """
         header = Header.read(path)
         found = (self.check(each) for each in self.listing.all_details(batch, header))
-        if not (errors := list(filter(None, found))):
+        errors = [error for error in found if error]
+        if not errors:
             return
         self.lost += [error.fact for error in errors]
         self.set_aside([error.path for error in errors])
@@ -64,27 +70,27 @@ class _Mender:
 
 
 def set_aside_damaged(folder: Path) -> Iterator[str]:
-    """Removes uncommitted files, and sets damaged ones aside. Says which."""
-    mender = _Mender(folder)
+    """Removes uncommitted files, and sets damaged ones aside. Yields messages that say which."""
+    recovery = _Recovery(folder)
     details: dict[int, list[Path]] = {}
     for dataset in DETAILS:
-        for batch, path in mender.listing.parts(dataset):
+        for batch, path in recovery.listing.parts(dataset):
             details.setdefault(batch, []).append(path)
     for dataset in ("trials", "failures"):
-        for batch, path in mender.listing.parts(dataset):
+        for batch, path in recovery.listing.parts(dataset):
             beside = details.pop(batch, []) if dataset == "trials" else []
-            if error := mender.check(path):
-                mender.set_aside([path, *beside])
-                yield f"{error.fact}. It is set aside in {mender.aside}, and its trials run again."
+            if error := recovery.check(path):
+                recovery.set_aside([path, *beside])
+                yield (
+                    f"{error.fact}. It is set aside in {recovery.aside}, and its trials run again."
+                )
             elif dataset == "trials":
-                mender.mend_details(batch, path)
-    if mender.lost:
-        more = (
-            f", and so for {counted(len(mender.lost) - 1, 'more file')}"
-            if len(mender.lost) > 1
-            else ""
-        )
-        yield f"{mender.lost[0]}{more}. Final results stay, until a job runs those trials again."
+                recovery.repair_details(batch, path)
+    if recovery.lost:
+        more = ""
+        if len(recovery.lost) > 1:
+            more = f", and so for {counted(len(recovery.lost) - 1, 'more file')}"
+        yield f"{recovery.lost[0]}{more}. Final results stay, until a job runs those trials again."
     for path in (path for paths in details.values() for path in paths):
         path.unlink()
     (folder / SUSPECT).unlink(missing_ok=True)
@@ -93,7 +99,7 @@ def set_aside_damaged(folder: Path) -> Iterator[str]:
 
 
 def begin_moving(folder: Path, trial_ids: list[str], into: str) -> None:
-    """Writes down the intention first, so that any later writer can see it through."""
+    """Writes down which trials are to move, so that any later writer can see it through."""
     journal = {"into": f"{into}/{_stamp()}", "trial_ids": trial_ids}
     files.write_whole(folder / JOURNAL, json.dumps(journal).encode())
     files.sync_folder(folder)
@@ -132,7 +138,8 @@ def finish_moving(folder: Path) -> Path | None:
         for batch, path in listing.parts(dataset):
             if dataset in DETAILS and batch not in moved:
                 continue
-            if (leaving := trial_ids & _ids_in([path])) or dataset in DETAILS:
+            leaving = trial_ids & _ids_in([path])
+            if leaving or dataset in DETAILS:
                 _move_rows(path, leaving, destination)
         if (folder / dataset).exists():
             files.sync_folder(folder / dataset)

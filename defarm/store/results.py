@@ -14,11 +14,13 @@ from defarm.trial.cell import KEY
 
 
 def read_trials(folder: Path, columns: list[str] | None = None) -> pd.DataFrame:
-    """Given columns, the long JSON texts come as categories, which saves most of the memory."""
+    """Reads the trials.
+
+    Given columns, the long JSON texts come as categories, which saves most of the memory.
+    """
     schema = pa.schema(TRIALS.field(name) for name in columns or TRIALS.names)
-    repetitive = [
-        name for name in ("params", "settings", "stop_reason", "version") if name in (columns or ())
-    ]
+    texts = ("params", "settings", "stop_reason", "version")
+    repetitive = [name for name in texts if columns and name in columns]
     return read_dataset(folder, "trials", schema, read_dictionary=repetitive).to_pandas()
 
 

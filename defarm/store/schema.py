@@ -82,13 +82,16 @@ CIRCUMSTANCES = ("seconds", "host", "version", "source_hash")
 
 
 def schema_of(dataset: str, logged: Iterable[str] = ()) -> pa.Schema:
-    """Traces have a further column for each name that an algorithm has logged."""
+    """Returns a dataset's schema.
+
+    Traces have a further column for each name that an algorithm has logged.
+    """
     further = sorted(set(logged) - set(TRACES.names)) if dataset == "traces" else []
     return pa.schema([*SCHEMAS[dataset], *(pa.field(name, _REAL) for name in further)])
 
 
 def conformed(table: pa.Table, schema: pa.Schema) -> pa.Table:
-    """With nulls in the columns that it lacks."""
+    """Returns the table in this schema, with nulls in the columns that it lacks."""
     columns = [
         table[f.name] if f.name in table.column_names else pa.nulls(len(table), f.type)
         for f in schema

@@ -31,7 +31,7 @@ from defarm.trial.cell import Failure, Trial
 
 
 def check_destination(folder: Path) -> Manifest | None:
-    """The folder's manifest, or None if it is free for a new study. Nothing is written."""
+    """Returns the folder's manifest, or None if it is free for a new study. Nothing is written."""
     if "/runtime_resources/working_dir_files/" in folder.resolve().as_posix():
         raise DefarmError(
             f"{folder} is in Ray's temporary copy of --working-dir. Ray deletes that, and the next "
@@ -79,7 +79,8 @@ def _lock(folder: Path, say: Callable[[str], None]) -> locks.Lock:
 @contextmanager
 def writing(folder: Path, say: Callable[[str], None]) -> Iterator["Writer"]:
     """Locks the folder and mends what a crash left. The lock ends with its process."""
-    writer = Writer(folder, lock := _lock(folder, say))
+    lock = _lock(folder, say)
+    writer = Writer(folder, lock)
     try:
         if check_destination(folder):
             with writer.on_disk():
@@ -113,6 +114,10 @@ class Writer:
 
     @contextmanager
     def on_disk(self, keep_batch: bool = False) -> Iterator[None]:
+        """Guards a write: checks that the lock still holds, and turns an OSError into a message.
+
+        After such an error the batch is dropped, unless `keep_batch`.
+        """
         if self._lock.has_lapsed:
             raise RunStopped(
                 f"another defarm has taken {self.folder} over, as this one was silent for too long"
@@ -193,12 +198,13 @@ class Writer:
         self._compact(seconds=0)
 
     def _compact(self, seconds: float) -> bool:
-        """Between batches. Says whether there is more to do."""
+        """Finishes or starts a compaction, between batches. Says whether there is more to do."""
         if running := self._compaction:
             running.join(seconds)
             if running.is_alive():
                 return True
-            self._compaction, before = None, self._files
+            self._compaction = None
+            before = self._files
             with self.on_disk():
                 try:
                     running.finish()
@@ -229,12 +235,10 @@ class Writer:
 
 
 def make_datasets(folder: Path, logged: Iterable[str] = ()) -> None:
-    """pandas takes a dataset's columns from its first file, so that one has them all."""
+    """Gives each dataset an empty first file with all the columns, which pandas takes from it."""
     for dataset in reversed(SCHEMAS):
         (folder / dataset).mkdir(exist_ok=True)
-        empty, content = (
-            folder / dataset / EMPTY,
-            to_parquet(schema_of(dataset, logged).empty_table()),
-        )
+        empty = folder / dataset / EMPTY
+        content = to_parquet(schema_of(dataset, logged).empty_table())
         if not empty.exists() or empty.read_bytes() != content:
             files.write_whole(empty, content)

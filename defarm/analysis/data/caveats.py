@@ -17,30 +17,38 @@ from defarm.trial.cell import CELL_KEY
 from defarm.version import SAME_BUILT_INS, used_a_package
 from defarm.words import counted
 
-_PROBLEM_SETTINGS: tuple[str, ...] = (
+_PROBLEM_SETTINGS = (
     "budget",
     "bounds",
     "init_bounds",
     "target",
     "stop_at_target",
     "instances",
+    "x0",
+    "integrality",
+    "variables",
+    "args",
+    "constraints",
+    "equalities",
+    "equality_tolerance",
+    "time_limit",
 )
-_PROBLEM_SETTINGS += ("x0", "integrality", "variables", "args", "constraints", "equalities")
-_PROBLEM_SETTINGS += ("equality_tolerance", "time_limit")
 _ROUNDING = 1e-6  # published optima have six decimals
-_PROBLEM = ["function", "dimension"]
+PROBLEM_KEY = ["function", "dimension"]
 _MOST_CAUSES = 5
 
 Planned = dict[tuple[Any, ...], Sequence[int]]
 
 
 def some(names: Iterable[str]) -> str:
+    """Abbreviates a list of names, as in "sphere and 3 more"."""
     first, *others = dict.fromkeys(names)
     return f"{first} and {len(others):,} more" if others else first
 
 
 def problems_of(trials: pd.DataFrame) -> str:
-    pairs = trials[_PROBLEM].drop_duplicates().itertuples(index=False)
+    """Names the problems of these trials, as in "sphere, D = 10 and 3 more"."""
+    pairs = trials[PROBLEM_KEY].drop_duplicates().itertuples(index=False)
     return some(f"{function}, D = {dimension}" for function, dimension in pairs)
 
 
@@ -57,20 +65,21 @@ def _incomplete(
     if only_seeds is not None:
         planned = {cell: sorted(only_seeds.intersection(seeds)) for cell, seeds in planned.items()}
     total = sum(map(len, planned.values()))
-    if count := total - sum(count_among(s, planned.get(cell, ())) for cell, s in done.items()):
+    finished = sum(count_among(seeds, planned.get(cell, ())) for cell, seeds in done.items())
+    if missing := total - finished:
         failed = sum(
             count_among(seeds.difference(done.get(cell, ())), planned.get(cell, ()))
             for cell, seeds in failing.items()
         )
         yield (
             f"of {counted(total, 'trial')}, {failed:,} failed and "
-            f"{counted(count - failed, 'has', 'have')} not run. "
+            f"{counted(missing - failed, 'has', 'have')} not run. "
             "The figures leave them out."
         )
 
 
-def _unlike_problems(trials: pd.DataFrame) -> Iterator[str]:
-    distinct = trials[[*_PROBLEM, "algorithm", "settings"]].drop_duplicates()
+def _differing_settings(trials: pd.DataFrame) -> Iterator[str]:
+    distinct = trials[[*PROBLEM_KEY, "algorithm", "settings"]].drop_duplicates()
     parsed = {text: json.loads(text) for text in distinct["settings"].unique()}
     problems: dict[str, list[tuple[str, dict[str, Any]]]] = {}
     for function, dimension, label, text in distinct.itertuples(index=False):
@@ -92,14 +101,15 @@ def _unlike_problems(trials: pd.DataFrame) -> Iterator[str]:
 
 
 def _releases(trials: pd.DataFrame) -> Iterator[str]:
+    """Warns of problems whose runs come from releases that may give different results."""
     if trials["version"].nunique() < 2:
         return
     version = trials["version"].astype(str)
     same_bits = version.isin(SAME_BUILT_INS) & trials["source_hash"].isna()
     by_package = list(map(used_a_package, version, trials["function"]))
     kind = version.mask(same_bits, np.where(by_package, "package", ""))
-    kinds = trials[_PROBLEM].assign(kind=kind, version=version)
-    counts = kinds.groupby(_PROBLEM)[["kind", "version"]].transform("nunique")
+    kinds = trials[PROBLEM_KEY].assign(kind=kind, version=version)
+    counts = kinds.groupby(PROBLEM_KEY)[["kind", "version"]].transform("nunique")
     if (mixed := counts.min(axis=1) > 1).any():
         yield (
             f"the runs on {problems_of(trials[mixed])} come from different releases of defarm "
@@ -113,17 +123,23 @@ def _outside_the_box(trials: pd.DataFrame) -> Iterator[str]:
         yield f"{some(found)} may evaluate points outside the box, which can be an advantage."
 
 
+def in_protocol(trials: pd.DataFrame, protocol: Protocol) -> pd.Series:
+    """Says for each trial whether its function and dimension are part of the protocol."""
+    return trials["function"].isin(protocol.functions) & trials["dimension"].isin(protocol.budgets)
+
+
 def off_protocol(trials: pd.DataFrame, protocol: Protocol) -> Iterator[str]:
-    belongs = trials["function"].isin(protocol.functions) & trials["dimension"].isin(
-        protocol.budgets
-    )
+    """Warns of the settings in which the trials depart from the protocol."""
+    belongs = in_protocol(trials, protocol)
     distinct = trials.loc[belongs, ["dimension", "settings"]].drop_duplicates()
-    pairs = distinct.itertuples(index=False)
-    if keys := {key for n, text in pairs for key in protocol.departures(n, json.loads(text))}:
+    keys: set[str] = set()
+    for dimension, settings in distinct.itertuples(index=False):
+        keys.update(protocol.departures(dimension, json.loads(settings)))
+    if keys:
         yield f"the job departs from the protocol of {protocol.title} in {', '.join(sorted(keys))}."
 
 
-def _mishaps(trials: pd.DataFrame) -> Iterator[str]:
+def _failed_evaluations(trials: pd.DataFrame) -> Iterator[str]:
     by_function = trials[trials["failed_evaluations"] > 0].groupby("function", sort=False)
     for function, runs in itertools.islice(by_function, _MOST_CAUSES):
         yield (
@@ -133,21 +149,29 @@ def _mishaps(trials: pd.DataFrame) -> Iterator[str]:
         )
     if (more := by_function.ngroups - _MOST_CAUSES) > 0:
         yield f"evaluations of {counted(more, 'more function')} failed; see `first_failure`."
-    if len(timed := trials[trials["repeatable"].eq(False)]):
+
+
+def _unrepeatable_runs(trials: pd.DataFrame) -> Iterator[str]:
+    timed = trials[trials["repeatable"].eq(False)]
+    if len(timed):
         yield (
             f"time_limit or evaluation_timeout has shaped {len(timed):,} of "
             f"{counted(len(trials), 'run')}. "
             "They depend on the machine's speed, and are not repeatable."
         )
-    if len(infeasible := trials[trials["violation"] > 0]):
+
+
+def _infeasible_runs(trials: pd.DataFrame) -> Iterator[str]:
+    infeasible = trials[trials["violation"] > 0]
+    if len(infeasible):
         yield (
             f"{len(infeasible):,} of {counted(len(trials), 'run')} found no feasible point. "
-            "Means and boxes "
-            "leave them out; rank tests, ranks and curves count them as the worst."
+            "Means and boxes leave them out; rank tests, ranks and curves count them as the worst."
         )
 
 
 def own_groups(trials: pd.DataFrame) -> list[Stored]:
+    """Groups the trials of users' own code by cell, parameters, settings and source hash."""
     groups = trials.groupby([*CELL_KEY, "params", "settings", "source_hash"], observed=True)
     return [Stored(key[:4], key[4], key[5], key[6], s.tolist()) for key, s in groups["seed"]]
 
@@ -159,10 +183,12 @@ def caveats(
     only_seeds: set[int] | None,
     trials: pd.DataFrame,
 ) -> list[str]:
-    """Those that hold for any use of these trials."""
-    found = [*_incomplete(folder, planned, only_seeds, trials), *_unlike_problems(trials)]
-    found += [*_outside_the_box(trials), *_mishaps(trials)]
-    found += off_protocol(trials, PROTOCOLS[manifest.protocol]) if manifest.protocol else []
+    """Returns the warnings that hold for any use of these trials."""
+    found = [*_incomplete(folder, planned, only_seeds, trials), *_differing_settings(trials)]
+    found += [*_outside_the_box(trials), *_failed_evaluations(trials)]
+    found += [*_unrepeatable_runs(trials), *_infeasible_runs(trials)]
+    if manifest.protocol:
+        found += off_protocol(trials, PROTOCOLS[manifest.protocol])
     found += [*_releases(trials), *Currency.of(folder, own_groups(trials), manifest).warnings()]
     for function in trials.loc[trials["best_error"] < -_ROUNDING, "function"].unique():
         found.append(f"{function} has negative errors: a run has beaten its stated optimum.")
@@ -172,7 +198,10 @@ def caveats(
 def cut_short(
     trials: pd.DataFrame, at: pd.Series | None = None, target: float = 0.0
 ) -> Iterator[str]:
-    """For figures that depend on errors down to `target`, after `at` evaluations or at the end."""
+    """Warns of runs that stopped too early for a figure.
+
+    The figure depends on errors down to `target`, after `at` evaluations or at the end.
+    """
     ended = trials["evaluations"] < (np.inf if at is None else at)
     stopped = trials[ended & (trials["stop_reason"] == "target") & (trials["target"] > target)]
     if len(stopped):
@@ -182,7 +211,8 @@ def cut_short(
             f"{' or '.join(f'{each:g}' for each in stopped['target'].unique()[:3])}. Figures "
             "beyond that show only how far a run overshot, and not how it would have gone on."
         )
-    if at is not None and len(spent := trials[ended & (trials["stop_reason"] == "budget")]):
+    spent = trials[ended & (trials["stop_reason"] == "budget")]
+    if at is not None and len(spent):
         yield (
             f"their budget cut {len(spent):,} of {counted(len(trials), 'run')} short, "
             "after at most "
@@ -193,7 +223,9 @@ def cut_short(
 
 
 def rounded_optima(trials: pd.DataFrame, target: Any) -> Iterator[str]:
-    if len(rounded := trials[trials["slack"] > target]):
+    """Warns of optima that are stated less precisely than the target."""
+    rounded = trials[trials["slack"] > target]
+    if len(rounded):
         yield (
             f"the optimum of {problems_of(rounded)} is stated only to within "
             f"{rounded['slack'].max():.2g}, which is more than the target. A run counts as "
@@ -201,8 +233,10 @@ def rounded_optima(trials: pd.DataFrame, target: Any) -> Iterator[str]:
         )
 
 
-def idle_floor(trials: pd.DataFrame, floor: float) -> Iterator[str]:
-    if floor and len(unknown := trials[~trials["has_optimum"]]):
+def floor_without_optimum(trials: pd.DataFrame, floor: float) -> Iterator[str]:
+    """Warns of functions that the floor does not apply to."""
+    unknown = trials[~trials["has_optimum"]]
+    if floor and len(unknown):
         yield (
             f"the floor does not apply to {some(unknown['function'])}, having no known optimum, "
             "so even differences of rounding count. State `optimum` to have errors."

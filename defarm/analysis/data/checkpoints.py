@@ -11,7 +11,7 @@ import pandas as pd
 
 from defarm.analysis.data import caveats
 from defarm.analysis.data.study import Study
-from defarm.analysis.data.traces import each_course, scores_at
+from defarm.analysis.data.traces import each_curve, scores_at
 from defarm.errors import DefarmError
 from defarm.words import counted
 
@@ -37,6 +37,7 @@ class Checkpoint(NamedTuple):
         return max(math.floor(exact), 1)
 
     def of(self, trials: pd.DataFrame) -> pd.Series:
+        """Returns each trial's number of evaluations at this checkpoint."""
         budgets = trials["budget"]
         return budgets.map({each: self.evaluations(int(each)) for each in budgets.unique()})
 
@@ -47,7 +48,8 @@ def _checkpoint(written: str) -> Checkpoint:
         amount = float(written.removesuffix("%"))
     except ValueError:
         amount = math.nan
-    if not (0 < amount <= 100 if is_percent else 1 <= amount < 2**63):
+    is_valid = 0 < amount <= 100 if is_percent else 1 <= amount < 2**63
+    if not is_valid:
         raise DefarmError(
             "--at must be a number of evaluations from 1 up, or a share of the budget up to 100%, "
             f"as in 1%,10%,5000; got {written}"
@@ -63,7 +65,8 @@ def read_checkpoints(at: At) -> list[Checkpoint]:
     return list(dict.fromkeys(map(_checkpoint, words)))
 
 
-def _stopped(study: Study, checkpoint: Checkpoint, scores: pd.Series) -> Study:
+def _rescored(study: Study, checkpoint: Checkpoint, scores: pd.Series) -> Study:
+    """Returns a copy of the study that has the scores at this checkpoint."""
     if early := int(scores.isna().sum()):
         study.warn(f"{counted(early, 'run is', 'runs are')} left out: no generation ends by then.")
     view = copy.copy(study)  # it shares the caveats
@@ -74,7 +77,10 @@ def _stopped(study: Study, checkpoint: Checkpoint, scores: pd.Series) -> Study:
 
 
 def at_checkpoints(study: Study, at: At, target: float) -> Iterator[tuple[str | None, Study]]:
-    """The study as it stood at each, or at the end. Errors matter down to `target`."""
+    """Yields each checkpoint's name with the study as it stood then.
+
+    With no checkpoint, it yields None with the study at its end. Errors matter down to `target`.
+    """
     trials = study.trials
     if not (checkpoints := read_checkpoints(at)):
         study.warn(*caveats.cut_short(trials, None, target))
@@ -84,10 +90,10 @@ def at_checkpoints(study: Study, at: At, target: float) -> Iterator[tuple[str | 
     for count in counts:
         study.warn(*caveats.cut_short(trials, count, target))
     when: dict[str, Any] = dict(zip(trials["trial_id"], np.column_stack(counts), strict=True))
-    found = {name: scores_at(x, y, when[name]) for name, x, y in each_course(study)}
+    found = {name: scores_at(x, y, when[name]) for name, x, y in each_curve(study)}
     for k, checkpoint in enumerate(checkpoints):
         scores = pd.Series({name: each[k] for name, each in found.items()}, dtype=float)
-        yield str(checkpoint), _stopped(study, checkpoint, scores)
+        yield str(checkpoint), _rescored(study, checkpoint, scores)
 
 
 def at_checkpoint(study: Study, at: At, target: float) -> Study:

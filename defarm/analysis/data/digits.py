@@ -24,13 +24,14 @@ def rounded(scores: Any, digits: int = SOUND_DIGITS) -> Any:
 
 
 def have_near_ties(*samples: Any) -> bool:
-    """A quick check of whether `rounded` could make unequal scores equal."""
+    """Says, by a quick check, whether `rounded` could make unequal scores equal."""
     distinct = np.unique(np.concatenate(samples))
     distinct = distinct[np.isfinite(distinct)]
     return bool(np.isclose(distinct[:-1], distinct[1:], 10.0 ** (1 - SOUND_DIGITS), 0).any())
 
 
-def resting_on_rounding(what: str, places: Iterable[str]) -> Iterator[str]:
+def rounding_caveat(what: str, places: Iterable[str]) -> Iterator[str]:
+    """Warns that the ranks or verdicts on these problems depend on the last digits."""
     if places := list(places):
         yield (
             f"the {what} on {some(places)} depend on differences beyond {SOUND_DIGITS} digits, "

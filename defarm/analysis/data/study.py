@@ -4,6 +4,7 @@ import json
 import os
 import sys
 from collections.abc import Iterator
+from functools import reduce
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -28,8 +29,9 @@ _UNUSED = ("best_x", "best_variables", "init_digest", "host")
 
 
 def reachable(target: Any, slack: Any) -> Any:
-    """The target, widened where it is finer than the stated optimum."""
-    return target + slack * (slack > target)
+    """Returns the target, widened where it is finer than the stated optimum."""
+    is_too_fine = slack > target
+    return target + slack * is_too_fine  # no `if`, since either may be an array
 
 
 class Case(NamedTuple):
@@ -50,7 +52,10 @@ class Case(NamedTuple):
 
     @property
     def is_constrained(self) -> bool:
-        """A run with no feasible point then has the worst score, which is infinite."""
+        """Says whether it has constraints.
+
+        A run with no feasible point then has the worst score, which is infinite.
+        """
         return any(runs["violation"].notna().any() for runs in self.runs.values())
 
     @property
@@ -61,14 +66,20 @@ class Case(NamedTuple):
             "population": self.population,
         }
 
+    def shared_seeds(self) -> pd.Index:
+        """Returns the seeds that every algorithm here has run."""
+        return reduce(pd.Index.intersection, (runs.index for runs in self.runs.values()))
+
     def losses(self, scores: Any, floor: float) -> Any:
-        """Scores turned so that lower is better, with errors below the floor made equal."""
+        """Turns scores into losses: lower is better, and errors below the floor are equal."""
         if self.measure != "error":
             return self.sign * scores
         return np.maximum(scores, reachable(floor, self.slack) if floor else 0)
 
 
 class Study:
+    """The finished trials of a results folder, with their cases and the warnings about them."""
+
     def __init__(self, folder: Folder, only: Only = None, digits: int | None = None) -> None:
         check_digits(digits)
         self.folder, self.digits = Path(folder), digits
@@ -93,8 +104,8 @@ class Study:
         if trials.empty:
             raise DefarmError("--only: no finished trial matches")
         self.trials = self._to_digits(_scored(each_once(trials, self.folder)))
-        self.by_generation: set[tuple[str, int]] = set()  # problems, once courses have been read
-        self.is_told = False  # whether caveats go to stderr as they are found
+        self.by_generation: set[tuple[str, int]] = set()  # problems, once curves have been read
+        self.prints_warnings = False  # whether caveats go to stderr as they are found
         # Styles follow the place in the whole study, so that --only does not change them.
         self.all_algorithms = list(dict.fromkeys(cell[0] for cell in cells))
         self.all_functions = list(dict.fromkeys(cell[1] for cell in cells))
@@ -109,8 +120,8 @@ class Study:
         for caveat in caveats:
             if caveat not in self.caveats:
                 self.caveats.append(caveat)
-                if self.is_told:
-                    _tell(caveat)
+                if self.prints_warnings:
+                    _print_warning(caveat)
 
     def with_caveats(self, frame: pd.DataFrame) -> pd.DataFrame:
         frame.attrs["warnings"] = list(self.caveats)
@@ -132,7 +143,7 @@ class Study:
             labels = sizes[function, dimension]
             swept = sorted({size for each in labels.values() if len(each) > 1 for size in each})
             self.swept.update((n, function, dimension) for n in labels if len(labels[n]) > 1)
-            shown: list[int | None] = [*swept] or [None]
+            shown: list[int | None] = [*swept] if swept else [None]
             for population in shown:
                 # An algorithm with a single population stands beside each size of the others.
                 keys = {
@@ -145,27 +156,27 @@ class Study:
                     yield _case(function, dimension, population, settings, found)
 
     def rescore(self, scores: pd.Series) -> None:
-        """Takes other scores, by trial_id. A run without one is left out."""
+        """Replaces the scores by these, indexed by trial_id. A run without one is left out."""
         self.trials = self.trials.assign(score=self.trials["trial_id"].map(scores))
         self.trials = self._to_digits(self.trials.dropna(subset="score"))
         self.cases = list(self._cases())
 
 
 def open_study(folder: Folder, only: Only = None, digits: int | None = None) -> Study:
-    """The study, once its caveats have been told."""
+    """Opens a study and prints its warnings. Later ones are printed as they are found."""
     study = Study(folder, only, digits)
     for caveat in study.caveats:
-        _tell(caveat)
-    study.is_told = True
+        _print_warning(caveat)
+    study.prints_warnings = True
     return study
 
 
-def _tell(caveat: str) -> None:
+def _print_warning(caveat: str) -> None:
     print(f"Warning: {caveat}", file=sys.stderr)
 
 
 def _scored(trials: pd.DataFrame) -> pd.DataFrame:
-    """With each run's final score, the sign that makes it a loss, and its problem's slack."""
+    """Adds each run's final score, the sign that makes it a loss, and its problem's slack."""
     problems = trials.groupby(["function", "dimension"])
     slacks = np.array([slack(*problem) for problem in problems.size().index])
     texts = trials["settings"].astype("category").cat
@@ -184,14 +195,15 @@ def _scored(trials: pd.DataFrame) -> pd.DataFrame:
 
 
 def mean_of(values: Any) -> float:
-    """That of equal values is that value, however many there are. NumPy's may be a bit off."""
+    """Returns the mean, which for equal values is exactly that value. NumPy's may be a bit off."""
     return float(np.clip(np.mean(values), np.min(values), np.max(values)))
 
 
-def standing(losses: Any) -> tuple[float, float]:
-    """Orders algorithms: by the share of runs with no feasible point, then by the others' mean."""
+def rank_key(losses: Any) -> tuple[float, float]:
+    """Returns a sort key: the share of runs with no feasible point, then the others' mean."""
     is_found = np.isfinite(losses)
-    return 1 - is_found.mean(), mean_of(np.sort(losses[is_found])) if is_found.any() else np.inf
+    mean = mean_of(np.sort(losses[is_found])) if is_found.any() else np.inf
+    return 1 - is_found.mean(), mean
 
 
 def _case(
@@ -208,9 +220,8 @@ def _case(
         )
     if settings[0]["optimum"] is not None:
         return Case(function, dimension, population, "error", 1.0, runs, slack(function, dimension))
-    return Case(
-        function, dimension, population, "value", -1 if settings[0]["maximize"] else 1, runs, 0.0
-    )
+    sign = -1 if settings[0]["maximize"] else 1
+    return Case(function, dimension, population, "value", sign, runs, 0.0)
 
 
 def check_floor(floor: float) -> None:
@@ -219,7 +230,7 @@ def check_floor(floor: float) -> None:
 
 
 def power_of_two_near(values: Any) -> float:
-    """A unit that loses no bits, and in which squares neither overflow nor vanish."""
-    return float(
-        np.ldexp(1.0, np.frexp(np.abs(values).max(initial=0, where=np.isfinite(values)))[1] - 1)
-    )
+    """Returns a unit that loses no bits, and in which squares neither overflow nor vanish."""
+    largest = np.abs(values).max(initial=0, where=np.isfinite(values))
+    _, exponent = np.frexp(largest)
+    return float(np.ldexp(1.0, exponent - 1))

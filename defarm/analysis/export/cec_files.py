@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
+from defarm.analysis.data.caveats import in_protocol
 from defarm.analysis.data.records import differences_from, recorded_errors
 from defarm.analysis.data.study import Study
 from defarm.analysis.data.traces import evaluations_to
@@ -31,8 +32,9 @@ _CONTENTS = {
 def _protocol_name(study: Study, written: str | None) -> str:
     if written or study.manifest.protocol in _CONTENTS:
         return choose("protocol", written or str(study.manifest.protocol), _CONTENTS)
-    found = {(suite_and_number(case.function) or ("",))[0] for case in study.cases}
-    if len(suites := found & _CONTENTS.keys()) != 1:
+    places = (suite_and_number(case.function) for case in study.cases)
+    suites = {place[0] for place in places if place} & _CONTENTS.keys()
+    if len(suites) != 1:
         raise DefarmError(
             "--format cec needs the functions of one of CEC 2014, 2017 and 2022; "
             "choose them with --only, or name the competition with --protocol"
@@ -49,11 +51,11 @@ def _file_name(name: str, label: str, function: str, dimension: int) -> str:
 
 
 def texts(study: Study, written: str | None) -> dict[Path, str]:
-    protocol = PROTOCOLS[name := _protocol_name(study, written)]
+    """Returns the text of each file, by its path within the export."""
+    name = _protocol_name(study, written)
+    protocol = PROTOCOLS[name]
     trials = study.trials
-    belongs = trials["function"].isin(protocol.functions) & trials["dimension"].isin(
-        protocol.budgets
-    )
+    belongs = in_protocol(trials, protocol)
     if not belongs.any():
         raise DefarmError(f"none of these problems is part of {protocol.title}")
     study.warn(*differences_from(study, protocol))
@@ -68,15 +70,14 @@ def texts(study: Study, written: str | None) -> dict[Path, str]:
     found = {}
     for key, runs in trials.sort_values("seed").groupby(["label", "function", "dimension"]):
         rows = np.transpose([errors[run] for run in runs["trial_id"]])
-        lines = [
-            " ".join(map(repr, row))
-            for row in (rows if hits is None else rows.clip(FLOOR)).tolist()
-        ]
+        if hits is not None:
+            rows = rows.clip(FLOOR)
+        lines = [" ".join(map(repr, row)) for row in rows.tolist()]
         if hits is not None:
             spent = hits[runs["trial_id"]].fillna(runs["budget"].iloc[0])
             lines.append(" ".join(f"{each:.0f}" for each in spent))
         found[Path(file_name(key[0]), _file_name(name, *key))] = "\n".join(lines) + "\n"
     about = f"In the format of {protocol.title}. Columns: the runs, by seed.\n{_CONTENTS[name]}\n"
-    return found | {
-        Path(file_name(label), "README.txt"): about for label in trials["label"].unique()
-    }
+    for label in trials["label"].unique():
+        found[Path(file_name(label), "README.txt")] = about
+    return found

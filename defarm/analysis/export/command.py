@@ -27,13 +27,12 @@ def _clear(out: Path) -> None:
 
 
 def _labels(trials: pd.DataFrame) -> pd.Series:
-    """Each population of a sweep is an algorithm of its own."""
+    """Returns each trial's label. Each population of a sweep is an algorithm of its own."""
     problems = trials.groupby(["algorithm", "function", "dimension"])
     is_swept = problems["population"].transform("nunique") > 1
     with_size = trials["algorithm"] + " P=" + trials["population"].astype(str)
-    return trials["algorithm"].mask(
-        trials["algorithm"].isin(trials["algorithm"][is_swept]), with_size
-    )
+    swept_labels = trials["algorithm"][is_swept]
+    return trials["algorithm"].mask(trials["algorithm"].isin(swept_labels), with_size)
 
 
 def export(

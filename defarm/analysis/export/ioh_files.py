@@ -9,7 +9,7 @@ import pandas as pd
 
 from defarm.analysis.data.caveats import cut_short
 from defarm.analysis.data.study import Study
-from defarm.analysis.data.traces import each_course
+from defarm.analysis.data.traces import each_curve
 from defarm.analysis.render.file_names import file_name
 from defarm.papers.protocols import suite_and_number
 from defarm.problems.problem import MAX_INSTANCE
@@ -21,22 +21,30 @@ _FIRST_FREE_NUMBER = 10_001
 
 
 def _function_ids(functions: list[str]) -> dict[str, int]:
-    """A suite's own numbers. Beside another suite, CEC's get their year in front: 1705."""
+    """Numbers the functions as their suites do.
+
+    Beside another suite, CEC's start with the year: 1705.
+    """
     found = {name: place for name in functions if (place := suite_and_number(name))}
     is_mixed = len({suite for suite, _ in found.values()}) > 1
     others = (name for name in functions if name not in found)
-    return {name: k for k, name in enumerate(others, _FIRST_FREE_NUMBER if found else 1)} | {
-        name: number + (100 * int(suite[-2:]) if is_mixed and suite != "bbob" else 0)
-        for name, (suite, number) in found.items()
-    }
+    first_free = _FIRST_FREE_NUMBER if found else 1
+    ids = {name: k for k, name in enumerate(others, first_free)}
+    for name, (suite, number) in found.items():
+        ids[name] = number
+        if is_mixed and suite != "bbob":
+            ids[name] += 100 * int(suite[-2:])
+    return ids
 
 
 def _instances(trials: pd.DataFrame) -> list[int]:
-    """Where each seed has its own, the seed; or its place among the seeds, if one is too large."""
-    seeds, settings = (
-        trials["seed"],
-        {s: Settings(**json.loads(s)) for s in trials["settings"].unique()},
-    )
+    """Returns each trial's instance number.
+
+    Where each seed has its own instance, that is the seed; or its place among the seeds, if one is
+    too large.
+    """
+    seeds = trials["seed"]
+    settings = {text: Settings(**json.loads(text)) for text in trials["settings"].unique()}
     own = seeds if seeds.max() <= MAX_INSTANCE else seeds.rank(method="dense") % (MAX_INSTANCE + 1)
     return [
         int(number) if has_random_instances(function) else settings[text].instance(seed)
@@ -62,7 +70,7 @@ def _description(name: str, number: int, row: Any) -> dict[str, Any]:
 
 
 def _from_the_first_evaluation(row: Any, evaluations: Any, scores: Any) -> tuple[Any, Any]:
-    """Readers of this format know a new run by its evaluation number 1."""
+    """Adds a row for evaluation 1 if there is none. Readers of this format know a new run by it."""
     if evaluations[0] == 1:
         return evaluations, scores
     first = row.first_value
@@ -93,7 +101,7 @@ def write(study: Study, out: Path) -> None:
     numbers = _function_ids(study.all_functions)
 
     descriptions: dict[Path, dict[str, Any]] = {}
-    for trial_id, *trace in each_course(study):
+    for trial_id, *trace in each_curve(study):
         row = rows[trial_id]
         evaluations, scores = _from_the_first_evaluation(row, *trace)
         number, home = numbers[row.function], out / file_name(row.label)
@@ -114,6 +122,5 @@ def write(study: Study, out: Path) -> None:
         empty = {"dimension": row.dimension, "path": data, "runs": []}
         scenarios.setdefault(row.dimension, empty)["runs"].append(run)
     for path, description in descriptions.items():
-        path.write_text(
-            json.dumps(description | {"scenarios": [*description["scenarios"].values()]})
-        )
+        description["scenarios"] = list(description["scenarios"].values())
+        path.write_text(json.dumps(description))

@@ -10,7 +10,7 @@ from matplotlib.ticker import EngFormatter, NullLocator
 
 from defarm.analysis.data.study import Case, Study
 from defarm.analysis.data.traces import Samples, ecdf
-from defarm.analysis.plots.style import View, error_scale, literal, runs_note
+from defarm.analysis.plots.style import View, error_scale, runs_note, wrapped_text
 from defarm.words import counted
 
 _NAME_WIDTH = 24  # letters, beside a box
@@ -21,20 +21,31 @@ def quartiles(values: Any) -> Any:
     with np.errstate(invalid="ignore"):  # a run may not have met a finite value yet
         between = np.percentile(values, [25, 50, 75], axis=0)
         exact = np.percentile(values, [25, 50, 75], axis=0, method="higher")
-    return np.where(np.isnan(between), np.where(np.isinf(exact), np.nan, exact), between)
+    fallback = np.where(np.isinf(exact), np.nan, exact)
+    return np.where(np.isnan(between), fallback, between)
+
+
+def statistic_label(name: str, statistic: str, has_bands: bool) -> str:
+    """Returns an axis label such as "error: median, quartiles"."""
+    return f"{name}: {statistic}, quartiles" if has_bands else f"{name}: {statistic}"
 
 
 def panel_title(
     axes: Axes, title: str, runs: list[pd.DataFrame], is_narrow: bool = False, remark: str = ""
 ) -> None:
     runs = list({id(each): each for each in runs}.values())  # some stand beside each population
-    is_cut = any((each["stop_reason"] == "target").any() for each in runs)
-    note = runs_note([len(each) for each in runs]) + ", cut short at the target" * is_cut
+    note = runs_note([len(each) for each in runs])
+    if any((each["stop_reason"] == "target").any() for each in runs):
+        note += ", cut short at the target"
     if infeasible := sum(int((each["violation"] > 0).sum()) for each in runs):
         note += f"; {infeasible} of all {sum(map(len, runs))} infeasible"
-    note += f"; {remark}" * bool(remark)
+    if remark:
+        note += f"; {remark}"
     inches = axes.figure.bbox.width / axes.figure.dpi / axes.get_gridspec().ncols  # type: ignore[union-attr]
-    axes.set_title(literal(f"{title} ({note})", max(int(12.6 * (inches - is_narrow)), 12)))
+    if is_narrow:
+        inches -= 1
+    letters = max(int(12.6 * inches), 12)
+    axes.set_title(wrapped_text(f"{title} ({note})", letters))
 
 
 def _resolution(study: Study, cases: list[Case]) -> str:
@@ -44,10 +55,14 @@ def _resolution(study: Study, cases: list[Case]) -> str:
 
 def _spaced_markers(view: View, label: str, points: int) -> dict[str, Any]:
     algorithms = view.study.algorithms
-    every = max(points // (7 if len(algorithms) <= 6 else 3), 1)
+    is_crowded = len(algorithms) > 6
+    markers = 3 if is_crowded else 7
+    every = max(points // markers, 1)
     offset = algorithms.index(label) * every // len(algorithms)
-    thin = {"linewidth": 0.9} if len(algorithms) > 6 else {}
-    return view.style(label) | {"markevery": slice(offset, None, every)} | thin
+    style = view.style(label) | {"markevery": slice(offset, None, every)}
+    if is_crowded:
+        style["linewidth"] = 0.9
+    return style
 
 
 def _draw_curves(
@@ -61,7 +76,7 @@ def _draw_curves(
         if has_bands:
             shade: dict[str, Any] = {"color": style["color"], "alpha": 0.15, "linewidth": 0}
             view.tag(label, axes.fill_between(grid, low, high, step="post", **shade))
-    axes.set_ylabel(f"{name}: {view.statistic}{', quartiles' * has_bands}")
+    axes.set_ylabel(statistic_label(name, view.statistic, has_bands))
     if view.log_x:
         axes.set_xscale("log")
     else:
@@ -70,11 +85,13 @@ def _draw_curves(
 
 
 def _drawn(view: View, bands: dict[str, Any]) -> Any:
+    """Returns the values that will be drawn: whole bands, or only their middle curves."""
     return np.array([band if view.has_bands(len(bands)) else band[1:2] for band in bands.values()])
 
 
 def convergence(axes: Axes, view: View, case: Case, samples: Samples) -> None:
-    grid, bands = samples.grids[case.function, case.dimension], {}
+    grid = samples.grids[case.function, case.dimension]
+    bands: dict[str, Any] = {}
     for label, runs in case.runs.items():
         if len(curves := samples.curves(runs)):
             is_median = view.statistic == "median"
@@ -86,49 +103,53 @@ def convergence(axes: Axes, view: View, case: Case, samples: Samples) -> None:
         axes.set(xlim=(grid[0], grid[-1] + 1), yticks=[])
         axes.text(0.5, 0.5, "too few runs have a value", ha="center", transform=axes.transAxes)
     absent = sum(not np.isfinite(band[1]).any() for band in bands.values())
-    remark = f"no {view.statistic} for {counted(absent, 'algorithm')}" * bool(absent)
+    remark = f"no {view.statistic} for {counted(absent, 'algorithm')}" if absent else ""
     panel_title(axes, case.title, list(case.runs.values()), remark=remark)
 
 
 def traced(axes: Axes, view: View, case: Case, samples: Samples, column: str) -> None:
-    """A trace column against evaluations. A run counts for as long as it has gone on."""
-    grid, bands = samples.grids[case.function, case.dimension], {}
+    """Draws a trace column against evaluations. A run counts for as long as it has gone on."""
+    grid = samples.grids[case.function, case.dimension]
+    bands: dict[str, Any] = {}
     for label, runs in case.runs.items():
         if np.isfinite(curves := samples.curves(runs)).any():
             with warnings.catch_warnings(action="ignore"):  # about counts at which no run has it
-                mean, is_mean = [np.nanmean(curves, axis=0)] * 3, view.statistic == "mean"
-                bands[label] = mean if is_mean else np.nanpercentile(curves, [25, 50, 75], axis=0)
+                if view.statistic == "mean":
+                    bands[label] = [np.nanmean(curves, axis=0)] * 3
+                else:
+                    bands[label] = np.nanpercentile(curves, [25, 50, 75], axis=0)
     shown = _drawn(view, bands)
     shown = shown[np.isfinite(shown)]
-    is_wide = (
-        len(shown) and shown.min() >= 0 and shown.max() > 1e3 * shown[shown > 0].min(initial=np.inf)
-    )
+    least_positive = shown[shown > 0].min(initial=np.inf)
+    is_wide = len(shown) > 0 and shown.min() >= 0 and shown.max() > 1e3 * least_positive
     floor = view.floor if column == "best_error" else 0.0
     zero = error_scale(axes, "error" if is_wide else "value", shown, floor)
-    _draw_curves(axes, view, grid, bands, zero, literal(column))
+    _draw_curves(axes, view, grid, bands, zero, wrapped_text(column))
     axes.set_xlabel("evaluations")
     panel_title(axes, case.title, [case.runs[label] for label in bands])
 
 
 def lines_beside_boxes(labels: list[str]) -> list[int]:
-    """How many each name takes. None where the boxes stand upright, over their names."""
+    """Returns how many lines each name takes, or [] if the boxes stand upright over them."""
     if max(map(len, labels)) * len(labels) <= _MOST_UPRIGHT:
         return []
-    return [literal(label, _NAME_WIDTH).count("\n") + 1 for label in labels]
+    return [wrapped_text(label, _NAME_WIDTH).count("\n") + 1 for label in labels]
 
 
 def boxes(axes: Axes, view: View, case: Case) -> None:
     scores = [runs["score"][np.isfinite(runs["score"])].to_numpy() for runs in case.runs.values()]
     lines = np.array(lines_beside_boxes(list(case.runs)))
-    heights = 0.75 * lines + 0.25 if len(lines) else np.ones(len(scores))
-    places, along = np.cumsum(heights) - heights / 2, "x" if len(lines) else "y"
+    is_horizontal = len(lines) > 0
+    heights = 0.75 * lines + 0.25 if is_horizontal else np.ones(len(scores))
+    places = np.cumsum(heights) - heights / 2
+    along = "x" if is_horizontal else "y"
     zero = error_scale(axes, case.measure, np.concatenate(scores), view.floor, along)
     for label, each, place in zip(case.runs, scores, places, strict=True):
         colour = view.style(label)["color"]
         drawn = axes.boxplot(
             np.maximum(each, zero),
             positions=[place],
-            orientation="horizontal" if len(lines) else "vertical",
+            orientation="horizontal" if is_horizontal else "vertical",
             whis=(0, 100),
             widths=0.6,
             patch_artist=True,
@@ -137,19 +158,24 @@ def boxes(axes: Axes, view: View, case: Case) -> None:
             medianprops={"color": colour, "linewidth": 2},
         )
         view.tag(label, *(part for parts in drawn.values() for part in parts))
-    across, measured = (axes.yaxis, axes.xaxis) if len(lines) else (axes.xaxis, axes.yaxis)
-    names = [literal(label, _NAME_WIDTH if len(lines) else _MOST_UPRIGHT) for label in case.runs]
-    across.set_ticks(places, names, size=7.5 if len(lines) else 8.5)
-    across.grid(visible=False)
-    axes.set(**{"ylim": (heights.sum(), 0)} if len(lines) else {"xlim": (0, heights.sum())})
-    measured.set_label_text(f"final {case.measure}")
-    if len(lines) and axes.get_xscale() == "linear":
+    name_axis = axes.yaxis if is_horizontal else axes.xaxis
+    value_axis = axes.xaxis if is_horizontal else axes.yaxis
+    letters = _NAME_WIDTH if is_horizontal else _MOST_UPRIGHT
+    names = [wrapped_text(label, letters) for label in case.runs]
+    name_axis.set_ticks(places, names, size=7.5 if is_horizontal else 8.5)
+    name_axis.grid(visible=False)
+    if is_horizontal:
+        axes.set(ylim=(heights.sum(), 0))
+    else:
+        axes.set(xlim=(0, heights.sum()))
+    value_axis.set_label_text(f"final {case.measure}")
+    if is_horizontal and axes.get_xscale() == "linear":
         axes.locator_params(axis="x", nbins=4)
-    panel_title(axes, case.title, list(case.runs.values()), is_narrow=bool(len(lines)))
+    panel_title(axes, case.title, list(case.runs.values()), is_narrow=is_horizontal)
 
 
 def scaling(axes: Axes, view: View, title: str, cases: list[Case], along: str) -> None:
-    """The final result against the dimension or the population."""
+    """Draws the final result against the dimension or the population."""
     measure = "error" if all(case.measure == "error" for case in cases) else "value"
     column = "best_value" if {case.measure for case in cases} == {"error", "value"} else "score"
     points: dict[str, dict[int, Any]] = {}
@@ -169,7 +195,7 @@ def scaling(axes: Axes, view: View, title: str, cases: list[Case], along: str) -
     axes.set_xscale("log")
     axes.set_xticks(sizes, map(str, sizes))
     axes.xaxis.set_minor_locator(NullLocator())
-    axes.set(xlabel=along, ylabel=f"{measure}: median{', quartiles' * has_bands}")
+    axes.set(xlabel=along, ylabel=statistic_label(measure, "median", has_bands))
     panel_title(axes, title, [runs for case in cases for runs in case.runs.values()])
 
 
@@ -189,5 +215,5 @@ def runtime_ecdf(axes: Axes, view: View, cases: list[Case], samples: Samples) ->
     axes.set(xscale="log", xlabel=xlabel, ylim=(-0.02, 1.02))
     count = len({case.function for case in cases})
     axes.set_ylabel("share of targets reached")
-    remark = "populations pooled" * (len(cases) > count)
+    remark = "populations pooled" if len(cases) > count else ""
     panel_title(axes, f"D = {dimension}, {counted(count, 'problem')}", all_runs, remark=remark)

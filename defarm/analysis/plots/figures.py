@@ -23,7 +23,7 @@ from defarm.analysis.data.traces import (
 )
 from defarm.analysis.plots import drawing, rank_diagram, sweeps
 from defarm.analysis.plots.legends import add_legend
-from defarm.analysis.plots.style import IMAGE_FORMATS, PANEL, View, look, new_figure, save
+from defarm.analysis.plots.style import IMAGE_FORMATS, PANEL, View, figure_style, new_figure, save
 from defarm.analysis.render.file_names import file_name
 from defarm.analysis.statistics.ranks import mean_ranks
 from defarm.errors import DefarmError, choose
@@ -48,7 +48,7 @@ Size = str | float | Sequence[float] | None
 
 
 def _inches(size: Size) -> list[float]:
-    """A width, or a width and a height."""
+    """Parses a size into [width] or [width, height], or [] if none is given."""
     if size is None:
         return []
     try:
@@ -71,15 +71,27 @@ def _grouped(cases: list[Case], title: Callable[[Case], str]) -> dict[str, list[
 
 
 def _by_dimension(study: Study) -> dict[str, list[Case]]:
-    """A sweep like ["dim", "5 * dim"] gives a panel for its first size and one for its second."""
+    """Groups the cases into panels that run across the dimensions.
+
+    A sweep like ["dim", "5 * dim"] gives a panel for its first size and one for its second.
+    """
     problems = _grouped(study.cases, lambda case: f"{case.function} {case.dimension}")
     place = {case.title: k for cases in problems.values() for k, case in enumerate(cases, 1)}
-    return _grouped(
-        study.cases,
-        lambda c: (
-            c.function + ("" if c.population is None else f", population no. {place[c.title]}")
-        ),
-    )
+
+    def title(case: Case) -> str:
+        if case.population is None:
+            return case.function
+        return f"{case.function}, population no. {place[case.title]}"
+
+    return _grouped(study.cases, title)
+
+
+def _panels_across(count: int) -> int:
+    if count <= 3:
+        return count
+    if count == 4:
+        return 2
+    return 3 if count <= 9 else 4
 
 
 class Plotter:
@@ -97,36 +109,36 @@ class Plotter:
         check_floor(floor or 0)
         self._size, self._ranking_floor = _inches(size), FLOOR if floor is None else floor
         self._column = column
-        self._against = (
-            [k.strip() for k in against.split(",")] if isinstance(against, str) else list(against)
-        )
+        if isinstance(against, str):
+            against = [key.strip() for key in against.split(",")]
+        self._against = list(against)
         if column and self._against:
             raise DefarmError("a column is drawn against evaluations; give column or against")
         self._study, self._log_x = study, log_x
         statistic = choose("statistic", statistic, ("median", "mean"))
         self.view = View(study, statistic, log_x, floor or 0.0, bands)
-        self._samples: Samples | None = None
-        study.warn(
-            *caveats.cut_short(study.trials),
-            *caveats.idle_floor(study.trials, floor or 0) if floor else (),
-        )
+        study.warn(*caveats.cut_short(study.trials))
+        if floor:
+            study.warn(*caveats.floor_without_optimum(study.trials, floor))
 
-    def _sampled(self) -> Samples:
-        self._samples = self._samples or sample(self._study, self._log_x)
-        return self._samples
+    @cached_property
+    def _samples(self) -> Samples:
+        return sample(self._study, self._log_x)
 
     def _panel(self, title: str, draw: Callable[..., None], *arguments: Any) -> Panel:
         return title, lambda axes: draw(axes, self.view, *arguments)
 
     @cached_property
     def _ranks(self) -> Any:
-        self._study.warn(*caveats.idle_floor(self._study.trials, self._ranking_floor))
+        self._study.warn(*caveats.floor_without_optimum(self._study.trials, self._ranking_floor))
         return mean_ranks(self._study, self._study.algorithms[0], floor=self._ranking_floor)
 
     def implied_kind(self) -> str | None:
         if self._column:
             return "trace"
-        return {0: None, 1: "sweep"}.get(len(self._against), "heatmap")
+        if not self._against:
+            return None
+        return "sweep" if len(self._against) == 1 else "heatmap"
 
     def _traces(self) -> Iterator[Panel]:
         study, columns = self._study, traced_columns(self._study)
@@ -146,10 +158,12 @@ class Plotter:
 
     def _sweeps(self, kind: str) -> Iterator[Panel]:
         found = sweeps.find_sweeps(self._study)
-        keys = (
-            sweeps.chosen_keys(found, self._against, 1 if kind == "sweep" else 2) if found else []
-        )
-        found = [sweep for sweep in found if keys and set(keys) <= set(sweep.keys)]
+        if not found:
+            return
+        keys = sweeps.chosen_keys(found, self._against, 1 if kind == "sweep" else 2)
+        if not keys:
+            return
+        found = [sweep for sweep in found if set(keys) <= set(sweep.keys)]
         for case in self._study.cases:
             if kind == "sweep":
                 if any(label in case.runs for sweep in found for label in sweep.values):
@@ -162,11 +176,11 @@ class Plotter:
                         yield self._panel(f"{name} on {case.title}", sweeps.heat_map, *options)
 
     def panels(self, kind: str) -> Iterator[Panel]:
-        """None where the study has nothing for this kind of plot."""
+        """Yields the panels of this kind of plot, if the study has anything for it."""
         study = self._study
         if kind == "convergence":
             for case in study.cases:
-                yield self._panel(case.title, drawing.convergence, case, self._sampled())
+                yield self._panel(case.title, drawing.convergence, case, self._samples)
         elif kind == "box":
             yield from (self._panel(case.title, drawing.boxes, case) for case in study.cases)
         elif kind == "ecdf":
@@ -175,7 +189,7 @@ class Plotter:
             for title, cases in _grouped(known, lambda case: f"D = {case.dimension}").items():
                 everyone = {label for case in cases for label in case.runs}
                 if shared := [case for case in cases if set(case.runs) == everyone]:
-                    yield self._panel(title, drawing.runtime_ecdf, shared, self._sampled())
+                    yield self._panel(title, drawing.runtime_ecdf, shared, self._samples)
         elif kind == "trace":
             yield from self._traces()
         elif kind in ("sweep", "heatmap"):
@@ -184,12 +198,11 @@ class Plotter:
             if self._ranks["cases"].iloc[0]:
                 yield "ranks", partial(rank_diagram.draw, ranks=self._ranks)
         else:
-            by_problem = _grouped(
-                study.cases, lambda case: f"{case.function}, D = {case.dimension}"
-            )
-            for title, cases in (
-                by_problem if kind == "population" else _by_dimension(study)
-            ).items():
+            if kind == "population":
+                groups = _grouped(study.cases, lambda c: f"{c.function}, D = {c.dimension}")
+            else:
+                groups = _by_dimension(study)
+            for title, cases in groups.items():
                 if len(cases) > 1:
                     yield self._panel(title, drawing.scaling, title, cases, kind)
 
@@ -199,14 +212,15 @@ class Plotter:
         return found
 
     def _shape(self, kind: str, count: int) -> tuple[int, int, float, float]:
-        """Panels down and across, and the figure's inches, without its legend."""
+        """Returns the panels down and across, and the figure's inches without its legend."""
         if kind == "cd":
             width = self._size[0] if self._size else 5.6
             return 1, 1, width, rank_diagram.height_of(self._ranks, width)
-        across = count if count <= 3 else 2 if count == 4 else 3 if count <= 9 else 4
+        across = _panels_across(count)
         width = PANEL[0] * (across if count > 1 else 1.3)
         if self._size:
-            width, across = self._size[0], min(across, max(int(self._size[0] / 2.3), 1))
+            width = self._size[0]
+            across = min(across, max(int(width / 2.3), 1))
         down, height = math.ceil(count / across), min(PANEL[1], 0.8 * width / across)
         if kind == "box":
             lines = sum(drawing.lines_beside_boxes(self._study.algorithms))
@@ -214,7 +228,7 @@ class Plotter:
         return down, across, width, down * height
 
     def _styles(self, kind: str, all_axes: list[Axes]) -> dict[str, dict[str, Any]]:
-        """For the legend."""
+        """Returns the line style of each entry in the legend."""
         lines = {str(line.get_label()): line for axes in all_axes for line in axes.lines}
         if kind == "sweep":
             keys = ("color", "linestyle", "marker")
@@ -229,7 +243,7 @@ class Plotter:
         self, kind: str, chosen: list[Panel], legend: bool = True, for_pyplot: bool = False
     ) -> Figure:
         down, across, width, height = self._shape(kind, len(chosen))
-        with look():
+        with figure_style():
             figure = new_figure((width, height), for_pyplot)
             all_axes = [figure.add_subplot(down, across, k + 1) for k in range(len(chosen))]
             for axes, (_, draw) in zip(all_axes, chosen, strict=True):
@@ -275,7 +289,7 @@ def plot(
     bands: bool | None = None,
     digits: int | None = None,
 ) -> Figure:
-    """A matplotlib figure, with a panel for each problem.
+    """Returns a matplotlib figure, with a panel for each problem.
 
     folder: a results folder.
     kind: "convergence" (the default), "box", "dimension", "population", "ecdf", "cd", "trace",

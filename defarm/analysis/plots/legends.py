@@ -7,13 +7,13 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.offsetbox import HPacker, VPacker
 
-from defarm.analysis.plots.style import literal
+from defarm.analysis.plots.style import wrapped_text
 
 _SIZE, _GAP, _LINE_GAP = 7.5, 6.0, 2.0  # points
 
 
 def _rows(widths: list[float], room: float, cell: float) -> list[list[tuple[int, float]]]:
-    """Each entry's number, and its width in whole cells."""
+    """Packs the entries into rows. Each is given as its number and its width, in whole cells."""
     rows: list[list[tuple[int, float]]] = [[]]
     for number, width in enumerate(widths):
         width = min(math.ceil(width / cell) * cell, room)
@@ -24,11 +24,14 @@ def _rows(widths: list[float], room: float, cell: float) -> list[list[tuple[int,
 
 
 def add_legend(figure: Figure, styles: dict[str, dict[str, Any]]) -> float:
-    """Above the panels, in columns, of which a long label spans several. Returns its inches."""
+    """Adds a legend above the panels, and returns its height in inches.
+
+    It has columns, of which a long label spans several.
+    """
     room = figure.get_figwidth() * 72 - 12
     legend = figure.legend(
         [Line2D([], [], **style) for style in styles.values()],
-        [literal(label, max(int((room - 24) / (0.54 * _SIZE)), 8)) for label in styles],
+        [wrapped_text(label, max(int((room - 24) / (0.54 * _SIZE)), 8)) for label in styles],
         loc="outside upper center",
         fontsize=_SIZE,
         handlelength=2.2,
@@ -50,7 +53,7 @@ def add_legend(figure: Figure, styles: dict[str, dict[str, Any]]) -> float:
 
 
 class _Cell(HPacker):
-    """A packer's own width is in pixels, which change with the resolution."""
+    """A box with a width in points. A packer's is in pixels, which depend on the resolution."""
 
     def __init__(self, entry: Any, points: float) -> None:
         super().__init__(0, 0, children=[entry])

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from defarm.analysis.plots.style import literal
+from defarm.analysis.plots.style import wrapped_text
 from defarm.words import counted
 
 _LINE, _BAR, _ABOVE = 0.15, 0.07, 0.55  # inches: of text, between thick bars, above the axis
@@ -17,7 +17,7 @@ _LONGEST = 22  # letters in a line
 
 
 def cliques(means: Any, difference: float) -> list[tuple[int, int]]:
-    """The first and last of each longest stretch of sorted means that do not differ."""
+    """Returns the two ends of each longest stretch of sorted means that do not differ."""
     found: list[tuple[int, int]] = []
     for first, mean in enumerate(means):
         last = first + int(np.sum(means[first + 1 :] - mean < difference))
@@ -27,10 +27,11 @@ def cliques(means: Any, difference: float) -> list[tuple[int, int]]:
 
 
 def _layout(ranks: pd.DataFrame, letters: int) -> tuple[list[Any], list[str], list[float]]:
-    """The thick bars, the names, and each name's depth. The better half stands on the right."""
+    """Returns the thick bars, the names, and each name's depth. The better half is on the right."""
     bars = cliques(ranks["mean_rank"].to_numpy(), ranks["critical_difference"].iloc[0])
-    names = [literal(label, letters) for label in ranks["algorithm"]]
-    heights, half = [_LINE * (0.85 * name.count("\n") + 1) for name in names], -(-len(names) // 2)
+    names = [wrapped_text(label, letters) for label in ranks["algorithm"]]
+    heights = [_LINE * (0.85 * name.count("\n") + 1) for name in names]
+    half = math.ceil(len(names) / 2)
 
     def depths(side: list[float]) -> list[float]:
         ends = zip(itertools.accumulate(side), side, strict=True)
@@ -50,7 +51,7 @@ def height_of(ranks: pd.DataFrame, width: float) -> float:
 
 
 def _span(means: Any, difference: float) -> tuple[int, int]:
-    """The ends of the axis. Of many ranks, it shows only those near the means."""
+    """Returns the ends of the axis. Of many ranks, it shows only those near the means."""
     if len(means) <= _MOST_RANKS_SHOWN or np.isnan(difference):
         return 1, len(means)
     more = max(difference - (means[-1] - means[0]), 0) / 2
@@ -59,10 +60,8 @@ def _span(means: Any, difference: float) -> tuple[int, int]:
 
 def draw(axes: Axes, ranks: pd.DataFrame) -> None:
     means, k = ranks["mean_rank"].to_numpy(), len(ranks)
-    difference, width = (
-        ranks["critical_difference"].iloc[0],
-        axes.figure.bbox.width / axes.figure.dpi,
-    )
+    difference = ranks["critical_difference"].iloc[0]
+    width = axes.figure.bbox.width / axes.figure.dpi
     bars, names, depths = _layout(ranks, _letters(width))
     low, high = _span(means, difference)
     margin, every = 0.04 * max(high - low, 1), 1 + int((high - low) * 0.16 / max(width - 2.7, 0.5))
@@ -75,7 +74,7 @@ def draw(axes: Axes, ranks: pd.DataFrame) -> None:
         if (rank - low) % every == 0:
             axes.annotate(str(rank), (rank, -0.05), (0, 2), ha="center", **small)
     for place, (mean, name, depth) in enumerate(zip(means, names, depths, strict=True)):
-        is_right = place < -(-k // 2)
+        is_right = place < math.ceil(k / 2)
         end, side = (low - margin, 1) if is_right else (high + margin, -1)
         axes.plot([mean, mean, end], [0, depth, depth], **thin)
         ha, figure = "left" if is_right else "right", f"{mean:.2f}"

@@ -72,7 +72,7 @@ class View:
         return nth_style(self.study.all_algorithms.index(label))
 
     def tag(self, label: str, *artists: Any) -> None:
-        """So that the report can find an algorithm's parts in the SVG."""
+        """Gives the artists ids, so that the report can find an algorithm's parts in the SVG."""
         for artist in artists:
             serial = artist.axes.get_children().index(artist)
             artist.set_gid(f"algorithm-{self.study.algorithms.index(label)}-{serial}")
@@ -93,26 +93,29 @@ class Plot(Figure):
 
 
 def new_figure(size: tuple[float, float], for_pyplot: bool) -> Figure:
-    """If the user has imported pyplot, `plt.show()` and `plt.savefig()` are to find it."""
+    """Makes a figure.
+
+    If the user has imported pyplot, `plt.show()` and `plt.savefig()` can find it.
+    """
     if for_pyplot and (pyplot := sys.modules.get("matplotlib.pyplot")):
         return pyplot.figure(FigureClass=Plot, figsize=size, layout="constrained")
     return Plot(figsize=size, layout="constrained")
 
 
 @contextmanager
-def look() -> Iterator[None]:
+def figure_style() -> Iterator[None]:
     with matplotlib.rc_context(_LOOK), warnings.catch_warnings():  # type: ignore[arg-type]
         warnings.filterwarnings("ignore", "Glyph .* missing")
         yield
 
 
 def save(figure: Figure, where: Path | IO[bytes], form: str, dpi: int = 200) -> None:
-    with look():
+    with figure_style():
         figure.savefig(where, format=form, dpi=min(dpi, 20_000 / figure.get_figheight()))
 
 
-def literal(text: str, width: int = 44) -> str:
-    """Text that matplotlib will not read as mathematics, in lines that fit a panel."""
+def wrapped_text(text: str, width: int = 44) -> str:
+    """Wraps text to fit a panel, and keeps matplotlib from reading it as mathematics."""
     return textwrap.fill(text, width).replace("$", r"\$")
 
 
@@ -126,8 +129,9 @@ def nth_style(k: int) -> dict[str, Any]:
 
 
 def _floor_label(floor: float) -> str:
-    if floor == 10.0 ** round(power := math.log10(floor)):
-        return rf"$\leq\!10^{{{round(power)}}}$"
+    power = round(math.log10(floor))
+    if floor == 10.0**power:
+        return rf"$\leq\!10^{{{power}}}$"
     return rf"$\leq${floor:g}"
 
 
@@ -143,13 +147,15 @@ def error_scale(
     low, high = (above.min(), above.max()) if len(above) else (-1.0, 0.0)
     if len(above) == len(values) and high - low < 1.5:
         return -np.inf  # within a decade or so, a linear scale has the better ticks
+    draw_line = axes.axhline if along == "y" else axes.axvline
     if floor and len(above) and high - math.log10(floor) < 1.5:
-        (axes.axhline if along == "y" else axes.axvline)(floor, **_DOTTED)
+        draw_line(floor, **_DOTTED)
         return floor
     bottom, has_zeros = low, len(above) < len(values)
     if has_zeros and floor:
         bottom = math.log10(max(floor, 1e-295))
-        high = high if len(above) else bottom + 1
+        if not len(above):
+            high = bottom + 1
         low = bottom + 0.3 + 0.1 * (high - bottom)
     elif has_zeros:
         bottom = max(low - max(0.15 * (high - low), 0.7), -295)
@@ -159,8 +165,7 @@ def error_scale(
     ticks = {10.0**k: f"$10^{{{k}}}$" for k in powers if len(above)}
     if has_zeros:
         ticks[10.0**bottom] = _floor_label(floor) if floor else "0"
-        line = axes.axhline if along == "y" else axes.axvline
-        line(10.0**bottom, **_DOTTED)
+        draw_line(10.0**bottom, **_DOTTED)
     margin = min(max(0.04 * (high - bottom), 0.1), 10)
     axes.set(**{f"{along}scale": "log"})
     axes.set(**{f"{along}lim": (10.0 ** (bottom - margin), 10.0 ** (high + margin))})
@@ -173,4 +178,6 @@ def error_scale(
 
 def runs_note(counts: list[int]) -> str:
     fewest, most = min(counts), max(counts)
-    return f"{fewest} to " * (most > fewest) + counted(most, "run")
+    if fewest < most:
+        return f"{fewest} to {counted(most, 'run')}"
+    return counted(most, "run")

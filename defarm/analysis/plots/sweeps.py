@@ -9,8 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm, Normalize
 
 from defarm.analysis.data.study import FLOOR, Case, Study
-from defarm.analysis.plots.drawing import panel_title, quartiles
-from defarm.analysis.plots.style import View, error_scale, literal
+from defarm.analysis.plots.drawing import panel_title, quartiles, statistic_label
+from defarm.analysis.plots.style import View, error_scale, wrapped_text
 from defarm.errors import DefarmError, choose
 from defarm.job.spellings import swept_part
 
@@ -32,7 +32,7 @@ class Sweep(NamedTuple):
         return sorted(found) if _are_numbers(found) else found
 
     def slices(self, shown: Sequence[str]) -> dict[str, list[str]]:
-        """The labels that differ only in these keys, under a name that gives the other values."""
+        """Groups the labels that differ only in these keys, named by their other values."""
         found: dict[str, list[str]] = {}
         for label, values in self.values.items():
             rest = (f"{key}={_text(v)}" for key, v in values.items() if key not in shown)
@@ -54,27 +54,23 @@ def find_sweeps(study: Study) -> list[Sweep]:
     for label in (label for label in study.algorithms if label in texts):
         params = json.loads(texts[label])
         swept = swept_part(label, params)
-        keys = sorted(
-            (key for key in params if f" {key}=" in swept), key=lambda k: swept.find(f" {k}=")
-        )
-        families.setdefault(label.removesuffix(swept), {})[label] = {
-            key: params[key] for key in keys
-        }
+        keys = [key for key in params if f" {key}=" in swept]
+        keys.sort(key=lambda key: swept.find(f" {key}="))
+        family = families.setdefault(label.removesuffix(swept), {})
+        family[label] = {key: params[key] for key in keys}
     sweeps = []
     for name, members in families.items():
-        shared = [
-            key for key in next(iter(members.values())) if all(key in v for v in members.values())
-        ]
+        first = next(iter(members.values()))
+        shared = [key for key in first if all(key in v for v in members.values())]
         keys = [key for key in shared if len({json.dumps(v[key]) for v in members.values()}) > 1]
         if keys:
-            sweeps.append(
-                Sweep(name, {label: {k: v[k] for k in keys} for label, v in members.items()})
-            )
+            values = {label: {k: v[k] for k in keys} for label, v in members.items()}
+            sweeps.append(Sweep(name, values))
     return sweeps
 
 
 def chosen_keys(sweeps: list[Sweep], against: Sequence[str], count: int) -> list[str]:
-    """The first keys that are swept together, unless the user has named some."""
+    """Returns the keys that the user has named, or else the first that are swept together."""
     known = list(dict.fromkeys(key for sweep in sweeps for key in sweep.keys))
     if not against:
         return next((sweep.keys[:count] for sweep in sweeps if len(sweep.keys) >= count), [])
@@ -85,7 +81,10 @@ def chosen_keys(sweeps: list[Sweep], against: Sequence[str], count: int) -> list
 
 
 def line_plot(axes: Axes, view: View, case: Case, sweeps: list[Sweep], key: str) -> None:
-    """Algorithms that do not sweep it are level lines."""
+    """Draws the final result against one parameter.
+
+    Algorithms that do not sweep it are level lines.
+    """
     sweeps = [sweep for sweep in sweeps if key in sweep.keys]
     levels = Sweep("", {k: v for sweep in sweeps for k, v in sweep.values.items()}).levels(key)
     is_numeric = _are_numbers(levels)
@@ -102,7 +101,9 @@ def line_plot(axes: Axes, view: View, case: Case, sweeps: list[Sweep], key: str)
     for name, first, points in lines:
         x = [levels[place] if is_numeric else place for _, place in points]
         low, middle, high = np.maximum(np.transpose([bands[label] for label, _ in points]), zero)
-        style: dict[str, Any] = view.style(first) | ({} if is_numeric else {"linestyle": "none"})
+        style = view.style(first)
+        if not is_numeric:
+            style["linestyle"] = "none"
         axes.plot(x, middle, label=name, **style)
         if view.has_bands(len(lines)):
             axes.vlines(x, low, high, color=style["color"], linewidth=3, alpha=0.35)
@@ -111,11 +112,11 @@ def line_plot(axes: Axes, view: View, case: Case, sweeps: list[Sweep], key: str)
         style = view.style(label) | {"marker": "", "linewidth": 1}
         axes.axhline(max(bands[label][1], zero), label=label, **style)
     if not is_numeric:
-        axes.set_xticks(range(len(levels)), [literal(_text(v), 12) for v in levels])
+        axes.set_xticks(range(len(levels)), [wrapped_text(_text(v), 12) for v in levels])
     elif min(levels) > 0 and max(levels) >= 50 * min(levels):
         axes.set_xscale("log")
-    shown = "median" + ", quartiles" * view.has_bands(len(lines))
-    axes.set(xlabel=literal(key), ylabel=f"{case.measure}: {shown}")
+    ylabel = statistic_label(case.measure, "median", view.has_bands(len(lines)))
+    axes.set(xlabel=wrapped_text(key), ylabel=ylabel)
     panel_title(axes, case.title, list(case.runs.values()))
 
 
@@ -134,23 +135,17 @@ def heat_map(
     colours = "viridis_r" if case.sign > 0 else "viridis"  # the best is the brightest
     image = axes.imshow(shown, origin="lower", aspect="auto", norm=norm, cmap=colours)
     axes.figure.colorbar(image, ax=axes, label=f"median {case.measure}")
-    for (row, column), median in np.ndenumerate(medians if medians.size <= _MOST_ANNOTATED else ()):
-        if not np.isnan(median):
-            is_dark = np.mean(image.to_rgba(shown[row, column : column + 1])[0][:3]) < 0.45
-            text = f"{median:.2g}" if case.measure == "error" else f"{median:.4g}"
-            size = min(7.0, 32 / len(columns))
-            axes.text(
-                column,
-                row,
-                text,
-                ha="center",
-                va="center",
-                size=size,
-                color="w" if is_dark else "k",
-            )
+    if medians.size <= _MOST_ANNOTATED:
+        size = min(7.0, 32 / len(columns))
+        for (row, column), median in np.ndenumerate(medians):
+            if not np.isnan(median):
+                is_dark = np.mean(image.to_rgba(shown[row, column : column + 1])[0][:3]) < 0.45
+                colour = "w" if is_dark else "k"
+                text = f"{median:.2g}" if case.measure == "error" else f"{median:.4g}"
+                axes.text(column, row, text, ha="center", va="center", size=size, color=colour)
     for axis, levels, key in ((axes.xaxis, columns, keys[0]), (axes.yaxis, rows, keys[1])):
         places = range(0, len(levels), 1 + len(levels) // 11)
-        axis.set_ticks(places, [literal(_text(levels[k]), 12) for k in places])
-        axis.set_label_text(literal(key))
+        axis.set_ticks(places, [wrapped_text(_text(levels[k]), 12) for k in places])
+        axis.set_label_text(wrapped_text(key))
     axes.grid(visible=False)
     panel_title(axes, f"{name} on {case.title}", [case.runs[label] for label in labels])

@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
+from defarm.papers.protocols import FLOOR
+
 COSTS = ("evaluations", "local_searches")
 VERDICTS = ("agrees", "better", "worse", "not run", "quoted")
 
@@ -24,24 +26,35 @@ class Figure(NamedTuple):
         return self.sd**2 / self.runs if self.runs > 0 and not math.isnan(self.sd) else 0.0
 
 
+def _standard_error(paper: Figure, ours: Figure) -> float:
+    return math.sqrt(paper.variance_of_mean + ours.variance_of_mean)
+
+
 def judge(measure: str, paper: Figure, ours: Figure) -> str:
-    """The audit's rule. Lower is better, and a NaN mean stands for a target never reached."""
-    a, b = (math.inf if math.isnan(side.mean) else side.mean for side in (paper, ours))
-    agrees = a == b or abs(a - b) <= 3 * math.sqrt(paper.variance_of_mean + ours.variance_of_mean)
-    if measure in COSTS:
-        agrees |= abs(a - b) <= 0.1 * a < math.inf
-    elif measure == "error":
-        agrees |= max(a, b) < 1e-8 or max(a, b) <= 3 * min(a, b)
-    return "agrees" if agrees else "better" if b < a else "worse"
+    """Returns the audit's verdict. Lower is better, and a NaN mean is a target never reached."""
+    theirs = math.inf if math.isnan(paper.mean) else paper.mean
+    mine = math.inf if math.isnan(ours.mean) else ours.mean
+    gap = abs(theirs - mine)
+    if theirs == mine or gap <= 3 * _standard_error(paper, ours):
+        return "agrees"
+    if measure in COSTS and gap <= 0.1 * theirs < math.inf:
+        return "agrees"
+    smaller, larger = min(theirs, mine), max(theirs, mine)
+    if measure == "error" and (larger < FLOOR or larger <= 3 * smaller):
+        return "agrees"
+    return "better" if mine < theirs else "worse"
 
 
 def is_within_chance(paper: Figure, ours: Figure, rounding: float = 0.0) -> bool:
-    """The stricter test: three standard errors alone. If no sd was published, ours stands in."""
+    """Applies the stricter test, three standard errors alone.
+
+    If no sd was published, ours stands in.
+    """
     if math.isnan(paper.mean) or math.isnan(ours.mean):
         return math.isnan(paper.mean) and math.isnan(ours.mean)
-    paper = paper._replace(sd=ours.sd) if math.isnan(paper.sd) else paper
-    error = math.sqrt(paper.variance_of_mean + ours.variance_of_mean)
-    return bool(abs(paper.mean - ours.mean) <= 3 * error + rounding)
+    if math.isnan(paper.sd):
+        paper = paper._replace(sd=ours.sd)
+    return bool(abs(paper.mean - ours.mean) <= 3 * _standard_error(paper, ours) + rounding)
 
 
 def summary(cells: pd.DataFrame) -> str:

@@ -32,7 +32,7 @@ def _failure_rate(successes: float, runs: float) -> Figure:
 
 
 def _rounding(row: Any) -> float:
-    """Half of the last printed digit. A bare 0 is exact."""
+    """Returns half of the last printed digit. A bare 0 is exact."""
     if math.isnan(row.mean) or (row.mean == 0 and row.measure != "value"):
         return 0.0
     return 0.5 * 10.0 ** int(Decimal(row.printed).as_tuple().exponent)
@@ -47,7 +47,7 @@ def _judge_values(row: Any, paper: Figure, ours: Figure, settings: dict[str, Any
 
 
 def _assess(name: str, row: Any, runs: pd.DataFrame) -> tuple[Figure, int, str, bool]:
-    """Our figure, averaged as the paper's was, our successes, and the two verdicts."""
+    """Returns our figure, averaged as the paper's was, our successes, and the two verdicts."""
     paper, errors = Figure(row.mean, row.sd, row.runs), runs["best_error"]
     own_target = math.isnan(row.target) or row.function in _CUT_OFF_BY_VALUE
     solved = errors <= (runs["target"] if own_target else row.target)
@@ -56,7 +56,8 @@ def _assess(name: str, row: Any, runs: pd.DataFrame) -> tuple[Figure, int, str, 
         hits = runs["evaluations_to_target"].astype(float)
         if name.startswith("noman") and row.algorithm != "G3+PCX":  # G3+PCX stopped early
             hits = hits.fillna(runs["budget"])
-            paper = Figure(row.budget, 0.0, row.runs) if math.isnan(row.mean) else paper
+            if math.isnan(row.mean):
+                paper = Figure(row.budget, 0.0, row.runs)
         ours = Figure.of(hits.dropna())
     elif row.measure == "local_searches":
         ours = Figure.of(runs["local_searches"])
@@ -84,6 +85,7 @@ def _assess(name: str, row: Any, runs: pd.DataFrame) -> tuple[Figure, int, str, 
 
 
 def _mismatch(name: str, row: Any, runs: pd.DataFrame) -> str | None:
+    """Says why these runs cannot be set beside the printed figure, or returns None if they can."""
     if not math.isnan(row.budget) and (runs["budget"] != row.budget).any():
         return "other budget"
     same_target = row.function in _CUT_OFF_BY_VALUE or (runs["target"] == row.target).all()
@@ -92,13 +94,14 @@ def _mismatch(name: str, row: Any, runs: pd.DataFrame) -> str | None:
     if runs["population"].nunique() > 1:
         return "several populations"
     setting = departure(name, row, runs.iloc[0])
-    return setting and f"other {setting}"
+    return f"other {setting}" if setting else None
 
 
 def _row(name: str, row: Any, runs: pd.DataFrame | None) -> dict[str, Any]:
     if runs is not None and not pd.isna(row.population):
         runs = runs[runs["population"] == row.population]
-    ours, successes, verdict = Figure.of([]), None, "quoted" if "quoted" in row.note else "not run"
+    ours, successes = Figure.of([]), None
+    verdict = "quoted" if "quoted" in row.note else "not run"
     mismatch = None if runs is None or runs.empty else _mismatch(name, row, runs)
     used = 0 if runs is None or mismatch else len(runs)
     is_close = None
@@ -113,8 +116,10 @@ def _row(name: str, row: Any, runs: pd.DataFrame | None) -> dict[str, Any]:
 
 
 def audit_study(study: Study) -> pd.DataFrame:
-    if not (claim := study.manifest.reproduces):
-        if (frame := audit_competitions(study)).empty:
+    claim = study.manifest.reproduces
+    if not claim:
+        frame = audit_competitions(study)
+        if frame.empty:
             known = ", ".join(entry.use for entry in ENTRIES.values() if entry.use)
             raise DefarmError(
                 f"the job in {study.folder} names no published table; add a line like "
@@ -138,7 +143,7 @@ def audit_study(study: Study) -> pd.DataFrame:
 
 
 def audit(folder: Folder, *, only: Only = None) -> pd.DataFrame:
-    """One row per published figure: theirs, ours and a verdict.
+    """Returns one row per published figure: theirs, ours and a verdict.
 
     folder: a results folder. The figures are those of the tables that its job `reproduces`, or
         else the competition results of its algorithms.
@@ -149,10 +154,29 @@ def audit(folder: Folder, *, only: Only = None) -> pd.DataFrame:
 
 
 def _figure(measure: str, mean: float, sd: float, successes: Any, runs: float) -> str:
-    write = count if measure in COSTS else "{:.6g}".format if measure == "value" else number
-    text = ABSENT if np.isnan(mean) else write(mean)
-    text += "" if np.isnan(sd) else f" ± {(count if measure in COSTS else number)(sd)}"
+    if np.isnan(mean):
+        text = ABSENT
+    elif measure in COSTS:
+        text = count(mean)
+    elif measure == "value":
+        text = f"{mean:.6g}"
+    else:
+        text = number(mean)
+    if not np.isnan(sd):
+        spread = count(sd) if measure in COSTS else number(sd)
+        text += f" ± {spread}"
     return text if pd.isna(successes) else f"{text} ({successes:g}/{runs:g})"
+
+
+def _verdict(row: Any) -> str:
+    text = row.verdict
+    if not pd.isna(row.not_run_because):
+        text += f": {row.not_run_because}"
+    if "quoted" in row.note and row.verdict != "quoted":
+        text += " (quoted)"
+    if row.suspect:
+        text += " (suspect)"
+    return text
 
 
 def audit_grids(frame: pd.DataFrame) -> list[Grid]:
@@ -164,10 +188,7 @@ def audit_grids(frame: pd.DataFrame) -> list[Grid]:
             *("" if pd.isna(row.population) else str(row.population), row.measure),
             _figure(row.measure, row.paper_mean, row.paper_sd, row.paper_successes, row.paper_runs),
             _figure(row.measure, row.mean, row.sd, row.successes, row.runs),
-            row.verdict
-            + ("" if pd.isna(row.not_run_because) else f": {row.not_run_because}")
-            + (" (quoted)" if "quoted" in row.note and row.verdict != "quoted" else "")
-            + (" (suspect)" if row.suspect else ""),
+            _verdict(row),
             {True: "yes", False: "no"}.get(row.within_3_se, ABSENT),
         ]
         for row in frame.itertuples()

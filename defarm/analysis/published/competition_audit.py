@@ -23,24 +23,29 @@ from defarm.words import counted
 
 
 def _entries_of(params: str) -> list[str]:
-    """Those whose algorithm is in the same file as this built-in."""
+    """Returns the published entries whose algorithm is in the same file as this built-in."""
     ours = ALGORITHMS.get(json.loads(params)["use"])
     modules = {name: ALGORITHMS[entry.use].module for name, entry in ENTRIES.items() if entry.use}
     return [name for name, module in modules.items() if ours and module == ours.module]
 
 
 def _mismatch(entry: str, run: Any, figure: Published) -> str | None:
-    """The first setting in which the run is not the authors'. It may or may not leave the box."""
+    """Names the first setting in which the run is not the authors'.
+
+    It may or may not leave the box.
+    """
     block = {"functions": run.function, "dimensions": run.dimension, "budget": figure.budget}
     document = {"algorithms": ENTRIES[entry].use, "problems": block, "stop_at_target": True}
     (cell,) = plan_job(JobSource(document, "audit", Path())).plan
     settings = json.loads(run.settings)
-    found = [
-        key for key in departures(cell, json.loads(run.params), settings) if key != "outside_box"
-    ]
-    found += ["budget"] * (run.budget != figure.budget)
-    found += ["population"] * (run.population != cell.population)
-    found += ["target"] * (settings["stop_at_target"] and settings["target"] > FLOOR)
+    differing = departures(cell, json.loads(run.params), settings)
+    found = [key for key in differing if key != "outside_box"]
+    if run.budget != figure.budget:
+        found.append("budget")
+    if run.population != cell.population:
+        found.append("population")
+    if settings["stop_at_target"] and settings["target"] > FLOOR:
+        found.append("target")
     return f"other {found[0]}" if found else None
 
 
@@ -70,21 +75,26 @@ def _row(entry: str, figure: Published, runs: pd.DataFrame) -> dict[str, Any]:
 def _rows(study: Study) -> Iterator[dict[str, Any]]:
     for label in study.algorithms:
         seen = set()
-        for case in (case for case in study.cases if label in case.runs):
+        for case in study.cases:
+            if label not in case.runs:
+                continue
             runs = case.runs[label]
-            if (key := (case.function, case.dimension, runs["population"].iloc[0])) not in seen:
-                seen.add(key)
-                for entry in _entries_of(runs["params"].iloc[0]):
-                    if figure := figures().get((entry, case.function, case.dimension)):
-                        yield _row(entry, figure, runs)
+            key = (case.function, case.dimension, runs["population"].iloc[0])
+            if key in seen:
+                continue
+            seen.add(key)
+            for entry in _entries_of(runs["params"].iloc[0]):
+                if figure := figures().get((entry, case.function, case.dimension)):
+                    yield _row(entry, figure, runs)
 
 
 def audit_competitions(study: Study) -> pd.DataFrame:
-    """Empty if nothing was published for these algorithms and problems."""
+    """Returns one row per published figure, or none if these algorithms and problems have none."""
     frame = pd.DataFrame(_rows(study))
     if len(frame):
         frame = frame.astype({"within_3_se": "boolean"})
-        if len(few := frame[frame["runs"].between(1, frame["paper_runs"] - 1)]):
+        few = frame[frame["runs"].between(1, frame["paper_runs"] - 1)]
+        if len(few):
             study.warn(
                 f"{counted(len(few), 'cell has', 'cells have')} fewer runs than published, "
                 "which makes agreeing easier."
@@ -98,34 +108,31 @@ def _figure(mean: float, sd: float, runs: int) -> str:
     return ABSENT if math.isnan(mean) else f"{mean:.5g}{spread} ({runs})"
 
 
+def _cells(row: Any) -> list[str]:
+    verdict = row.verdict
+    if not pd.isna(row.not_run_because):
+        verdict += f": {row.not_run_because}"
+    if row.suspect:
+        verdict += " (suspect)"
+    is_close = ABSENT
+    if not pd.isna(row.within_3_se):
+        is_close = "yes" if row.within_3_se else "no"
+    theirs = _figure(row.paper_mean, row.paper_sd, row.paper_runs)
+    ours = _figure(row.mean, row.sd, row.runs)
+    return [row.algorithm, row.function, str(row.dimension), theirs, ours, verdict, is_close]
+
+
 def competition_grids(frame: pd.DataFrame) -> list[Grid]:
-    """Every cell, and then the counts."""
-    rows = [
-        [
-            *(row.algorithm, row.function, str(row.dimension)),
-            _figure(row.paper_mean, row.paper_sd, row.paper_runs),
-            _figure(row.mean, row.sd, row.runs),
-            row.verdict
-            + ("" if pd.isna(row.not_run_because) else f": {row.not_run_because}")
-            + " (suspect)" * row.suspect,
-            ABSENT if pd.isna(row.within_3_se) else "yes" if row.within_3_se else "no",
-        ]
-        for row in frame.itertuples()
-    ]
+    """Returns a table of every cell, and then a table of how many agree."""
+    rows = [_cells(row) for row in frame.itertuples()]
     header = ["algorithm", "function", "D", "published", "ours", "verdict", "within 3 SE"]
     caption = f"Final errors, mean ± sd (runs). Published: {credits(frame['entry'].unique())}."
-    counted = frame[~frame["suspect"] & (frame["runs"] > 0)]
-    counts = [
-        [
-            label,
-            entry,
-            str(n),
-            *map(str, (len(each), each["verdict"].eq("agrees").sum(), each["within_3_se"].sum())),
-        ]
-        for (label, entry, n), each in counted.groupby(
-            ["algorithm", "entry", "dimension"], sort=False
-        )
-    ]
+    judged = frame[~frame["suspect"] & (frame["runs"] > 0)]
+    counts = []
+    for key, cells in judged.groupby(["algorithm", "entry", "dimension"], sort=False):
+        agreeing = cells["verdict"].eq("agrees").sum()
+        close = cells["within_3_se"].sum()
+        counts.append([str(each) for each in (*key, len(cells), agreeing, close)])
     rule = (
         f"Without suspect figures: {summary(frame[~frame['suspect']])}. A cell agrees within three "
         "standard errors or a factor of 3, or if both errors are below 1e-8. Three standard errors "

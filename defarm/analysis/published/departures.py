@@ -9,6 +9,7 @@ from defarm.algorithms.registry import ALGORITHMS, LATER_SWITCHES
 from defarm.job.planning import plan_job
 from defarm.job.reading import read_job
 from defarm.job.templates import template_paths
+from defarm.papers.protocols import UNPUBLISHED_SETTINGS
 from defarm.trial.cell import Cell
 
 _OF_THE_PROBLEM = ("bounds", "init_bounds")
@@ -26,6 +27,7 @@ def _cells(paper: str, table: int) -> dict[tuple[str, str, int], list[Cell]]:
 
 
 def departures(cell: Cell, params: dict[str, Any], settings: dict[str, Any]) -> Iterator[str]:
+    """Yields the keys in which a run's parameters and settings are not those of this cell."""
     entry, module = ALGORITHMS.get(params["use"]), ALGORITHMS[cell.params["use"]].module
     if not entry or entry.module != module:
         yield "algorithm"
@@ -34,18 +36,21 @@ def departures(cell: Cell, params: dict[str, Any], settings: dict[str, Any]) -> 
     printed = json.loads(cell.settings_json)
     if settings["bounds"]:
         yield from (key for key in (*_OF_THE_PROBLEM, "repair") if settings[key] != printed[key])
-    yield from (key for key in ("x0", "time_limit") if key in settings)
+    yield from (key for key in UNPUBLISHED_SETTINGS if key in settings)
     if settings["stop_at_target"] and not printed["stop_at_target"]:
         yield "stop_at_target"
 
 
 def departure(paper: str, row: Any, run: Any) -> str | None:
-    """The first setting in which a run is not the one behind this printed figure."""
-    if not (cells := _cells(paper, row.table).get((row.algorithm, row.function, row.dimension))):
+    """Returns the first setting in which a run is not the one behind this printed figure."""
+    cells = _cells(paper, row.table).get((row.algorithm, row.function, row.dimension))
+    if not cells:
         return None
-    if not (cell := next((each for each in cells if each.population == run.population), None)):
+    cell = next((each for each in cells if each.population == run.population), None)
+    if not cell:
         return "population"
-    found = departures(cell, json.loads(run.params), json.loads(run.settings))
-    return next(
-        (key for key in found if (key, row.measure) != ("stop_at_target", "evaluations")), None
-    )
+    for key in departures(cell, json.loads(run.params), json.loads(run.settings)):
+        is_harmless = key == "stop_at_target" and row.measure == "evaluations"
+        if not is_harmless:
+            return key
+    return None

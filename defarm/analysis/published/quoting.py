@@ -13,17 +13,19 @@ Names = str | Iterable[str] | None
 
 
 def published_for(entry: str, case: Case) -> Published | None:
-    """Only where the study has the published budget, and the function its usual box."""
+    """Returns the entry's figure, if the study has its budget and the function its usual box."""
     figure = figures().get((entry, case.function, case.dimension))
-    for runs in case.runs.values() if figure else ():
+    if not figure:
+        return None
+    for runs in case.runs.values():
         settings = json.loads(runs["settings"].iloc[0])
         is_usual = case.function.startswith("cec2005") or settings["bounds"] == [-100, 100]
-        if figure and settings["budget"] == figure.budget and is_usual:
+        if settings["budget"] == figure.budget and is_usual:
             return figure
     return None
 
 
-def _unlike_the_quoted(study: Study, entries: list[str]) -> Iterator[str]:
+def _differences_from_quoted(study: Study, entries: list[str]) -> Iterator[str]:
     cases = (case for case in study.cases if any(published_for(name, case) for name in entries))
     texts = {runs["settings"].iloc[0] for case in cases for runs in case.runs.values()}
     if keys := sorted({key for text in texts for key in broken_rules(json.loads(text))}):
@@ -40,16 +42,18 @@ def choose_entries(study: Study, names: Names) -> list[str]:
         return []
     fitting = [name for name in ENTRIES if any(published_for(name, case) for case in study.cases)]
     chosen = [choose("published entry", word, [*ENTRIES, "all"]) for word in words]
-    if unfit := [
-        name for name in chosen if name not in fitting and not (name == "all" and fitting)
-    ]:
+    available = [*fitting, "all"] if fitting else []
+    if unfit := [name for name in chosen if name not in available]:
         subject = f"{unfit[0]} has no" if fitting else "no entry has"
         others = f". These do: {', '.join(fitting)}" if fitting else ""
         raise DefarmError(
             f"--published: {subject} results for these functions, dimensions and budgets{others}"
         )
-    entries = [*dict.fromkeys(n for name in chosen for n in (fitting if name == "all" else [name]))]
-    study.warn(*_unlike_the_quoted(study, entries))
+    entries: list[str] = []
+    for name in chosen:
+        entries += fitting if name == "all" else [name]
+    entries = list(dict.fromkeys(entries))
+    study.warn(*_differences_from_quoted(study, entries))
     return entries
 
 

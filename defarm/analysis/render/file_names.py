@@ -5,6 +5,9 @@ import re
 
 
 def file_name(label: str) -> str:
-    """Safe on every system, and different for different labels, even where case is ignored."""
+    """Returns a name that is safe on every system.
+
+    Different labels get different names, even where case is ignored.
+    """
     words = re.sub(r"[^a-z0-9_]+", "-", label.lower()).strip("-")[:60].rstrip("-")
     return f"{words or 'label'}-{hashlib.sha256(label.encode()).hexdigest()[:6]}"

@@ -18,7 +18,10 @@ FORMATS = ("text", "markdown", "latex", "csv", "json")
 
 
 def _csv(frame: pd.DataFrame) -> str:
-    """A spreadsheet would run a label that starts like a formula, so it gets an apostrophe."""
+    """Returns CSV.
+
+    A label that starts like a formula gets an apostrophe, or a spreadsheet would run it.
+    """
     safe = frame.copy()
     if "x" in frame:
         safe["x"] = [json.dumps(x, ensure_ascii=False) for x in frame["x"]]
@@ -39,18 +42,19 @@ def _json(frame: pd.DataFrame) -> str:
 
 
 def _shows_stderr_too() -> bool:
-    """As a terminal does, where the warnings then stand already."""
+    """Says whether stdout and stderr are one, as on a terminal, where the warnings show already."""
     with suppress(OSError, ValueError):
         return os.path.sameopenfile(sys.stdout.fileno(), sys.stderr.fileno())
     return False
 
 
 def render(form: str, frame: pd.DataFrame, *grids: Grid, warnings: Sequence[str] = ()) -> str:
-    """csv and json give the frame, at full precision. The other forms give the grids."""
+    """Returns the frame at full precision for csv and json, and the grids for the other forms."""
     form = choose("format", form, FORMATS)
     said = " ".join(f"Warning: {warning}" for warning in warnings)
     if form in ("csv", "json"):
-        frame = frame.assign(warnings=said) if said else frame
+        if said:
+            frame = frame.assign(warnings=said)
         return _csv(frame) if form == "csv" else _json(frame)
     if form == "latex":  # a table may be cut out and pasted alone
         return "\n\n".join(

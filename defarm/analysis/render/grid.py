@@ -25,11 +25,17 @@ class Grid:
     labels: int  # how many leading columns name the row
     footer: int = 0  # how many last rows sum up
     depth: int = 1  # how many rows belong together
-    fits_a_page: bool = False  # in LaTeX, it is scaled to
+    fits_a_page: bool = False  # whether LaTeX scales it down to fit one
+
+
+def marked(text: str, is_best: bool) -> str:
+    return Best(text) if is_best else text
 
 
 def number(value: float) -> str:
-    return ABSENT if math.isnan(value) else "0" if value == 0 else f"{value:.2e}"
+    if math.isnan(value):
+        return ABSENT
+    return "0" if value == 0 else f"{value:.2e}"
 
 
 def count(value: float) -> str:
@@ -40,21 +46,27 @@ def screen_width() -> int:
     return shutil.get_terminal_size((120, 24)).columns
 
 
+def _has_marks(grid: Grid) -> bool:
+    return any(isinstance(cell, Best) for row in grid.rows for cell in row)
+
+
 def _lines(grid: Grid) -> list[str]:
-    marks = any(isinstance(cell, Best) for row in grid.rows for cell in row)
+    has_marks = _has_marks(grid)
     names = [name.split("\n") for name in grid.header]
     height = max(map(len, names))
     header = zip(*([""] * (height - len(name)) + name for name in names), strict=True)
-    lines = [
-        [
-            cell + (" *" if isinstance(cell, Best) else "  " if marks and k >= grid.labels else "")
-            for k, cell in enumerate(row)
-        ]
-        for row in [*header, *grid.rows]
-    ]
+
+    def with_mark(k: int, cell: str) -> str:
+        if isinstance(cell, Best):
+            return f"{cell} *"
+        return f"{cell}  " if has_marks and k >= grid.labels else cell
+
+    lines = [[with_mark(k, cell) for k, cell in enumerate(row)] for row in [*header, *grid.rows]]
     widths = [max(map(cell_len, column)) for column in zip(*lines, strict=True)]
-    for place in [-grid.footer] * bool(grid.footer) + [height]:
-        lines.insert(place, ["-" * width for width in widths])
+    rule = ["-" * width for width in widths]
+    if grid.footer:
+        lines.insert(-grid.footer, rule)
+    lines.insert(height, rule)
 
     def padded(k: int, cell: str) -> str:
         space = " " * (widths[k] - cell_len(cell))
@@ -68,17 +80,19 @@ def text_width(grid: Grid) -> int:
 
 
 def _blocks(grid: Grid, width: float) -> Iterator[Grid]:
-    """Some of the columns at a time, each time with the rows' names."""
+    """Splits the columns into grids that fit the width. Each repeats the rows' names."""
     columns = list(zip(grid.header, *grid.rows, strict=True))
     widths = [max(map(cell_len, cells), default=0) for _, *cells in columns]
     header = [textwrap.fill(name, max(n, 16)) for name, n in zip(grid.header, widths, strict=True)]
     widths = [
         max(n, *map(cell_len, name.split("\n"))) for name, n in zip(header, widths, strict=True)
     ]
-    names, blocks = list(range(grid.labels)), [list[int]()]
+    names = list(range(grid.labels))
+    blocks: list[list[int]] = [[]]
     for k in range(grid.labels, len(header)):
         needed = sum(widths[j] + 2 for j in names) + sum(widths[j] + 4 for j in [*blocks[-1], k])
-        blocks += [[]] * (needed - 2 > width and bool(blocks[-1]))
+        if blocks[-1] and needed - 2 > width:
+            blocks.append([])
         blocks[-1].append(k)
     for block in blocks:
         lines = [[row[k] for k in names + block] for row in [header, *grid.rows]]
@@ -86,12 +100,14 @@ def _blocks(grid: Grid, width: float) -> Iterator[Grid]:
 
 
 def as_text(grid: Grid, width: float = math.inf) -> str:
-    has_marks = any(isinstance(cell, Best) for row in grid.rows for cell in row)
-    best = "best of a row" if grid.header[0] != "algorithm" else "best"
-    caption, parts = grid.caption + f" * marks the {best}." * has_marks, [grid]
+    caption, parts = grid.caption, [grid]
+    if _has_marks(grid):
+        best = "best" if grid.header[0] == "algorithm" else "best of a row"
+        caption += f" * marks the {best}."
     if width < math.inf:
         caption = textwrap.fill(caption, int(width), break_on_hyphens=False)
-        parts = list(_blocks(grid, width)) if text_width(grid) > width else parts
+        if text_width(grid) > width:
+            parts = list(_blocks(grid, width))
     return "\n\n".join([*("\n".join(_lines(part)) for part in parts), caption])
 
 
@@ -114,12 +130,17 @@ def as_markdown(grid: Grid) -> str:
 def by_case(
     frame: pd.DataFrame, cells: Callable[[pd.DataFrame], list[list[str]]], extra: int = 0
 ) -> tuple[list[str], list[list[str]]]:
-    """The header for the cases' names, and the rows that `cells` makes for each case."""
-    swept = bool(frame["population"].notna().any())
+    """Returns the header for the cases' names, and the rows that `cells` makes for each case.
+
+    The header ends with `extra` empty columns.
+    """
+    is_swept = frame["population"].notna().any()
+    cases = frame.groupby(["function", "dimension", "population"], sort=False, dropna=False)
     rows = []
-    for key, case in frame.groupby(
-        ["function", "dimension", "population"], sort=False, dropna=False
-    ):
-        name = [key[0], str(key[1]), *["" if pd.isna(key[2]) else str(key[2])] * swept]
+    for (function, dimension, population), case in cases:
+        name = [function, str(dimension)]
+        if is_swept:
+            name.append("" if pd.isna(population) else str(population))
         rows += [[*name, *row] for row in cells(case.set_index("algorithm"))]
-    return ["function", "D", *["P"] * swept, *[""] * extra], rows
+    header = ["function", "D", "P"] if is_swept else ["function", "D"]
+    return header + [""] * extra, rows

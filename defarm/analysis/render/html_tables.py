@@ -34,22 +34,31 @@ def _cell(tag: str, text: str, is_figure: bool, is_stacked: bool, marks: str) ->
     elif is_stacked:
         first, *others = re.split(r" (?=[±(])", content)
         content = " ".join([first, *(f"<small>{part}</small>" for part in others)])
-    kinds = " ".join(["figure"] * is_figure + ["best"] * isinstance(text, Best))
-    return f"<{tag}{f' class={kinds!r}' if kinds else ''}{marks}>{content}</{tag}>"
+    classes = []
+    if is_figure:
+        classes.append("figure")
+    if isinstance(text, Best):
+        classes.append("best")
+    attribute = f" class='{' '.join(classes)}'" if classes else ""
+    return f"<{tag}{attribute}{marks}>{content}</{tag}>"
+
+
+def _is_stacked(grid: Grid) -> bool:
+    columns = len(grid.header) - grid.labels
+    if columns > 2 * _MOST_SIDE_BY_SIDE:
+        return True
+    return columns > _MOST_SIDE_BY_SIDE and any(" ± " in cell for row in grid.rows for cell in row)
 
 
 def as_html(grid: Grid, algorithms: Sequence[str] = ()) -> str:
-    """The columns and rows of these algorithms are marked with their numbers."""
+    """Returns the table. The columns and rows of these algorithms are marked with their numbers."""
     numbers = {label: f' data-a="{k}"' for k, label in enumerate(algorithms)}
-    marks = [numbers.get(name, "") * (k >= grid.labels) for k, name in enumerate(grid.header)]
-    is_stacked = len(grid.header) - grid.labels > _MOST_SIDE_BY_SIDE and any(
-        " ± " in cell for row in grid.rows for cell in row
-    )
-    is_stacked |= len(grid.header) - grid.labels > 2 * _MOST_SIDE_BY_SIDE
-    naming = next(
-        (k for k, name in enumerate(grid.header[: grid.labels]) if name in ("label", "algorithm")),
-        None,
-    )
+    marks = [
+        numbers.get(name, "") if k >= grid.labels else "" for k, name in enumerate(grid.header)
+    ]
+    is_stacked = _is_stacked(grid)
+    leading = enumerate(grid.header[: grid.labels])
+    label_column = next((k for k, name in leading if name in ("label", "algorithm")), None)
 
     def section(kind: str, tag: str, rows: list[list[str]]) -> str:
         lines = (
@@ -58,10 +67,12 @@ def as_html(grid: Grid, algorithms: Sequence[str] = ()) -> str:
             )
             for row in rows
         )
-        mark = numbers.get(rows[0][naming], "") if kind == "tbody" and naming is not None else ""
+        mark = ""
+        if kind == "tbody" and label_column is not None:
+            mark = numbers.get(rows[0][label_column], "")
         return f"<{kind}{mark}>{''.join(f'<tr>{line}</tr>' for line in lines)}</{kind}>\n"
 
-    caption = f'<p class="caption">{escape(grid.caption)}</p>\n' * bool(grid.caption)
+    caption = f'<p class="caption">{escape(grid.caption)}</p>\n' if grid.caption else ""
     if not grid.rows:
         return caption
     end = len(grid.rows) - grid.footer
@@ -69,8 +80,9 @@ def as_html(grid: Grid, algorithms: Sequence[str] = ()) -> str:
     parts += [
         section("tbody", "td", grid.rows[k : k + grid.depth]) for k in range(0, end, grid.depth)
     ]
-    parts += [section("tfoot", "td", grid.rows[end:])] if grid.footer else []
-    kind = ' class="stacked"' * is_stacked
+    if grid.footer:
+        parts.append(section("tfoot", "td", grid.rows[end:]))
+    kind = ' class="stacked"' if is_stacked else ""
     return f'{caption}<div class="scroll"><table{kind}>\n{"".join(parts)}</table></div>\n'
 
 
@@ -80,11 +92,15 @@ def for_a_notebook(grids: Iterable[Grid], notes: Iterable[str]) -> str:
 
 
 def shown_as(frame: pd.DataFrame, grids: Callable[[pd.DataFrame], list[Grid]]) -> pd.DataFrame:
-    """A notebook shows it as the command does, until it is changed. It stays a plain DataFrame."""
+    """Makes a notebook show the frame as the command does, until it is changed.
+
+    It stays a plain DataFrame.
+    """
     original, itself = frame.copy(), weakref.ref(frame)
 
     def html() -> str | None:
-        if not original.equals(now := itself()):
+        now = itself()
+        if not original.equals(now):
             return pd.DataFrame._repr_html_(now)
         warnings = original.attrs.get("warnings", ())
         return for_a_notebook(grids(original), (f"Warning: {text}" for text in warnings))

@@ -50,20 +50,17 @@ def latex_text(text: str) -> str:
 
 def _line(row: list[str], has_marks: bool = False) -> str:
     def written(cell: str) -> str:
-        text = (
-            re.sub(r" ([-+=])$", r"\\,\\makebox[.8em]{$\1$}", latex_text(cell))
-            if has_marks
-            else latex_text(cell)
-        )
+        text = latex_text(cell)
+        if has_marks:
+            text = re.sub(r" ([-+=])$", r"\\,\\makebox[.8em]{$\1$}", text)
         return rf"\textbf{{{text}}}" if isinstance(cell, Best) else text
 
     return " & ".join([latex_text(row[0]), *map(written, row[1:])]) + r" \\"
 
 
 def _tabular(grid: Grid, header: str, lines: list[str]) -> list[str]:
-    columns = "l" * grid.labels + ("c" if grid.fits_a_page else "r") * (
-        len(grid.header) - grid.labels
-    )
+    alignment = "c" if grid.fits_a_page else "r"
+    columns = "l" * grid.labels + alignment * (len(grid.header) - grid.labels)
     body = (r"\toprule", header, r"\midrule", *lines, r"\bottomrule")
     return [rf"\begin{{tabular}}{{{columns}}}", *body, r"\end{tabular}"]
 
@@ -75,7 +72,7 @@ def _wrapped(label: str) -> str:
 
 
 def _fitted(grid: Grid, caption: str, lines: list[str]) -> list[str]:
-    """It is scaled down if it is wider or higher than the page allows."""
+    """Returns a table that is scaled down if it is wider or higher than the page allows."""
     tabular = _tabular(grid, " & ".join(map(_wrapped, grid.header)) + r" \\", lines)
     height = 0.92 - min(len(caption), 2000) / 5000  # of the page, leaving room for the caption
     return [
@@ -108,5 +105,8 @@ def as_latex(grid: Grid) -> str:
     for first in range(0, len(body), _MOST_LINES):
         end = first + _MOST_LINES
         caption = "Continued." if first else grid.caption
-        written += _fitted(grid, caption, body[first:end] + footer * (end >= len(body)))
+        page = body[first:end]
+        if end >= len(body):
+            page += footer
+        written += _fitted(grid, caption, page)
     return "\n".join(written)

@@ -34,6 +34,7 @@ from defarm.store.status import status
 from defarm.trial.cell import describe_parameters
 
 MOST_PLOTS = 80  # of each kind
+_PLOT_KINDS = ("cd", "ecdf", "dimension", "population", "sweep", "heatmap", "convergence", "box")
 
 
 def _as_address(figure: Figure) -> str:
@@ -43,7 +44,7 @@ def _as_address(figure: Figure) -> str:
 
 
 def _images(plotter: Plotter, kind: str) -> list[dict[str, str]]:
-    """Most go without a legend, as the page has a key beside them."""
+    """Draws the plots of one kind. Most go without a legend, as the page has a key beside them."""
     return [
         {"title": panel[0], "address": _as_address(plotter.figure(kind, [panel], kind == "sweep"))}
         for panel in list(plotter.panels(kind))[:MOST_PLOTS]
@@ -79,7 +80,8 @@ def _algorithms_grid(study: Study) -> Grid:
         sizes = ", ".join(map(str, sorted(runs["population"].unique())))
         hashes = (text.partition("+")[2] for text in runs["source_hash"].dropna().unique())
         versions = [records[digest].defaults for digest in hashes if digest in records] or [{}]
-        use, written = params.pop("use"), (describe_parameters(params | each) for each in versions)
+        use = params.pop("use")
+        written = (describe_parameters(params | each) for each in versions)
         rows.append([label, use, " / ".join(dict.fromkeys(written)), sizes, ", ".join(repairs)])
     rows.sort(key=lambda row: study.algorithms.index(row[0]))
     return Grid("", ["label", "algorithm", "parameters", "populations", "bound rules"], rows, 5)
@@ -104,6 +106,24 @@ def _tables(study: Study) -> dict[str, Grid]:
         solved = times.groupby(["function", "dimension"])["successes"].transform("sum") > 0
         tables["Evaluations to the target"] = table_grid(times[solved], study.algorithms)
     return tables
+
+
+def _case_sections(study: Study) -> list[dict[str, Any]]:
+    """Returns the titles of each case, and its rows of the table of all statistics."""
+    details = table_grid(tabulate(study), study.algorithms, "all")
+    names = details.labels - 1  # the columns that name the case
+    depth = details.depth
+    sections = []
+    for k, case in enumerate(study.cases[:MOST_PLOTS]):
+        rows = [row[names:] for row in details.rows[depth * k : depth * (k + 1)]]
+        section = {
+            "title": case.title,
+            "dimension": case.dimension,
+            "short": case.title.replace(f", D = {case.dimension}", ""),
+            "grid": Grid("", details.header[names:], rows, 1, depth=depth),
+        }
+        sections.append(section)
+    return sections
 
 
 def _audit(study: Study) -> list[Grid]:
@@ -136,23 +156,7 @@ def report(
         raise DefarmError(f"{path} is in the way; --out names the report's HTML file")
     path.parent.mkdir(parents=True, exist_ok=True)
 
-    details = table_grid(tabulate(study), study.algorithms, "all")
-    names = details.labels - 1
-    cases = [
-        {
-            "title": case.title,
-            "dimension": case.dimension,
-            "short": case.title.replace(f", D = {case.dimension}", ""),
-            "grid": Grid(
-                "",
-                details.header[names:],
-                [r[names:] for r in details.rows[4 * k : 4 * k + 4]],
-                1,
-                depth=4,
-            ),
-        }
-        for k, case in enumerate(study.cases[:MOST_PLOTS])
-    ]
+    cases = _case_sections(study)
     environment = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True)
     tests = against_baseline(study, baseline)
     template = Path(__file__).with_name("report.html").read_text(encoding="utf-8")
@@ -169,19 +173,7 @@ def report(
         tables=_tables(study),
         comparison=comparison_grid(tests),
         cases=cases,
-        plots={
-            k: _images(plotter, k)
-            for k in (
-                "cd",
-                "ecdf",
-                "dimension",
-                "population",
-                "sweep",
-                "heatmap",
-                "convergence",
-                "box",
-            )
-        },
+        plots={kind: _images(plotter, kind) for kind in _PLOT_KINDS},
         audit=_audit(study),
         best=own_models_grids(study.folder, study.trials, only)[:MOST_PLOTS],
         algorithms=_algorithms_grid(study),

@@ -11,11 +11,12 @@ from scipy import stats
 
 DRAWS = 19_999  # at random, from a fixed seed, where there are more arrangements than this
 MOST_EXACT_PAIRS = 200
+_USUAL_LEVELS = (0.05, 0.01)
 _CLOSE = 1 - 1e-9  # an arrangement that ties with the observed one counts as no less extreme
 
 
 def signed_rank_p(differences: Any) -> float:
-    """Two-sided. Zeros are left out, and tied sizes share their mean rank."""
+    """Returns the two-sided p. Zeros are left out, and tied sizes share their mean rank."""
     differences = differences[differences != 0]
     if len(differences) > MOST_EXACT_PAIRS:
         return float(stats.wilcoxon(differences, correction=True).pvalue)
@@ -38,7 +39,7 @@ def _signs(count: int) -> Any:
 
 @lru_cache(maxsize=8)
 def _splits(first: int, second: int) -> Any:
-    """In each row, the values that go to the first sample have a 1."""
+    """Returns ways to split the values in two. In each row, those of the first sample have a 1."""
     total = first + second
     if math.comb(total, first) > DRAWS:
         row = np.arange(total) < first
@@ -50,14 +51,20 @@ def _splits(first: int, second: int) -> Any:
 
 
 def share_as_extreme(statistics: Any, observed: float) -> float:
-    """0 if it is beyond all that were drawn, which then cannot tell how rare it is."""
+    """Returns the share of the statistics that are at least as extreme as the observed one.
+
+    It is 0 if that is beyond all that were drawn, which then cannot tell how rare it is.
+    """
     count = int((~(statistics < observed * _CLOSE)).sum())
-    is_drawn = len(statistics) == DRAWS
-    return (count + is_drawn) / (len(statistics) + is_drawn) if count else 0.0
+    if not count:
+        return 0.0
+    if len(statistics) == DRAWS:  # drawn at random, so the observed arrangement is added
+        return (count + 1) / (DRAWS + 1)
+    return count / len(statistics)
 
 
 def paired_p(base: Any, rival: Any) -> float:
-    """By flipping signs. The paired t grows with the size of the sum."""
+    """Returns the paired t-test's p by flipping signs. Its t grows with the size of the sum."""
     return share_as_extreme(np.abs(_signs(len(base)) @ (base - rival)), abs((base - rival).sum()))
 
 
@@ -85,7 +92,7 @@ def welch_p(base: Any, rival: Any) -> float:
 
 
 def rank_difference_p(difference: float, algorithms: int, problems: int) -> float:
-    """That two algorithms' rank sums are this far apart, if each problem ranks them at random."""
+    """Returns the chance that two rank sums are this far apart, if each problem ranks at random."""
     steps = np.arange(1 - algorithms, algorithms)
     one = np.where(steps == 0, 0, algorithms - np.abs(steps)) / (algorithms * (algorithms - 1))
     chances = np.ones(1)
@@ -96,7 +103,7 @@ def rank_difference_p(difference: float, algorithms: int, problems: int) -> floa
 
 
 def shuffled_rank_sums(ranks: Any) -> Any:
-    """The algorithms' rank sums, with each problem's ranks dealt at random, many times over."""
+    """Returns many draws of the rank sums, with each problem's ranks dealt at random."""
     random, sums = np.random.default_rng(0), np.zeros((DRAWS, ranks.shape[1]))
     for row in ranks:
         sums += random.permuted(np.broadcast_to(row, sums.shape), axis=1)
@@ -108,14 +115,19 @@ def untied_rank_sums(algorithms: int, problems: int) -> Any:
     return shuffled_rank_sums(np.tile(np.arange(1.0, algorithms + 1), (problems, 1)))
 
 
+def loosest_level(alpha: float) -> float:
+    """Returns the level from which a p claims nothing, and so needs no exact check."""
+    return max(alpha, *_USUAL_LEVELS)
+
+
 def overclaims(approximate: Any, exact: Any, alpha: float) -> Any:
-    """Whether the approximation is significant at a usual level at which the exact p is not."""
-    levels = np.array([alpha, 0.05, 0.01])[:, np.newaxis]
+    """Says whether the approximation is significant at a usual level where the exact p is not."""
+    levels = np.array([alpha, *_USUAL_LEVELS])[:, np.newaxis]
     return ((approximate < levels) & (levels <= exact)).any(axis=0)
 
 
 def holm(p_values: Any) -> Any:
-    """Holm's step-down adjustment. A NaN is no test, and stays NaN."""
+    """Applies Holm's step-down adjustment. A NaN is no test, and stays NaN."""
     p = np.asarray(p_values, float)
     order = np.argsort(p)[: np.count_nonzero(~np.isnan(p))]
     adjusted = np.full(len(p), np.nan)
@@ -124,10 +136,14 @@ def holm(p_values: Any) -> Any:
 
 
 def checked(approximate: Any, exact: Any, alpha: float) -> tuple[Any, Any]:
-    """p and Holm's p: the usual ones, which a reader can recompute, unless they claim too much."""
+    """Returns p and Holm's p.
+
+    They are the usual ones, which a reader can recompute, unless those claim too much.
+    """
     exact = np.fmax(approximate, exact)
-    wrong = overclaims(approximate, exact, alpha) | overclaims(
-        holm(approximate), holm(exact), alpha
-    )
-    p = np.where(wrong, exact, approximate)
-    return p, np.where(overclaims(holm(p), holm(exact), alpha), holm(exact), holm(p))
+    exact_holm = holm(exact)
+    is_wrong = overclaims(approximate, exact, alpha)
+    is_wrong |= overclaims(holm(approximate), exact_holm, alpha)
+    p = np.where(is_wrong, exact, approximate)
+    p_holm = holm(p)
+    return p, np.where(overclaims(p_holm, exact_holm, alpha), exact_holm, p_holm)

@@ -5,7 +5,7 @@ significant at a usual level and the exact distribution does not, the exact figu
 """
 
 from collections.abc import Iterator
-from functools import lru_cache, reduce
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -13,9 +13,9 @@ import pandas as pd
 from scipy import stats
 
 from defarm.analysis.data.checkpoints import At
-from defarm.analysis.data.digits import digits_note, have_near_ties, resting_on_rounding, rounded
-from defarm.analysis.data.study import FLOOR, Case, Folder, Study, check_floor, open_study, standing
-from defarm.analysis.render.grid import ABSENT, Best, Grid
+from defarm.analysis.data.digits import digits_note, have_near_ties, rounded, rounding_caveat
+from defarm.analysis.data.study import FLOOR, Case, Folder, Study, check_floor, open_study, rank_key
+from defarm.analysis.render.grid import ABSENT, Grid, marked
 from defarm.analysis.render.html_tables import shown_as
 from defarm.analysis.statistics import exact
 from defarm.analysis.statistics.significance import ALPHA, check_alpha, find_baseline, prepare_tests
@@ -24,36 +24,38 @@ from defarm.job.selection import Only
 _MOST_RANKS_TO_SHUFFLE = 1000  # past this the approximations hold
 
 
-def _contests(cases: list[Case], labels: list[str], floor: float) -> Iterator[tuple[Case, Any]]:
-    """The cases that all have run, with each algorithm's losses on the seeds that all have."""
+def _shared_cases(cases: list[Case], labels: list[str], floor: float) -> Iterator[tuple[Case, Any]]:
+    """Yields the cases that all have run, with each algorithm's losses on the seeds they share."""
     for case in cases:
         if len(case.runs) == len(labels):
-            seeds = reduce(pd.Index.intersection, (runs.index for runs in case.runs.values()))
+            seeds = case.shared_seeds()
             if len(seeds):
                 scores = (case.runs[label].loc[seeds, "score"].to_numpy() for label in labels)
                 yield case, [case.losses(each, floor) for each in scores]
 
 
 def _ranks(losses: Any) -> Any:
-    standings = list(map(standing, losses))
-    return stats.rankdata(list(map(sorted(standings).index, standings)))
+    rank_keys = list(map(rank_key, losses))
+    in_order = sorted(rank_keys)
+    return stats.rankdata([in_order.index(each) for each in rank_keys])
 
 
 def ranked_by_rounding(cases: list[Case], labels: list[str], floor: float) -> Iterator[str]:
-    """The titles of those whose ranks would change without the last digits."""
+    """Yields the titles of the cases whose ranks would change without the last digits."""
     close = [case for case in cases if have_near_ties(*(r["score"] for r in case.runs.values()))]
-    for case, losses in _contests(close, labels, floor):
+    for case, losses in _shared_cases(close, labels, floor):
         if (_ranks(losses) != _ranks(map(rounded, losses))).any():
             yield case.title
 
 
 def ranks_by_problem(cases: list[Case], labels: list[str], floor: float) -> tuple[Any, bool]:
-    """A row for each problem that all have run, by their mean over the seeds that all have.
+    """Returns a row of ranks for each problem that all have run, and whether any is swept.
 
-    Where populations are swept, the row is the mean of the ranks at each. It says if any was.
+    Algorithms are ranked by their mean over the seeds that all have. Where populations are swept,
+    the row is the mean of the ranks at each.
     """
     problems: dict[tuple[str, int], list[Any]] = {}
-    for case, losses in _contests(cases, labels, floor):
+    for case, losses in _shared_cases(cases, labels, floor):
         problems.setdefault((case.function, case.dimension), []).append(_ranks(losses))
     rows = np.reshape([np.mean(each, axis=0) for each in problems.values()], (-1, len(labels)))
     return rows, any(len(each) > 1 for each in problems.values())
@@ -67,33 +69,34 @@ def _friedman(ranks: Any, is_swept: bool, alpha: float) -> float:
     if not centred.any():
         return 1.0
     if k == 2 and not is_swept:  # Friedman's test of two is the sign test
-        return float(
-            stats.binomtest(int((centred[:, 0] < 0).sum()), int((centred[:, 0] != 0).sum())).pvalue
-        )
+        wins = int((centred[:, 0] < 0).sum())
+        untied = int((centred[:, 0] != 0).sum())
+        return float(stats.binomtest(wins, untied).pvalue)
     # Mean ranks look like ties but are none, so they get no correction for them.
     variance = problems * k * (k + 1) / 12 if is_swept else (centred**2).sum() / (k - 1)
     squares = (centred.sum(axis=0) ** 2).sum()
     p = float(stats.chi2.sf(squares / variance, k - 1))
-    if 1e-9 < p < max(alpha, 0.05) and ranks.size <= _MOST_RANKS_TO_SHUFFLE:
+    if 1e-9 < p < exact.loosest_level(alpha) and ranks.size <= _MOST_RANKS_TO_SHUFFLE:
         has_ties = not is_swept and variance != problems * k * (k + 1) / 12
         sums = exact.shuffled_rank_sums(ranks) if has_ties else exact.untied_rank_sums(k, problems)
         shuffled = ((sums - problems * (k + 1) / 2) ** 2).sum(axis=1)
-        if exact.overclaims(p, exact_p := exact.share_as_extreme(shuffled, squares), alpha):
+        exact_p = exact.share_as_extreme(shuffled, squares)
+        if exact.overclaims(p, exact_p, alpha):
             return exact_p
     return p
 
 
 def _post_hoc(differences: Any, k: int, problems: int, alpha: float) -> tuple[Any, Any]:
-    """p and Holm's p, for differences of mean ranks. NaN is no test."""
+    """Returns p and Holm's p for differences of mean ranks. NaN is no test."""
     p = 2 * stats.norm.sf(np.abs(differences) / np.sqrt(k * (k + 1) / (6 * problems)))
     exact_p = np.full(len(p), np.nan)
-    for place in np.flatnonzero(p < max(alpha, 0.05)):
+    for place in np.flatnonzero(p < exact.loosest_level(alpha)):
         exact_p[place] = exact.rank_difference_p(differences[place] * problems, k, problems)
     return exact.checked(p, exact_p, alpha)
 
 
 def _critical_difference(k: int, problems: int, alpha: float) -> float:
-    """Nemenyi's."""
+    """Returns Nemenyi's critical difference."""
     error = np.sqrt(k * (k + 1) / (6 * problems))
     difference = _studentized_range(k, alpha) / np.sqrt(2) * error
     if k * problems <= _MOST_RANKS_TO_SHUFFLE:
@@ -115,7 +118,7 @@ def mean_ranks(
     check_floor(floor)
     labels = [label for label in study.algorithms if any(label in c.runs for c in study.cases)]
     ranks, is_swept = ranks_by_problem(study.cases, labels, floor)
-    study.warn(*resting_on_rounding("ranks", ranked_by_rounding(study.cases, labels, floor)))
+    study.warn(*rounding_caveat("ranks", ranked_by_rounding(study.cases, labels, floor)))
     problems, k = ranks.shape
     means = pd.DataFrame(ranks, columns=labels).mean()
     p = p_holm = difference = np.nan
@@ -123,13 +126,15 @@ def mean_ranks(
         differences = (means - means.get(baseline, np.nan)).mask(means.index == baseline)
         p, p_holm = _post_hoc(differences.to_numpy(), k, problems, alpha)
         difference = _critical_difference(k, problems, alpha)
-        if _post_hoc(np.array([k - 1.0, *[0] * (k - 2)]), k, problems, alpha)[1][0] >= alpha:
+        widest = np.array([k - 1.0] + [0.0] * (k - 2))
+        _, least_p_holm = _post_hoc(widest, k, problems, alpha)
+        if least_p_holm[0] >= alpha:
             study.warn(f"with only {problems} problems, no difference in rank can be significant.")
     frame = pd.DataFrame({"algorithm": labels, "mean_rank": means, "baseline": baseline, "p": p})
+    friedman_p = _friedman(ranks, is_swept, alpha)
     frame = frame.assign(
-        p_holm=p_holm, cases=problems, friedman_p=_friedman(ranks, is_swept, alpha)
+        p_holm=p_holm, cases=problems, friedman_p=friedman_p, critical_difference=difference
     )
-    frame = frame.assign(critical_difference=difference)
     frame.attrs["test"] = "Sign" if k == 2 and not is_swept else "Friedman"
     frame.attrs["digits"] = study.digits
     return frame.sort_values("mean_rank", kind="stable", ignore_index=True)
@@ -145,7 +150,7 @@ def rank(
     only: Only = None,
     digits: int | None = None,
 ) -> pd.DataFrame:
-    """One row per algorithm, best first: its mean rank over the problems, and the tests on it.
+    """Returns one row per algorithm, best first: its mean rank over the problems, and its tests.
 
     folder: a results folder.
     baseline: the label that the others are tested against; the job's first by default.
@@ -170,7 +175,7 @@ def ranks_grid(frame: pd.DataFrame) -> Grid:
     rows = [
         [
             row.algorithm,
-            (Best if row.mean_rank == first.mean_rank else str)(f"{row.mean_rank:.2f}"),
+            marked(f"{row.mean_rank:.2f}", row.mean_rank == first.mean_rank),
             ABSENT if np.isnan(row.p_holm) else f"{row.p_holm:.2g}",
         ]
         for row in frame.itertuples()

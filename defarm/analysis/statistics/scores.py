@@ -1,14 +1,18 @@
 """`defarm score`: a study ranked as a competition would rank it."""
 
 from collections.abc import Callable
-from functools import reduce
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from defarm.analysis.data import caveats
-from defarm.analysis.data.records import differences_from, floored, recorded_errors
+from defarm.analysis.data.records import (
+    differences_from,
+    floored,
+    lost_traces_error,
+    recorded_errors,
+)
 from defarm.analysis.data.study import Case, Folder, Study, open_study
 from defarm.analysis.data.traces import evaluations_to
 from defarm.analysis.published.quoting import (
@@ -18,7 +22,7 @@ from defarm.analysis.published.quoting import (
     published_for,
     quoted_label,
 )
-from defarm.analysis.render.grid import Best, Grid
+from defarm.analysis.render.grid import Grid, marked
 from defarm.analysis.render.html_tables import shown_as
 from defarm.analysis.statistics import scoring_rules as rules
 from defarm.errors import DefarmError, choose
@@ -41,8 +45,11 @@ _METHODS = {
 }
 
 
-def _contests(study: Study) -> list[Case]:
-    """The problems that all have run, with the seeds that all have: more runs earn more points."""
+def _shared_cases(study: Study) -> list[Case]:
+    """Returns the problems that all have run, with only the seeds that all have.
+
+    More runs would earn more points.
+    """
     if study.swept:
         sizes = study.trials.groupby(["algorithm", "function", "dimension"])["population"].min()
         raise DefarmError(
@@ -56,14 +63,12 @@ def _contests(study: Study) -> list[Case]:
             raise DefarmError(f"{case.function} has no known optimum; leave it out with --only")
         if any((runs["violation"] > 0).any() for runs in case.runs.values()):
             raise DefarmError(f"these scores have no rule for the infeasible runs on {case.title}")
-        seeds = reduce(pd.Index.intersection, (runs.index for runs in case.runs.values()))
-        if len(case.runs) == len(study.algorithms) and len(seeds):
-            contests.append(
-                case._replace(runs={a: case.runs[a].loc[seeds] for a in study.algorithms})
-            )
-        if len(case.runs) < len(study.algorithms) or any(
-            len(r) > len(seeds) for r in case.runs.values()
-        ):
+        seeds = case.shared_seeds()
+        has_all = len(case.runs) == len(study.algorithms)
+        if has_all and len(seeds):
+            shared = {label: case.runs[label].loc[seeds] for label in study.algorithms}
+            contests.append(case._replace(runs=shared))
+        if not has_all or any(len(runs) > len(seeds) for runs in case.runs.values()):
             left_out.append(case.title)
     if not contests:
         raise DefarmError("there is no problem with a seed that all the algorithms have run")
@@ -95,9 +100,10 @@ def _parts_2017(study: Study, cases: list[Case], entries: list[str]) -> Parts:
 
 
 def _parts_2022(study: Study, cases: list[Case], entries: list[str]) -> Parts:
-    before, hits = len(study.trials), evaluations_to(study, FLOOR).to_dict()
+    before = len(study.trials)
+    hits = evaluations_to(study, FLOOR).to_dict()
     if lost := before - len(study.trials):
-        raise DefarmError(f"the traces of {counted(lost, 'run')} are lost; submit again")
+        raise lost_traces_error(lost)
     points = [rules.points_2022(_errors(case), _each_run(case, hits)) for case in cases]
     return {"points": np.sum(points, axis=0)}
 
@@ -119,7 +125,7 @@ _RULES: dict[str, Callable[[Study, list[Case], list[str]], Parts]] = {
 def score(
     folder: Folder, rule: str | None = None, *, published: Names = None, only: Only = None
 ) -> pd.DataFrame:
-    """One row per algorithm, best first: a competition's score, and its parts. Higher is better.
+    """Returns one row per algorithm, best (highest) first: a competition's score, and its parts.
 
     folder: a results folder.
     rule: "cec2017", "cec2022" or "cec2026"; by default, that of the job's protocol.
@@ -127,17 +133,21 @@ def score(
     only: a part of the study, such as {"dimension": 10}.
     """
     study = open_study(folder, only)
-    if rule is None and (rule := study.manifest.protocol) not in _RULES:
-        cause = f"{PROTOCOLS[rule].title} has no score" if rule else "the job names no protocol"
-        raise DefarmError(f"{cause}; choose one with --rule: {', '.join(_RULES)}")
+    if rule is None:
+        rule = study.manifest.protocol
+        if rule not in _RULES:
+            cause = f"{PROTOCOLS[rule].title} has no score" if rule else "the job names no protocol"
+            raise DefarmError(f"{cause}; choose one with --rule: {', '.join(_RULES)}")
     rule, entries = choose("rule", str(rule), _RULES), choose_entries(study, published)
     if entries and rule != "cec2017":
         raise DefarmError("--published has means only, and only the score of 2017 is made of those")
-    cases = _contests(study)
+    cases = _shared_cases(study)
     study.warn(*differences_from(study, PROTOCOLS[rule]))
     parts = _RULES[rule](study, cases, entries)
     frame = pd.DataFrame({"algorithm": [*study.algorithms, *map(quoted_label, entries)]})
-    frame = frame.assign(score=sum(parts.values()), **parts if len(parts) > 1 else {})
+    frame = frame.assign(score=sum(parts.values()))
+    if len(parts) > 1:
+        frame = frame.assign(**parts)
     frame = frame.assign(rule=rule, problems=len(cases))
     frame = frame.sort_values("score", ascending=False, kind="stable", ignore_index=True)
     frame.attrs["quoted"] = entries
@@ -146,18 +156,15 @@ def score(
 
 def score_grid(frame: pd.DataFrame) -> Grid:
     first, shown = frame.iloc[0], frame.columns.drop(["algorithm", "rule", "problems"]).tolist()
-    write = ("{:.2f}" if first["rule"] == "cec2017" else "{:,.1f}").format
-    rows = [
-        [row["algorithm"], *(write(row[name]) for name in shown)]
-        for row in frame.to_dict("records")
-    ]
-    for row, total in zip(rows, frame["score"], strict=True):
-        row[1] = Best(row[1]) if total == first["score"] else row[1]
+    form = ".2f" if first["rule"] == "cec2017" else ",.1f"
+    rows = []
+    for row in frame.to_dict("records"):
+        total, *parts = (format(row[name], form) for name in shown)
+        rows.append([row["algorithm"], marked(total, row["score"] == first["score"]), *parts])
     caption = (
         f"The score of {PROTOCOLS[first['rule']].title}, "
-        f"over {counted(first['problems'], 'problem')}"
-        f". Higher is better, and a score depends on who "
-        f"else takes part. {_METHODS[first['rule']]}"
+        f"over {counted(first['problems'], 'problem')}. "
+        f"Higher is better, and a score depends on who else takes part. {_METHODS[first['rule']]}"
     )
     if entries := frame.attrs["quoted"]:
         caption += f" Quoted: {credits(entries)}."

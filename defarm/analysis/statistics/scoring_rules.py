@@ -11,7 +11,7 @@ WEIGHTS_2017 = {10: 0.1, 30: 0.2, 50: 0.3, 100: 0.4}
 
 
 def halves_2017(means: Any, dimensions: list[int]) -> tuple[Any, Any]:
-    """Up to 50 for the weighted sum of the mean errors, and 50 for that of their ranks."""
+    """Returns up to 50 for the weighted sum of the mean errors, and 50 for that of their ranks."""
     weights = np.array([WEIGHTS_2017[dimension] for dimension in dimensions])
     errors, ranks = ((each * weights).sum(axis=1) for each in (means, rankdata(means, axis=0)))
     shares = np.divide(errors.min(), errors, np.ones(len(errors)), where=errors > 0)
@@ -19,7 +19,10 @@ def halves_2017(means: Any, dimensions: list[int]) -> tuple[Any, Any]:
 
 
 def points_2022(errors: Any, evaluations: Any) -> Any:
-    """On one problem. Solved runs are ranked by evaluations, the others after them by error."""
+    """Returns the points on one problem.
+
+    Solved runs are ranked by evaluations, the others after them by error.
+    """
     runs, is_solved = errors.shape[1], errors <= FLOOR
     places = np.empty(errors.shape)
     places[is_solved] = rankdata(evaluations[is_solved])
@@ -28,7 +31,7 @@ def points_2022(errors: Any, evaluations: Any) -> Any:
 
 
 def points_2026(curves: Any) -> tuple[Any, Any]:
-    """On one problem, for accuracy and for speed. The last axis has the checkpoints.
+    """Returns the points for accuracy and speed on one problem. The last axis has the checkpoints.
 
     Each pair of runs gives a point for the lower final error, and one for being the first to reach
     the higher of the two.
@@ -41,6 +44,5 @@ def points_2026(curves: Any) -> tuple[Any, Any]:
     for run, curve in enumerate(curves):
         times[run] = np.searchsorted(-curve, -np.maximum(finals, finals[run]))
     speed = (times < times.T).sum(axis=1) + ((times == times.T).sum(axis=1) - 1) / 2
-    return accuracy.reshape(algorithms, runs).sum(axis=1), speed.reshape(algorithms, runs).sum(
-        axis=1
-    )
+    shape = (algorithms, runs)
+    return accuracy.reshape(shape).sum(axis=1), speed.reshape(shape).sum(axis=1)

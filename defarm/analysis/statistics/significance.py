@@ -12,7 +12,7 @@ from scipy import stats
 
 from defarm.analysis.data import caveats
 from defarm.analysis.data.checkpoints import At, at_checkpoint
-from defarm.analysis.data.digits import digits_note, have_near_ties, resting_on_rounding, rounded
+from defarm.analysis.data.digits import digits_note, have_near_ties, rounded, rounding_caveat
 from defarm.analysis.data.study import (
     FLOOR,
     Case,
@@ -63,7 +63,7 @@ def _has_ties(base: Any, rival: Any) -> bool:
 
 
 def _is_clustered(base: Any, rival: Any) -> bool:
-    """As results are that end at the floor, or in the same local minimum."""
+    """Says whether some results nearly tie, as they do at the floor or in one local minimum."""
     both = np.sort(np.concatenate([base, rival]))
     return bool(np.diff(both).min() <= _CLUSTERED * np.ptp(both))
 
@@ -117,7 +117,7 @@ TESTS = {
 
 
 def run_test(test: Test, base: Any, rival: Any, alpha: float = ALPHA) -> tuple[float, float, float]:
-    """p, the effect, and the permutation test's p where that is in doubt."""
+    """Returns p, the effect, and the permutation test's p where the first is in doubt."""
     if len(base) == 0:
         return np.nan, np.nan, np.nan
     both = np.concatenate([base, rival])
@@ -129,15 +129,16 @@ def run_test(test: Test, base: Any, rival: Any, alpha: float = ALPHA) -> tuple[f
     with warnings.catch_warnings(action="ignore"):  # about samples too small or too alike
         base, rival = base / unit, rival / unit
         p, effect = test.run(base, rival)
-        if p < max(alpha, 0.05) and len(both) <= _MOST_TO_PERMUTE and test.is_unsafe(base, rival):
+        claims_something = p < exact.loosest_level(alpha)
+        if claims_something and len(both) <= _MOST_TO_PERMUTE and test.is_unsafe(base, rival):
             return p, effect, test.permutation_p(base, rival)
     return p, effect, np.nan
 
 
 def find_baseline(study: Study, baseline: str | None) -> str:
-    return (
-        study.algorithms[0] if baseline is None else choose("baseline", baseline, study.algorithms)
-    )
+    if baseline is None:
+        return study.algorithms[0]
+    return choose("baseline", baseline, study.algorithms)
 
 
 def check_alpha(alpha: float) -> None:
@@ -146,21 +147,23 @@ def check_alpha(alpha: float) -> None:
 
 
 def prepare_tests(study: Study, at: At, floor: float) -> Study:
-    """The study as it stood at the checkpoint."""
+    """Checks the floor, and returns the study as it stood at the checkpoint."""
     check_floor(floor)
-    study.warn(*caveats.idle_floor(study.trials, floor))
+    study.warn(*caveats.floor_without_optimum(study.trials, floor))
     return at_checkpoint(study, at, floor)
 
 
 def _pairs(
     study: Study, baseline: str
 ) -> Iterator[tuple[Any, str, pd.DataFrame, pd.DataFrame, Case]]:
-    """Each pair once, though two algorithms may stand beside every population of a third."""
+    """Yields each pair once, though two algorithms may stand beside every population of a third."""
     seen = set()
     for case in study.cases:
-        for label, runs in case.runs.items() if baseline in case.runs else ():
+        if baseline not in case.runs:
+            continue
+        for label, runs in case.runs.items():
             problem = (case.function, case.dimension)
-            is_swept = not study.swept.isdisjoint((name, *problem) for name in (label, baseline))
+            is_swept = (label, *problem) in study.swept or (baseline, *problem) in study.swept
             key = (*problem, case.population if is_swept else None)
             if label != baseline and (key, label) not in seen:
                 seen.add((key, label))
@@ -180,7 +183,7 @@ def _warn_of_few_seeds(
         study.warn(f"in {few:,} of {len(frame):,} tests, the seeds are too few for significance.")
 
 
-def _judged(
+def _verdicts(
     outcomes: list[tuple[float, float, float]], alpha: float, is_corrected: bool
 ) -> pd.DataFrame:
     approximate, effect, permuted = np.reshape(np.array(outcomes, float), (-1, 3)).T
@@ -212,14 +215,15 @@ def against_baseline(
             study.warn("a t-test cannot take runs with no feasible value; use a rank test.")
         rows.append([*key, label, baseline, test, len(rival), len(base)])
         titles.append(case.title)
-        outcomes.append(outcome := run_test(TESTS[test], base, rival, alpha))
+        outcome = run_test(TESTS[test], base, rival, alpha)
+        outcomes.append(outcome)
         if have_near_ties(base, rival):
             outcome = run_test(TESTS[test], rounded(base), rounded(rival), alpha)
         without_noise.append(outcome)
     is_corrected = correction == "holm"
-    judged, again = (_judged(each, alpha, is_corrected) for each in (outcomes, without_noise))
+    judged, again = (_verdicts(each, alpha, is_corrected) for each in (outcomes, without_noise))
     is_noise = judged["verdict"].fillna("") != again["verdict"].fillna("")
-    study.warn(*resting_on_rounding("verdicts", compress(titles, is_noise)))
+    study.warn(*rounding_caveat("verdicts", compress(titles, is_noise)))
     frame = pd.DataFrame(rows, columns=_COLUMNS).astype({"population": "Int64"}).join(judged)
     _warn_of_few_seeds(study, frame, TESTS[test], alpha, is_corrected)
     frame.attrs["correction"], frame.attrs["digits"] = correction, study.digits
@@ -239,7 +243,7 @@ def compare(
     correction: str = "holm",
     digits: int | None = None,
 ) -> pd.DataFrame:
-    """One row per case and rival: p, Holm's p, effect, and "+" where the rival is better.
+    """Returns one row per case and rival: p, Holm's p, effect, and "+" where the rival is better.
 
     folder: a results folder.
     baseline: a label; the job's first by default.
@@ -281,10 +285,14 @@ def comparison_grid(frame: pd.DataFrame, alpha: float = ALPHA) -> Grid:
 
     test = TESTS[frame["test"].iloc[0]]
     counts = {*frame["runs"], *frame["baseline_runs"]}
-    shown = ["verdict", "p", "effect", *["runs"] * (len(counts) > 1)]
+    shown = ["verdict", "p", "effect"]
+    if len(counts) > 1:
+        shown.append("runs")
 
     def column(row: Any) -> list[str]:
-        runs = f"{row.runs}" + f" vs {row.baseline_runs}" * int(row.runs != row.baseline_runs)
+        runs = f"{row.runs}"
+        if row.runs != row.baseline_runs:
+            runs += f" vs {row.baseline_runs}"
         if np.isnan(row.p):
             return ["no test", ABSENT, ABSENT, runs]
         p = row.p_holm if correction == "holm" else row.p
@@ -302,7 +310,8 @@ def comparison_grid(frame: pd.DataFrame, alpha: float = ALPHA) -> Grid:
     rows.append(["+/=/-", *[""] * (len(header) - 1), *tallies])
     caption = describe_tests(frame, alpha, correction)
     caption += f" The effect is {test.effect}; above 0 is better."
-    caption += f" Each side has {counted(min(counts), 'run')}." * (len(counts) == 1)
+    if len(counts) == 1:
+        caption += f" Each side has {counted(min(counts), 'run')}."
     if floor := frame.attrs["floor"]:
         caption += f" Errors below {floor:g} tie."
     caption += digits_note(frame.attrs["digits"])

@@ -55,7 +55,7 @@ def table(
     alpha: float | None = None,
     published: Names = None,
 ) -> pd.DataFrame:
-    """One row per case and algorithm: runs, successes, mean, sd, median, best and worst.
+    """Returns one row per case and algorithm: runs, successes, mean, sd, median, best and worst.
 
     folder: a results folder.
     measure: "error", "evaluations" or "local-searches".

@@ -10,7 +10,7 @@ import pandas as pd
 
 from defarm.analysis.data import caveats
 from defarm.analysis.data.checkpoints import At, at_checkpoints, read_checkpoints
-from defarm.analysis.data.digits import resting_on_rounding
+from defarm.analysis.data.digits import rounding_caveat
 from defarm.analysis.data.study import FLOOR, Study, check_floor, reachable
 from defarm.analysis.published.quoting import (
     Names,
@@ -19,7 +19,7 @@ from defarm.analysis.published.quoting import (
     published_for,
     quoted_label,
 )
-from defarm.analysis.render.grid import ABSENT, Best, Grid, number
+from defarm.analysis.render.grid import ABSENT, Grid, marked, number
 from defarm.analysis.statistics.ranks import ranked_by_rounding, ranks_by_problem
 from defarm.analysis.statistics.significance import (
     ALPHA,
@@ -28,7 +28,7 @@ from defarm.analysis.statistics.significance import (
     find_baseline,
     tally,
 )
-from defarm.analysis.tables.plain import summarise
+from defarm.analysis.tables.plain import summarise, values_note
 from defarm.errors import DefarmError
 from defarm.papers.competitions import ENTRIES, Published
 from defarm.papers.protocols import suite_and_number
@@ -63,11 +63,12 @@ def _floored(study: Study, floor: float) -> Study:
 
 
 def _unequal_seeds(study: Study) -> Iterator[str]:
-    if titles := [
+    titles = [
         case.title
         for case in study.cases
         if len({tuple(runs.index) for runs in case.runs.values()}) > 1
-    ]:
+    ]
+    if titles:
         yield (
             f"on {caveats.some(titles)}, the means are of all runs, but the ranks and paired tests "
             "only of the seeds that the algorithms share."
@@ -81,17 +82,19 @@ def _mean_ranks(study: Study) -> pd.DataFrame:
         cases = [case for case in study.cases if case.dimension == dimension]
         labels = [label for label in study.algorithms if any(label in c.runs for c in cases)]
         noisy += ranked_by_rounding(cases, labels, 0.0)
-        if len(ranks := ranks_by_problem(cases, labels, 0.0)[0]):
-            rows += [
-                (dimension, *each, len(ranks))
-                for each in zip(labels, ranks.mean(axis=0), strict=True)
-            ]
-    study.warn(*resting_on_rounding("ranks", noisy))
+        ranks, _ = ranks_by_problem(cases, labels, 0.0)
+        if len(ranks):
+            for label, mean in zip(labels, ranks.mean(axis=0), strict=True):
+                rows.append((dimension, label, mean, len(ranks)))
+    study.warn(*rounding_caveat("ranks", noisy))
     return pd.DataFrame(rows, columns=["dimension", "algorithm", "mean_rank", "ranked_problems"])
 
 
 def _worst_possible(figure: Published) -> float:
-    """The largest error that one run can have had, by Samuelson's inequality if there is an sd."""
+    """Returns the largest error that one run can have had.
+
+    If there is an sd, it is bounded by Samuelson's inequality.
+    """
     n = figure.runs
     return float(np.fmin(n * figure.mean, figure.mean + figure.sd * (n - 1) / np.sqrt(n)))
 
@@ -100,33 +103,40 @@ def _quoted_rows(study: Study, entries: list[str], floor: float) -> Iterator[dic
     for case in study.cases:
         for entry in entries:
             if figure := published_for(entry, case):
-                is_solved = _worst_possible(figure) <= floor
+                mean, sd = figure.mean, figure.sd
+                if _worst_possible(figure) <= floor:
+                    mean = 0.0
+                    if not np.isnan(sd):
+                        sd = 0.0
                 row = {"algorithm": quoted_label(entry), "measure": "error", "runs": figure.runs}
-                row |= {"budget": figure.budget}
-                row |= {"mean": figure.mean * (not is_solved), "sd": figure.sd * (not is_solved)}
+                row |= {"budget": figure.budget, "mean": mean, "sd": sd}
                 suspect = case.function in ENTRIES[entry].suspect
                 yield case.key | row | {"quoted": entry, "suspect": suspect}
 
 
-def _marks(frame: pd.DataFrame, tests: pd.DataFrame) -> pd.DataFrame:
-    """Two algorithms are tested once, though they may stand beside each population of a third."""
+def _with_tests(frame: pd.DataFrame, tests: pd.DataFrame) -> pd.DataFrame:
+    """Adds each row's test.
+
+    Two algorithms are tested once, though they may stand beside each population of a third.
+    """
     tests = tests[[*_KEY, "baseline", "test", "p", "p_holm", "effect", "verdict"]]
     first = ~frame.duplicated([key for key in _KEY if key != "population"])
     unswept = tests[tests["population"].isna()].drop(columns="population")
     sizes = frame.loc[first, _KEY].merge(unswept.astype({"dimension": int}))
-    tests = pd.concat([sizes, tests.dropna(subset="population")]) if len(tests) else tests
+    if len(tests):
+        tests = pd.concat([sizes, tests.dropna(subset="population")])
     return frame.merge(tests.astype({"dimension": int}), "left", _KEY)
 
 
 def compare_in_one_table(
     study: Study, how: Comparison, at: At = None, target: float | None = None, floor: float = FLOOR
 ) -> pd.DataFrame:
-    """`tabulate`'s rows, with errors below the floor as 0, each with its test and mean rank."""
+    """Returns `tabulate`'s rows with their tests and mean ranks. Errors below the floor are 0."""
     check_floor(floor)
     baseline, entries = find_baseline(study, how.baseline), choose_entries(study, how.published)
     if entries and any(str(each) != "100%" for each in read_checkpoints(at)):
         raise DefarmError("--published has final errors only, so it cannot go with --at")
-    study.warn(*caveats.idle_floor(study.trials, floor))
+    study.warn(*caveats.floor_without_optimum(study.trials, floor))
     frames = []
     for checkpoint, view in at_checkpoints(study, at, floor):
         floored = _floored(view, floor)
@@ -135,7 +145,9 @@ def compare_in_one_table(
         tests = against_baseline(floored, baseline, *options)
         frame = summarise(study, floored, target=target, floor=0.0)
         frame["budget"] = [r["budget"].iloc[0] for c in floored.cases for r in c.runs.values()]
-        frame = _marks(frame, tests).merge(_mean_ranks(floored), "left", ["dimension", "algorithm"])
+        frame = _with_tests(frame, tests).merge(
+            _mean_ranks(floored), "left", ["dimension", "algorithm"]
+        )
         if entries:
             quoted = pd.DataFrame(_quoted_rows(floored, entries, floor))
             frame = pd.concat([frame, quoted.astype({"population": "Int64"})], ignore_index=True)
@@ -147,30 +159,39 @@ def compare_in_one_table(
 
 
 def _row_names(cases: pd.DataFrame) -> tuple[list[str], str]:
-    """The names, and what the caption says of them."""
-    found = [suite_and_number(function) for function in cases["function"]]
-    suites = {each and each[0] for each in found}
-    if len(suites) > 1 or not (suite := suites.pop()):
-        names, title = list(cases["function"]), ""
+    """Returns the rows' names, and the suite's title for the caption if all are of one suite."""
+    places = [place for place in map(suite_and_number, cases["function"]) if place]
+    suites = {suite for suite, _ in places}
+    if len(suites) == 1 and len(places) == len(cases):
+        names = [f"F{function_number}" for _, function_number in places]
+        title = suites.pop().upper().replace("CEC", "CEC ")
     else:
-        names, title = [f"F{each[1]}" for each in found if each], suite.upper().replace("C2", "C 2")
+        names, title = list(cases["function"]), ""
     sizes = ("" if pd.isna(size) else f", P = {size}" for size in cases["population"])
     return [name + size for name, size in zip(names, sizes, strict=True)], title
 
 
 def _cell(row: Any, is_stacked: bool) -> list[str]:
+    """Returns a cell's lines: two if the sd goes under the mean, else one."""
     if row is None:
-        return [ABSENT, ""][: 1 + is_stacked]
-    write = number if row["measure"] == "error" or np.isnan(row["mean"]) else "{:.6g}".format
-    mean = write(row["mean"])
+        return [ABSENT, ""] if is_stacked else [ABSENT]
+    if row["measure"] == "error" or np.isnan(row["mean"]):
+        text = number(row["mean"])
+    else:
+        text = f"{row['mean']:.6g}"
     if not pd.isna(row.get("feasible")) and row["feasible"] < row["runs"]:
-        mean += f" [{row['feasible']}/{row['runs']}]"
-    mark = row["verdict"] if isinstance(row["verdict"], str) else "?" * (row.get("suspect") is True)
-    sd = "" if np.isnan(row["sd"]) else number(row["sd"])
-    first = " ".join(filter(None, [mean, f"± {sd}" if sd and not is_stacked else "", mark]))
-    return [Best(first) if row["is_best_mean"] is True else first, sd and f"({sd})"][
-        : 1 + is_stacked
-    ]
+        text += f" [{row['feasible']}/{row['runs']}]"
+    has_sd = not np.isnan(row["sd"])
+    if has_sd and not is_stacked:
+        text += f" ± {number(row['sd'])}"
+    if isinstance(row["verdict"], str):
+        text += f" {row['verdict']}"
+    elif row.get("suspect") is True:
+        text += " ?"
+    lines = [marked(text, row["is_best_mean"] is True)]
+    if is_stacked:
+        lines.append(f"({number(row['sd'])})" if has_sd else "")
+    return lines
 
 
 def _caption(frame: pd.DataFrame, title: str, is_stacked: bool, floor: float) -> str:
@@ -178,14 +199,16 @@ def _caption(frame: pd.DataFrame, title: str, is_stacked: bool, floor: float) ->
     ours = frame[frame["quoted"].isna()] if "quoted" in frame else frame
     runs = " to ".join(map(str, dict.fromkeys([ours["runs"].min(), ours["runs"].max()])))
     when = "at the end" if first["at"] == "end" else read_checkpoints(first["at"])[0].in_words
-    caption = (
-        f"{title + ', ' * bool(title)}D = {first['dimension']}: error {when}, "
-        f"{'mean and (sd)' if is_stacked else 'mean ± sd'} of {runs} run{'s' * (runs != '1')}."
-    )
+    shown = "mean and (sd)" if is_stacked else "mean ± sd"
+    noun = "run" if runs == "1" else "runs"
+    caption = f"D = {first['dimension']}: error {when}, {shown} of {runs} {noun}."
+    if title:
+        caption = f"{title}, {caption}"
     least, most = int(ours["budget"].min()), int(ours["budget"].max())
-    caption += f" The budget is {f'{least:,} to ' * (least < most)}{counted(most, 'evaluation')}."
-    if names := ours.loc[ours["measure"] == "value", "function"].unique().tolist():
-        caption += f" No known optimum, so values and not errors: {', '.join(names)}."
+    budget = counted(most, "evaluation")
+    if least < most:
+        budget = f"{least:,} to {budget}"
+    caption += f" The budget is {budget}.{values_note(ours)}"
     if floor and (ours["measure"] == "error").any():
         caption += f" Errors below {floor:g} count as 0."
     return caption
@@ -195,40 +218,44 @@ def _notes(frame: pd.DataFrame, problems: int) -> str:
     notes = ""
     if "feasible" in frame:
         notes += " Means are over the feasible runs; [k/n] says how many, unless all are."
-    if (ranked := frame["ranked_problems"].max()) < problems:
+    ranked = frame["ranked_problems"].max()
+    if ranked < problems:
         notes += f" The ranks are over the {counted(ranked, 'problem')} that all have run."
-    if "quoted" in frame and len(entries := frame["quoted"].dropna().unique()):
+    entries = frame["quoted"].dropna().unique() if "quoted" in frame else []
+    if len(entries):
         notes += f" Quoted, and not tested or ranked: {credits(entries)}."
-        notes += " ? marks a suspect figure." * bool(frame["suspect"].eq(True).any())
+        if frame["suspect"].eq(True).any():
+            notes += " ? marks a suspect figure."
     return notes
 
 
 def _grid(frame: pd.DataFrame, labels: list[str], tests: str, floor: float) -> Grid:
     present = frame["algorithm"].unique().tolist()
     labels = [label for label in dict.fromkeys([*labels, *present]) if label in present]
-    is_stacked, cases = len(labels) > _MOST_SIDE_BY_SIDE, frame[_KEY[:3]].drop_duplicates()
+    is_stacked = len(labels) > _MOST_SIDE_BY_SIDE
+    cases = frame[_KEY[:3]].drop_duplicates()
     names, title = _row_names(cases)
     rows: list[list[str]] = []
     grouped = frame.groupby(_KEY[:3], sort=False, dropna=False)
     for name, (_, case) in zip(names, grouped, strict=True):
         found = {row["algorithm"]: row for row in case.to_dict("records")}
         cells = (_cell(found.get(label), is_stacked) for label in labels)
-        rows += map(list, zip([name, ""][: 1 + is_stacked], *cells, strict=True))
+        name_lines = [name, ""] if is_stacked else [name]
+        rows += map(list, zip(name_lines, *cells, strict=True))
     columns = [frame[frame["algorithm"] == label] for label in labels]
     tallies = [tally(each["verdict"]) if each["verdict"].notna().any() else "" for each in columns]
     ranks = [each["mean_rank"].iloc[0] for each in columns]
     lowest = frame["mean_rank"].min()
-    shown = ["" if pd.isna(r) else (Best if r == lowest else str)(f"{r:.2f}") for r in ranks]
+    shown = ["" if pd.isna(r) else marked(f"{r:.2f}", r == lowest) for r in ranks]
     rows += [["+/=/-", *tallies], ["mean rank", *shown]]
     notes = _notes(frame, cases["function"].nunique())
     caption = f"{_caption(frame, title, is_stacked, floor)} {tests}".strip() + notes
-    return Grid(
-        caption, ["function", *labels], rows, 1, footer=2, depth=1 + is_stacked, fits_a_page=True
-    )
+    depth = 2 if is_stacked else 1
+    return Grid(caption, ["function", *labels], rows, 1, footer=2, depth=depth, fits_a_page=True)
 
 
 def paper_grids(frame: pd.DataFrame, labels: list[str], alpha: float, floor: float) -> list[Grid]:
-    """One for each checkpoint and dimension."""
+    """Returns a table for each checkpoint and dimension."""
     grids = []
     for _, part in frame.groupby("at", sort=False):
         tested = part.dropna(subset="p")

@@ -17,7 +17,7 @@ from defarm.analysis.data.study import (
     reachable,
 )
 from defarm.analysis.data.traces import evaluations_to
-from defarm.analysis.render.grid import ABSENT, Best, Grid, by_case, count, number
+from defarm.analysis.render.grid import ABSENT, Grid, by_case, count, marked, number
 from defarm.errors import DefarmError, choose
 
 MEASURES = ("error", "evaluations", "local-searches")
@@ -40,8 +40,12 @@ def _statistics(values: Any, sign: float = 1.0) -> dict[str, float]:
         return dict.fromkeys(["mean", "sd", *STATISTICS[1:]], np.nan)
     unit = power_of_two_near(values)
     with np.errstate(invalid="ignore"):
-        sd = np.std(values / unit, ddof=1) * unit if len(values) > 1 else np.nan
-        sd *= np.ptp(values) != 0
+        if len(values) == 1:
+            sd = np.nan
+        elif np.ptp(values) == 0:
+            sd = 0.0  # NumPy's may be a bit off
+        else:
+            sd = np.std(values / unit, ddof=1) * unit
         centre = {"mean": mean_of(values), "sd": sd, "median": np.median(values)}
     return centre | {"best": sign * np.min(sign * values), "worst": sign * np.max(sign * values)}
 
@@ -69,7 +73,8 @@ def _case_rows(
 ) -> list[dict[str, Any]]:
     rows, is_constrained = [], case.is_constrained
     for label, runs in case.runs.items():
-        scores, aim = runs["score"].to_numpy(), runs["target"].iloc[0] if target is None else target
+        scores = runs["score"].to_numpy()
+        aim = runs["target"].iloc[0] if target is None else target
         known = case.measure == "error"
         if hits is None:
             counted = scores[np.isfinite(scores)] if is_constrained else scores
@@ -94,7 +99,7 @@ def summarise(
     average: str = "successes",
     floor: float = FLOOR,
 ) -> pd.DataFrame:
-    """`study` is the whole one, or that at a checkpoint."""
+    """Returns one row per case and algorithm. `study` is the whole one, or that at a checkpoint."""
     if target is not None and not 0 <= target < np.inf:
         raise DefarmError(f"the target must be an error from 0 up; got {target}")
     trials, rivals = whole.trials, {case.title: set(case.runs) for case in whole.cases}
@@ -115,7 +120,8 @@ def summarise(
             is_contest = rivals[case.title] == set(case.runs)  # none has lost its value
             winners[statistic] += (_winners(losses) & is_contest).tolist()
     frame = pd.DataFrame(rows).astype({"population": "Int64", "successes": "Int64"})
-    frame = frame.astype({"feasible": "Int64"} if "feasible" in frame else {})
+    if "feasible" in frame:
+        frame = frame.astype({"feasible": "Int64"})
     frame = frame.assign(**{f"is_best_{statistic}": winners[statistic] for statistic in STATISTICS})
     if hits is not None:
         frame.insert(5, "average", average if measure == "evaluations" else "per success")
@@ -130,7 +136,7 @@ def tabulate(
     average: str = "successes",
     floor: float = FLOOR,
 ) -> pd.DataFrame:
-    """With several checkpoints, the column "at" tells them apart."""
+    """Returns the plain table's rows. With several checkpoints, a column "at" names each."""
     measure = choose("measure", measure.replace("_", "-"), MEASURES)
     average = choose("average", average, AVERAGES)
     check_floor(floor)
@@ -141,7 +147,7 @@ def tabulate(
             study.warn(*caveats.cut_short(study.trials, None, target))
         return summarise(study, study, measure, target, average, floor)
     if floor != FLOOR:
-        study.warn(*caveats.idle_floor(study.trials, floor))
+        study.warn(*caveats.floor_without_optimum(study.trials, floor))
     frames = {
         checkpoint: summarise(study, view, measure, target, average, floor)
         for checkpoint, view in at_checkpoints(study, at, 0.0)
@@ -151,13 +157,18 @@ def tabulate(
     return pd.concat(frames, names=["at"]).reset_index("at").reset_index(drop=True)
 
 
+def values_note(frame: pd.DataFrame) -> str:
+    """Returns a caption's sentence on the functions that have no known optimum, if any."""
+    if names := frame.loc[frame["measure"] == "value", "function"].unique().tolist():
+        return f" No known optimum, so values and not errors: {', '.join(names)}."
+    return ""
+
+
 def _caption(frame: pd.DataFrame, shown: str, when: str, floor: float) -> str:
     targets = sorted(frame["target"].dropna().unique())
-    aim = (
-        f"error at most {targets[0]:g}"
-        if len(targets) == 1
-        else "the job's target for each problem"
-    )
+    aim = "the job's target for each problem"
+    if len(targets) == 1:
+        aim = f"error at most {targets[0]:g}"
     counts = f"in brackets, successes/runs ({aim})" if targets else "in brackets, the runs"
     measure = frame["measure"].iloc[0]
     if measure == "local-searches":
@@ -165,28 +176,31 @@ def _caption(frame: pd.DataFrame, shown: str, when: str, floor: float) -> str:
     if measure == "evaluations":
         average = frame["average"].iloc[0]
         how = AVERAGES[average] if average == "ert" else f"{shown} {AVERAGES[average]}"
-        unknown = (
-            " With no known optimum there is no target." if frame["target"].isna().any() else ""
-        )
-        return f"Evaluations to the target, {how}; {counts}.{unknown}"
+        caption = f"Evaluations to the target, {how}; {counts}."
+        if frame["target"].isna().any():
+            caption += " With no known optimum there is no target."
+        return caption
     caption = f"{'Error' if targets else 'Best value'} {when}, {shown}; {counts}."
-    if names := frame.loc[frame["measure"] == "value", "function"].unique().tolist():
-        caption += f" No known optimum, so values and not errors: {', '.join(names)}."
-    caption += _FEASIBLE * ("feasible" in frame)
-    return caption + (f" Errors below {floor:g} tie." if floor and targets else "")
+    caption += values_note(frame)
+    if "feasible" in frame:
+        caption += _FEASIBLE
+    if floor and targets:
+        caption += f" Errors below {floor:g} tie."
+    return caption
 
 
 def _cell(row: Any, statistic: str, with_counts: bool) -> str:
     write = {"error": number, "value": "{:.6g}".format}.get(row["measure"], count)
     text = ABSENT if np.isnan(row[statistic]) else write(row[statistic])
     if statistic == "mean" and not np.isnan(row["sd"]):
-        text += f" ± {(number if row['measure'] == 'value' else write)(row['sd'])}"
+        write_sd = number if row["measure"] == "value" else write
+        text += f" ± {write_sd(row['sd'])}"
     if with_counts:
         counts = [] if pd.isna(row["successes"]) else [f"{row['successes']}/{row['runs']}"]
         if not pd.isna(row.get("feasible")):
             counts.append(f"{row['feasible']}/{row['runs']} feasible")
         text += f" ({', '.join(counts) or row['runs']})"
-    return Best(text) if row[f"is_best_{statistic}"] else text
+    return marked(text, row[f"is_best_{statistic}"])
 
 
 def table_grid(
@@ -201,13 +215,14 @@ def table_grid(
 
     def cells(case: pd.DataFrame) -> list[list[str]]:
         rows = case.to_dict("index")
-        return [
-            [name] * (len(shown) > 1)
-            + [_cell(rows[a], name, name == shown[0]) if a in rows else ABSENT for a in algorithms]
-            for name in shown
-        ]
+        lines = []
+        for name in shown:
+            with_counts = name == shown[0]
+            line = [_cell(rows[a], name, with_counts) if a in rows else ABSENT for a in algorithms]
+            lines.append([name, *line] if len(shown) > 1 else line)
+        return lines
 
-    header, rows = by_case(frame, cells, extra=len(shown) > 1)
+    header, rows = by_case(frame, cells, extra=1 if len(shown) > 1 else 0)
     caption = _caption(frame, ", ".join(shown).replace("mean", "mean ± sd"), when, floor)
     return Grid(caption, [*header, *algorithms], rows, len(header), depth=len(shown))
 
@@ -215,7 +230,7 @@ def table_grid(
 def table_grids(
     frame: pd.DataFrame, algorithms: list[str], statistic: str, at: At, floor: float
 ) -> list[Grid]:
-    """One for each checkpoint."""
+    """Returns a table for each checkpoint."""
     if not (checkpoints := read_checkpoints(at)):
         return [table_grid(frame, algorithms, statistic, floor=floor)]
     return [

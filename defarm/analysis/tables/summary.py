@@ -1,7 +1,7 @@
 """A study at a glance, as `submit` ends with."""
 
 from defarm.analysis.data.study import FLOOR, Study
-from defarm.analysis.render.grid import ABSENT, Best, Grid, text_width
+from defarm.analysis.render.grid import ABSENT, Grid, marked, text_width
 from defarm.analysis.tables.plain import table_grid, tabulate
 from defarm.words import counted
 
@@ -9,27 +9,31 @@ _LONGEST = 200  # cases
 
 
 def summary_grid(study: Study, width: float) -> Grid | None:
-    """The table of final results. If that is too large, a row for each algorithm."""
+    """Returns the table of final results or, if that is too wide, a row for each algorithm.
+
+    It returns None if the study has too many cases.
+    """
     if len(study.cases) > _LONGEST:
         return None
     frame = tabulate(study)
-    if text_width(grid := table_grid(frame, study.algorithms)) <= width:
+    grid = table_grid(frame, study.algorithms)
+    if text_width(grid) <= width:
         return grid
 
-    from defarm.analysis.statistics.ranks import (
-        ranks_by_problem,  # SciPy's statistics are slow to import
-    )
+    # Imported only now, since SciPy's statistics are slow to import.
+    from defarm.analysis.statistics.ranks import ranks_by_problem
 
     labels = [label for label in study.algorithms if label in set(frame["algorithm"])]
     ranks, _ = ranks_by_problem(study.cases, labels, FLOOR)
     if len(study.cases) == 1 or not len(ranks):
         return grid
-    means, rows = dict(zip(labels, ranks.mean(axis=0), strict=True)), []
+    means = dict(zip(labels, ranks.mean(axis=0), strict=True))
+    rows = []
     for label in sorted(labels, key=means.__getitem__):
         own = frame[frame["algorithm"] == label]
         aimed = own.dropna(subset="successes")
         solved = f"{aimed['successes'].sum():,}/{aimed['runs'].sum():,}" if len(aimed) else ABSENT
-        rank = (Best if means[label] == min(means.values()) else str)(f"{means[label]:.2f}")
+        rank = marked(f"{means[label]:.2f}", means[label] == min(means.values()))
         rows.append([label, rank, str(own["is_best_mean"].sum()), solved])
     caption = (
         f"Ranks by mean result, over the {counted(len(ranks), 'problem')} that all have run. A win "
