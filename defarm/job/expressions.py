@@ -55,7 +55,7 @@ def _value(node: ast.expr, dim: int) -> float:
 
 @lru_cache(maxsize=4096)
 def whole_number(expression: int | str, dim: int) -> int:
-    """The value at this dimension, rounded down."""
+    """Returns the expression's value at this dimension, rounded down."""
     if isinstance(expression, int):
         return expression
     if len(expression) > _LONGEST:

@@ -74,9 +74,8 @@ def _box(value: Any) -> list[Any]:
 
 
 def _flags(value: Any) -> list[bool]:
-    if not (flags := as_list(value)) or not all(
-        type(f) in (bool, int, float) and f in (0, 1) for f in flags
-    ):
+    flags = as_list(value)
+    if not flags or not all(type(flag) in (bool, int, float) and flag in (0, 1) for flag in flags):
         raise ValueError(f"must be true or false for each variable; got {reprlib.repr(value)}")
     return list(map(bool, flags))
 
@@ -112,6 +111,8 @@ Dimension = Annotated[int, BeforeValidator(whole), Field(ge=1, le=MAX_DIMENSION)
 Instance = Annotated[int, BeforeValidator(whole), Field(ge=1, le=MAX_INSTANCE)]
 Seconds = Annotated[float, Field(gt=0, le=1e8)]
 _OneOrMore = (BeforeValidator(as_list), Field(min_length=1))
+_Files = Annotated[list[Annotated[str, BeforeValidator(_path)]], BeforeValidator(as_list)]
+_Variables = Annotated[dict[str, Any], Field(min_length=1, max_length=MAX_DIMENSION)]
 
 
 class Table(BaseModel):
@@ -155,15 +156,11 @@ class Domain(Table):
     optimum: float | None = None
     maximize: bool = False
     integrality: Annotated[list[bool], PlainValidator(_flags)] | None = None
-    variables: Annotated[dict[str, Any], Field(min_length=1, max_length=MAX_DIMENSION)] | None = (
-        None
-    )
+    variables: _Variables | None = None
 
 
 class Problems(TrialSettings, Domain):
-    files: (
-        Annotated[list[Annotated[str, BeforeValidator(_path)]], BeforeValidator(as_list)] | None
-    ) = None
+    files: _Files | None = None
     scratch: bool | None = None
     functions: Annotated[list[Any], *_OneOrMore]
     dimensions: Annotated[list[Dimension], *_OneOrMore] | None = None

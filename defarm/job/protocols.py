@@ -24,7 +24,8 @@ def _functions(protocol: Protocol, entries: list[Any]) -> Iterator[str]:
     for entry in entries:
         is_name = isinstance(entry, str) and not is_reference(entry)
         names = set(function_names(entry) if is_name else ())
-        if not (found := [name for name in protocol.functions if name in names]):
+        found = [name for name in protocol.functions if name in names]
+        if not found:
             raise DefarmError(
                 f"functions: {entry} is not part of {protocol.title}. With a protocol, a job "
                 "chooses among its functions; run others in a job of their own"
@@ -33,13 +34,12 @@ def _functions(protocol: Protocol, entries: list[Any]) -> Iterator[str]:
 
 
 def under_protocol(protocol: Protocol, table: dict[str, Any]) -> Iterator[dict[str, Any]]:
-    """A block for each dimension, with what the job does not say taken from the protocol."""
+    """Yields a block for each dimension, with what the job does not say taken from the protocol."""
     block = checked(Problems, {"functions": protocol.functions} | table)
     functions = list(_functions(protocol, block.functions))
     for dimension in dict.fromkeys(block.dimensions or protocol.budgets):
         if dimension not in protocol.budgets:
             listed = ", ".join(map(str, protocol.budgets))
             raise DefarmError(f"dimensions: {protocol.title} has no {dimension}, only {listed}")
-        yield (
-            protocol.settings(dimension) | table | {"functions": functions, "dimensions": dimension}
-        )
+        chosen = {"functions": functions, "dimensions": dimension}
+        yield protocol.settings(dimension) | table | chosen

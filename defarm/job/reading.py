@@ -36,8 +36,9 @@ def _decode(raw: bytes) -> str:
     except UnicodeDecodeError as error:
         # What Windows saves in western Europe and the Americas; not UTF-8 with a stray byte.
         rest = raw.decode(errors="replace")
-        strays, letters = rest.count("\ufffd"), len(rest) - len(rest.encode("ascii", "ignore"))
-        is_legacy = encoding == "utf-8" and 2 * strays > letters
+        undecodable = rest.count("\ufffd")
+        non_ascii = len(rest) - len(rest.encode("ascii", "ignore"))
+        is_legacy = encoding == "utf-8" and 2 * undecodable > non_ascii
         text = raw.decode("cp1252", errors="replace") if is_legacy else "\ufffd"
         if "\ufffd" in text:
             line = raw.count(b"\n", 0, error.start) + 1

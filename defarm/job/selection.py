@@ -19,7 +19,8 @@ def _requests(only: Only) -> Iterable[tuple[str, Any]]:
             several = isinstance(values, Iterable) and not isinstance(values, str)
             yield from ((key, value) for value in (values if several else [values]))
         return
-    for text in [only] if isinstance(only, str) else only or []:
+    texts = [only] if isinstance(only, str) else only
+    for text in texts or []:
         key, equals, values = text.partition("=")
         if not equals or not values.strip():
             raise DefarmError(f"--only takes KEY=VALUE, such as dimension=10,50; got {text!r}")
@@ -45,16 +46,19 @@ def _names(key: str, wanted: str, present: Collection[str]) -> set[str]:
 def _numbers(key: str, wanted: str, present: Collection[int]) -> set[int]:
     chosen: set[int] = set()
     for part in wanted.split(","):
-        if not (match := re.fullmatch(r"\s*([0-9]{1,18})\s*(?:-\s*([0-9]{1,18})\s*)?", part)):
+        match = re.fullmatch(r"\s*([0-9]{1,18})\s*(?:-\s*([0-9]{1,18})\s*)?", part)
+        if not match:
             raise DefarmError(
                 f"--only: {key} takes whole numbers or a range like 0-9; got {part!r}"
             )
         first, last = int(match[1]), int(match[2] or match[1])
-        if not (found := {value for value in present if first <= value <= last}):
+        found = {value for value in present if first <= value <= last}
+        if not found:
             known = sorted(present)
-            listed = (
-                ", ".join(map(str, known)) if len(known) <= 12 else f"{known[0]} to {known[-1]}"
-            )
+            if len(known) <= 12:
+                listed = ", ".join(map(str, known))
+            else:
+                listed = f"{known[0]} to {known[-1]}"
             raise DefarmError(
                 f"--only: there is no {key} {part.strip()}; there is {listed or 'none'}"
             )
@@ -63,7 +67,7 @@ def _numbers(key: str, wanted: str, present: Collection[int]) -> set[int]:
 
 
 def resolve(only: Only, present: Callable[[str], Collection[Any]]) -> dict[str, set[Any]]:
-    """The chosen values of each key that is named. Each must match some value that is present."""
+    """Returns the chosen values of each key that is named. Each must match one that is present."""
     chosen: dict[str, set[Any]] = {}
     for written, wanted in _requests(only):
         key = choose("--only key", written, KEY)
@@ -73,7 +77,10 @@ def resolve(only: Only, present: Callable[[str], Collection[Any]]) -> dict[str, 
 
 
 def all_seeds(some: Iterable[Sequence[int]]) -> Collection[int]:
-    """Counts of seeds, which may be millions, are not spelled out more than once."""
+    """Returns the union of these seeds.
+
+    Ranges, which may hold millions, are spelled out once at most.
+    """
     some = list(some)
     longest = max((each for each in some if isinstance(each, range)), key=len, default=range(0))
     listed = {id(each): each for each in some if not isinstance(each, range)}.values()
@@ -82,6 +89,8 @@ def all_seeds(some: Iterable[Sequence[int]]) -> Collection[int]:
 
 
 def narrow(plan: Plan, only: Only) -> Plan:
+    """Returns the part of the plan that `only` selects."""
+
     def present(key: str) -> Collection[Any]:
         if key == "seed":
             return all_seeds(plan.values())

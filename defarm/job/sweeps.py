@@ -9,7 +9,12 @@ from defarm.errors import DefarmError
 from defarm.job.limits import MAX_LABELS
 
 
+def _spelled(value: Any) -> str:
+    return str(value).lower() if isinstance(value, bool) else f"{value}"
+
+
 def sweep(name: str, parameters: dict[str, Any]) -> Iterator[tuple[str, dict[str, Any]]]:
+    """Yields a label and the parameters for each combination of the listed values."""
     swept = {key: value for key, value in parameters.items() if isinstance(value, list)}
     if empty := [key for key, values in swept.items() if not values]:
         raise DefarmError(f"{empty[0]}: the list is empty")
@@ -17,5 +22,5 @@ def sweep(name: str, parameters: dict[str, Any]) -> Iterator[tuple[str, dict[str
         raise DefarmError(f"a sweep may have at most {MAX_LABELS:,} combinations")
     for values in itertools.product(*swept.values()):
         chosen = dict(zip(swept, values, strict=True))
-        shown = [f"{k}={str(v).lower() if isinstance(v, bool) else v}" for k, v in chosen.items()]
+        shown = [f"{key}={_spelled(value)}" for key, value in chosen.items()]
         yield " ".join([name, *shown]), parameters | chosen

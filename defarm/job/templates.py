@@ -15,7 +15,7 @@ def template_paths() -> dict[str, Path]:
 
 
 def summaries() -> dict[str, str]:
-    """Each template's first line."""
+    """Returns each template's first line, by its name."""
     texts = {name: path.read_text(encoding="utf-8") for name, path in template_paths().items()}
     return {name: text.partition("\n")[0].removeprefix("# ") for name, text in texts.items()}
 

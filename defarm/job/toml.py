@@ -18,7 +18,10 @@ _TOO_DEEP = f"its keys or lists are nested more than {MAX_DEPTH} deep"
 
 
 def _check_outline(text: str) -> None:
-    """tomllib takes minutes for a key with very many dots, and seconds for very many tables."""
+    """Refuses a text that tomllib would be slow on.
+
+    It takes minutes for a key with very many dots, and seconds for very many tables.
+    """
     if text.count('"') + text.count("'") > 20 * MAX_CELLS:
         raise DefarmError(f"a job may have at most {10 * MAX_CELLS:,} names and texts")
     outline = _PIECES.sub(lambda piece: "x" if piece[0][0] in "\"'" else "", text)
@@ -29,6 +32,7 @@ def _check_outline(text: str) -> None:
 
 
 def _put_back(value: Any, lists: dict[str, Any], depth: int = 0) -> Any:
+    """Replaces each placeholder by the long list that was taken out for it."""
     if depth > MAX_DEPTH:
         raise DefarmError(_TOO_DEEP)
     if isinstance(value, dict):
@@ -39,21 +43,25 @@ def _put_back(value: Any, lists: dict[str, Any], depth: int = 0) -> Any:
 
 
 def parse(text: str) -> dict[str, Any]:
-    """Long lists of plain numbers and names go to the JSON reader, which is thirty times faster."""
+    """Parses TOML.
+
+    Long lists of plain numbers and names go to the JSON reader, which is thirty times faster.
+    """
     lists: dict[str, Any] = {}
     token, decoder = secrets.token_hex(8), json.JSONDecoder()
 
     def take_out(piece: re.Match[str]) -> str:
-        if not (written := piece[1]) or re.search(r"\[\s*+\[\s*+\[|,\s*+\[\s*+\[", written):
+        written = piece[1]
+        if not written or re.search(r"\[\s*+\[\s*+\[|,\s*+\[\s*+\[", written):
             return piece[0]
         try:
             # TOML allows a comma at the end.
-            values, end = decoder.raw_decode(
-                re.sub(r',(?<=[\d"\]],)(?=\s*+\])', " ", written.replace("'", '"'))
-            )
+            as_json = re.sub(r',(?<=[\d"\]],)(?=\s*+\])', " ", written.replace("'", '"'))
+            values, end = decoder.raw_decode(as_json)
         except (ValueError, RecursionError):
             return piece[0]
-        lists[name := f"{token}{len(lists)}"] = values
+        name = f"{token}{len(lists)}"
+        lists[name] = values
         return f'= "{name}"{written[end:]}'
 
     _check_outline(text)

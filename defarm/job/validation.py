@@ -24,7 +24,10 @@ def within(place: str) -> Iterator[None]:
 def with_known_keys(
     table: Any, known: Iterable[str], elsewhere: Mapping[str, str] | None = None
 ) -> dict[str, Any]:
-    """The table with its keys spelled as known. `elsewhere` says where misplaced keys belong."""
+    """Returns the table with its keys spelled as known.
+
+    `elsewhere` says where misplaced keys belong.
+    """
     if not isinstance(table, Mapping):
         raise DefarmError(f"must be a table of keys and values, not {reprlib.repr(table)}")
     known, spelled = list(known), {}
@@ -48,7 +51,7 @@ def _choices(annotation: Any) -> tuple[str, ...]:
 
 
 def checked(model: type[Model], table: Mapping[str, Any]) -> Model:
-    """The model for a table whose keys are known. Names among the values ignore letter case."""
+    """Validates a table whose keys are known. Names among the values ignore letter case."""
     values = dict(table)
     for key, value in table.items():
         if isinstance(value, str) and (choices := _choices(model.model_fields[key].annotation)):

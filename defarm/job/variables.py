@@ -47,13 +47,16 @@ def _variable(name: str, written: Any) -> tuple[list[float], Variable]:
         raise DefarmError(f"a log scale needs positive bounds; got {keys.bounds}")
     if keys.integer:
         _check_whole(keys.bounds)
-    return keys.bounds, {"name": name} | {
-        key: True for key in ("log", "integer") if getattr(keys, key)
-    }
+    variable: Variable = {"name": name}
+    if keys.log:
+        variable["log"] = True
+    if keys.integer:
+        variable["integer"] = True
+    return keys.bounds, variable
 
 
 def read_variables(table: Mapping[str, Any]) -> tuple[list[list[float]], list[Variable]]:
-    """Their bounds, and the rest."""
+    """Returns the variables' bounds, and the rest of what is said about each."""
     found = []
     for name, written in table.items():
         with within(f"variables.{name}"):
@@ -62,7 +65,7 @@ def read_variables(table: Mapping[str, Any]) -> tuple[list[list[float]], list[Va
 
 
 def read_integrality(flags: list[bool] | None, boxes: list[Any], n: int) -> list[bool] | None:
-    """One flag stands for all."""
+    """Returns a flag for each variable, or None if none is set. A single flag stands for all."""
     if flags and len(flags) not in (1, n):
         raise DefarmError(
             f"integrality has {counted(len(flags), 'entry', 'entries')}, but the dimension is {n}"
@@ -98,12 +101,14 @@ def read_x0(
     variables: list[Variable] | None,
     flags: list[bool] | None,
 ) -> list[list[float]] | None:
-    """One point or several, each a list or a table by name."""
+    """Returns the starting points. A job gives one or several, each a list or a table by name."""
     if written is None:
         return None
     points = as_list(written)
-    points = points if points and isinstance(points[0], list | Mapping) else [points]
-    pairs, rows = np.broadcast_to(bounds, (n, 2)).tolist(), list[list[float]]()
+    if not points or not isinstance(points[0], list | Mapping):
+        points = [points]
+    pairs = np.broadcast_to(bounds, (n, 2)).tolist()
+    rows: list[list[float]] = []
     for point in points:
         if isinstance(point, Mapping):
             if not variables:
@@ -114,13 +119,15 @@ def read_x0(
             if absent := [name for name in names if name not in given]:
                 raise DefarmError(f"x0: {absent[0]} is missing")
             point = [given[name] for name in names]
-        if len(point := as_list(point)) != n:
+        point = as_list(point)
+        if len(point) != n:
             raise DefarmError(
                 f"x0: a point has {counted(len(point), 'value')}, but the dimension is {n}"
             )
         rows.append([])
         for j, variable in enumerate(variables or [{}] * n):
-            with within(f"x0: {variable.get('name', f'variable {j + 1}')}"):
+            name = variable.get("name", f"variable {j + 1}")
+            with within(f"x0: {name}"):
                 is_whole = flags[j] if flags else variable.get("integer", False)
                 rows[-1].append(_coordinate(point[j], pairs[j], variable, is_whole))
     return rows

@@ -34,7 +34,10 @@ def _literal(value: Any) -> str:
 
 
 def _with_presets(source: str, entry: Entry) -> str:
-    """A name such as deahcspx is its file with other defaults."""
+    """Writes the entry's presets into the source.
+
+    A name such as deahcspx is its file with other defaults.
+    """
     definition = next(n for n in ast.parse(source).body if getattr(n, "name", "") == entry.module)
     assert isinstance(definition, ast.FunctionDef)
     names = [argument.arg for argument in definition.args.args[2:]]
@@ -58,8 +61,9 @@ def _with_presets(source: str, entry: Entry) -> str:
 
 
 def variant_files(written: str) -> dict[str, str]:
-    """Their texts, by name."""
-    entry = ALGORITHMS[name := choose("algorithm", written, ALGORITHMS)]
+    """Returns the texts of the job and of the copied algorithm, by file name."""
+    name = choose("algorithm", written, ALGORITHMS)
+    entry = ALGORITHMS[name]
     if not entry.is_de:
         copyable = ", ".join(key for key, each in ALGORITHMS.items() if each.is_de)
         raise DefarmError(
