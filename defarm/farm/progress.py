@@ -26,9 +26,10 @@ def _clock(seconds: float) -> str:
     return str(timedelta(seconds=round(min(seconds, 1e9))))
 
 
-def _standing(entry: Entry) -> str:
+def _describe_entry(entry: Entry) -> str:
     facts = [f"{entry['evaluations']:,}/{entry['budget']:,} evaluations"]
-    facts += [f"{entry['failed_evaluations']:,} failed"] * bool(entry["failed_evaluations"])
+    if entry["failed_evaluations"]:
+        facts.append(f"{entry['failed_evaluations']:,} failed")
     if entry["best_value"] is not None:
         facts.append(f"best {entry['best_value']:.6g}")
     elif entry["violation"]:
@@ -38,21 +39,22 @@ def _standing(entry: Entry) -> str:
 
 
 def describe_unfinished(entries: list[Entry], most: int = _MOST_SHOWN) -> Iterator[str]:
-    yield from (f"  {describe_trial(entry)}: {_standing(entry)}" for entry in entries[:most])
+    yield from (f"  {describe_trial(entry)}: {_describe_entry(entry)}" for entry in entries[:most])
     if len(entries) > most:
         yield f"  and {len(entries) - most:,} more"
 
 
 class _Display:
-    """Plain lines, for a log."""
+    """Shows progress as plain lines, for a log."""
 
     def __init__(self) -> None:
         self._last = time.monotonic()
 
     def _is_due(self, seconds: float) -> bool:
-        if is_due := time.monotonic() - self._last >= seconds:
-            self._last = time.monotonic()
-        return is_due
+        if time.monotonic() - self._last < seconds:
+            return False
+        self._last = time.monotonic()
+        return True
 
     def update(self, share: float, line: str, details: list[str]) -> None:
         if self._is_due(_LINE_SECONDS):
@@ -90,25 +92,24 @@ class _Notebook(_Display):
     def __init__(self) -> None:
         super().__init__()
         self._display = sys.modules["IPython.display"].display
-        self._handle = self._display(self._forms(0, "", []), raw=True, display_id=True)
+        self._handle = self._display(self._mime_bundle(0, "", []), raw=True, display_id=True)
 
     @staticmethod
-    def _forms(share: float, line: str, details: list[str]) -> dict[str, str]:
+    def _mime_bundle(share: float, line: str, details: list[str]) -> dict[str, str]:
         lines = "<br>".join(map(html.escape, [line, *details]))
         bar = f'<progress value="{share:.4f}" style="width: 16em"></progress>'
         return {"text/html": f"<div>{bar} {lines}</div>", "text/plain": line}
 
     def update(self, share: float, line: str, details: list[str]) -> None:
         if self._is_due(_NOTEBOOK_SECONDS):
-            self._handle.update(self._forms(share, line, details), raw=True)
+            self._handle.update(self._mime_bundle(share, line, details), raw=True)
 
     def close(self, share: float, line: str) -> None:
-        self._handle.update(self._forms(share, line, []), raw=True)
+        self._handle.update(self._mime_bundle(share, line, []), raw=True)
 
 
 def _new_display() -> _Display:
-    shell = "IPython.display" in sys.modules and sys.modules["IPython"].get_ipython()
-    if hasattr(shell, "kernel"):
+    if "IPython.display" in sys.modules and hasattr(sys.modules["IPython"].get_ipython(), "kernel"):
         return _Notebook()
     return _Terminal() if sys.stderr.isatty() else _Display()
 
@@ -120,23 +121,25 @@ class ProgressDisplay:
 
     def __enter__(self) -> "ProgressDisplay":
         self._display = _new_display()
-        self._note(0, 0, [])
+        self._update_totals(0, 0, [])
         return self
 
-    def _note(self, done: int, failed: int, running: list[Entry]) -> None:
+    def _update_totals(self, done: int, failed: int, running: list[Entry]) -> None:
         done += self._before
         parts = sum(entry["evaluations"] / entry["budget"] for entry in running)
         self._share = (done + failed + parts) / self._total
-        self._text = f"{done:,}/{counted(self._total, 'trial')}" + f", {failed:,} failed" * bool(
-            failed
-        )
+        self._text = f"{done:,}/{counted(self._total, 'trial')}"
+        if failed:
+            self._text += f", {failed:,} failed"
         self._text += f", {_clock(time.monotonic() - self._start)} elapsed"
 
     def show(
         self, done: int, failed: int, seconds_left: float | None, running: list[Entry]
     ) -> None:
-        self._note(done, failed, running)
-        line = self._text + ("" if seconds_left is None else f", about {_clock(seconds_left)} left")
+        self._update_totals(done, failed, running)
+        line = self._text
+        if seconds_left is not None:
+            line += f", about {_clock(seconds_left)} left"
         self._display.update(self._share, line, list(describe_unfinished(running)))
 
     def __exit__(self, *_: object) -> None:

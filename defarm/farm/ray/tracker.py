@@ -60,7 +60,10 @@ def _crash(error: Exception) -> Loss:
 
 
 class Tracker:
-    """Call `inspect` now and then. It waits for the head, so it may have a thread of its own."""
+    """Submits tasks, and finds out which of them are lost.
+
+    Call `inspect` now and then. It waits for the head, so it may have a thread of its own.
+    """
 
     def __init__(self, name: str, function: Callable[[str], Any]) -> None:
         """function: makes the remote function, with this suffix to its name."""
@@ -73,24 +76,31 @@ class Tracker:
         self._remote: dict[tuple[int, Needs], Any] = {}
         self._verdicts: deque[tuple[_Task, Loss | None]] = deque()  # None: it has not started
         self._used_tickets: deque[str] = deque()
-        self._serials, self._queue, self._check_at = itertools.count(), 0, math.inf
+        self._serials = itertools.count()
+        self._queue = 0  # the number in the name of the remote function
+        self._check_at = math.inf  # when to check every task, after a node has gone
 
     def remote(self, needs: Needs) -> Any:
-        """A new name is a new queue in Ray: the old one may be blocked by a dead node."""
-        if (key := (self._queue, needs)) not in self._remote:
+        """Returns the remote function for these needs.
+
+        It gets a new name after a node has gone. That is a new queue in Ray, where the old one may
+        be blocked by the dead node.
+        """
+        key = (self._queue, needs)
+        if key not in self._remote:
             reserved = {"num_cpus": needs.cpus, "num_gpus": needs.gpus, "memory": needs.memory}
             self._remote[key] = self._function(f"_{key[0]}").options(**reserved)
         return self._remote[key]
 
     def submit(self, subject: Any, needs: Needs, *arguments: Any) -> None:
-        """The task gets its ticket, and then these arguments."""
+        """Queues a task, which is called with its ticket and then these arguments."""
         ticket = f"{self._name}/{next(self._serials)}"
         task = _Task(subject, needs, arguments, ticket, self._departures)
         self._tasks[task.ticket] = task
         task.reference = self.remote(needs).remote(task.ticket, *arguments)
         self._awaited[task.reference] = task
 
-    def _look(self) -> None:
+    def _refresh_nodes(self) -> None:
         nodes = ray.nodes()
         alive = {node["NodeID"]: node["Resources"] for node in nodes if node["Alive"]}
         deaths = {node["NodeID"]: node["DeathReason"] for node in nodes if not node["Alive"]}
@@ -100,7 +110,8 @@ class Tracker:
         self.nodes, self._deaths = alive, deaths
 
     def _judge(self, task: _Task) -> None:
-        has_started, waited = task.signature != _WITHDRAWN, time.monotonic() - task.failed_at
+        has_started = task.signature != _WITHDRAWN
+        waited = time.monotonic() - task.failed_at
         crash = None if isinstance(task.error, _NODE_ERRORS) else task.error
         if has_started and task.signature not in self.nodes:
             blame = _BLAME.get(self._deaths.get(task.signature), 1.0)
@@ -108,9 +119,8 @@ class Tracker:
         elif not has_started and (not crash or task.departures < self._departures):
             self._verdicts.append((task, None))
         elif crash:
-            may_be_its_node = (
-                isinstance(crash, exceptions.WorkerCrashedError) and len(self.nodes) > 1
-            )
+            worker_died = isinstance(crash, exceptions.WorkerCrashedError)
+            may_be_its_node = worker_died and len(self.nodes) > 1
             if not may_be_its_node or waited > _CRASH_SECONDS:
                 self._verdicts.append((task, _crash(crash)))
         elif waited > _SETTLE_SECONDS:
@@ -122,12 +132,15 @@ class Tracker:
 
     def inspect(self) -> None:
         is_due = time.monotonic() > self._check_at
-        self._queue += is_due
+        if is_due:
+            self._queue += 1
         tasks = [t for t in list(self._tasks.values()) if is_due or t.error or t.signature]
         for task in tasks:
-            task.signature = task.signature or ray_board.sign(task.ticket, _WITHDRAWN)
-        self._check_at = math.inf if is_due else self._check_at
-        self._look()  # only now, so that it has every node that has signed
+            if not task.signature:
+                task.signature = ray_board.sign(task.ticket, _WITHDRAWN)
+        if is_due:
+            self._check_at = math.inf
+        self._refresh_nodes()  # only now, so that it has every node that has signed
         for task in tasks:
             self._judge(task)
         while self._used_tickets:
@@ -138,7 +151,7 @@ class Tracker:
         self._awaited.pop(task.reference, None)
 
     def collect(self, seconds: float) -> Iterator[tuple[Any, Any]]:
-        """Subjects, each with its answer or a Loss, after waiting up to this long for the first."""
+        """Yields each subject with its answer or a Loss, waiting up to `seconds` for the first."""
         awaited = list(self._awaited)
         if not awaited:
             time.sleep(seconds)
@@ -173,4 +186,4 @@ class Tracker:
 
     def close(self) -> None:
         for reference in self._awaited:
-            ray.cancel(reference, force=True)  # a compiled loop hears nothing gentler
+            ray.cancel(reference, force=True)  # only force stops a compiled loop

@@ -16,7 +16,7 @@ _OVERHEAD = 2e-4  # seconds that a trial costs besides its optimisation
 
 
 def _by_seed(plan: Plan) -> Iterator[Trial]:
-    """Low seeds first, so that a half-done study is already a balanced one."""
+    """Yields the trials, low seeds first, so that a half-done study is already a balanced one."""
     cells = list(plan)
     numbered = (zip(seeds, repeat(number)) for number, seeds in enumerate(plan.values()))
     return (Trial(cells[number], seed) for seed, number in heapq.merge(*numbered))
@@ -41,25 +41,35 @@ class Estimates:
         self._mean[k] = mean + (seconds - mean) / self._count[k]
 
     def foresee(self, cell: Cell, seconds: float) -> None:
-        """From a trial under way, until one has finished."""
-        if not self._count[k := self._index[cell]]:
-            self._stale_at *= not math.isnan(self._mean[k])
-            self._mean[k] = seconds
+        """Takes an estimate from a trial under way, until one of its cell has finished."""
+        k = self._index[cell]
+        if self._count[k]:
+            return
+        if math.isnan(self._mean[k]):
+            self._stale_at = 0.0  # the total still rests on a guess for this cell
+        self._mean[k] = seconds
 
     def settle(self, cell: Cell) -> None:
         self._left[self._index[cell]] -= 1
 
     def seconds(self, cell: Cell) -> float:
-        """Own code runs one trial at a time until one has succeeded."""
+        """Returns the expected time of one trial.
+
+        For own code that is infinite until a trial has succeeded, so that it runs one at a time.
+        """
         k = self._index[cell]
         if self._count[k]:
             return self._mean[k] + _OVERHEAD
         return float(self._guess[k]) + _OVERHEAD if cell.compiled else math.inf
 
     def seconds_left(self) -> float:
-        """Of all trials that are not settled. It looks at every cell, so not at every call."""
+        """Returns the expected time of all trials that are not settled.
+
+        The sum looks at every cell, so it is not renewed at every call.
+        """
         if time.monotonic() > self._stale_at:
-            self._total, self._stale_at = self._sum(), time.monotonic() + 0.25
+            self._total = self._sum()
+            self._stale_at = time.monotonic() + 0.25
         return self._total
 
     def _sum(self) -> float:
@@ -77,12 +87,17 @@ class Backlog:
         self._suspects: deque[Trial] = deque()
 
     def peek(self) -> Trial | None:
-        if not (self._suspects or self._returned) and (trial := next(self._fresh, None)):
+        if self._suspects:
+            return self._suspects[0]
+        if self._returned:
+            return self._returned[0]
+        if trial := next(self._fresh, None):
             self._returned.append(trial)
-        return next(iter(self._suspects or self._returned), None)
+        return trial
 
     def pop(self) -> Trial:
-        return (self._suspects or self._returned).popleft()
+        queue = self._suspects if self._suspects else self._returned
+        return queue.popleft()
 
     def put_back(self, trials: Group) -> None:
         self._returned.extendleft(reversed(trials))
@@ -91,16 +106,15 @@ class Backlog:
         self._suspects.append(trial)
 
     def take(self, seconds: float, limit: int) -> Group:
-        """The next trials that fit in this time and ask the same of a machine; at least one."""
+        """Takes the next trials that fit in this time and have the same needs; at least one."""
         if self._suspects:
             return [self._suspects.popleft()]
         group = [self._returned.popleft()]
         needs, estimate = group[0].cell.needs, self.estimates.seconds
         seconds -= estimate(group[0].cell)
         while len(group) < limit:
-            if not (
-                trial := self._returned.popleft() if self._returned else next(self._fresh, None)
-            ):
+            trial = self._returned.popleft() if self._returned else next(self._fresh, None)
+            if not trial:
                 break
             seconds -= estimate(trial.cell)
             if seconds < 0 or trial.cell.needs != needs:

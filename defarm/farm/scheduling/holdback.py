@@ -12,6 +12,7 @@ Subject = tuple[str, str]  # ("function", its name) or ("algorithm", its label)
 
 
 def _subjects(cell: Cell) -> Iterator[tuple[Subject, str]]:
+    """Yields the cell's function and its algorithm, each with the other as its partner."""
     yield ("function", cell.function), cell.algorithm
     yield ("algorithm", cell.algorithm), cell.function
 
@@ -41,14 +42,17 @@ class Holdback:
                 self._unproven.pop(subject, None)
 
     def failed(self, cell: Cell, error: str) -> Subject | None:
-        """The subject that this failure condemns, if any. Own code is suspected first.
+        """Notes a failure, and returns the subject that is held back from now on, if any.
 
-        It must have failed with several partners, or all it has: else a partner may be at fault.
+        Own code is suspected first. A subject must have failed with several partners, or all it
+        has: else a partner may be at fault.
         """
         if self.holds(cell):
             return None
-        own_algorithm_only = cell.algorithm_code and not cell.function_code
-        for subject, partner in list(_subjects(cell))[:: -1 if own_algorithm_only else 1]:
+        subjects = list(_subjects(cell))
+        if cell.algorithm_code and not cell.function_code:
+            subjects.reverse()
+        for subject, partner in subjects:
             if record := self._unproven.get(subject):
                 record.failures += 1
                 record.failed_with.add(partner)

@@ -19,10 +19,11 @@ class Suspects:
         self._watched: set[Trial] = set()
 
     def gets_on(self, trial: Trial, evaluations: int) -> bool:
+        """Says whether the trial has made progress since it was last lost."""
         return evaluations > self._reached.get(trial, 0)
 
     def lost(self, trial: Trial, blame: float, evaluations: int) -> bool:
-        """Says whether that was its last chance."""
+        """Notes the loss of a trial's node, and says whether that was its last chance."""
         if self.gets_on(trial, evaluations):
             self._reached[trial], self._blame[trial] = evaluations, 0.0
             self._watched.discard(trial)
@@ -30,11 +31,13 @@ class Suspects:
         return trial in self._watched and self._blame[trial] >= _GUILTY
 
     def keeps(self, trial: Trial) -> bool:
-        """After a loss: whether it has to wait."""
-        if is_suspect := self._blame[trial] >= SUSPECT:
+        """Makes a lost trial wait if it is a suspect, and says whether it is."""
+        is_suspect = self._blame[trial] >= SUSPECT
+        if is_suspect:
             self.waiting.append(trial)
         return is_suspect
 
     def release(self) -> Trial:
-        self._watched.add(trial := self.waiting.popleft())
+        trial = self.waiting.popleft()
+        self._watched.add(trial)
         return trial
