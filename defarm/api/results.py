@@ -42,10 +42,12 @@ class Results:
         from defarm.analysis.tables.best import own_models_grids
         from defarm.analysis.tables.summary import summary_grid
 
-        grids, notes = list[Grid](), [f"{self.path}: {in_one_line(status(self.path))}."]
+        grids: list[Grid] = []
+        notes = [f"{self.path}: {in_one_line(status(self.path))}."]
         with suppress(DefarmError):  # nothing has finished
             study = Study(self.path)
-            grids += filter(None, [summary_grid(study, math.inf)])
+            if summary := summary_grid(study, math.inf):
+                grids.append(summary)
             grids += own_models_grids(self.path, study.trials, None)
             notes += [f"Warning: {caveat}" for caveat in study.caveats]
         return for_a_notebook(grids, notes)
@@ -61,14 +63,14 @@ class Results:
         return all_failures(self.path)
 
     def traces(self, **only: Any) -> pd.DataFrame:
-        """One row per generation.
+        """Returns one row per generation.
 
         only: values of algorithm, function, dimension, population or seed, as in seed=[0, 1].
         """
         return all_details(self.path, "traces", only)
 
     def improvements(self, **only: Any) -> pd.DataFrame:
-        """One row per evaluation that beat its trial's best.
+        """Returns one row per evaluation that beat its trial's best.
 
         only: as for `traces`.
         """

@@ -6,6 +6,7 @@ from typing import Annotated
 from typer import Option
 
 from defarm.cli.options import At, Baseline, Digits, Floor, Folder, Format, Only
+from defarm.papers.protocols import FLOOR
 
 _TEST = Option(
     metavar="NAME", help="wilcoxon (the default) or ttest, paired by seed; ranksum or welch."
@@ -39,7 +40,7 @@ def table(
             "budget) or ert (expected running time).",
         ),
     ] = "successes",
-    floor: Floor = 1e-8,
+    floor: Floor = FLOOR,
     digits: Digits = None,
     baseline: Annotated[
         str | None, Option(metavar="LABEL", help="Mark each mean +, = or - against this algorithm.")
@@ -75,7 +76,7 @@ def compare(
     test: Annotated[str, _TEST] = "wilcoxon",
     correction: Annotated[str, _CORRECTION] = "holm",
     alpha: Annotated[float, _ALPHA] = 0.05,
-    floor: Floor = 1e-8,
+    floor: Floor = FLOOR,
     digits: Digits = None,
     at: At = None,
     ranks: Annotated[bool, Option("--ranks", help="Print only the ranks across problems.")] = False,
@@ -166,7 +167,8 @@ def plot(
     study = open_study(folder, only, digits)
     plotter = Plotter(study, statistic, log_x, column, against or (), size, floor, bands)
     kind = kind or plotter.implied_kind()
-    if out and (suffix := out.suffix[1:].lower()) in IMAGE_FORMATS:
+    suffix = out.suffix[1:].lower() if out else ""
+    if out and suffix in IMAGE_FORMATS:
         figure = plotter.single_figure(kind or "convergence")
         out.parent.mkdir(parents=True, exist_ok=True)
         save(figure, out, suffix)

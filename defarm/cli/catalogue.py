@@ -66,17 +66,12 @@ def _function_rows() -> list[tuple[str, str]]:
             rows.append((name, "; ".join([problem.summary, *facts])))
     for suite in SUITES:
         first, *_, last = function_names(suite)
-        rows.append(
-            (
-                suite,
-                f"All of {first} to {last}"
-                + ("; needs the suites extra" if first in cec.PROBLEMS else ""),
-            )
-        )
-    return [
-        *rows,
-        ("NAME+rotated", "A classic function, with any of +rotated, +shifted and +scaled"),
-    ]
+        summary = f"All of {first} to {last}"
+        if first in cec.PROBLEMS:
+            summary += "; needs the suites extra"
+        rows.append((suite, summary))
+    rows.append(("NAME+rotated", "A classic function, with any of +rotated, +shifted and +scaled"))
+    return rows
 
 
 def list_names(
@@ -96,7 +91,8 @@ def list_names(
     from defarm.algorithms.registry import ALGORITHMS
     from defarm.job.templates import summaries
 
-    what = what and choose("name", what, [*_SECTIONS, *ALGORITHMS])
+    if what:
+        what = choose("name", what, [*_SECTIONS, *ALGORITHMS])
     if what in ALGORITHMS:
         entry = ALGORITHMS[what]
         algorithm = entry.algorithm
