@@ -1,1 +1,1 @@
-"""The compiled ground floor: arithmetic, random stream, bound repair and the Run."""
+"""The lowest layer, all compiled: arithmetic, random stream, bound repair and the Run."""

@@ -32,7 +32,7 @@ _ARTANH = tuple(1 / k for k in range(21, 0, -2))
 
 @inline
 def polynomial(coefficients: tuple[float, ...], x: Number) -> Number:
-    """Horner's rule on the odd and the even powers apart: two short chains run side by side."""
+    """Applies Horner's rule to odd and even powers apart, so two short chains run side by side."""
     x2, last = x * x, len(coefficients) - 1
     even, odd = coefficients[0] * x2 + coefficients[2], coefficients[1] * x2 + coefficients[3]
     for k in range(4, last, 2):
@@ -57,7 +57,7 @@ def minimum(a: Number, b: Number) -> Number:
 
 @inline
 def clip(x: Number, lower: Number, upper: Number) -> Number:
-    """NaN stays NaN."""
+    """Limits x to [lower, upper]. NaN stays NaN."""
     return minimum(upper, maximum(lower, x))
 
 
@@ -97,7 +97,7 @@ def cos(x: Number) -> Number:
 
 @inline
 def _exponential_parts(x: Number) -> tuple[Number, Number]:
-    """2^n and e^r - 1, where x = n ln 2 + r."""
+    """Returns 2^n and e^r - 1, where x = n ln 2 + r."""
     x = clip(x, -708.0, 709.0)
     n = rint(x * 1.4426950408889634)
     r = (x - n * _LN2_HIGH) - n * _LN2_LOW
@@ -118,7 +118,7 @@ def expm1(x: Number) -> Number:
 
 @inline
 def log(x: Number) -> Number:
-    """For a positive, normal x."""
+    """Returns the natural logarithm of a positive, normal x."""
     n = binary_exponent(x * _SQRT2)
     mantissa = x * power_of_two(0.0 - n)
     s = (mantissa - 1.0) / (mantissa + 1.0)
@@ -133,5 +133,5 @@ def power(base: float, exponent: float) -> float:
 
 @operator
 def logarithm(x: float) -> float:
-    """`log`, for Python."""
+    """Returns `log(x)`, to a caller in Python."""
     return log(x)

@@ -31,7 +31,7 @@ def evaluate_traced(run: Run, points: Matrix, values: Vector, size: int) -> bool
 
 @kernel
 def mark_generation(run: Run, population: Matrix, fitness: Vector, is_first: bool) -> None:
-    """The algorithm's own marks take the place of the rows that were written for it."""
+    """Ends a generation where the algorithm says, in place of the rows that were written for it."""
     trace, notes = run.trace, run.notes
     if is_first and trace.count:
         trace.count, trace.halvings = 1, 0

@@ -20,7 +20,7 @@ _handles = itertools.count(1)
 
 @contextmanager
 def registered(callback: Callable[..., None]) -> Iterator[int]:
-    """A number by which compiled code can call this function."""
+    """Yields a number by which compiled code can call this function."""
     handle = next(_handles)
     _callbacks[handle] = callback
     try:
@@ -54,7 +54,7 @@ def python_objective(
     formula: Callable[[Matrix, Vector], None],
     gradient: Callable[[Matrix, Matrix], None] | None = None,
 ) -> Iterator[Objective]:
-    """An objective made of Python functions that fill their last argument."""
+    """Yields an objective made of Python functions that fill their last argument."""
     with registered(formula) as formula_handle, registered(gradient or formula) as gradient_handle:
         data = pack(_HANDLES, formula=formula_handle, gradient=gradient_handle)
         yield new_objective(_formula, data, _gradient if gradient else None)

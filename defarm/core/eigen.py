@@ -47,7 +47,7 @@ def _rotate(upper: Vector, lower: Vector, c: float, s: float) -> None:
 
 @operator
 def _qr_step(d: Vector, e: Vector, basis: Matrix) -> None:
-    """With Wilkinson's shift, on the diagonal d and the entries e beside it."""
+    """Makes one QR step, with Wilkinson's shift, on the diagonal d and the entries e beside it."""
     last = len(d) - 1
     half, corner = 0.5 * (d[last - 1] - d[last]), e[last - 1] * e[last - 1]
     root = sqrt(half * half + corner)
@@ -67,7 +67,10 @@ def _qr_step(d: Vector, e: Vector, basis: Matrix) -> None:
 
 @kernel
 def eigensystem(a: Matrix) -> tuple[Vector, Matrix]:
-    """The eigenvalues, and the eigenvectors as rows. It overwrites a, whose size must be near 1."""
+    """Returns the eigenvalues, and the eigenvectors as rows.
+
+    It overwrites a, whose size must be near 1.
+    """
     n, size = len(a), 0.0
     basis, d, e = np.zeros((n, n)), np.empty(n), np.empty(n)
     for i in range(n):

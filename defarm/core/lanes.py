@@ -49,7 +49,7 @@ def broadcast(builder: Any, scalar: Any, width: int = WIDTH) -> Any:
 
 
 def integers_like(value: Any, constant: int) -> Any:
-    """A 64-bit integer constant with as many lanes as `value`."""
+    """Returns a 64-bit integer constant with as many lanes as `value`."""
     if isinstance(value.type, ir.VectorType):
         return ir.Constant(ir.VectorType(_INT64, WIDTH), [constant] * WIDTH)
     return _INT64(constant)
@@ -61,7 +61,7 @@ def _call(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
 
 
 def _lanewise(kinds: tuple[Any, ...], emit: Callable[..., Any], result: Any = None) -> Any:
-    """Signature and code of an operation, with floats widened if any operand has lanes."""
+    """Returns an operation's signature and code, with floats widened if any operand has lanes."""
     wide = LANES in kinds or MASK in kinds
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -73,7 +73,8 @@ def _lanewise(kinds: tuple[Any, ...], emit: Callable[..., Any], result: Any = No
             operands.append(value)
         return emit(builder, *operands)
 
-    return (result or (LANES if wide else types.float64))(*kinds), generate
+    default = LANES if wide else types.float64
+    return (result or default)(*kinds), generate
 
 
 def _define_binary(symbol: Any, emit: Callable[..., Any], result: Any) -> None:
@@ -151,7 +152,7 @@ def binary_exponent(_: Any, x: Any) -> Any:
 
 @intrinsic
 def splat(_: Any, x: Any) -> Any:
-    """x in every lane."""
+    """Returns x in every lane."""
     return _lanewise((x,), broadcast, LANES)
 
 
@@ -205,7 +206,7 @@ def every(_: Any, mask: Any) -> Any:
 
 @intrinsic
 def same_length(_: Any, rows: Any) -> Any:
-    """A promise that lets a loop look for the end of one row, instead of each."""
+    """Promises that the rows are equally long, so that a loop looks for the end of only one."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         arrays = zip(rows, cgutils.unpack_tuple(builder, arguments[0]), strict=True)
@@ -220,7 +221,7 @@ def same_length(_: Any, rows: Any) -> Any:
 
 @intrinsic
 def as_mask(_: Any, bits: Any, first: Any) -> Any:
-    """Eight bits of an integer, from this one up, one to a lane."""
+    """Returns eight bits of an integer, from bit `first` up, one to a lane."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         bits, first = arguments
@@ -238,15 +239,13 @@ def as_mask(_: Any, bits: Any, first: Any) -> Any:
 
 
 def _is_row(kind: Any) -> bool:
-    return isinstance(kind, types.Array) and (kind.dtype, kind.ndim, kind.layout) == (
-        types.float64,
-        1,
-        "C",
-    )
+    if not isinstance(kind, types.Array):
+        return False
+    return kind.dtype == types.float64 and kind.ndim == 1 and kind.layout == "C"
 
 
 def _locate(context: Any, builder: Any, kind: Any, row: Any, start: Any) -> tuple[Any, Any, Any]:
-    """The address of row[start], whether eight elements follow, and how many do."""
+    """Returns the address of row[start], whether eight elements follow, and how many do."""
     array = context.make_array(kind)(context, builder, row)
     address = builder.bitcast(builder.gep(array.data, [start]), _FLOATS.as_pointer())
     left = builder.sub(builder.extract_value(array.shape, 0), start)
@@ -291,7 +290,10 @@ def load_whole(_: Any, row: Any, start: Any) -> Any:
 
 
 def _store_first(builder: Any, values: Any, address: Any, count: Any) -> None:
-    """In pieces of 4, 2 and 1. A masked store would stall the loads of the row that follows."""
+    """Stores the first `count` lanes, in pieces of 4, 2 and 1.
+
+    A masked store would stall the loads of the row that follows.
+    """
     for size in (4, 2, 1):
         done = builder.and_(count, _INT64(WIDTH - 2 * size))
         with builder.if_then(builder.trunc(builder.lshr(count, _INT64(size // 2)), ir.IntType(1))):
@@ -332,7 +334,10 @@ def store_whole(_: Any, row: Any, start: Any, values: Any) -> Any:
 
 @intrinsic
 def as_lanes(_: Any, row: Any) -> Any:
-    """The row as an array whose elements are Lanes. It must start at a multiple of 64 bytes."""
+    """Returns the row as an array whose elements are Lanes.
+
+    It must start at a multiple of 64 bytes.
+    """
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         floats = context.make_array(row)(context, builder, arguments[0])
@@ -355,10 +360,8 @@ def store_columns(_: Any, matrix: Any, row: Any, column: Any, target: Any) -> An
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         source = context.make_array(matrix)(context, builder, arguments[0])
         height, width = cgutils.unpack_tuple(builder, source.shape)
-        exist, last = (
-            _existing(builder, builder.sub(width, arguments[2])),
-            builder.sub(height, _INT64(1)),
-        )
+        exist = _existing(builder, builder.sub(width, arguments[2]))
+        last = builder.sub(height, _INT64(1))
         rows = []
         for k in range(WIDTH):
             i = builder.add(arguments[1], _INT64(k))

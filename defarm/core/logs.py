@@ -35,7 +35,10 @@ def new_logs() -> tuple[Log, Log]:
 
 @inline
 def _place(log: Log, number: int) -> int:
-    """Rounded up, so that a row which is not to be kept stays until the next one comes."""
+    """Returns where the row with this number lies.
+
+    It rounds up, so that a row which is not to be kept stays until the next one comes.
+    """
     return (number + (1 << log.halvings) - 1) >> log.halvings
 
 
@@ -67,7 +70,7 @@ def last_row(log: Log) -> Any:
 
 @kernel
 def kept(log: Log) -> tuple[Any, int, int]:
-    """The rows, the number of all that were written, and how often they were halved."""
+    """Returns the rows, the number of all that were written, and how often they were halved."""
     return log.rows[: _place(log, log.count - 1) + 1 if log.count else 0], log.count, log.halvings
 
 

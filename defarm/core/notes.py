@@ -70,7 +70,10 @@ def note(notes: Notes, name: Name, value: float) -> None:
 
 @operator
 def write_notes(notes: Notes, generations: int) -> None:
-    """Into the last of this many rows. Those before the first note stay empty."""
+    """Writes the latest notes into the last of this many rows.
+
+    Rows before the first note stay empty.
+    """
     while notes.log.count < generations:
         values = next_row(notes.log).values
         for k in range(MOST_NAMES):

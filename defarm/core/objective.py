@@ -51,7 +51,7 @@ def _compute(objective: Objective, points: Matrix, values: Vector) -> None:
 
 
 def values_at(objective: Objective, points: Matrix) -> Vector:
-    """Values for Python, outside any run."""
+    """Evaluates points for a caller in Python, outside any run."""
     values = np.full(len(points), np.inf)
     _compute(objective, np.ascontiguousarray(points, np.float64), values)
     return values

@@ -26,9 +26,9 @@ def _attach(run: Run, observer: int, handle: int, wait: int) -> None:
 
 @contextmanager
 def observed(run: Run, observer: Callable[[Matrix, Vector], int], wait: int) -> Iterator[None]:
-    """Calls it with the population of the first generation to end after `wait` evaluations.
+    """Shows the observer the population of the first generation to end after `wait` evaluations.
 
-    It returns how many more are to pass until the next call.
+    The observer returns how many more are to pass until the next call.
     """
 
     def call(population: Matrix, fitness: Vector, next_wait: Vector) -> None:
@@ -41,7 +41,10 @@ def observed(run: Run, observer: Callable[[Matrix, Vector], int], wait: int) -> 
 
 @kernel
 def end_run(run: Run, reason: int, unpaid: int) -> None:
-    """From within the objective, `unpaid` is how many of its last points it has left out."""
+    """Stops the run.
+
+    From within the objective, `unpaid` is how many of its last points it has left out.
+    """
     stop(run, reason)
     run.unpaid = unpaid
 
@@ -53,5 +56,5 @@ def switch_objective(run: Run, objective: Objective) -> None:
 
 @kernel
 def standing(run: Run) -> tuple[int, float, Vector]:
-    """The evaluations, the best value and its point."""
+    """Returns the evaluations, the best value and its point."""
     return run.evaluations, run.best_value, run.best_x

@@ -35,7 +35,7 @@ def is_inside(point: Vector, lower: Vector, upper: Vector) -> bool:
 
 @inline
 def lies_between(points: Matrix, low: float, high: float) -> bool:
-    """In one pass over the memory, whatever the length of the rows."""
+    """Says whether all coordinates are in the range, in one pass over rows of any length."""
     coordinates, found = points.flat, True
     for k in range(points.size):
         found &= bool(coordinates[k] >= low) & bool(coordinates[k] <= high)
@@ -55,7 +55,10 @@ def _reflected(x: Lanes, lower: Lanes, upper: Lanes) -> Lanes:
 
 @inline
 def _redraw(random: Stream, lower: Vector, upper: Vector, point: Vector) -> None:
-    """Each coordinate has its own number in the stream, but few need theirs."""
+    """Draws anew the coordinates that are outside.
+
+    Each has its own number in the stream, but few need theirs.
+    """
     n = len(point)
     skipped = skip(random, (n + WIDTH - 1) // WIDTH * WIDTH)
     for first in range(0, n, 64):

@@ -131,7 +131,7 @@ def repair(run: Run, point: Vector, parent: Vector) -> None:
 
 @inline
 def _lowest(values: Vector) -> float:
-    """The lowest value, after every one that is not finite has become +inf."""
+    """Returns the lowest value, after every one that is not finite has become +inf."""
     lowest = math.inf
     for k in range(len(values)):
         if not abs(values[k]) < math.inf:
@@ -174,7 +174,10 @@ def _repair_from_centre(run: Run, point: Vector) -> None:
 
 @inline
 def is_lost(run: Run, point: Vector) -> bool:
-    """Whether a user's algorithm has made a NaN coordinate. Only without bounds may a built-in."""
+    """Says whether a user's algorithm has made a NaN coordinate.
+
+    Only without bounds may a built-in.
+    """
     found = False
     if run.is_guarded and run.rule != Repair.none:
         for j in range(len(point)):
@@ -184,7 +187,10 @@ def is_lost(run: Run, point: Vector) -> bool:
 
 @inline
 def _guard(run: Run, points: Matrix, to_beat: Vector) -> None:
-    """A formula that stops early at less than the best would report a false best."""
+    """Makes the points and the values to beat of a user's algorithm safe to evaluate.
+
+    A formula that stops early at less than the best would report a false best.
+    """
     best = run.best_value
     for k in range(len(to_beat)):
         to_beat[k] = to_beat[k] if to_beat[k] >= best else math.inf
@@ -223,7 +229,7 @@ def evaluate(run: Run, points: Matrix, values: Vector) -> None:
 
 @kernel
 def _describe(population: Matrix, fitness: Vector) -> tuple[float, float]:
-    """The mean value, and the mean distance from the centroid."""
+    """Returns the mean value, and the mean distance from the centroid."""
     centre = np.empty(population.shape[1])
     centroid(population, np.arange(len(population)), centre)
     values = distances = 0.0
@@ -261,7 +267,7 @@ def end_generation(run: Run, population: Matrix, fitness: Vector) -> None:
 
 @inline
 def end_step(run: Run, population: Matrix, fitness: Vector) -> None:
-    """For steady-state algorithms: a generation is as many evaluations as there are members."""
+    """Ends a steady-state step. A generation is as many evaluations as there are members."""
     if run.evaluations >= (run.trace.count + 1) * len(population) or not running(run):
         end_generation(run, population, fitness)
 

@@ -23,7 +23,7 @@ _ONE_STEP = np.uint64(_STEP)
 
 
 def new_stream(*identity: str | int) -> Stream:
-    """The stream that belongs to these names and numbers."""
+    """Returns the stream that belongs to these names and numbers."""
     digest = hashlib.blake2b("\0".join(map(str, identity)).encode(), digest_size=8).digest()
     return np.array([int.from_bytes(digest, "little")], np.uint64)
 
@@ -82,7 +82,7 @@ def _top_bits(random: Stream, count: int) -> Any:
 
 @inline
 def uniform(random: Stream) -> Number:
-    """Uniform on [0, 1)."""
+    """Draws uniformly from [0, 1)."""
     return np.int64(_top_bits(random, 52)) * 2.0**-52
 
 
@@ -106,7 +106,7 @@ def uniform_lanes(random: Stream) -> Lanes:
 
 @inline
 def coins(random: Stream, probability: float) -> int:
-    """32 bits, each set with this probability, rounded to a multiple of 2^-16."""
+    """Draws 32 bits, each set with this probability, rounded to a multiple of 2^-16."""
     threshold = int(min(probability if probability > 0.0 else 0.0, 1.0) * 65536.0 + 0.5)
     bits = _quarters_below(skip(random, WIDTH), threshold)
     return bits if threshold < 65536 else 2**COINS - 1
@@ -114,7 +114,7 @@ def coins(random: Stream, probability: float) -> int:
 
 @inline
 def below(random: Stream, count: int) -> Any:
-    """Uniform on 0, ..., count - 1, for a count below 2^24."""
+    """Draws uniformly from 0, ..., count - 1, for a count below 2^24."""
     return np.int64(_top_bits(random, 40) * np.uint64(count) >> np.uint64(40))
 
 
@@ -122,7 +122,7 @@ def below(random: Stream, count: int) -> Any:
 def other_than(
     random: Stream, count: int, a: int, b: int = -1, c: int = -1, d: int = -1, e: int = -1
 ) -> int:
-    """Uniform on those of 0, ..., count - 1 that are none of the given ones."""
+    """Draws uniformly from those of 0, ..., count - 1 that are none of the given ones."""
     while True:
         drawn = below(random, count)
         if (drawn != a) & (drawn != b) & (drawn != c) & (drawn != d) & (drawn != e):
@@ -143,7 +143,7 @@ def draw_distinct(random: Stream, count: int, drawn: Indices, given: int) -> Non
 
 @inline
 def normal(random: Stream) -> float:
-    """Standard normal, by Box and Muller."""
+    """Draws a standard normal number, by Box and Muller's method."""
     return sqrt(-2.0 * log(1.0 - uniform(random))) * sin_pi(2.0 * uniform(random))
 
 
@@ -172,7 +172,7 @@ def fill_normal(random: Stream, row: Vector) -> None:
 
 @operator
 def fill_box(random: Stream, lower: Vector, upper: Vector, points: Matrix) -> None:
-    """Uniform points, row by row: fewer rows are the first rows of more."""
+    """Fills the rows with uniform points, in turn: fewer rows are the first rows of more."""
     for i in range(len(points)):
         for j in range(0, len(lower), WIDTH):
             low = load(lower, j)

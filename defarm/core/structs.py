@@ -75,7 +75,7 @@ DATA = struct_type()
 
 @intrinsic
 def view_as(_: Any, struct: Any, kind: Any) -> Any:
-    """The same struct under another type: DATA, or the type that it was made with."""
+    """Returns the same struct under another type: DATA, or the type that it was made with."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return imputils.impl_ret_borrowed(context, builder, struct, arguments[0])
@@ -103,5 +103,5 @@ def _pack(kind: Any, values: Any) -> Data:
 
 
 def pack(kind: StructType, **fields: Any) -> Data:
-    """A struct of this type, as the DATA that an objective opens with `view_as`."""
+    """Returns a struct of this type, as the DATA that an objective opens with `view_as`."""
     return _pack(kind, tuple(fields[name] for name in kind.field_dict))

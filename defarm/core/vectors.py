@@ -75,7 +75,7 @@ def project_out(basis: Matrix, target: Vector) -> None:
 
 @operator
 def orthonormalise(rows: Matrix) -> None:
-    """Gram-Schmidt. A row that depends on the earlier ones becomes zero."""
+    """Applies Gram-Schmidt to the rows. A row that depends on the earlier ones becomes zero."""
     for k in range(len(rows)):
         before = dot(rows[k], rows[k])
         project_out(rows[:k], rows[k])

@@ -41,17 +41,17 @@ class Run(structref.StructRefProxy):
 
     @property
     def evaluations(self) -> int:
-        """How many have been made."""
+        """The number of evaluations that have been made."""
         return int(_shown(self)[0])
 
     @property
     def budget(self) -> int:
-        """How many may be made."""
+        """The number of evaluations that may be made."""
         return int(_shown(self)[1])
 
     @property
     def local_searches(self) -> int:
-        """How many have been begun."""
+        """The number of local searches that have been begun."""
         return int(_shown(self)[2])
 
     @property

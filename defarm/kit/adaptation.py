@@ -28,7 +28,7 @@ def draw_F(run: Run, mean: float) -> float:
 
 @kernel
 def cauchy_F(run: Run, means: Vector) -> Vector:
-    """An array with `draw_F` for each of `means`."""
+    """Returns an array with `draw_F` for each of `means`."""
     F = np.empty(len(means))
     for i in range(len(F)):
         F[i] = draw_F(run, means[i])
@@ -53,7 +53,7 @@ def normal_CR(run: Run, means: Vector) -> Vector:
 
 @kernel
 def improvements(fitness: Vector, values: Vector) -> tuple[Vector, int]:
-    """By how much each trial's `values` beat its parent's `fitness`, or 0; and how many do."""
+    """Returns how far each trial's `values` beat its parent's `fitness`, or 0; and how many do."""
     check_values(fitness, values)
     gains, successes = np.empty(len(values)), 0
     for i in range(len(values)):

@@ -14,19 +14,19 @@ _MOST_CHOICES, _MOST_TRIES = 2**24, 10_000
 
 @part
 def uniform(run: Run) -> float:
-    """Uniform on [0, 1)."""
+    """Draws uniformly from [0, 1)."""
     return stream.uniform(behind(run).random)
 
 
 @part
 def normal(run: Run) -> float:
-    """Normal, with mean 0 and deviation 1."""
+    """Draws a normal number, with mean 0 and deviation 1."""
     return stream.normal(behind(run).random)
 
 
 @kernel
 def normals(run: Run, count: int) -> Vector:
-    """An array of `count` normal numbers. This is quicker than one at a time."""
+    """Draws an array of `count` normal numbers. This is quicker than one at a time."""
     drawn = np.empty(count)
     stream.fill_normal(behind(run).random, drawn)
     return drawn
@@ -34,13 +34,13 @@ def normals(run: Run, count: int) -> Vector:
 
 @part
 def cauchy(run: Run) -> float:
-    """Cauchy, with median 0 and scale 1."""
+    """Draws a Cauchy number, with median 0 and scale 1."""
     return stream.cauchy(behind(run).random)
 
 
 @part
 def integer(run: Run, count: int) -> int:
-    """Uniform on 0, ..., count - 1."""
+    """Draws uniformly from 0, ..., count - 1."""
     if not 0 < count <= _MOST_CHOICES:
         raise ValueError("a random integer or partner needs a count from 1 to 16,777,216")
     return stream.below(behind(run).random, count | 0)  # a float does not compile
@@ -50,7 +50,7 @@ def integer(run: Run, count: int) -> int:
 def partner(
     run: Run, count: int, a: int, b: int = -1, c: int = -1, d: int = -1, e: int = -1
 ) -> int:
-    """Uniform on those of 0, ..., count - 1 that are none of a, b, c, d and e."""
+    """Draws uniformly from those of 0, ..., count - 1 that are none of a, b, c, d and e."""
     for _ in range(_MOST_TRIES):
         drawn = integer(run, count)
         if (drawn != a) & (drawn != b) & (drawn != c) & (drawn != d) & (drawn != e):
@@ -60,7 +60,7 @@ def partner(
 
 @part
 def pbest(run: Run, order: Indices, p: float) -> int:
-    """A random one of the best max(2, round(p N)) of N members. `order` is from `ranked`."""
+    """Draws one of the best max(2, round(p N)) of N members. `order` is from `ranked`."""
     if not (0 <= p <= 1 and len(order) >= 2):
         raise ValueError("pbest: p must be from 0 to 1, and there must be two members")
     return order[integer(run, max(2, int(p * len(order) + 0.5)))]
@@ -73,7 +73,7 @@ class Wheel(NamedTuple):
 
 @kernel
 def roulette_wheel(weights: Vector) -> Wheel:
-    """For `spin`, which then draws index i in proportion to weights[i]."""
+    """Makes a wheel for `spin`, which then draws index i in proportion to weights[i]."""
     count, total = len(weights), 0.0
     ends, guide = np.empty(count), np.zeros(count + 2, np.int64)
     for i in range(count):
@@ -90,7 +90,7 @@ def roulette_wheel(weights: Vector) -> Wheel:
 
 @part
 def spin(run: Run, wheel: Wheel, a: int = -1, b: int = -1, c: int = -1) -> int:
-    """An index from a `wheel`, made by `roulette_wheel`, that is none of a, b and c."""
+    """Draws an index from a `wheel`, made by `roulette_wheel`, that is none of a, b and c."""
     for _ in range(_MOST_TRIES):
         u = uniform(run)
         drawn = wheel.guide[int(u * len(wheel.ends))]

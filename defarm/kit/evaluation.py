@@ -26,7 +26,7 @@ class Overrun(Exception):
 
 @part
 def running(run: Run) -> bool:
-    """Whether the budget lasts, and nothing else has ended the run."""
+    """Says whether the budget lasts, and nothing else has ended the run."""
     return core.running(behind(run))
 
 
@@ -59,7 +59,7 @@ def _evaluate_rows(
 
 @kernel
 def evaluate(run: Run, points: Any, to_beat: Any = math.inf, outside_box: bool = False) -> Any:
-    """The value of a point, or the values of the rows of a matrix. Lower is better.
+    """Returns the value of a point, or the values of the rows of a matrix. Lower is better.
 
     A point outside the box is first repaired, in place. A value of NaN, and any point past the
     budget, give infinity.
@@ -127,10 +127,14 @@ def _constant(text: Any, convert: Any) -> Any:
 @overload(log, prefer_literal=True, strict=False)
 def _compiled_log(run: Any, name: Any, value: Any) -> Any:
     letters = _constant(name, encoded)
-    return letters and (lambda run, name, value: note_number(run, letters, value + 0.0))
+    if letters is None:
+        return None
+    return lambda run, name, value: note_number(run, letters, value + 0.0)
 
 
 @overload(stop, prefer_literal=True, strict=False)
 def _compiled_stop(run: Any, reason: Any) -> Any:
     code = _constant(reason, _reason)
-    return code and (lambda run, reason: _stop(run, code))
+    if code is None:
+        return None
+    return lambda run, reason: _stop(run, code)

@@ -53,14 +53,16 @@ class Group(BaseModel):
         return set()
 
     def built(self, values: dict[str, Any], population: int, stack: ExitStack) -> Any:
-        """The part for the kernel. `values` are all of the algorithm's."""
+        """Builds the part for the kernel. `values` are all of the algorithm's."""
         raise NotImplementedError
 
 
 def _spelled_out(name: str) -> str:
     name = name.strip().lower().removeprefix("de/").replace("target-to", "current-to")
+    if name.count("/") == 1:
+        name += "/bin"
     try:
-        return choose("strategy", name + ("/bin" if name.count("/") == 1 else ""), STRATEGIES)
+        return choose("strategy", name, STRATEGIES)
     except DefarmError as error:
         raise ValueError(error) from None
 
@@ -140,14 +142,19 @@ class _SearchKeys(_Recombining):
         if self.local_search == "none":
             return set(_SearchKeys.model_fields) - {"local_search"}
         idle = self.unused_by(self.ls_crossover)
-        idle |= {"candidates"} if self.mating == "random" else set()
-        idle |= {"L"} if self.local_search != "fir" else set()
-        return idle | ({"n_off", "n_it"} if self.local_search != "xhc" else set())
+        if self.mating == "random":
+            idle.add("candidates")
+        if self.local_search != "fir":
+            idle.add("L")
+        if self.local_search != "xhc":
+            idle |= {"n_off", "n_it"}
+        return idle
 
     def built(self, values: dict[str, Any], population: int, stack: ExitStack) -> LocalSearch:
         if self.local_search == "none":
             return LocalSearch()
-        length = self.L or (25 if population <= 200 else 50)  # Noman and Iba (2005), section 4.2
+        usual_length = 25 if population <= 200 else 50  # Noman and Iba (2005), section 4.2
+        length = usual_length if self.L is None else self.L
         return LocalSearch(
             LOCAL_SEARCH.address(_SEARCHES[self.local_search]),
             self.crossover_of(self.ls_crossover, values),

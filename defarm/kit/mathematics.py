@@ -14,7 +14,7 @@ from defarm.kit.ranking import ranked
 
 @part
 def rounded(x: float) -> int:
-    """The nearest whole number to an x from 0 up. Halves go up, unlike with `round`."""
+    """Returns the nearest whole number to an x from 0 up. Halves go up, unlike with `round`."""
     return int(x + 0.5)
 
 
@@ -26,13 +26,13 @@ def exp(x: float) -> float:
 
 @part
 def sin(x: float) -> float:
-    """The sine of x, in radians."""
+    """Returns the sine of x, in radians."""
     return arithmetic.sin(x + 0.0)
 
 
 @part
 def tanh(x: float) -> float:
-    """The hyperbolic tangent of x."""
+    """Returns the hyperbolic tangent of x."""
     rise = arithmetic.expm1(2.0 * arithmetic.clip(x + 0.0, -20.0, 20.0))
     return rise / (rise + 2.0)
 
@@ -53,7 +53,7 @@ def power(base: float, exponent: float) -> float:
 
 @kernel
 def transposed(matrix: Matrix) -> Matrix:
-    """A copy of `matrix` with rows and columns exchanged."""
+    """Returns a copy of `matrix` with rows and columns exchanged."""
     result = np.empty((matrix.shape[1], len(matrix)))
     for i in range(len(matrix)):
         for j in range(len(result)):
@@ -71,7 +71,10 @@ def product(left: Matrix, right: Matrix) -> Matrix:
 
 @kernel
 def principal_axes(points: Matrix) -> Matrix:
-    """The eigenvectors of the points' covariance, as orthonormal rows, the widest spread first."""
+    """Returns the eigenvectors of the covariance of `points`.
+
+    They are orthonormal rows, the widest spread first.
+    """
     if len(points) == 0:
         raise ValueError("principal_axes: there are no points")
     centre, offsets, largest = np.empty(points.shape[1]), np.empty(points.shape), 1e-300

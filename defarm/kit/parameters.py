@@ -43,7 +43,7 @@ def parameter(
     unless: str = "",
     **more: Any,
 ) -> Any:
-    """A default in an algorithm's signature, with what a job may set in its place.
+    """Declares a default in an algorithm's signature, with what a job may set in its place.
 
     A plain default, such as `F: float = 0.5`, works too, and allows any value of its type.
 
@@ -58,7 +58,7 @@ def parameter(
 
 
 def declared_parameters(function: Callable[..., Any]) -> dict[str, tuple[Any, Parameter]]:
-    """The type and the declaration of each parameter after `run` and the population."""
+    """Returns the type and the declaration of each parameter after `run` and the population."""
     listed = list(inspect.signature(function, eval_str=True).parameters.values())
     if len(listed) < 2 or any(each.kind != each.POSITIONAL_OR_KEYWORD for each in listed):
         raise TypeError(f"write it as {function.__name__}(run, x, NAME=DEFAULT, ...), with no *")
@@ -74,10 +74,18 @@ def declared_parameters(function: Callable[..., Any]) -> dict[str, tuple[Any, Pa
 
 
 def plain_field(name: str, kind: Any, declared: Parameter) -> tuple[Any, Any]:
-    """For pydantic. Without an annotation, a default such as 1 allows 0.5 too."""
+    """Returns pydantic's type and default.
+
+    Without an annotation, a default such as 1 allows 0.5 too.
+    """
     default = declared.default
     kinds = [each for each in getattr(kind, "__args__", [kind]) if each is not type(None)]
-    kind = kinds[0] or (type(default) if default not in (None, ...) else float)
+    if kinds[0]:
+        kind = kinds[0]
+    elif default in (None, ...):
+        kind = float
+    else:
+        kind = type(default)
     if declared.more:
         raise TypeError(f"{name}: parameter() has no keyword {next(iter(declared.more))}")
     if kind not in (int, float, bool, str):
@@ -89,8 +97,11 @@ def plain_field(name: str, kind: Any, declared: Parameter) -> tuple[Any, Any]:
         checked = Annotated[number, BeforeValidator(whole), Field(**{"le": 2**62} | limits)]
     elif kind is float:
         checked = Annotated[float, Field(**limits)]
-        default = float(default) if type(default) is int else default
-    return (checked | None if default is None else checked), default
+        if type(default) is int:
+            default = float(default)
+    if default is None:
+        checked = checked | None
+    return checked, default
 
 
 def model_of(fields: dict[str, tuple[Any, Any]]) -> type[BaseModel]:

@@ -30,7 +30,7 @@ def _drop_blocked(run: Run, x: Vector, g: Vector, vector: Vector) -> None:
 def _apply_inverse_hessian(
     S: Matrix, Y: Matrix, rho: Vector, alpha: Vector, pairs: int, d: Vector
 ) -> None:
-    """The two-loop recursion. Pair k of those made so far is in row k % MEMORY."""
+    """Applies the two-loop recursion to d. Pair k of those made so far is in row k % MEMORY."""
     oldest, newest = max(pairs - MEMORY, 0), (pairs - 1) % MEMORY
     for k in range(pairs - 1, oldest - 1, -1):
         row = k % MEMORY

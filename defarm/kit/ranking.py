@@ -28,7 +28,7 @@ def worst_of(values: Vector) -> int:
 
 @operator
 def _count_lower(values: Vector, counts: Vector) -> None:
-    """For each value, how many are lower. Four sums run side by side."""
+    """Counts for each value how many are lower. Four sums run side by side."""
     for first in range(0, len(values), 4 * WIDTH):
         a, b = load(values, first), load(values, first + WIDTH)
         c, d = load(values, first + 2 * WIDTH), load(values, first + 3 * WIDTH)
@@ -68,7 +68,7 @@ def _merge(values: Vector, left: Indices, right: Indices, merged: Indices) -> No
 
 @kernel
 def ranked(values: Vector) -> Indices:
-    """The indices, best first: a merge sort of ranked runs."""
+    """Returns the indices, best first, by a merge sort of ranked runs."""
     count, length = len(values), 128
     order, spare = np.empty(count, np.int64), np.empty(count, np.int64)
     counts = np.empty(min(count, length))

@@ -25,7 +25,7 @@ def _check_pair(x: Matrix, fitness: Vector, trials: Matrix, values: Vector) -> N
 
 @part
 def best_of(values: Vector) -> int:
-    """The index of the lowest of `values`; among equals, the first."""
+    """Returns the index of the lowest of `values`; among equals, the first."""
     if len(values) == 0:
         raise ValueError("best_of: there are no values")
     return ranking.best_of(values)
@@ -33,7 +33,7 @@ def best_of(values: Vector) -> int:
 
 @kernel
 def ranked(values: Vector) -> Indices:
-    """The indices of `values`, from the lowest to the highest. Equals keep their order."""
+    """Returns the indices of `values`, from the lowest to the highest. Equals keep their order."""
     has_nan = False
     for i in range(len(values)):
         has_nan |= values[i] != values[i]
@@ -81,7 +81,7 @@ def keep_best(x: Matrix, fitness: Vector, children: Matrix, values: Vector) -> N
 
 @kernel
 def add_to_archive(run: Run, archive: Matrix, capacity: int, x: Matrix, chosen: Any) -> Matrix:
-    """The archive with those rows of `x` whose `chosen` is positive or true.
+    """Returns the archive with those rows of `x` whose `chosen` is positive or true.
 
     Once it has `capacity` rows, each newcomer overwrites a random one. Begin with `x[:0]`.
     """
@@ -112,7 +112,7 @@ def _overwrite(run: Run, archive: Matrix, used: int, size: int, x: Matrix, chose
 def shrink(
     x: Matrix, fitness: Vector, size: int, keep_order: bool = False
 ) -> tuple[Matrix, Vector]:
-    """The best `size` rows of `x`, and their `fitness`. The last row fills each gap.
+    """Returns the best `size` rows of `x`, and their `fitness`. The last row fills each gap.
 
     keep_order: the later rows close up instead.
     """
@@ -131,7 +131,7 @@ def shrink(
 
 @kernel
 def take(x: Matrix, fitness: Vector, members: Indices) -> tuple[Matrix, Vector]:
-    """Copies of the rows `members` of `x`, and of their `fitness`."""
+    """Returns copies of the rows `members` of `x`, and of their `fitness`."""
     check_values(x, fitness)
     points, values = np.empty((len(members), x.shape[1])), np.empty(len(members))
     for k in range(len(members)):
@@ -143,7 +143,7 @@ def take(x: Matrix, fitness: Vector, members: Indices) -> tuple[Matrix, Vector]:
 
 @kernel
 def random_subset(run: Run, rows: Matrix, count: int) -> Matrix:
-    """At most `count` of the rows, chosen at random. It overwrites the others."""
+    """Returns at most `count` of the rows, chosen at random. It overwrites the others."""
     if count < 0:
         raise ValueError("random_subset: the count must be from 0 up")
     for last in range(len(rows) - 1, count - 1, -1):

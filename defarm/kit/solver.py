@@ -34,7 +34,7 @@ _RELATIVE_STEP = 2.0**-26  # the square root of the machine epsilon
 
 @kernel
 def gradient(run: Run, point: Matrix, value: float, slopes: Matrix) -> None:
-    """An exact gradient counts as one evaluation. Without one, forward differences cost n."""
+    """Fills `slopes`. An exact gradient counts as one evaluation; forward differences cost n."""
     n = point.shape[1]
     if not running(run):
         fill(slopes[0], math.nan)

@@ -55,7 +55,7 @@ class Strategy(NamedTuple):
 
 @inline
 def _run_length(random: Stream, CR: float, most: int) -> int:
-    """Exponential crossover's L: one, and one more for as long as a draw is below CR."""
+    """Draws exponential crossover's L: one, and one more for as long as a draw is below CR."""
     length = 1
     while length < most:
         successes = trailing_zeros(~coins(random, CR))
@@ -84,7 +84,10 @@ def _repair(run: Any, point: Vector, parent: Vector) -> None:
 
 @inline
 def _is_outside(run: Any, point: Vector, reach: Lanes) -> bool:
-    """reach: roughly how far it lies above `inner_low`. Mostly that is enough to tell."""
+    """Says whether the point has left the box.
+
+    `reach` is roughly how far it lies above `inner_low`, which is mostly enough to tell.
+    """
     span = run.inner_high - run.inner_low
     if every(absolute(reach - 0.5 * span) < 0.49999 * span):
         return False
@@ -116,7 +119,10 @@ def cross_with_donor(
     exponential: bool,
     repaired: bool = True,
 ) -> int:
-    """Mutation, crossover with the parent and the bound rule, in one pass. It checks no length."""
+    """Does mutation, crossover with the parent and the bound rule in one pass.
+
+    It checks no length.
+    """
     if CR != CR:
         raise ValueError("CR is NaN")
     random, lower, upper, n = run.random, run.lower, run.upper, len(trial)
@@ -243,7 +249,7 @@ def make_trial(
     exponential: bool = False,
     repaired: bool = True,
 ) -> int:
-    """`mutate` and `crossover` in one quick pass. It returns what `crossover` does.
+    """Does `mutate` and `crossover` in one quick pass. It returns what `crossover` does.
 
     first, second: each (F, a, b), for the donor base + F1 (a1 - b1) + F2 (a2 - b2).
     trial, parent, CR, exponential, repaired: as for `crossover`.
@@ -302,7 +308,7 @@ def repair(run: Run, point: Vector, parent: Vector) -> None:
 
 @part
 def is_inside(run: Run, point: Vector) -> bool:
-    """Whether the bound rule would leave `point` as it is."""
+    """Says whether the bound rule would leave `point` as it is."""
     if len(point) != len(run.lower):
         raise ValueError(WRONG_LENGTH)
     return bounds.is_inside(point, behind(run).lower, behind(run).upper)

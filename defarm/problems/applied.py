@@ -134,7 +134,7 @@ def radar(points: Matrix, values: Vector, data: Data) -> None:
 
 
 def cluster_bounds(dimension: int) -> tuple[Vector, Vector]:
-    """The box of CEC 2011, problem 2."""
+    """Returns the box of CEC 2011, problem 2."""
     upper = 4.0 + (np.arange(dimension) - 3) // 3 / 4
     lower = -upper
     lower[:3], upper[:3] = 0.0, (4.0, 4.0, math.pi)

@@ -70,7 +70,7 @@ def rosenbrock(points: Matrix, values: Vector, data: Data) -> None:
 
 @inline
 def _ackley_sums(x: Vector) -> tuple[float, float]:
-    """Of x^2 and of sin(pi x)^2."""
+    """Returns the sums of x^2 and of sin(pi x)^2."""
     squares = ripples = splat(0.0)
     for j in range(0, len(x), WIDTH):
         squares += square(load(x, j))

@@ -13,6 +13,6 @@ CONSTANTS = struct_type(rows=MATRIX)
 
 
 def with_constants(formula: Any, rows: ArrayLike = (), gradient: Any = None) -> Objective:
-    """The formula finds its constants in `view_as(data, CONSTANTS).rows`."""
+    """Makes an objective whose formula finds its constants in `view_as(data, CONSTANTS).rows`."""
     table = np.array(rows, np.float64, order="C", ndmin=2)
     return new_objective(formula, pack(CONSTANTS, rows=table), gradient)

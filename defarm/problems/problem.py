@@ -36,7 +36,10 @@ Opener = Callable[[Instance], AbstractContextManager[Objective]]
 
 @dataclass(frozen=True)
 class Problem:
-    """Its objective is minimised and has no bias. The value users see is sign * that + bias."""
+    """A function to optimise.
+
+    Its objective is minimised and has no bias. The value users see is sign * that + bias.
+    """
 
     summary: str
     open: Opener
@@ -58,7 +61,7 @@ class Problem:
 
 
 def at(value: Any, dimension: int) -> Any:
-    """A field of a Problem that may depend on the dimension."""
+    """Returns the value of a field of a Problem that may depend on the dimension."""
     return value(dimension) if callable(value) else value
 
 
@@ -67,6 +70,6 @@ def each_time(build: Callable[[Instance], Objective]) -> Opener:
 
 
 def once(build: Callable[[int, bool], Objective]) -> Opener:
-    """For a function that depends on the dimension alone."""
+    """Returns an opener that caches, for an objective that depends on the dimension alone."""
     remembered = lru_cache(maxsize=16)(build)
     return each_time(lambda instance: remembered(instance.dimension, instance.gradient))

@@ -174,7 +174,7 @@ PROBLEMS: dict[str, Problem] = {
 
 
 def function_names(written: str) -> list[str]:
-    """The registry's spelling of a name, or all the names of a suite."""
+    """Returns the registry's spelling of a name, or all the names of a suite."""
     base, *modifiers = [part.strip().lower() for part in written.split("+")]
     if modifiers:
         base = choose("classic function", base, CLASSIC)
@@ -192,7 +192,7 @@ def function_names(written: str) -> list[str]:
 
 @lru_cache(maxsize=256)
 def find_problem(name: str) -> Problem:
-    """The problem for a name that `function_names` returned."""
+    """Returns the problem for a name that `function_names` returned."""
     if name in PROBLEMS:
         PROBLEMS[name].require()
         return PROBLEMS[name]
@@ -206,6 +206,6 @@ def find_problem(name: str) -> Problem:
 
 
 def has_random_instances(name: str) -> bool:
-    """Whether each seed meets another landscape."""
+    """Says whether each seed meets another landscape."""
     base, is_transformed, _ = name.partition("+")
     return bool((is_transformed and base in CLASSIC) or re.fullmatch(r"peaks(_\d+)?", name))

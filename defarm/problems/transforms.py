@@ -21,7 +21,7 @@ _NOISY = struct_type(inner=OBJECTIVE, strength=types.float64, random=STREAM)
 
 
 def as_panels(matrix: Matrix | None) -> Matrix:
-    """The matrix in strips of columns, padded with zeros and aligned to cache lines."""
+    """Returns the matrix in strips of columns, padded with zeros and aligned to cache lines."""
     if matrix is None:
         return np.empty((0, 0, _PANEL))
     rows, count = len(matrix), -(-matrix.shape[1] // _PANEL)
@@ -146,7 +146,7 @@ def noisy(inner: Objective, strength: float, random: Stream | None) -> Objective
 
 
 def random_rotation(random: Stream, dimension: int) -> Matrix:
-    """A uniformly distributed orthonormal matrix."""
+    """Returns a uniformly distributed orthonormal matrix."""
     matrix = np.empty((dimension, dimension))
     fill_normal(random, matrix.reshape(-1))
     orthonormalise(matrix)

@@ -42,6 +42,21 @@ _NOISE = (
 )
 
 
+# Patterns in numba's messages, and what to put in their place.
+_REWORDINGS = (
+    (r"\x1b\[[0-9;]*m", ""),
+    (r'File "[^\n]*:\n(?:.*\n)*?\s*\^', ""),
+    (r"Function\(<(?:built-in )?(?:function|class) '?([\w.]+)[^>]*>\)", r"\1"),
+    (r"type\(\w*(?:Dispatcher|Compiled\w*|Part)\(<function (\w+)[^>]*>\)\)", r"\1"),
+    (
+        r"No implementation of function \S+ found for signature:\s*>>> (.*)",
+        r"these argument types do not fit: \1",
+    ),
+    (r"Use of unsupported opcode \((\w+)\).*", r"numba cannot compile this statement (\1)"),
+)
+_MISMATCH = r"Cannot bind .*?((?:missing a required|got an unexpected).*?'\w+'|too many \w+ \w+)"
+
+
 def _source_line(function: Any, line: int) -> tuple[str, str]:
     path = function.__code__.co_filename
     return path, linecache.getline(path, line).strip()
@@ -53,16 +68,15 @@ def _noting_place(leave: Any) -> Any:
             module = builder.module
             noted = module.globals.get(_SYMBOL) or ir.GlobalVariable(module, _INT, _SYMBOL)
             earlier = builder.load(noted)  # that of a helper is the nearer one
-            builder.store(
-                builder.select(cgutils.is_null(builder, earlier), _INT(place), earlier), noted
-            )
+            nearest = builder.select(cgutils.is_null(builder, earlier), _INT(place), earlier)
+            builder.store(nearest, noted)
         return leave(convention, builder, *arguments, **named)
 
     return note_and_leave
 
 
 def _checking_masks(prepare: Any) -> Any:
-    """numba takes a mask of any length."""
+    """Wraps numba's indexer with a check of a mask's length, since it takes masks of any length."""
 
     def check_and_prepare(indexer: Any) -> None:
         prepare(indexer)
@@ -77,30 +91,10 @@ def _checking_masks(prepare: Any) -> Any:
 
 
 def _causes(message: str) -> list[str]:
-    """numba's page, less its account of itself."""
-    message = re.sub(r"\x1b\[[0-9;]*m", "", message)
-    message = re.sub(r'File "[^\n]*:\n(?:.*\n)*?\s*\^', "", message)
-    message = re.sub(
-        r"Function\(<(?:built-in )?(?:function|class) '?([\w.]+)[^>]*>\)", r"\1", message
-    )
-    message = re.sub(
-        r"type\(\w*(?:Dispatcher|Compiled\w*|Part)\(<function (\w+)[^>]*>\)\)", r"\1", message
-    )
-    message = re.sub(
-        r"No implementation of function \S+ found for signature:\s*>>> (.*)",
-        r"these argument types do not fit: \1",
-        message,
-    )
-    message = re.sub(
-        r"Use of unsupported opcode \((\w+)\).*",
-        r"numba cannot compile this statement (\1)",
-        message,
-    )
-    if mismatch := re.search(
-        r"Cannot bind .*?((?:missing a required|got an unexpected).*?'\w+'|too many \w+ \w+)",
-        message,
-        re.S,
-    ):
+    """Returns the lines of numba's message that give a cause, without its account of itself."""
+    for pattern, replacement in _REWORDINGS:
+        message = re.sub(pattern, replacement, message)
+    if mismatch := re.search(_MISMATCH, message, re.S):
         return [f"the call's arguments do not fit: {mismatch[1]}"]
     lines = (line.strip() for line in message.splitlines())
     kept = (
@@ -110,10 +104,9 @@ def _causes(message: str) -> list[str]:
 
 
 def _places(error: Exception) -> Iterator[tuple[str, int]]:
-    """Those that numba names; else the one that it was working on, as its own frames show."""
-    yield from (
-        (path, int(n)) for path, n in re.findall(r'File "([^"\n]+)", line (\d+)', str(error))
-    )
+    """Yields the files and lines that numba names, then those that its frames were working on."""
+    for path, line in re.findall(r'File "([^"\n]+)", line (\d+)', str(error)):
+        yield path, int(line)
     frames = [frame for frame, _ in traceback.walk_tb(error.__traceback__)]
     held = (value for frame in reversed(frames) for value in list(frame.f_locals.values()))
     for value in (error, *held):
@@ -125,7 +118,7 @@ def _places(error: Exception) -> Iterator[tuple[str, int]]:
 
 
 def _usage(name: str) -> str:
-    """A part's signature, as its source has it."""
+    """Returns a part's signature, as its source has it."""
     if (part := getattr(sys.modules["defarm.kit"], name, None)) is None:
         return ""
     (definition,) = ast.parse(inspect.getsource(getattr(part, "py_func", part))).body
@@ -162,13 +155,14 @@ def _explained(error: Exception, functions: list[Any]) -> str:
             "outside a function, keep constants in a tuple or an array, not a list",
         ]
     lines = [f"{path}, line {line}, does not compile:", text, *causes[:_MOST_CAUSES]]
-    return "\n    ".join(filter(None, lines))
+    return "\n    ".join(each for each in lines if each)
 
 
 @contextmanager
 def compiling(functions: list[Any], is_checked: bool) -> Iterator[None]:
-    for number, function in enumerate(functions if is_checked else (), 1):
-        function.defarm_first_place = number * _LINES
+    if is_checked:
+        for number, function in enumerate(functions, 1):
+            function.defarm_first_place = number * _LINES
     with global_compiler_lock, ExitStack() as stack:
         if is_checked:
             stack.enter_context(
@@ -193,9 +187,8 @@ def running(functions: list[Any]) -> Iterator[None]:
     except Exception as error:
         # What a Python objective raises has a traceback of its own.
         frames = [frame for frame, _ in traceback.walk_tb(error.__traceback__)]
-        if _failing_place.value and not any(
-            frame.f_code.co_name == "_dispatch" for frame in frames
-        ):
+        is_from_python = any(frame.f_code.co_name == "_dispatch" for frame in frames)
+        if _failing_place.value and not is_from_python:
             number, line = divmod(_failing_place.value, _LINES)
             path, text = _source_line(functions[number - 1], line)
             error.add_note(f"({os.path.basename(path)}, line {line}: {text})")

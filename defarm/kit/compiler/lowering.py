@@ -15,13 +15,13 @@ from defarm.patching import replaced
 
 
 def _is_basic(index: Any) -> bool:
-    """Whether indexing with this gives a view, and not a copy."""
+    """Says whether indexing with this gives a view, and not a copy."""
     parts = index.types if isinstance(index, types.BaseTuple) else [index]
     return all(isinstance(part, types.Integer | types.SliceType) for part in parts)
 
 
 def _lenders(assignment: ir.Assign, kinds: Any) -> list[str] | None:
-    """The variables whose memory the value only looks into. None if it may have its own."""
+    """Returns the variables whose memory the value only looks into; None if it may have its own."""
     value, kind = assignment.value, kinds[assignment.target.name]
     if not isinstance(kind, types.Array | types.BaseTuple):
         return None
@@ -36,11 +36,8 @@ def _lenders(assignment: ir.Assign, kinds: Any) -> list[str] | None:
     if isinstance(value, ir.Expr) and value.op in ("getitem", "static_getitem"):
         index = value.index if value.op == "getitem" else value.index_var
         is_view = index is not None and _is_basic(kinds[index.name])
-        return (
-            [value.value.name]
-            if is_view and isinstance(kinds[value.value.name], types.Array)
-            else None
-        )
+        if is_view and isinstance(kinds[value.value.name], types.Array):
+            return [value.value.name]
     return None
 
 
@@ -53,13 +50,14 @@ def _released(statement: Any) -> str | None:
 def _released_while_alive(
     blocks: Any, name: str, label: int, position: int
 ) -> Iterator[str | None]:
-    """The variables that are deleted or assigned, on any path from here until `name` is."""
+    """Yields the variables that are deleted or assigned, on any path from here until `name` is."""
     waiting = [(label, position + 1)]
     seen: set[int] = set()
     while waiting:
         label, position = waiting.pop()
         for statement in blocks[label].body[position:]:
-            if (released := _released(statement)) == name:
+            released = _released(statement)
+            if released == name:
                 break
             yield released
         else:
@@ -76,7 +74,8 @@ def borrowed_variables(blocks: Any, kinds: Any) -> set[str]:
         for position, statement in enumerate(block.body):
             if isinstance(statement, ir.Assign):
                 name = statement.target.name
-                if (found := _lenders(statement, kinds)) is None:
+                found = _lenders(statement, kinds)
+                if found is None:
                     owning.add(name)
                 else:
                     lenders.setdefault(name, set()).update(found)

@@ -54,7 +54,7 @@ def check_arithmetic(lower: Any, expression: Any, operation: Any) -> None:
 
 
 def spoil_if_empty(lower: Any, call: Any, kind: Any, result: Any) -> None:
-    """np.empty gives NaN, or indices out of range, so an entry that is never set gets noticed."""
+    """Makes np.empty give NaN, or indices out of range, so that an entry never set gets noticed."""
     function = getattr(lower.typeof(call.func.name), "typing_key", None)
     if function is np.empty or function is np.empty_like:
         array = lower.context.make_array(kind)(lower.context, lower.builder, result)
@@ -83,7 +83,7 @@ def _read(statement: Any) -> list[Any]:
 
 
 def _surely_assigned(blocks: Any) -> dict[int, set[str]]:
-    """On entering each block, by whichever path."""
+    """Returns the variables that have a value on entering each block, by whichever path."""
     own = {label: set().union(*map(_assigned, block.body)) for label, block in blocks.items()}
     graph, first = compute_cfg_from_blocks(blocks), min(blocks)
     sure: dict[int, set[str]] = dict.fromkeys(blocks, set().union(*own.values()))
@@ -98,7 +98,7 @@ def _surely_assigned(blocks: Any) -> dict[int, set[str]]:
 
 
 def _doubtful_reads(func_ir: Any) -> dict[int, list[str]]:
-    """By the statement's id, the user's variables that it reads and that may have no value."""
+    """Returns, by statement id, the user's variables that it reads and that may have no value."""
     code = func_ir.func_id.code
     steps = dis.get_instructions(code)
     # From Python 3.12, a comprehension saves its variable's earlier value, even if there is none.

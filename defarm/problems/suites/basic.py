@@ -33,7 +33,7 @@ TINY = 1e-300  # stands for 0 under a logarithm
 
 
 def graded(top: float, n: int) -> Vector:
-    """From 1 to `top`, in equal ratios."""
+    """Returns n numbers from 1 to `top`, in equal ratios."""
     return np.array([power(float(top), i / (n - 1)) for i in range(n)])
 
 
@@ -184,7 +184,10 @@ def katsuura(z: Value) -> Value:
 
 @inline
 def _cat_sums(z: LanesArray) -> tuple[Lanes, Lanes, Lanes]:
-    """Not rearranged: a root magnifies the rounding of q and a, so that must be the same."""
+    """Returns the sums q and a that HappyCat and HGBat use, and the term that they share.
+
+    They are not rearranged: a root magnifies the rounding of q and a, so that must be the same.
+    """
     q = a = splat(0.0)
     for i in range(len(z)):
         q, a = q + square(z[i] - 1.0), a + (z[i] - 1.0)
@@ -233,7 +236,7 @@ def schaffer_f7(z: LanesArray, out: LanesArray, constants: Vector) -> None:
 
 @plain_step
 def levy(z: LanesArray, out: LanesArray, constants: Vector) -> None:
-    """Of w = 1 + z / 4."""
+    """Levy's function of w = 1 + z / 4."""
     sums, last = sin_pi_squared(0.25 * z[0]), 0.25 * z[len(z) - 1]
     for i in range(len(z) - 1):
         offset = 0.25 * z[i]

@@ -59,7 +59,7 @@ def _bueche_rastrigin(f: _Drawn) -> Value:
 
 
 def _step_ellipsoid(f: _Drawn) -> Value:
-    """As ioh has it. COCO adds a slope of at most 5e-7 to the lowest plateau."""
+    """Builds f7 as ioh has it. COCO adds a slope of at most 5e-7 to the lowest plateau."""
     z = linear(steps.rounded(f.LQ(10, f.d)), f.R)
     return added(squares(z, 0.1 * graded(100, f.n)), penalty(f.x))
 

@@ -12,7 +12,7 @@ from defarm.problems.suites.program import Value, computed, plain_step
 
 
 def ramp(n: int) -> Vector:
-    """From 0 to 1."""
+    """Returns n numbers from 0 to 1, in equal steps."""
     return np.arange(n) / (n - 1)
 
 
@@ -114,7 +114,7 @@ def rippled_rosenbrock(z: LanesArray, out: LanesArray, constants: Vector) -> Non
 
 @plain_step
 def schwefel(u: LanesArray, out: LanesArray, constants: Vector) -> None:
-    """Of z = 100 u."""
+    """Schwefel's function of z = 100 u."""
     sums = splat(0.0)
     for i in range(len(u)):
         sums += 4.189828872724339 - u[i] * sin(sqrt(absolute(100.0 * u[i])))

@@ -38,7 +38,8 @@ def _simple(x: Value, function: Basic, o: Vector, M: Matrix) -> Value:
 
 
 def _hybrid(x: Value, hybrid: Hybrid, o: Vector, M: Matrix, shuffle: Indices) -> Value:
-    y, start, terms = linear(shifted(x, o), M[shuffle]), 0, []
+    y = linear(shifted(x, o), M[shuffle])
+    start, terms = 0, []
     for place, (function, share) in enumerate(hybrid.pieces, 1):
         n = math.ceil(share * len(x)) if place < len(hybrid.pieces) else len(x) - start
         piece, start = y.part(start, n), start + n
@@ -84,12 +85,12 @@ def _function(year: int, number: int, x: Value) -> Value:
     o, M = cec_data.shifts(*which), cec_data.matrices(*which)
     if isinstance(components[0].function, Hybrid):
         shuffles = cec_data.shuffles(*which)
-    values = [
-        _hybrid(x, f, o[j], M[j], shuffles[j])
-        if isinstance(f := component.function, Hybrid)
-        else _simple(x, f, o[j], M[j])
-        for j, component in enumerate(components)
-    ]
+    values = []
+    for j, component in enumerate(components):
+        if isinstance(component.function, Hybrid):
+            values.append(_hybrid(x, component.function, o[j], M[j], shuffles[j]))
+        else:
+            values.append(_simple(x, component.function, o[j], M[j]))
     if not isinstance(definition, list):
         return values[0]
     pairs = (joined(value, computed(_squared_distance, x, o[j])) for j, value in enumerate(values))
@@ -110,11 +111,12 @@ def _objective(year: int, number: int, dimension: int) -> Objective:
 
 
 def _dimensions(year: int, number: int) -> tuple[int, ...]:
-    """Those for which the organisers published data."""
+    """Returns the dimensions for which the organisers published data."""
     if year == 2022:
         return (10, 20) if number in (6, 7, 8) else (2, 10, 20)
     if year == 2014:
-        return (2,) * (number <= 16 or 23 <= number <= 28) + (10, 20, 30, 50, 100)
+        has_two = number <= 16 or 23 <= number <= 28
+        return (2, 10, 20, 30, 50, 100) if has_two else (10, 20, 30, 50, 100)
     return (2, 10, 20, 30, 50, 100) if number <= 10 else (10, 30, 50, 100)
 
 

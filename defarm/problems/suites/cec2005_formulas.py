@@ -62,7 +62,7 @@ def weierstrass(points: Matrix, values: Vector, data: Data) -> None:
 
 @inline
 def _following(x: Vector, j: int) -> Lanes:
-    """The next coordinate, round the ring."""
+    """Returns each coordinate's successor. That of the last is the first."""
     return where(positions(j) == len(x) - 1, x[0], load(x, j + 1))
 
 

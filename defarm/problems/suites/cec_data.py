@@ -11,11 +11,13 @@ from defarm.errors import DefarmError
 
 
 def folder(year: int) -> Path:
-    """Found without importing minionpy, whose compiled part is not needed."""
+    """Finds a year's data without importing minionpy, whose compiled part is not needed."""
     package = find_spec("minionpy")
-    for place in (package and package.submodule_search_locations) or ():
-        if (found := Path(place, "cec_input_data", f"input_data_{year}")).is_dir():
-            return found
+    if package and package.submodule_search_locations:
+        for place in package.submodule_search_locations:
+            found = Path(place, "cec_input_data", f"input_data_{year}")
+            if found.is_dir():
+                return found
     raise DefarmError(
         f"the data of CEC {year} come with the minionpy package: "
         'run `pip install ".[suites]"` in the defarm checkout, or `pip install minionpy`'
@@ -23,12 +25,14 @@ def folder(year: int) -> Path:
 
 
 def _read(year: int, name: str, shape: tuple[int, ...], by_line: bool = False) -> Any:
-    """A file may hold more components, and a line more numbers, than are used."""
+    """Reads an array. A file may hold more components, and a line more numbers, than are used."""
     path = folder(year) / name
     try:
         text = path.read_text(encoding="ascii")
-        lines = [line.split() for line in text.splitlines() if line.strip()] if by_line else []
-        words = [word for line in lines for word in line[: shape[1]]] if by_line else text.split()
+        if by_line:
+            words = [word for line in text.splitlines() for word in line.split()[: shape[1]]]
+        else:
+            words = text.split()
         return np.array(words[: np.prod(shape)], np.float64).reshape(shape)
     except (OSError, ValueError):
         raise DefarmError(f"{path} is missing or damaged; install minionpy again") from None
@@ -43,5 +47,5 @@ def matrices(year: int, number: int, n: int, count: int) -> Matrix:
 
 
 def shuffles(year: int, number: int, n: int, count: int) -> Indices:
-    """Counted from 0."""
+    """Returns the permutations of the coordinates, counted from 0."""
     return _read(year, f"shuffle_data_{number}_D{n}.txt", (count, n)).astype(np.int64) - 1

@@ -67,7 +67,7 @@ def computed(step: Any, z: Value, constants: ArrayLike = (), size: int = 1) -> V
 
 
 def joined(*pieces: Value) -> Value:
-    """One after another. Each must be a new computed or joined Value."""
+    """Returns the pieces one after another. Each must be a new computed or joined Value."""
     return _Joined(sum(map(len, pieces)), pieces)
 
 
@@ -78,7 +78,10 @@ def plain_step(step: Callable[..., None]) -> Callable[[Value], Value]:
 
 
 class _Layout:
-    """The workspace is a stack. Reusing it keeps a composition within the first cache."""
+    """Places each Value in the workspace.
+
+    That is a stack, since reusing it keeps a composition within the first cache.
+    """
 
     def __init__(self, point: Value) -> None:
         self.steps: list[tuple[int, ...]] = []
@@ -97,7 +100,8 @@ class _Layout:
             return self._places[value]
         if at is None and isinstance(value, _Part):
             return self.place(value.whole) + value.start
-        at = self._reserve(len(value)) if at is None else at
+        if at is None:
+            at = self._reserve(len(value))
         if isinstance(value, _Joined):
             before, start = (self._top, dict(self._places)), at
             for piece in value.pieces:
@@ -128,8 +132,9 @@ def _run(points: Matrix, values: Vector, data: Data) -> None:
 
 
 def as_objective(formula: Callable[[Value], Value], dimension: int, bias: float) -> Objective:
-    """Its values are rounded as if the bias had been added, so they tie where the official ones do.
+    """Turns a formula into an objective.
 
+    Its values are rounded as if the bias had been added, so they tie where the official ones do.
     Otherwise runs that end in one local minimum would be told apart by rounding noise.
     """
     point = Value(dimension)
