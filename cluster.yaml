@@ -32,12 +32,13 @@ setup_commands:
 head_start_ray_commands:
   - >-
     ulimit -n "$(ulimit -Hn)";
-    RAY_enable_autoscaler_v2=0 RAY_USAGE_STATS_REPORT_URL=http://127.0.0.1:9/
+    RAY_worker_niceness=0 RAY_enable_autoscaler_v2=0 RAY_USAGE_STATS_REPORT_URL=http://127.0.0.1:9/
     ~/defarm-env/bin/ray start --head --port=6379 --include-dashboard=false --disable-usage-stats
     --node-ip-address="$(echo $SSH_CONNECTION | cut -d' ' -f3)"
     --autoscaling-config=~/ray_bootstrap_config.yaml
 
 worker_start_ray_commands:
   - >-
-    ulimit -n "$(ulimit -Hn)"; ~/defarm-env/bin/ray start --address=$RAY_HEAD_IP:6379
+    ulimit -n "$(ulimit -Hn)";
+    RAY_worker_niceness=0 ~/defarm-env/bin/ray start --address=$RAY_HEAD_IP:6379
     --node-ip-address="$(echo $SSH_CONNECTION | cut -d' ' -f3)"

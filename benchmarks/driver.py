@@ -18,7 +18,7 @@ from timing import print_table, print_versions
 from defarm.farm.interrupts import Interrupts
 from defarm.farm.ray.session import private_ray
 from defarm.farm.scheduling.dispatch import Dispatcher
-from defarm.farm.scheduling.unfinished import Underway
+from defarm.farm.scheduling.unfinished import UnfinishedTrials
 from defarm.farm.worker import Report
 from defarm.job.planning import plan_job
 from defarm.job.reading import read_job
@@ -67,7 +67,9 @@ if __name__ == "__main__":
     ):
         writer.begin(Manifest("job", None, [".", "."], None, [], None, {}))
         pool = replaying_pool(results)
-        dispatcher = Dispatcher(plan, pool, writer, Underway(Path(folder), plan), Interrupts())
+        dispatcher = Dispatcher(
+            plan, pool, writer, UnfinishedTrials(Path(folder), plan), Interrupts()
+        )
         clocks = {"the main thread": time.thread_time, "all threads": time.process_time}
         starts = {name: clock() for name, clock in clocks.items()}
         dispatcher.run()

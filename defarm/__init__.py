@@ -7,8 +7,6 @@ from defarm.errors import DefarmError
 from defarm.version import __version__
 
 if TYPE_CHECKING:
-    from deapi.submitting.results import Results, drop, load, merge
-
     from defarm.analysis.export.command import export
     from defarm.analysis.plots.figures import plot
     from defarm.analysis.published.audit import audit
@@ -19,6 +17,7 @@ if TYPE_CHECKING:
     from defarm.analysis.tables.best import best
     from defarm.analysis.tables.command import table
     from defarm.api.minimize import minimize
+    from defarm.api.results import Results, drop, load, merge
     from defarm.api.submitting import submit
     from defarm.usercode.calling.algorithm import Run
     from defarm.usercode.declaring import algorithm, objective

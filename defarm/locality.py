@@ -33,7 +33,7 @@ def is_under(path: str, folders: Iterable[str]) -> bool:
 
 @lru_cache(maxsize=4096)
 def _installed_in(folder: str) -> frozenset[str]:
-    """What `pip install --target` has put here."""
+    """Returns the names that `pip install --target` has put here."""
     names: set[str] = set()
     for listing in glob.glob(os.path.join(glob.escape(folder), "*.dist-info", "RECORD")):
         with suppress(OSError), open(listing, errors="replace") as lines:
@@ -43,7 +43,7 @@ def _installed_in(folder: str) -> frozenset[str]:
 
 @lru_cache(maxsize=16384)
 def is_local(path: str | Path) -> bool:
-    """Whether this is no part of Python or of an installed library."""
+    """Says whether this is no part of Python or of an installed library."""
     real = Path(os.path.realpath(path))
     if is_under(str(real), _LIBRARIES) or {"site-packages", "dist-packages"} & set(real.parts):
         return False
@@ -54,15 +54,30 @@ def is_local(path: str | Path) -> bool:
     )
 
 
-def is_systems(path: str) -> bool:
-    """Whether this is where the system and libraries keep their programs, settings and caches."""
+def _installed_folders() -> list[str]:
+    return [*_SYSTEM, *(os.path.join(prefix, "bin") for prefix in (sys.prefix, sys.base_prefix))]
+
+
+def is_library_territory(path: str) -> bool:
+    """Says whether libraries keep files of their own here: code, settings and caches.
+
+    A user's file may lie here too, so a file here counts only if the user's code has chosen it.
+    """
     at_home = [os.path.expanduser(f"~/.{name}") for name in _TOOLS]
-    programs = [os.path.join(prefix, "bin") for prefix in (sys.prefix, sys.base_prefix)]
-    return is_under(path, [*_SYSTEM, *programs, *at_home])
+    return is_under(path, [*_installed_folders(), *at_home]) or not is_local(path)
+
+
+def is_installed_program(path: str) -> bool:
+    return is_under(path, _installed_folders()) and os.access(path, os.X_OK)
+
+
+def is_virtual(path: str) -> bool:
+    """Says whether this is a device, or a view of the running system."""
+    return path.startswith(("/proc/", "/sys/", "/dev/")) and not path.startswith("/dev/shm/")
 
 
 def file_of(module: Any) -> str | None:
-    """A module's file, or a namespace package's folder. It wakes no lazy module."""
+    """Returns a module's file, or a namespace package's folder. It wakes no lazy module."""
     with suppress(Exception):
         names = object.__getattribute__(module, "__dict__")
         folders = getattr(names.get("__path__"), "_path", None) or [None]
@@ -78,7 +93,7 @@ def is_local_module(module: Any) -> bool:
 
 
 def nearby(folders: Iterable[str]) -> Iterator[os.DirEntry[str]]:
-    """What lies in these folders, the shallowest first and only so much: one may be a home."""
+    """Yields what lies in these folders, the shallowest first. It stops early in a large one."""
     waiting, seen, count = deque((folder, True) for folder in folders), set(), 0
     while waiting and count < _MOST_ENTRIES:
         folder, is_top = waiting.popleft()

@@ -1,7 +1,8 @@
 """Changing an attribute for a while."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 
@@ -12,4 +13,31 @@ def replaced(owner: Any, name: str, value: Any) -> Iterator[None]:
     try:
         yield
     finally:
-        delattr(owner, name) if inherited else setattr(owner, name, usual)
+        if inherited:
+            delattr(owner, name)
+        else:
+            setattr(owner, name, usual)
+
+
+class SharedPatch:
+    """Replaces attributes while any thread is inside a `with` of it. The last one puts them back.
+
+    Each change is an owner, a name, and a function that makes the new value from the usual one.
+    """
+
+    def __init__(self, *changes: tuple[Any, str, Callable[[Any], Any]]) -> None:
+        self._changes, self._users = changes, 0
+        self._lock, self._stack = threading.Lock(), ExitStack()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            self._users += 1
+            if self._users == 1:
+                for owner, name, make in self._changes:
+                    self._stack.enter_context(replaced(owner, name, make(getattr(owner, name))))
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if self._users == 0:
+                self._stack.close()

@@ -13,6 +13,8 @@ WORKDIR /home/defarm
 # With this file, a Ray head does not probe cloud metadata addresses.
 RUN echo '{}' > ray_bootstrap_config.yaml
 ENV RAY_USAGE_STATS_ENABLED=0 RAY_USAGE_STATS_REPORT_URL=http://127.0.0.1:9/
+# At Ray's niceness of 15, trials starve on a busy machine.
+ENV RAY_worker_niceness=0
 
 # Compiles the kernels for this machine's CPU. Another CPU compiles its own on first use.
 COPY docker/precompile.toml ./

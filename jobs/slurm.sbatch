@@ -25,6 +25,7 @@ trap 'exit 143' TERM
 RAY_AUTH_TOKEN=$(python -c 'import secrets; print(secrets.token_hex(32))')
 export RAY_AUTH_TOKEN RAY_AUTH_MODE=token
 export RAY_USAGE_STATS_ENABLED=0 RAY_USAGE_STATS_REPORT_URL=http://127.0.0.1:9/
+export RAY_worker_niceness=0  # at Ray's 15, trials starve on a busy node
 export RAY_GRACEFUL_SHUTDOWN_DRAIN_TIMEOUT_S=0 # or a cancelled job lingers for half a minute
 port=$((20000 + SLURM_JOB_ID % 10000))
 address=$(hostname):$port

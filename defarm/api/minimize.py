@@ -5,6 +5,7 @@ import json
 import math
 import secrets
 from collections.abc import Callable
+from contextlib import closing
 from dataclasses import replace
 from functools import wraps
 from pathlib import Path
@@ -26,14 +27,14 @@ from defarm.job.planning import cells_at
 from defarm.job.validation import checked
 from defarm.kit.definition import Algorithm
 from defarm.trial.cell import Cell, Result, Trial
-from defarm.trial.link import Hooks, Progress
-from defarm.trial.running import run_trial
+from defarm.trial.link import Link, Progress
+from defarm.trial.runner import Runner
 from defarm.trial.setup import setup_of
 from defarm.usercode.code import Code
 from defarm.usercode.declaring import Declared, declared
-from defarm.usercode.finding import OwnCode
+from defarm.usercode.errors import CodeFailed
+from defarm.usercode.finding import CodeFinder
 from defarm.usercode.imports import is_reference
-from defarm.usercode.process.hosting import unload_all
 from defarm.words import counted
 
 _MESSAGES = {
@@ -51,12 +52,14 @@ _LATER = "args x0 constraints integrality callback tol atol workers maximize".sp
 _PASSED_ON = "passed on"
 
 
-class _InThisProcess(OwnCode):
-    def find(self, use: Any, name: str, *more: Any, **named: Any) -> tuple[Code, Any]:
-        """Nothing is stored, so a callable needs no watching unless it asks for scratch."""
-        if callable(use) and not declared(use).scratch:
-            return Code(name, live=[use]), use
-        return super().find(use, name)
+def _untracked(function: Any, name: str) -> Code:
+    """Nothing is stored, so a callable needs no watching."""
+    return Code(name, live=function, has_gradient=declared(function).gradient is not None)
+
+
+class _UntrackedFinder(CodeFinder):
+    def find(self, use: Any, name: str, *more: Any, **named: Any) -> Code:
+        return _untracked(use, name) if callable(use) else super().find(use, name)
 
 
 def _is_one_plain_value(value: Any) -> bool:
@@ -68,18 +71,22 @@ def _is_one_plain_value(value: Any) -> bool:
 
 
 def _for_the_algorithm(algorithm: Any, given: dict[str, Any]) -> list[str]:
+    """Returns those of these arguments that an own algorithm has as parameters."""
+    plain = {key: _is_one_plain_value(value) for key, value in given.items()}
     if isinstance(algorithm, str) and is_reference(algorithm):
-        with OwnCode(Path.cwd()) as here:
-            algorithm = here.find(algorithm, algorithm)[1]
-    if not callable(algorithm):
-        return []
+        with CodeFinder(Path.cwd()) as finder:
+            return finder.inspect(finder.find(algorithm, algorithm), _parameters_among, plain)
+    return _parameters_among(algorithm, None, plain) if callable(algorithm) else []
+
+
+def _parameters_among(algorithm: Any, _: Any, given: dict[str, bool]) -> list[str]:
     is_variant = isinstance(algorithm, Algorithm)
     listed = inspect.signature(algorithm.function if is_variant else algorithm).parameters.values()
     named = [
         each.name for each in listed if each.kind not in (each.VAR_KEYWORD, each.VAR_POSITIONAL)
     ]
     if any(each.kind == each.VAR_KEYWORD for each in listed):
-        named += [key for key in given if key != "maximize" and _is_one_plain_value(given[key])]
+        named += [key for key in given if key != "maximize" and given[key]]
     return [key for key in given if key in named[2 if is_variant else 3 :]]
 
 
@@ -96,8 +103,11 @@ def _algorithm_first(function: Callable[..., OptimizeResult]) -> Callable[..., O
     return call
 
 
-class _Optimisation:
+class _Optimisation(Link):
+    """Follows the run, for the callback, the tolerances and an exception's result."""
+
     def __init__(self, cell: Cell, seed: int, callback: Any, tol: Any, atol: Any) -> None:
+        super().__init__()
         self._setup, self._seed, self._generations = setup_of(cell), seed, -1
         self._callback = None if callback is None else scipy.as_callback(callback)
         self.tolerances = None if tol is None and not atol else (tol or 0.0, atol or 0.0)
@@ -105,10 +115,8 @@ class _Optimisation:
             isinstance(t, int | float | np.number) and t >= 0 for t in self.tolerances or ()
         ):
             raise DefarmError("tol and atol must be numbers from 0 up")
-
-    def hooks(self, spread: Any) -> Hooks:
-        is_watched = self._callback or self.tolerances
-        return Hooks(self._generation if is_watched else None, spread, self._on_error)
+        self.watches_generations = bool(self._callback or self.tolerances)
+        self._progress: Progress | None = None
 
     def result(self, best: Progress | Result) -> OptimizeResult:
         worst = self._setup.sign * math.inf
@@ -118,11 +126,13 @@ class _Optimisation:
             nfev=best.evaluations,
             seed=self._seed,
         )
-        found.update({"variables": best.best_variables} if best.best_variables else {})
-        found.update({"violation": best.violation} if self._setup.is_constrained else {})
+        if best.best_variables:
+            found.variables = best.best_variables
+        if self._setup.is_constrained:
+            found.violation = best.violation
         return found
 
-    def _generation(self, progress: Progress, population: Matrix, ranked: Vector) -> int | None:
+    def generation(self, progress: Progress, population: Matrix, ranked: Vector) -> int | None:
         self._generations += 1
         if self._generations == 0:
             return None
@@ -137,8 +147,13 @@ class _Optimisation:
                 return Stop.callback
         return Stop.converged if self.tolerances and convergence >= 1 else None
 
-    def _on_error(self, error: BaseException, progress: Progress) -> None:
-        result = self.result(progress)
+    def stopped(self, progress: Progress) -> None:
+        self._progress = progress
+
+    def add_result_to(self, error: BaseException) -> None:
+        if self._progress is None:
+            return
+        result = self.result(self._progress)
         result.update(success=False, message=f"It was stopped by {type(error).__name__}.")
         vars(error).setdefault("result", result)
         if isinstance(error, KeyboardInterrupt) and result.x is not None:
@@ -149,10 +164,8 @@ class _Optimisation:
 
 
 def _described(f: Any, args: Any, constraints: Any, dimension: int) -> Declared:
-    own, args = (
-        declared(f),
-        args if isinstance(args, tuple) else tuple(args) if isinstance(args, list) else (args,),
-    )
+    own = declared(f)
+    args = tuple(args) if isinstance(args, tuple | list) else (args,)
     if args and own.variables:
         raise DefarmError("args cannot go with variables; use functools.partial")
     if (further := scipy.read_constraints(constraints, dimension)) and own.variables:
@@ -161,9 +174,9 @@ def _described(f: Any, args: Any, constraints: Any, dimension: int) -> Declared:
     return replace(own, function=function, gradient=gradient, constraints=own.constraints + further)
 
 
-def _labels(algorithm: Any, parameters: dict[str, Any], here: OwnCode) -> list[Label]:
+def _labels(algorithm: Any, parameters: dict[str, Any], finder: CodeFinder) -> list[Label]:
     try:
-        return read_labels({"algorithm": {"use": algorithm} | parameters}, here)
+        return read_labels({"algorithm": {"use": algorithm} | parameters}, finder)
     except DefarmError as error:
         message = str(error).removeprefix("algorithms.algorithm: ")
         for key in parameters:
@@ -243,19 +256,25 @@ def minimize(
     if workers != 1 and (own.rng or own.scratch):
         raise DefarmError("workers cannot go with rng or scratch")
 
-    with _InThisProcess(Path.cwd()) as here:
-        labels = _labels(algorithm, as_builtins(parameters), here)
-        (function,) = own_functions("f", here.find(own, "f")[0], own, block, {})
+    with _UntrackedFinder(Path.cwd()) as finder:
+        labels = _labels(algorithm, as_builtins(parameters), finder)
+    (function,) = own_functions("f", _untracked(own, "f"), own, block, {})
     cell, *others = cells_at(function, dimensions_of(function, None)[0], labels, block)
     if others:
         raise DefarmError("minimize makes one run; to sweep a list of values, use submit")
     optimisation = _Optimisation(cell, block.seeds[0], callback, tol, atol)
-    try:
-        with scipy.spreading(workers) as spread:
-            ended = run_trial(Trial(cell, block.seeds[0]), hooks=optimisation.hooks(spread))
-    finally:
-        if any(code.snapshot for code in cell.own_code.values()):
-            unload_all()
+    with (
+        closing(Runner(in_process=True)) as runner,
+        scipy.spreading(workers) as optimisation.spread,
+    ):
+        try:
+            ended = runner.run(Trial(cell, block.seeds[0]), optimisation)
+        except CodeFailed as failed:  # in the process of an algorithm's file
+            optimisation.add_result_to(original := failed.as_original())
+            raise original from None
+        except BaseException as error:
+            optimisation.add_result_to(error)
+            raise
     return _concluded(optimisation.result(ended), ended, own, target, optimisation.tolerances)
 
 

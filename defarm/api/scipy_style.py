@@ -12,9 +12,8 @@ from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, Optimi
 
 from defarm.core.types import Vector
 from defarm.errors import DefarmError
-from defarm.machine import cores
+from defarm.system.cores import cores
 from defarm.usercode.calling.constraints import numbers_of
-from defarm.usercode.calling.values import misuse
 from defarm.words import counted
 
 EQUALITY_TOLERANCE = 1e-4
@@ -77,7 +76,7 @@ class Between:
             return total
         if len(values) != len(self._limits):
             bounds, found = counted(len(self._limits), "bound"), counted(len(values), "value")
-            raise misuse(ValueError(f"a constraint has {bounds}, but {found}"))
+            raise ValueError(f"a constraint has {bounds}, but {found}")
         for value, (low, high) in zip(values, self._limits, strict=False):
             if not low <= value <= high:
                 total += low - value if value < low else value - high

@@ -139,7 +139,7 @@ def rerun(
 
 def _print_status(state: dict[str, Any]) -> None:
     from defarm.farm.progress import describe_unfinished
-    from defarm.store.currency import warnings
+    from defarm.store.staleness.reporting import warnings
     from defarm.store.status import in_one_line
     from defarm.trial.cell import describe_trial
 

@@ -6,49 +6,38 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from defarm.usercode.process.hosting import is_hosting
-from defarm.usercode.process.processes import FAMILY, end_marked
-from defarm.usercode.process.stopping import pending, stop
+from defarm.usercode.process.hosting import Host
 
-_GRACE_SECONDS = 0.5
 _SIGNALS = (signal.SIGINT, signal.SIGTERM)
 
 
 class Interrupts:
     def __init__(self) -> None:
         self.received = False
-        self._raising = False
-        self._endings: list[threading.Timer] = []
+        self._host: Host | None = None  # of the trial that is to be interrupted
         self._usual: dict[signal.Signals, Any] = {}
 
-    def _handle(self, *_: object) -> None:
+    def handle(self, *_: object) -> None:
         self.received = True
-        if self._raising:
-            # The trial may wait for its processes as it unwinds, so they get only a moment.
-            ending = threading.Timer(_GRACE_SECONDS, end_marked, [FAMILY.marks])
-            ending.daemon = True
-            ending.start()
-            self._endings.append(ending)
-            self._raising = is_hosting()  # own code may catch it; defarm's must not get it twice
-            stop(KeyboardInterrupt())
+        if host := self._host:
+            if not host.is_hosting:  # own code may catch it; defarm's must not get it twice
+                self._host = None
+            host.abort.now(KeyboardInterrupt())
 
     def listen(self) -> None:
         """Call it again after ray.init, which takes SIGTERM for itself."""
         if threading.current_thread() is threading.main_thread():
             for number in _SIGNALS:
-                self._usual.setdefault(number, signal.signal(number, self._handle))
+                self._usual.setdefault(number, signal.signal(number, self.handle))
 
     @contextmanager
-    def raising(self) -> Iterator[None]:
-        """Around a trial in this process, which might not return by itself."""
-        self._raising = True
+    def raising(self, host: Host) -> Iterator[None]:
+        """Lets a signal raise KeyboardInterrupt in a trial, which might not return by itself."""
+        self._host = host
         try:
             yield
         finally:
-            self._raising = False
-            pending.clear()
-            while self._endings:
-                self._endings.pop().cancel()
+            self._host = None
 
     def __enter__(self) -> "Interrupts":
         self.listen()

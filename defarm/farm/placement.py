@@ -3,9 +3,11 @@
 import math
 import os
 import threading
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import dataclass, replace
+from functools import cache, partial
+from typing import Any
 
 from defarm.core.jit import cached_files
 from defarm.errors import DefarmError
@@ -15,20 +17,27 @@ from defarm.farm.ray.session import caller_has_ray, private_ray
 from defarm.farm.scheduling.pool import InProcess, Pool
 from defarm.farm.scheduling.single import SinglePool
 from defarm.farm.versions import required
-from defarm.farm.worker import release_own_code
-from defarm.machine import cores
+from defarm.system.cores import cores
+from defarm.system.temporary import holding_shared_folders
 from defarm.trial.cell import Cell, Plan, Trial, count_trials
-from defarm.trial.child import attempt
+from defarm.trial.model_check import Finding, check_model
+from defarm.trial.runner import Runner
+from defarm.trial.running import run_trial
 from defarm.words import counted
 
 _MOST_WORKERS_PER_CORE = 8
+
+
+def _run_quietly(trial: Trial) -> None:
+    with suppress(Exception):  # the real trial will say what is wrong
+        run_trial(trial)
 
 
 def _compile_meanwhile(cell: Cell) -> None:
     """On first use, the first cell's kernels compile while Ray starts."""
     if cell.compiled:
         shortest = replace(cell, settings=replace(cell.settings, budget=cell.population))
-        threading.Thread(target=attempt, args=[Trial(shortest, 0)], daemon=True).start()
+        threading.Thread(target=_run_quietly, args=[Trial(shortest, 0)], daemon=True).start()
 
 
 def _is_single(plan: Plan) -> bool:
@@ -37,7 +46,7 @@ def _is_single(plan: Plan) -> bool:
 
 
 def _is_brief(cell: Cell) -> bool:
-    """Over in about a second, so Ctrl-C can wait for it. A child would take longer to start."""
+    """Says whether it is over in a second, so that Ctrl-C can wait for it and it needs no child."""
     return cell.compiled and cell.settings.budget * max(cell.dimension, 30) ** 2 <= 10**9
 
 
@@ -79,27 +88,46 @@ class Placement:
         return math.ceil(min(wanted, count_trials(plan) * cpus, max(most, cores())))
 
     @contextmanager
-    def pool(self, plan: Plan, interrupts: Interrupts) -> Iterator[Pool]:
+    def pool(self, plan: Plan, interrupts: Interrupts | None) -> Iterator[Pool]:
         with ExitStack() as stack:
-            stack.callback(release_own_code)
+            stack.enter_context(holding_shared_folders())
             address, borrowed = self._cluster(), caller_has_ray()
             is_single = not (borrowed or address) and _is_single(plan)
             if self.in_process or (is_single and _is_brief(next(iter(plan)))):
-                yield InProcess(interrupts)
+                codes = (code for cell in plan for code in cell.own_code.values())
+                has_callables = any(code.live is not None for code in codes)
+                yield stack.enter_context(
+                    closing(InProcess(interrupts or Interrupts(), has_callables))
+                )
                 return
             if is_single:
-                stack.callback((single := SinglePool()).close)
-                yield single
+                yield stack.enter_context(closing(SinglePool()))
                 return
             if not (borrowed or address or cached_files()):
                 _compile_meanwhile(next(iter(plan)))
             if not borrowed:
                 resources = self._local_cpus(plan), any(cell.needs.gpus for cell in plan)
                 stack.enter_context(joined_ray(address) if address else private_ray(*resources))
-                interrupts.listen()
+                if interrupts:
+                    interrupts.listen()
             from defarm.farm.ray.pool import RayPool
 
             versions = required({cell.function for cell in plan})
             pool = RayPool(versions, self.workers, is_shared=borrowed or bool(address))
             stack.callback(pool.close)
             yield pool
+
+    @contextmanager
+    def model_checker(self, plan: Plan) -> Iterator[Callable[..., Finding]]:
+        """Gives `check_model`, for the place where trials run: this machine may lack the model."""
+        with ExitStack() as stack:
+            if self.in_process or not (self._cluster() or caller_has_ray()):
+                runner = Runner(self.in_process, shows_output=self.in_process)
+                yield partial(check_model, stack.enter_context(closing(runner)))
+                return
+
+            @cache
+            def cluster() -> Any:
+                return stack.enter_context(self.pool(plan, None))
+
+            yield lambda *points: cluster().check_model(points)

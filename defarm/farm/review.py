@@ -9,13 +9,14 @@ from defarm.farm.preparation import Submission
 from defarm.farm.progress import say
 from defarm.job.spellings import as_stored
 from defarm.store import inventory
-from defarm.store.batches import read_headers
-from defarm.store.currency import Currency
+from defarm.store.batches import read_headers, read_records
 from defarm.store.inventory import Stored
 from defarm.store.results import read_trials
+from defarm.store.staleness.comparing import FileComparison, Freshness
+from defarm.store.staleness.reporting import Staleness
+from defarm.store.staleness.submitted import Submitted, Version
 from defarm.store.writer import check_destination
-from defarm.trial.cell import Plan, trial_id
-from defarm.usercode.currency import Judge, Submitted
+from defarm.trial.cell import Plan, code_name, trial_id
 from defarm.usercode.provenance.digests import digest_of
 from defarm.usercode.provenance.record import Record
 from defarm.version import used_a_package
@@ -31,12 +32,17 @@ class Review:
         names = {(group.key[0], group.key[1], group.params) for group in self.stored}
         plan = as_stored(job.plan, sorted(names), job.source.folder)
         twins = dict(zip(job.plan, plan, strict=True))
-        self.job = replace(job, plan=plan)
+        self.job, self._job_folder = replace(job, plan=plan), job.source.folder.resolve()
         self.chosen: Plan = {twins[cell]: seeds for cell, seeds in chosen.items()}
 
         codes = {name: code for cell in plan for name, code in cell.own_code.items()}
-        hashes = {(name, digest) for group in self.stored for _, name, digest in group.own_code()}
-        self.submitted = (manifest.submitted() if manifest else Submitted()).updated(codes, hashes)
+        records = read_records(self.folder) if self._versions() else {}
+        without_records = [each for each in self._versions() if each[1] not in records]
+        earlier, python = Submitted(), None
+        if manifest:
+            earlier, python = manifest.submitted(), manifest.versions.get("python")
+        self.submitted = earlier.updated(codes, without_records, python)
+        self.submitted.keep_only(self._versions())
         self.replacing = manifest.replacing if manifest else []
         self.replaced_by = manifest.replaced_by if manifest else []
         keys = {cell.key for cell in plan}
@@ -46,17 +52,50 @@ class Review:
         self.told: set[str] = set()
         self._is_replacing_anew = False
 
+    def _versions(self) -> set[Version]:
+        return {(name, digest) for group in self.stored for _, name, digest in group.own_code()}
+
     def look_again(self) -> None:
         self.stored = inventory.stored_trials(self.folder)
+        self.submitted.keep_only(self._versions())
 
-    def _currency(self, plan: Plan) -> Currency:
+    @cached_property
+    def _comparison(self) -> FileComparison:
+        return Staleness(self.folder, self.stored, self._job_folder, self.submitted).comparison
+
+    def current_by_files(self, name: str) -> list[Stored]:
+        """Returns this function's stored trials, as far as its files show no change since."""
+        found = []
+        for group in self.stored:
+            for kind, its_name, digest in group.own_code():
+                if (kind, its_name) == ("function", name) and not self._comparison.by_files(
+                    name, digest
+                ).needs_replacing:
+                    found.append(group)
+        return found
+
+    def revision_of(self, version: Version) -> int:
+        record = self._comparison.record(*version)
+        return record.revision if record else 0
+
+    def with_revisions(self, plan: Plan) -> Plan:
+        """Returns the plan with code whose results cannot be taken for contradicted ones."""
+        revised: Plan = {}
+        for cell, seeds in plan.items():
+            name = code_name(cell.function, cell.settings.args)
+            if cell.function_code and (revision := self.submitted.revision(name)):
+                cell = replace(cell, function_code=replace(cell.function_code, revision=revision))
+            revised[cell] = seeds
+        return revised
+
+    def _staleness(self, plan: Plan) -> Staleness:
         keys = {cell.key[:3] for cell in plan}  # an edit may have changed a default population
         groups = [group for group in self.stored if group.key[:3] in keys]
-        return Currency(self.folder, groups, self.job.source.folder.resolve(), self.submitted)
+        return Staleness(self.folder, groups, self._job_folder, self.submitted)
 
     def warn(self) -> None:
-        """Of stale results among the chosen, once each."""
-        for warning in self._currency(self.chosen).warnings():
+        """Warns of stale results among the chosen, once each."""
+        for warning in self._staleness(self.chosen).warnings():
             if warning not in self.told:
                 self.told.add(warning)
                 say(f"Warning: {warning}")
@@ -77,7 +116,7 @@ class Review:
 
     @cached_property
     def selection(self) -> str:
-        """The same for a command that is repeated."""
+        """A digest of the chosen trials, which is the same for a command that is repeated."""
         cells = sorted((cell.key, repr(seeds)) for cell, seeds in self.chosen.items())
         return digest_of([ascii(cells).encode()])
 
@@ -102,13 +141,13 @@ class Review:
     def to_replace(self) -> set[str]:
         leaving = inventory.trial_ids(self.refuse_mixing(may_replace=True))
         if not self._is_narrowed:
-            return leaving | inventory.trial_ids(self._currency(self.job.plan).to_replace())
+            return leaving | inventory.trial_ids(self._staleness(self.job.plan).to_replace())
         if self.selection not in self.replacing:
             self.replacing, self._is_replacing_anew = [*self.replacing, self.selection], True
             return leaving | self._chosen_ids()
         say("Continuing an interrupted --replace.")
         return leaving | (
-            inventory.trial_ids(self._currency(self.chosen).changed()) & self._chosen_ids()
+            inventory.trial_ids(self._staleness(self.chosen).changed()) & self._chosen_ids()
         )
 
     def to_start_afresh(self) -> set[str]:
@@ -116,11 +155,12 @@ class Review:
         chosen = self.chosen.items() if self._is_replacing_anew else ()
         return {trial_id(cell.key, seed) for cell, seeds in chosen for seed in seeds}
 
-    def judge_of(self, record: Record) -> Judge:
-        return Judge(self.job.source.folder.resolve(), {record.digest: record}, self.submitted)
+    def freshness_of(self, name: str, record: Record) -> Freshness:
+        comparison = FileComparison(self._job_folder, {record.digest: record}, self.submitted)
+        return comparison.freshness(name, record.digest)
 
     def to_restore(self) -> set[str]:
-        """The chosen trials that have lost their traces, if they would come out the same again."""
+        """Returns the chosen trials that have lost their traces and would come out the same."""
         if not self.stored:
             return set()
         lost = {name for header in read_headers(self.folder) for name in header.lost_trials}
@@ -129,7 +169,7 @@ class Review:
         rows = read_trials(self.folder, ["trial_id", "version", "function"]).itertuples(index=False)
         lost -= {name for name, *made in rows if used_a_package(*made)}
         return (lost & self._chosen_ids()) - inventory.trial_ids(
-            self._currency(self.chosen).to_replace()
+            self._staleness(self.chosen).to_replace()
         )
 
     def missing(self, leaving: set[str] | None = None) -> Plan:

@@ -9,13 +9,14 @@ from contextlib import redirect_stdout
 from pathlib import Path
 from typing import NamedTuple
 
+from defarm.farm.asking import ask_models
 from defarm.farm.interrupts import Interrupts
 from defarm.farm.placement import Placement
 from defarm.farm.preparation import Submission
 from defarm.farm.progress import say
 from defarm.farm.review import Review
 from defarm.farm.scheduling.dispatch import Dispatcher
-from defarm.farm.scheduling.unfinished import Underway
+from defarm.farm.scheduling.unfinished import UnfinishedTrials
 from defarm.farm.versions import versions
 from defarm.job.functions import as_builtins
 from defarm.job.planning import plan_job
@@ -57,7 +58,7 @@ def _manifest(review: Review) -> Manifest:
 def _run(
     plan: Plan,
     writer: Writer,
-    underway: Underway,
+    unfinished: UnfinishedTrials,
     manifest: Manifest,
     placement: Placement,
     done_before: int,
@@ -68,7 +69,7 @@ def _run(
         Interrupts() as interrupts,
         placement.pool(plan, interrupts) as pool,
     ):
-        dispatcher = Dispatcher(plan, pool, writer, underway, interrupts, done_before)
+        dispatcher = Dispatcher(plan, pool, writer, unfinished, interrupts, done_before)
         dispatcher.run()
         if held := [each for each in dispatcher.holdback.held if each not in manifest.held_back]:
             manifest.held_back += held
@@ -84,26 +85,40 @@ def _note_shared_state(left: Plan) -> None:
         for code in cell.own_code.values()
     }
     for code in codes:
-        if code.live and state_of(code.live[0])[0].digest != code.state:
+        if code.live is not None and state_of(code.live)[0].digest != code.state:
             say(
                 f"Note: {code.name} has changed while it ran. In process all trials use the one "
                 "object, so each has found it as the last one left it."
             )
 
 
+def _check_old_work(review: Review, plan: Plan, placement: Placement) -> UnfinishedTrials:
+    """Finds out which rows and journals these trials can build on."""
+    unfinished = UnfinishedTrials(review.folder, review.job.plan)
+    if not unfinished.is_empty:
+        unfinished.forget(inventory.trial_ids(review.stored) | review.to_start_afresh())
+        unfinished.forget_outdated(plan, review.freshness_of)
+    with redirect_stdout(sys.stderr), placement.model_checker(plan) as check:
+        ask_models(review, plan, unfinished, check)
+    return unfinished
+
+
 def _complete(
     review: Review,
     left: Plan,
     writer: Writer,
+    unfinished: UnfinishedTrials,
     manifest: Manifest,
     placement: Placement,
     done_before: int = 0,
 ) -> Tally:
-    with Underway(review.folder, left) as underway:
-        if not underway.is_empty:
-            underway.forget(inventory.trial_ids(review.stored) | review.to_start_afresh())
-            underway.review(left, review.judge_of)
-        tally = _run(left, writer, underway, manifest, placement, done_before) if left else Tally()
+    tally = Tally()
+    with unfinished:
+        unfinished.announce(left)
+        if left:
+            tally = _run(
+                review.with_revisions(left), writer, unfinished, manifest, placement, done_before
+            )
     if not tally.interrupted:
         if manifest.replacing:
             writer.record(dataclasses.replace(manifest, replacing=[]))
@@ -127,11 +142,9 @@ def _say_algorithms(plan: Plan) -> None:
         sizes.add(cell.population)
         rules.add(cell.settings.repair)
     for label, (sizes, rules) in list(labels.items())[:_MOST_LABELS_SHOWN]:
-        listed = (
-            ", ".join(map(str, sorted(sizes)))
-            if len(sizes) < 7
-            else f"{min(sizes)} to {max(sizes)}"
-        )
+        listed = f"{min(sizes)} to {max(sizes)}"
+        if len(sizes) < 7:
+            listed = ", ".join(map(str, sorted(sizes)))
         own = f"; {describe_parameters(parameters[label])}" if parameters.get(label) else ""
         say(f"  {label}: population {listed}; bound rule {', '.join(sorted(rules))}{own}")
     if len(labels) > _MOST_LABELS_SHOWN:
@@ -162,7 +175,13 @@ def submit(submission: Submission, placement: Placement, replace: bool = False) 
     with writing(folder, say) as writer:
         review = Review(submission)
         replace = replace and not review.repeats_a_replace()
-        if leaving := _leaving(review, replace):
+        leaving = _leaving(review, replace)
+        unfinished = _check_old_work(
+            review, review.chosen if replace else review.missing(), placement
+        )
+        if replace and not review.replacing:
+            leaving = review.to_replace()
+        if leaving:
             aside = writer.move_aside(sorted(leaving))
             say(f"Moved {counted(len(leaving), 'trial')} to {aside}.")
             review.look_again()
@@ -183,7 +202,7 @@ def submit(submission: Submission, placement: Placement, replace: bool = False) 
         done = f"{total - count:,} done already"
         say(f"{counted(total, 'trial')}: {done}, {count:,} to run, into {folder}")
         _say_algorithms(review.chosen)
-        return _complete(review, left, writer, manifest, placement, total - count)
+        return _complete(review, left, writer, unfinished, manifest, placement, total - count)
 
 
 def rerun(folder: Path, only: Only, placement: Placement) -> Tally:
@@ -202,10 +221,11 @@ def rerun(folder: Path, only: Only, placement: Placement) -> Tally:
             held = any(subject in manifest.held_back for subject in subjects)
             if again := [seed for seed in seeds if held or (*cell.key, seed) in failed]:
                 left[cell] = again
+        unfinished = _check_old_work(review, left, placement)
         review.warn()
         say(f"{counted(count_trials(left), 'trial')} to run again, into {folder}")
         if not left:
             return Tally()
         manifest.own_code = dataclasses.asdict(review.submitted)
         writer.begin(manifest)
-        return _complete(review, left, writer, manifest, placement)
+        return _complete(review, left, writer, unfinished, manifest, placement)

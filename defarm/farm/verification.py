@@ -3,17 +3,19 @@
 import json
 import random
 from collections.abc import Iterator
+from contextlib import closing
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from defarm.errors import DefarmError
-from defarm.farm.worker import outcomes, release_own_code
+from defarm.farm.asking import doubt_warning, noisy_note
+from defarm.farm.stored_points import StoredPoints, by_problem
 from defarm.store import inventory
-from defarm.store.currency import Currency, warnings
 from defarm.store.integrity import check_whole, differences, stored_rows
 from defarm.store.inventory import Stored, stored_trials
 from defarm.store.manifest import read_manifest
 from defarm.store.results import read_trials
+from defarm.store.staleness.reporting import Staleness, warnings
 from defarm.trial.cell import (
     Cell,
     Failure,
@@ -22,11 +24,12 @@ from defarm.trial.cell import (
     Trial,
     describe_trial,
 )
-from defarm.trial.child import Order
 from defarm.trial.link import Link
+from defarm.trial.model_check import check_model
+from defarm.trial.runner import Runner
 from defarm.trial.running import value_at
 from defarm.usercode.code import Code
-from defarm.usercode.finding import OwnCode
+from defarm.usercode.finding import CodeFinder
 from defarm.usercode.imports import is_reference
 from defarm.usercode.provenance.record import path_of
 from defarm.version import used_a_package
@@ -42,35 +45,70 @@ class Verdict(NamedTuple):
 
 
 class _Rebuilder:
-    """Trials as their rows describe them."""
+    """Rebuilds trials as their rows describe them."""
 
     def __init__(
-        self, own_code: OwnCode, currency: Currency, job_folder: Path, cpus: dict[str, float]
+        self, finder: CodeFinder, staleness: Staleness, job_folder: Path, cpus: dict[str, float]
     ) -> None:
         self._cpus = cpus  # a sum may depend on its number of threads
-        self._own_code, self._judge, self._folder = own_code, currency.judge, str(job_folder)
+        self._finder, self._comparison, self._folder = finder, staleness.comparison, str(job_folder)
 
     def _code(self, name: str, digest: str, constraints: list[str]) -> Code:
-        if (record := self._judge.record(name, digest)) is None:
-            return self._own_code.find(name, name)[0]
+        if (record := self._comparison.record(name, digest)) is None:
+            return self._finder.find(name, name)
         files = record.declared and [path_of(each, self._folder) for each in record.declared]
-        return self._own_code.find(name, name, files, record.scratch, constraints)[0]
+        return self._finder.find(name, name, files, record.scratch, constraints)
 
-    def trial(self, row: dict[str, Any]) -> Trial:
+    def trial(self, row: dict[str, Any], with_algorithm: bool = True) -> Trial:
         key = (row["algorithm"], row["function"], row["dimension"], row["population"])
         group = Stored(key, row["params"], row["settings"], row["source_hash"], [])
         params, settings = json.loads(row["params"]), Settings(**json.loads(row["settings"]))
         named = filter(is_reference, [*(settings.constraints or ()), *(settings.equalities or ())])
         further = {"function": list(named), "algorithm": []}
-        codes = {k: self._code(name, digest, further[k]) for k, name, digest in group.own_code()}
+        own_code = group.own_code() if with_algorithm else group.own_code()[:1]
+        codes = {kind: self._code(name, digest, further[kind]) for kind, name, digest in own_code}
         needs = Needs(on_error="worst" if row["failed_evaluations"] else "fail")
         needs = needs._replace(cpus=self._cpus.get(row["function"], 1.0))
         own = (codes.get("algorithm"), codes.get("function"), not codes)
         return Trial(Cell(*key, params, settings, needs, *own), row["seed"])
 
 
-def _repeat(folder: Path, trial: Trial, row: dict[str, Any]) -> Iterator[str]:
-    (outcome,) = outcomes(Order([trial], 0, True, {}), Link())
+def _ask_models(
+    folder: Path,
+    groups: list[Stored],
+    rebuilder: _Rebuilder,
+    runner: Runner,
+    problems: list[str],
+    notes: list[str],
+) -> set[str]:
+    """Calls each model at stored points. Returns the trials of those that have changed."""
+    points, changed, settled = StoredPoints(folder), set[str](), set[str]()
+    for same in by_problem(groups).values():
+        if (name := same[0].own_code()[0][1]) in settled:
+            continue
+        try:
+            (row,) = stored_rows(folder, [min(inventory.trial_ids(same[:1]))])
+            finding = check_model(
+                runner, *points.of_rows(same, rebuilder.trial(row, with_algorithm=False).cell)
+            )
+        except DefarmError:  # repeating a trial will say why
+            continue
+        if finding.difference:
+            stale = inventory.trial_ids([g for g in groups if g.own_code()[0][1] == name])
+            entry = {"kind": "function", "name": name, "trials": len(stale)}
+            problems.extend(warnings([entry | {"reasons": [finding.difference]}], [], []))
+            changed |= stale
+        elif finding.is_noisy:
+            notes.append(noisy_note(name))
+        elif finding.doubt:
+            notes.append(doubt_warning(name, finding.doubt))
+        if any(finding):
+            settled.add(name)
+    return changed
+
+
+def _repeat(folder: Path, trial: Trial, row: dict[str, Any], runner: Runner) -> Iterator[str]:
+    outcome = runner.attempt(trial, Link())
     if isinstance(outcome, Failure):
         yield f"{describe_trial(row)} now fails: {outcome.error}"
     elif differing := list(differences(folder, row, trial, outcome)):
@@ -92,9 +130,9 @@ def verify(folder: Path, sample: int) -> Verdict:
         stored = stored_trials(folder)
     except DefarmError:  # the damage is among the problems already
         return Verdict(len(trial_ids), 0, 0, problems, [])
-    currency = Currency.of(folder, stored, manifest)
-    problems += warnings(currency.stale(), [], [])
-    notes = [f"Warning: {text}" for text in warnings([], currency.uncertain(), currency.mixed())]
+    staleness = Staleness.of(folder, stored, manifest)
+    problems += warnings(staleness.stale(), [], [])
+    notes = [f"Warning: {text}" for text in warnings([], staleness.uncertain(), staleness.mixed())]
     callables = inventory.trial_ids(
         [g for g in stored if not all(is_reference(n) for _, n, _ in g.own_code())]
     )
@@ -105,29 +143,33 @@ def verify(folder: Path, sample: int) -> Verdict:
     marks = read_trials(folder, ["trial_id", "repeatable"])
     if timed := set(marks.loc[marks["repeatable"].eq(False), "trial_id"]):
         notes.append(f"Skipped {counted(len(timed), 'trial')} that a clock has shaped.")
-    left_out = timed | callables | inventory.trial_ids(currency.to_replace())
-    repeatable = [name for name in trial_ids if name not in left_out]
+    stale = staleness.to_replace()
+    left_out = timed | callables | inventory.trial_ids(stale)
+    of_files = (g for g in stored if g not in stale and g.own_code())
+    with_models = [
+        g for g in of_files if g.own_code()[0][0] == "function" and is_reference(g.key[1])
+    ]
 
-    trials, revalued = [], 0
-    with OwnCode(manifest.job_folder(folder)) as own_code:
-        rebuilder = _Rebuilder(own_code, currency, manifest.job_folder(folder), manifest.cpus)
+    repeated = revalued = 0
+    with CodeFinder(manifest.job_folder(folder)) as finder, closing(Runner()) as runner:
+        rebuilder = _Rebuilder(finder, staleness, manifest.job_folder(folder), manifest.cpus)
+        left_out |= _ask_models(folder, with_models, rebuilder, runner, problems, notes)
+        repeatable = [name for name in trial_ids if name not in left_out]
         for row in stored_rows(folder, random.sample(repeatable, min(sample, len(repeatable)))):
             try:
-                if used_a_package(row["version"], row["function"]):
-                    problems += _revalue(rebuilder.trial(row), row)
-                    revalued += 1
-                else:
-                    trials.append((rebuilder.trial(row), row))
+                trial = rebuilder.trial(row)
             except DefarmError as error:
                 notes.append(f"Skipped {describe_trial(row)}: {error}")
-    try:
-        for trial, row in trials:
-            problems += _repeat(folder, trial, row)
-    finally:
-        release_own_code()
+                continue
+            if used_a_package(row["version"], row["function"]):
+                problems += _revalue(trial, row)
+                revalued += 1
+            else:
+                problems += _repeat(folder, trial, row, runner)
+                repeated += 1
     if revalued:
         notes.append(
             f"Evaluated only the best points of {counted(revalued, 'trial')}. An earlier release "
             "computed them with minionpy or ioh, so they do not repeat bit for bit."
         )
-    return Verdict(len(trial_ids), len(trials), revalued, problems, notes)
+    return Verdict(len(trial_ids), repeated, revalued, problems, notes)

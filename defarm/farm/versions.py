@@ -1,13 +1,12 @@
 """What must be the same on every machine of a study."""
 
 import hashlib
-import platform
 from contextlib import suppress
 from functools import cache
 from importlib import metadata
 from pathlib import Path
 
-from defarm.version import __version__
+from defarm.version import PYTHON, __version__
 
 _LIBRARIES = ("numpy", "numba", "llvmlite", "scipy", "pyarrow", "ray", "optproblems")
 _SUITE_LIBRARIES = {"minionpy": ("cec2014", "cec2017", "cec2022")}
@@ -19,7 +18,7 @@ def versions() -> dict[str, str]:
     for path in sorted(package.rglob("*.py")):
         digest.update(path.read_bytes().replace(b"\r\n", b"\n"))
     found = {"defarm": __version__, "defarm source": digest.hexdigest()[:12]}
-    found["python"] = ".".join(platform.python_version_tuple()[:2])
+    found["python"] = PYTHON
     for name in (*_LIBRARIES, *_SUITE_LIBRARIES):
         with suppress(metadata.PackageNotFoundError):
             found[name] = metadata.version(name)

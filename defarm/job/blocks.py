@@ -10,7 +10,7 @@ from defarm.job.models import read_model
 from defarm.job.names import name_of
 from defarm.job.validation import within
 from defarm.problems.registry import find_problem, function_names
-from defarm.usercode.finding import OwnCode
+from defarm.usercode.finding import CodeFinder
 from defarm.usercode.imports import is_reference
 
 # A block may mix own and built-in functions, unless one of the first keys would change the problem.
@@ -18,7 +18,9 @@ _CHANGING = "args constraints equalities equality_tolerance integrality variable
 _ABOUT_CALLS = "files scratch on_error evaluation_timeout evaluators".split()
 
 
-def read_functions(block: Problems, own_code: OwnCode, names: dict[Any, str]) -> Iterator[Function]:
+def read_functions(
+    block: Problems, finder: CodeFinder, names: dict[Any, str]
+) -> Iterator[Function]:
     """`names` holds those of the callables met so far, by identity."""
     built_in = [e for e in block.functions if isinstance(e, str) and not is_reference(e)]
     if built_in and (keys := block.model_fields_set.intersection(_CHANGING)):
@@ -39,4 +41,4 @@ def read_functions(block: Problems, own_code: OwnCode, names: dict[Any, str]) ->
             continue
         for name, use in uses:
             with within(name):
-                yield from read_model(name, use, block, own_code, names)
+                yield from read_model(name, use, block, finder, names)

@@ -18,7 +18,7 @@ from defarm.job.validation import checked, with_known_keys, within
 from defarm.kit.definition import USUAL_POPULATION, Algorithm
 from defarm.usercode.code import Code
 from defarm.usercode.declaring import declared_defaults
-from defarm.usercode.finding import OwnCode
+from defarm.usercode.finding import CodeFinder
 from defarm.usercode.imports import is_reference
 
 _ELSEWHERE = dict.fromkeys(Problems.model_fields, "in a [[problems]] block") | dict.fromkeys(
@@ -42,6 +42,12 @@ class Label(NamedTuple):
     fewest_members: int = 1
     code: Code | None = None
     uses_gradient: bool = False
+
+
+class _OwnLabel(NamedTuple):
+    label: Label  # as yet without its code
+    defaults: dict[str, Any]
+    is_sealed: bool
 
 
 def _split(table: dict[str, Any], known: list[str]) -> tuple[AlgorithmSettings, dict[str, Any]]:
@@ -75,61 +81,46 @@ def _built_in(name: str, use: str, table: dict[str, Any]) -> Iterator[Label]:
         )
 
 
-def _usual(code: Code, said: dict[str, Any]) -> tuple[int | str, str]:
-    """The population and the bound rule that an algorithm's decorator gives it."""
-    with within(f"the defaults of {code.name}"):
+def _usual(use: str, said: dict[str, Any]) -> tuple[int | str, str]:
+    """Returns the population and the bound rule that an algorithm's decorator gives it."""
+    with within(f"the defaults of {use}"):
         usual = checked(AlgorithmSettings, said)
         if usual.population and len(usual.population) > 1:
             raise DefarmError("population: a default cannot be a list")
     return (usual.population or [USUAL_POPULATION])[0], usual.repair or "reflect"
 
 
-def _with_defaults(code: Code, defaults: dict[str, Any]) -> Code:
-    shown = {key: _as_json(value) for key, value in defaults.items()}
-    return replace(code, defaults=shown, record=replace(code.record, defaults=shown))
-
-
 def _as_json(value: Any) -> Any:
     try:
         return json.loads(json.dumps(as_builtins(value), allow_nan=False))
     except (TypeError, ValueError):
-        return (
-            repr(value)
-            if isinstance(value, float)
-            else getattr(value, "__name__", type(value).__name__)
-        )
+        if isinstance(value, float):
+            return repr(value)
+        return getattr(value, "__name__", type(value).__name__)
 
 
-def _variant(name: str, code: Code, algorithm: Algorithm, table: dict[str, Any]) -> Iterator[Label]:
+def _variant(
+    name: str, use: str, algorithm: Algorithm, table: dict[str, Any]
+) -> Iterator[_OwnLabel]:
     """Only what the job gives is stored as its parameters. The defaults are part of its code."""
     try:
         fields = algorithm.model.model_fields
     except TypeError as error:
-        raise DefarmError(f"{code.name}: {error}") from None
+        raise DefarmError(f"{use}: {error}") from None
     own_settings, swept = _split(table, list(fields))
-    usual = _usual(code, {"population": algorithm.population, "repair": algorithm.repair})
+    usual = _usual(use, {"population": algorithm.population, "repair": algorithm.repair})
     for label, given in sweep(name, swept):
         values = _checked_values(algorithm, {}, given, "")
         algorithm.compile(values)
-        defaults = {key: fields[key].default for key in algorithm.in_effect(values).keys() - given}
-        own = _with_defaults(code, {key: defaults[key] for key in fields if key in defaults})
-        params = {"use": code.name} | {key: values[key] for key in given}
-        yield Label(
-            label,
-            params,
-            own_settings,
-            *usual,
-            algorithm.fewest_members(values),
-            own,
-            algorithm.uses_gradient,
-        )
+        left = algorithm.in_effect(values).keys() - given
+        defaults = {key: _as_json(fields[key].default) for key in fields if key in left}
+        params = {"use": use} | {key: values[key] for key in given}
+        fewest, uses_gradient = algorithm.fewest_members(values), algorithm.uses_gradient
+        found = Label(label, params, own_settings, *usual, fewest, uses_gradient=uses_gradient)
+        yield _OwnLabel(found, defaults, algorithm.is_sealed)
 
 
-def _own(name: str, use: Any, table: dict[str, Any], own_code: OwnCode) -> Iterator[Label]:
-    code, function = own_code.find(use, name)
-    if isinstance(function, Algorithm):
-        yield from _variant(name, code, function, table)
-        return
+def _plain_python(name: str, use: str, function: Any, table: dict[str, Any]) -> Iterator[_OwnLabel]:
     signature = inspect.signature(function)
     accepted = list(signature.parameters.values())
     known = [parameter.name for parameter in accepted[3:]]
@@ -141,18 +132,33 @@ def _own(name: str, use: Any, table: dict[str, Any], own_code: OwnCode) -> Itera
         json.dumps(given, allow_nan=False)
     except (TypeError, ValueError) as error:
         raise DefarmError(
-            f"{code.name} is called as f(run, population, rng, **parameters), "
+            f"{use} is called as f(run, population, rng, **parameters), "
             f"with plain numbers, text and tables as parameters: {error}"
         ) from None
     left = (each for each in accepted[3:] if each.name not in given)
-    code = _with_defaults(code, {p.name: p.default for p in left if p.default is not p.empty})
-    usual = _usual(code, declared_defaults(function))
+    defaults = {p.name: _as_json(p.default) for p in left if p.default is not p.empty}
+    usual = _usual(use, declared_defaults(function))
     for label, values in sweep(name, given):
-        yield Label(label, {"use": code.name} | values, own_settings, *usual, code=code)
+        yield _OwnLabel(Label(label, {"use": use} | values, own_settings, *usual), defaults, False)
+
+
+def _read_own(function: Any, _: Any, name: str, use: str, table: dict[str, Any]) -> list[_OwnLabel]:
+    """Runs in the process that has imported the function."""
+    read = _variant if isinstance(function, Algorithm) else _plain_python
+    return list(read(name, use, function, table))
+
+
+def _own(name: str, use: Any, table: dict[str, Any], finder: CodeFinder) -> Iterator[Label]:
+    code = finder.find(use, name)
+    for label, defaults, is_sealed in finder.inspect(code, _read_own, name, code.name, table):
+        if (defaults, is_sealed) != (code.defaults, code.is_sealed):
+            record = replace(code.record, defaults=defaults)
+            code = replace(code, defaults=defaults, record=record, is_sealed=is_sealed)
+        yield label._replace(code=code)
 
 
 def count_labels(algorithms: Any) -> int:
-    """Without making them, so that too many are refused at once."""
+    """Counts them without making them, so that too many are refused at once."""
     if isinstance(algorithms, list):
         return len(algorithms)
     total = 0
@@ -177,7 +183,7 @@ def _entries(algorithms: Any) -> Iterator[tuple[str, Any]]:
         yield use.strip() if isinstance(use, str) else name_of(use, taken), use
 
 
-def read_labels(algorithms: Any, own_code: OwnCode) -> list[Label]:
+def read_labels(algorithms: Any, finder: CodeFinder) -> list[Label]:
     labels: dict[str, Label] = {}
     for name, entry in _entries(algorithms):
         with within(f"algorithms.{name}"):
@@ -185,7 +191,7 @@ def read_labels(algorithms: Any, own_code: OwnCode) -> list[Label]:
             table = dict(entry) if isinstance(entry, Mapping) else {"use": entry}
             use = next((table.pop(key) for key in list(table) if key.lower() == "use"), name)
             if callable(use) or (isinstance(use, str) and is_reference(use)):
-                found = _own(name, use, table, own_code)
+                found = _own(name, use, table, finder)
             elif isinstance(use, str):
                 with within("use"):
                     use = choose("algorithm", use, ALGORITHMS)

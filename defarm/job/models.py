@@ -17,7 +17,7 @@ from defarm.usercode.calling.constraints import RETURNED
 from defarm.usercode.calling.signatures import taken_by
 from defarm.usercode.code import Code
 from defarm.usercode.declaring import Declared, declared
-from defarm.usercode.finding import OwnCode
+from defarm.usercode.finding import CodeFinder
 from defarm.usercode.imports import is_reference, meaning
 
 _KINDS = ("constraints", "equalities")
@@ -27,9 +27,10 @@ def _check_call(
     function: Callable[..., Any], rng: bool, names: list[str], args: list[str]
 ) -> list[str]:
     """Returns the variables and args that it takes."""
-    positional = [] if names else ["x", "rng"][: 1 + rng]
+    generator = ["rng"] if rng else []
+    positional = [] if names else ["x", *generator]
     taken = taken_by(function, [*names, *args], len(positional))
-    keywords = [*taken, *["rng"] * bool(rng and names)]
+    keywords = [*taken, *generator] if names else taken
     try:
         inspect.signature(function).bind(*positional, **dict.fromkeys(keywords))
     except TypeError as error:
@@ -56,7 +57,7 @@ def _check_calls(
 
 
 def _domain(own: Declared, block: Problems) -> tuple[Domain, list[dict[str, Any]] | None]:
-    """The job wins over the decorator."""
+    """Returns its box and its variables. The job wins over the decorator."""
     said = as_builtins({key: getattr(own, key, None) for key in Domain.model_fields})
     in_job = block.model_dump(include=block.model_fields_set & set(Domain.model_fields))
     if "variables" in in_job:
@@ -75,9 +76,9 @@ def _domain(own: Declared, block: Problems) -> tuple[Domain, list[dict[str, Any]
 
 
 def own_functions(
-    name: str, code: Code, own: Declared, block: Problems, in_job: dict[str, dict[str, Any]]
+    name: str, code: Code | None, own: Declared, block: Problems, in_job: dict[str, dict[str, Any]]
 ) -> Iterator[Function]:
-    """One for each combination of `args`. `in_job`: further constraints of each kind, by name."""
+    """Yields one for each combination of `args`. `in_job` has the job's constraints, by kind."""
     domain, variables = _domain(own, block)
     settings: dict[str, Any] = {"variables": variables}
     constraints: dict[str, Any] = {}
@@ -105,7 +106,7 @@ def own_functions(
 
 
 def _with_constraints(function: Any, block: Problems) -> Any:
-    """Callables are tracked and sent as one."""
+    """Joins the block's constraints to a callable, as they are tracked and sent as one."""
     further = {kind: getattr(block, kind) for kind in _KINDS if getattr(block, kind)}
     if not further:
         return function
@@ -121,33 +122,44 @@ def _with_constraints(function: Any, block: Problems) -> Any:
     return replace(own, **listed)  # type: ignore[arg-type]
 
 
-def _references(use: str, entries: list[Any], own_code: OwnCode) -> list[str]:
+def _references(use: str, entries: list[Any], finder: CodeFinder) -> list[str]:
     found = []
     for entry in entries:
         if entry != RETURNED and not (isinstance(entry, str) and is_reference(entry)):
             raise DefarmError(f'write a constraint as "file.py:function"; got {entry!r}')
-        is_returned = meaning(entry, own_code.folder) == meaning(use, own_code.folder)
+        is_returned = meaning(entry, finder.folder) == meaning(use, finder.folder)
         found.append(RETURNED if is_returned else ":".join(map(str.strip, entry.rsplit(":", 1))))
     return found
 
 
+def _read_imported(
+    function: Any,
+    constraints: dict[str, Any],
+    name: str,
+    block: Problems,
+    listed: dict[str, list[str]],
+) -> list[Function]:
+    """Runs in the process that has imported the function."""
+    if wrong := [each for each, found in constraints.items() if not callable(found)]:
+        raise DefarmError(f"{wrong[0]} is not a function")
+    in_job = {kind: {each: constraints.get(each) for each in some} for kind, some in listed.items()}
+    return list(own_functions(name, None, declared(function), block, in_job))
+
+
 def read_model(
-    name: str, use: Any, block: Problems, own_code: OwnCode, names: dict[Any, str]
+    name: str, use: Any, block: Problems, finder: CodeFinder, names: dict[Any, str]
 ) -> Iterator[Function]:
-    """`names` holds those of the functions met so far."""
+    """Yields a block's own function. `names` has the names of the functions met so far."""
     check_name(name)
     if callable(use):
-        code, function = own_code.find(
-            _with_constraints(use, block), name, block.files, block.scratch
-        )
-        yield from own_functions(code.name, code, declared(function), block, {})
+        code = finder.find(_with_constraints(use, block), name, block.files, block.scratch)
+        yield from own_functions(code.name, code, declared(code.live), block, {})
         return
-    listed = {kind: _references(use, getattr(block, kind), own_code) for kind in _KINDS}
+    listed = {kind: _references(use, getattr(block, kind), finder) for kind in _KINDS}
     references = [each for some in listed.values() for each in some if each != RETURNED]
-    code, function = own_code.find(use, name, block.files, block.scratch, references)
-    in_job = {kind: {e: own_code.companions.get(e) for e in some} for kind, some in listed.items()}
-    if wrong := [each for each in references if not callable(own_code.companions[each])]:
-        raise DefarmError(f"{wrong[0]} is not a function")
+    code = finder.find(use, name, block.files, block.scratch, references)
     # Two spellings of one path are one function.
     name = names.setdefault((code.entry, code.attribute), code.name) if code.entry else code.name
-    yield from own_functions(name, code, declared(function), block, in_job)
+    plain = block.model_copy(update={"functions": [use]})  # the others may be callables
+    for function in finder.inspect(code, _read_imported, name, plain, listed):
+        yield function._replace(code=code)

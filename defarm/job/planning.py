@@ -30,7 +30,7 @@ from defarm.papers import check_tables
 from defarm.papers.protocols import PROTOCOLS, Protocol
 from defarm.problems.registry import function_names
 from defarm.trial.cell import Cell, Needs, Plan, Settings, count_trials
-from defarm.usercode.finding import OwnCode
+from defarm.usercode.finding import CodeFinder
 from defarm.usercode.imports import is_reference
 from defarm.words import counted
 
@@ -149,11 +149,11 @@ def cells_at(
 
 
 def _block_cells(
-    block: Problems, labels: list[Label], own_code: OwnCode, names: dict[Any, str], taken: int
+    block: Problems, labels: list[Label], finder: CodeFinder, names: dict[Any, str], taken: int
 ) -> Iterator[Cell]:
     swept = math.prod(len(each) for each in block.args.values() if isinstance(each, list))
     _check_cells(taken + len(labels) * len(block.functions) * swept)
-    functions = list(read_functions(block, own_code, names))
+    functions = list(read_functions(block, finder, names))
     sizes = sum(len(label.own_settings.population or block.population or [0]) for label in labels)
     _check_cells(taken + len(functions) * len(block.dimensions or [0]) * sizes)
     for function in functions:
@@ -259,7 +259,7 @@ def _blocks(
 def plan_job(source: JobSource, seeds: int | Sequence[int] | None = None) -> Job:
     override = {} if seeds is None else {"seeds": as_builtins(seeds)}
     checked(TrialSettings, override)
-    with within(source.name), OwnCode(source.folder) as own_code:
+    with within(source.name), CodeFinder(source.folder) as finder:
         top = _top_table(as_builtins(source.document))
         algorithms, blocks, claim = (top.pop(section, []) for section in _SECTIONS)
         protocol = protocol_name(top.pop("protocol", None))
@@ -267,7 +267,7 @@ def plan_job(source: JobSource, seeds: int | Sequence[int] | None = None) -> Job
             reproduces = _reproduces(claim) if claim != [] else None
         tables = list(_blocks(as_list(blocks), top, override, PROTOCOLS.get(protocol or "")))
         _check_size(count_labels(algorithms), [block for _, block in tables])
-        labels = read_labels(algorithms, own_code)
+        labels = read_labels(algorithms, finder)
         if not tables:
             raise DefarmError("the job has no [[problems]] block, and no protocol")
 
@@ -276,7 +276,7 @@ def plan_job(source: JobSource, seeds: int | Sequence[int] | None = None) -> Job
         names: dict[Any, str] = {}
         for place, block in tables:
             with within(place):
-                for cell in _block_cells(block, labels, own_code, names, len(plan)):
+                for cell in _block_cells(block, labels, finder, names, len(plan)):
                     _add(plan, known, cell, block.seeds)
         _check_trials(count_trials(plan))
     return Job(source, override.get("seeds"), plan, reproduces, protocol)

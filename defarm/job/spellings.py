@@ -60,7 +60,11 @@ def as_stored(plan: Plan, stored: Iterable[tuple[str, str, str]], job_folder: Pa
     respelled: Plan = {}
     for cell, seeds in plan.items():
         label, function, params = labels[cell.algorithm], cell.function, cell.params
-        if cell.function_code and not cell.function_code.live and function not in function_names:
+        if (
+            cell.function_code
+            and cell.function_code.live is None
+            and function not in function_names
+        ):
             name = code_name(function, cell.settings.args)
             function = functions.get(
                 (same(name), _sorted_words(function.removeprefix(name))), function

@@ -152,7 +152,9 @@ def _differing(old: pa.Table, new: pa.Table) -> list[str]:
 def differences(folder: Path, row: dict[str, Any], trial: Trial, result: Result) -> Iterator[str]:
     """The columns in which the stored trial and its details differ from this result."""
     fresh = trials_table([trial], [result])
-    unknown = SINCE_FORMAT_3 if row["repeatable"] is None else ()
+    unknown = list(SINCE_FORMAT_3) if row["repeatable"] is None else []
+    if row["version"] == "1.2.0":  # it did not count a NaN as a failed evaluation
+        unknown += ["failed_evaluations", "first_failure"]
     differing = _differing(pa.Table.from_pylist([row], TRIALS), fresh)
     yield from (name for name in differing if name not in unknown)
     for dataset, number in DETAILS.items():

@@ -19,7 +19,7 @@ from defarm.papers import check_tables
 from defarm.papers.protocols import PROTOCOLS
 from defarm.store.files import write_whole
 from defarm.store.schema import FORMAT_VERSION
-from defarm.usercode.currency import Submitted
+from defarm.store.staleness.submitted import Submitted
 from defarm.usercode.provenance.digests import digest_of
 from defarm.usercode.provenance.record import Record
 

@@ -23,9 +23,9 @@ from defarm.store.manifest import JOB_COPY, Manifest, read_manifest
 from defarm.store.recovery import JOURNAL
 from defarm.store.results import read_trials
 from defarm.store.schema import FAILURES, TRIALS
+from defarm.store.staleness.submitted import Submitted
 from defarm.store.writer import make_datasets, writing
 from defarm.trial.cell import KEY
-from defarm.usercode.currency import Submitted
 from defarm.usercode.provenance.record import Record
 
 Folder = str | os.PathLike[str]
@@ -45,7 +45,7 @@ class _Input:
     def versions(self) -> dict[str, dict[str, Record | None]]:
         """For each own function and algorithm: its source hashes, with their records."""
         plain = {key: each for s in self.sources for key, each in s.header.records.items()}
-        adopted = self.manifest.submitted().adopted
+        submitted = self.manifest.submitted()
         found: dict[str, dict[str, Record | None]] = {}
         own = (
             self.trials[["function", "params", "settings", "source_hash"]]
@@ -56,7 +56,7 @@ class _Input:
             for _, name, digest in Stored(
                 ("", function), params, settings, source_hash, []
             ).own_code():
-                record = plain.get(digest, adopted.get(f"{name} {digest}"))
+                record = plain.get(digest, submitted.adopted_record((name, digest)))
                 found.setdefault(name, {})[digest] = None if record is None else Record.of(record)
         return found
 
@@ -67,14 +67,9 @@ def _other_code(one: _Input, other: _Input) -> Iterator[str]:
         only_mine, only_theirs = mine[name].keys() - theirs[name], theirs[name].keys() - mine[name]
         for a, b in ((mine[name][x], theirs[name][y]) for x in only_mine for y in only_theirs):
             if a.contradicts(b) if a and b else not (a or b):
-                names = (
-                    [f for f in a.files if b.files.get(f, a.files[f]) != a.files[f]]
-                    if a and b
-                    else []
-                )
-                detail = (
-                    f": {', '.join(names[:3])} differ{'s' * (len(names) == 1)}" if names else ""
-                )
+                names = a.differing_files(b) if a and b else []
+                verb = "differs" if len(names) == 1 else "differ"
+                detail = f": {', '.join(names[:3])} {verb}" if names else ""
                 yield f"{one.folder} and {other.folder} ran different versions of {name}{detail}"
 
 

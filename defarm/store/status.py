@@ -3,10 +3,10 @@
 from pathlib import Path
 from typing import Any
 
-from defarm.store.currency import Currency
 from defarm.store.inventory import count_among, last_failures, seeds_by_cell, stored_trials
 from defarm.store.manifest import Manifest, read_manifest
 from defarm.store.results import read_trials
+from defarm.store.staleness.reporting import Staleness
 from defarm.store.unfinished import Entry, read_progress
 from defarm.trial.cell import CELL_KEY, KEY, cause_of
 from defarm.words import counted
@@ -39,7 +39,7 @@ def status(folder: Path) -> dict[str, Any]:
             cause["trials"].append({name: row[name] for name in KEY})
     failures = [{"count": len(cause["trials"])} | cause for cause in causes.values()]
     failed = sum(cause["count"] for cause in failures)
-    currency = Currency.of(folder, stored, manifest)
+    staleness = Staleness.of(folder, stored, manifest)
     return {
         "total": total,
         "done": done,
@@ -52,9 +52,9 @@ def status(folder: Path) -> dict[str, Any]:
         "outside_the_job": sum(map(len, finished.values())) - done,
         "failures": sorted(failures, key=lambda cause: -cause["count"]),
         "held_back": [name for _, name in manifest.held_back if done + failed < total],
-        "stale": currency.stale(),
-        "uncertain": currency.uncertain(),
-        "mixed_versions": currency.mixed(),
+        "stale": staleness.stale(),
+        "uncertain": staleness.uncertain(),
+        "mixed_versions": staleness.mixed(),
     }
 
 

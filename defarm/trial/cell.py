@@ -18,7 +18,7 @@ KEY = (*CELL_KEY, "seed")
 
 @dataclass(frozen=True)
 class Settings:
-    """With the algorithm's parameters, all that decides a trial's result."""
+    """All that decides a trial's result, besides the algorithm's parameters."""
 
     budget: int
     target: float | None
@@ -69,14 +69,14 @@ _OF_THE_PROBLEM = (
 
 
 def problem_in(settings: dict[str, Any]) -> str:
-    """The same for two trials on one function if their values can be compared."""
+    """Returns a digest that is the same for two trials on one function if their values compare."""
     return digest_of(
         [json.dumps(list(map(settings.get, _OF_THE_PROBLEM)), sort_keys=True).encode()]
     )
 
 
 def code_name(function: str, args: Iterable[str] | None) -> str:
-    """A function's label, less the swept `args` that it names."""
+    """Returns a function's label, less the swept `args` that it names."""
     starts = [start for key in args or () if (start := function.find(f" {key}=")) >= 0]
     return function[: min(starts, default=len(function))]
 
@@ -110,21 +110,16 @@ class Cell:
 
     @property
     def parameters(self) -> dict[str, Any]:
-        """With the defaults that an own algorithm's code gives."""
+        """The algorithm's parameters, with the defaults that an own algorithm's code gives."""
         given = {key: value for key, value in self.params.items() if key != "use"}
         return given | (self.algorithm_code.defaults if self.algorithm_code else {})
 
     @property
     def own_code(self) -> dict[str, Code]:
-        """By the names under which it is stored."""
+        """The cell's own function and algorithm, by the names under which they are stored."""
         function = code_name(self.function, self.settings.args)
         named = ((function, self.function_code), (self.params["use"], self.algorithm_code))
         return {name: code for name, code in named if code}
-
-    @property
-    def hosted_code(self) -> tuple[Code | None, Code | None]:
-        """The function and the algorithm, if they are own code that runs in the trial's process."""
-        return None if self.needs.evaluators > 1 else self.function_code, self.algorithm_code
 
 
 class Trial(NamedTuple):

@@ -1,80 +1,204 @@
-"""An evaluator: a process that keeps a model at hand, and evaluates the points that trials send."""
+"""Evaluating a trial's points in a process that holds the model alone."""
 
-import os
+import math
+from collections.abc import Callable
 from contextlib import ExitStack, suppress
+from time import perf_counter
+from typing import IO, Any
 
 import numpy as np
 
-from defarm.trial.cell import Cell, Failure
-from defarm.trial.link import Answer, Link, Request
+from defarm.trial.cell import Trial
+from defarm.trial.failures import SLOW_START
+from defarm.trial.link import Answer, Request, States
+from defarm.trial.processes import Processes, as_known_to
 from defarm.trial.setup import setup_of
-from defarm.trial.sources import DRAWS_RANDOM_NUMBERS, Collector
+from defarm.trial.sources import Collector, LocalModel
 from defarm.trial.stopwatch import Stopwatch
-from defarm.usercode.calling.objective import Model
-from defarm.usercode.calling.random_states import RandomStates
-from defarm.usercode.calling.tracebacks import describe
-from defarm.usercode.process.hosting import hosting
-from defarm.usercode.process.stopping import Edited, SharedFile
+from defarm.usercode.calling.objective import FailedCall, Model
+from defarm.usercode.errors import CodeFailed, Restart, SharedFile
+from defarm.usercode.process.child import ThisProcess, portable
+from defarm.usercode.process.hosting import FileInUse, Host
+from defarm.usercode.process.model_process import ModelProcess, ProcessEnded
+from defarm.usercode.provenance.record import joined_records
+
+# A first call may also start an engine or a pool. Until one has shown how long that takes, the
+# first calls get these seconds more, in turn.
+START_UP_SECONDS = (15.0, 30.0)
+
+
+class Session:
+    """The model's side. The model stays as it is from request to request, as within a trial."""
+
+    def __init__(
+        self, host: Host, trial: Trial, alone: bool, spread: Callable[..., Any] | None = None
+    ) -> None:
+        (cell, seed), setup, self._stack = trial, setup_of(trial.cell), ExitStack()
+        hosting = host.hosting(cell.function_code, None, setup.integer("globals", seed), alone)
+        hosted, _ = self._stack.enter_context(hosting)
+        assert hosted
+        self._model = Model(hosted, setup.rules, setup.integer("noise", seed))
+        self._source, self._recorded = LocalModel(self._model, alone, spread), -1
+        self.error: BaseException | None = None
+
+    def _fill(self, request: Request, values: Any, collector: Collector) -> None:
+        if request.states is not None:
+            self._source.restore_states(request.states)
+        fill = self._source.gradient if request.is_gradient else self._source.fill
+        fill(request.points, values, collector)
+
+    def evaluate(
+        self, request: Request, timeout: float | None = None, log: IO[bytes] | None = None
+    ) -> Answer:
+        """With a timeout, the process ends when that has passed."""
+        model, hosted, record = self._model, self._model.hosted, None
+        values = np.empty(request.points.shape[1] if request.is_gradient else len(request.points))
+        collector, stopwatch = Collector(perf_counter() + request.seconds), Stopwatch(timeout, log)
+        try:
+            with stopwatch:
+                self._fill(request, values, collector)
+        except (Exception, SystemExit, KeyboardInterrupt) as error:
+            self.error = error
+        states = self._source.changed_states()
+        # What it has read must not be lost with this process, if a later call takes too long.
+        if request.wants_record or hosted.input_count != self._recorded:
+            record, self._recorded = hosted.record_so_far(), hosted.input_count
+        is_provisional = self._source.is_provisional
+        if request.is_last or self.error:
+            self.close()
+            record = hosted.record
+        return Answer(
+            *(request.start, values[: collector.end], collector.failed, stopwatch.seconds, states),
+            *(record, is_provisional, model.has_returned_a_value, model.has_returned_only_none),
+            self.error and portable(self.error),
+        )
+
+    def close(self) -> None:
+        error = self.error
+        self._stack.__exit__(error and type(error), error, error and error.__traceback__)  # type: ignore[arg-type]
+
+
+def _open(process: ThisProcess, cell: Any, seed: int, alone: bool, is_edited: bool) -> None:
+    process.host.is_edited = is_edited
+    process.session = Session(process.host, Trial(cell, seed), alone)
+
+
+def _evaluate(process: ThisProcess, request: Request, timeout: float | None) -> Answer:
+    answer: Answer = process.session.evaluate(request, timeout, process.log)
+    if process.host.abort.reason:
+        raise process.host.abort.reason
+    return answer
+
+
+def _is_as_new(process: ThisProcess) -> bool:
+    process.session.close()
+    return process.host.is_as_new()
+
+
+class _Overdue(Exception):
+    """A call has taken too long, and has ended with its process. The argument is its stack."""
 
 
 class Evaluator:
-    """The model stays as it is from call to call, as it does within a trial."""
+    """The owner's side. It replaces the model's process after each call that takes too long."""
 
-    def __init__(self, link: Link) -> None:
-        self._link, self._stack = link, ExitStack()
-        self._key: object = None
+    def __init__(self, processes: Processes, trial: Trial, alone: bool) -> None:
+        self._processes, self._trial, self._alone = processes, trial, alone
+        self._codes, self._needs = (trial.cell.function_code,), trial.cell.needs
+        self._process: ModelProcess | None = None
+        self._states: States = {}
+        self._is_warm = False  # the model in this process has returned a value
+        self._start_up = list(START_UP_SECONDS)
+        self._start_up_is_known = self.was_as_new = False
 
-    def close(self, error: BaseException | None = None) -> None:
-        self._key = None
-        self._stack.__exit__(
-            type(error) if error else None, error, getattr(error, "__traceback__", None)
+    def _call(self, request: Request, timeout: float | None) -> Answer:
+        if request.states is not None:
+            self._states = request.states
+        if self._process is None or self._process.is_closed:
+            cell, seed = self._trial
+            process = self._process = self._processes.take(cell, self._codes, runs_trial=False)
+            is_edited = self._processes.is_edited(self._codes)
+            process.call(_open, as_known_to(process, cell), seed, self._alone, is_edited)
+            request, self._is_warm = request._replace(states=self._states or None), False
+        try:
+            answer: Answer = self._process.call(_evaluate, request, timeout)
+        except ProcessEnded as ended:
+            if ended.is_timeout and self._needs.evaluation_timeout:
+                raise _Overdue(ended.stack) from None
+            raise
+        self._states, self._is_warm = answer.states, answer.has_returned_a_value
+        if answer.error:
+            self._process.close()
+        return answer
+
+    def _in_time(self, request: Request, timeout: float) -> Answer:
+        """Raises _Overdue if the call itself, without any start-up, takes longer."""
+        if self._is_warm:
+            return self._call(request, timeout)
+        states = self._states if request.states is None else request.states
+        allowance = self._start_up[0] if self._start_up else 0.0
+        try:
+            answer = self._call(request, timeout + allowance)
+        except _Overdue:
+            if not self._start_up_is_known:
+                del self._start_up[:1]
+            raise
+        start_up = answer.seconds
+        if answer.seconds > timeout and not answer.error:  # only a second call can tell why
+            answer = self._call(request._replace(states=states), timeout)
+        if self._is_warm:
+            self._start_up, self._start_up_is_known = [2 * start_up], True
+        return answer
+
+    def _timed(self, request: Request) -> Answer:
+        """Makes one call: at one point, or at a batch's points together."""
+        timeout, count = self._needs.evaluation_timeout, len(request.points)
+        assert timeout
+        start = perf_counter()
+        try:
+            return self._in_time(request._replace(seconds=math.inf), count * timeout)
+        except _Overdue as overdue:
+            stack, self._is_warm = overdue.args[0], False
+        if count > 1:  # so that only the guilty points count
+            return self._one_by_one(request._replace(states=None))
+        cause = f"TimeoutError: an evaluation took longer than {timeout:g} s"
+        values = np.zeros(request.points.shape[1]) if request.is_gradient else np.full(1, math.inf)
+        answer = Answer(request.start, values, [], perf_counter() - start, self._states)
+        if self._needs.on_error == "worst":
+            return answer._replace(failed=[FailedCall(0, cause, is_timeout=True)])
+        if not self._start_up_is_known:
+            cause += SLOW_START
+        return answer._replace(values=values[:0], error=CodeFailed(cause, stack, None))
+
+    def _one_by_one(self, request: Request) -> Answer:
+        due, answers = perf_counter() + request.seconds, list[Answer]()
+        for row in range(len(request.points)):
+            answers.append(
+                last := self._timed(request._replace(points=request.points[row : row + 1]))
+            )
+            request = request._replace(states=None)
+            if last.error or (due < math.inf and (last.failed or perf_counter() > due)):
+                break
+        return last._replace(
+            values=np.concatenate([each.values for each in answers]),
+            failed=[f._replace(row=row) for row, each in enumerate(answers) for f in each.failed],
+            seconds=sum(each.seconds for each in answers),
+            record=joined_records([each.record for each in answers if each.record]),
         )
 
-    def leave(self) -> None:
-        with suppress(Edited, SharedFile):  # the trials that it served have their values already
-            self.close()
+    def evaluate(self, request: Request) -> Answer:
+        (code,) = self._codes
+        if not (self._needs.evaluation_timeout and len(request.points)):
+            return self._call(request, self._needs.timeout)
+        assert code
+        return self._timed(request) if code.is_batch else self._one_by_one(request)
 
-    def _open(self, cell: Cell) -> None:
-        code = cell.function_code
-        assert code and code.snapshot
-        key = (code.snapshot.digest, code.name, cell.settings_json, cell.needs)
-        if key != self._key:
-            self.leave()
-            (guest,) = self._stack.enter_context(hosting([code], 0, alone=False))
-            assert guest
-            self._model, self._key = Model(guest, setup_of(cell).rules), key
-            self._states = RandomStates(guest.generators)
-
-    def _evaluate(self, request: Request) -> Answer | Failure:
-        self._open(request.trial.cell)
-        model, values, stopwatch = self._model, np.empty(len(request.points)), Stopwatch()
-        collector = Collector(stopwatch.elapsed, self._waiting)
-        with stopwatch:
-            model.fill(request.points, values, collector)
-        if self._states.changed():
-            self.leave()
-            return DRAWS_RANDOM_NUMBERS
-        guest = model.guest
-        found = (guest.record_so_far(), guest.may_share_files, model.has_returned_only_none)
-        return Answer(request.start, values, collector.mishaps, stopwatch.seconds, *found)
-
-    def _waiting(self, row: int, seconds: float | None) -> None:
-        self._link.waiting(seconds, {"row": row})
-
-    def answer(self, request: Request) -> Answer | Failure:
-        process = os.getpid()
-        while True:
-            try:
-                try:
-                    return self._evaluate(request)
-                except BaseException as error:
-                    if os.getpid() != process:  # a fork that the model made
-                        os._exit(error.code if isinstance(getattr(error, "code", None), int) else 1)  # type: ignore[attr-defined]
-                    self.close(error)
-                    raise
-            except Edited:  # once for each of its files at most
-                continue
-            except SharedFile as shared:
-                return Failure(str(shared), shares_file=True)
-            except BaseException as error:
-                return Failure(*describe(error))
+    def close(self) -> None:
+        """Hands the process back if the next trial can use it."""
+        process, self._process = self._process, None
+        if process and not process.is_closed:
+            with suppress(
+                ProcessEnded, Restart, SharedFile, FileInUse
+            ):  # its values are used already
+                self.was_as_new = process.call(_is_as_new)
+                self._processes.give_back(process, self.was_as_new)

@@ -5,7 +5,9 @@ call. That needs none of the algorithm's state, and so serves every algorithm.
 """
 
 import base64
+import math
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -13,12 +15,13 @@ import numpy as np
 from defarm.core.points import digests_of
 from defarm.core.types import Matrix, Vector
 from defarm.usercode.calling.constraints import NO_VALUE
-from defarm.usercode.calling.objective import Mishap
+from defarm.usercode.calling.objective import FailedCall
 
 # Some evaluations, in plain JSON. Each is known by its number in the trial.
 #   "runs": [first number, count] for each stretch; "digests" of the points, and "values", in base64
 #   "mishaps": [number, cause, whether it was a timeout]
 #   "states": of the random generators after the last; "seconds": the trial's until then
+#   "best": [point, value] of the lowest among them
 #   "record": what the model had read by then, if that is news
 Piece = dict[str, Any]
 
@@ -45,17 +48,21 @@ class Notes:
         self._runs: list[list[int]] = []
         self._digests: list[Any] = []
         self._values: list[Vector] = []
-        self._mishaps: list[Mishap] = []
+        self._failed: list[FailedCall] = []
+        self._best: tuple[list[float], float] = [], math.inf
 
-    def add(self, first: int, points: Matrix, values: Vector, mishaps: list[Mishap]) -> None:
-        """The mishaps have their numbers in place of rows."""
+    def add(self, first: int, points: Matrix, values: Vector, failed: list[FailedCall]) -> None:
+        """The failed calls have their numbers in place of rows."""
         if self._runs and sum(self._runs[-1]) == first:
             self._runs[-1][1] += len(values)
         else:
             self._runs.append([first, len(values)])
         self._digests.append(digests_of(points))
         self._values.append(values.copy())
-        self._mishaps += mishaps
+        self._failed += failed
+        k = int(np.argmin(np.where(np.isfinite(values), values, math.inf)))
+        if first >= 0 and -math.inf < values[k] < self._best[1]:
+            self._best = points[k].tolist(), float(values[k])
         self.count += len(values)
 
     def as_piece(self, seconds: float) -> Piece:
@@ -63,7 +70,8 @@ class Notes:
             "runs": self._runs,
             "digests": _text(self._digests, _DIGESTS),
             "values": _text(self._values, _VALUES),
-            "mishaps": list(map(list, self._mishaps)),
+            "mishaps": list(map(list, self._failed)),
+            "best": self._best if self._best[0] else None,
             "seconds": seconds,
         }
 
@@ -76,13 +84,13 @@ class Replay:
     def __init__(self, pieces: list[Piece], forgives: bool) -> None:
         """Unless it `forgives` errors, the evaluations that raised are made again."""
         self.seconds = max((piece["seconds"] for piece in pieces), default=0.0)
-        self._mishaps = {each[0]: Mishap(*each) for piece in pieces for each in piece["mishaps"]}
+        self._failed = {each[0]: FailedCall(*each) for piece in pieces for each in piece["mishaps"]}
         self._states = {sum(p["runs"][-1]) - 1: p["states"] for p in pieces if "states" in p}
         self.end = 0  # no evaluation from this number on is known
         if pieces:
             runs = [np.arange(first, first + n) for piece in pieces for first, n in piece["runs"]]
             numbers, places = np.unique(np.concatenate(runs), return_index=True)
-            raised = [k for k, each in self._mishaps.items() if not each.cause.startswith(NO_VALUE)]
+            raised = [k for k, each in self._failed.items() if not each.cause.startswith(NO_VALUE)]
             kept = ~np.isin(numbers, [] if forgives else raised)
             self._numbers, places = numbers[kept], places[kept]
             self._digests = np.concatenate([_array(p["digests"], _DIGESTS) for p in pieces])[places]
@@ -102,9 +110,20 @@ class Replay:
         for start, end in zip(starts, [*starts[1:], len(points)], strict=True):
             yield start, end, bool(is_known[start])
 
-    def mishaps(self, numbers: range) -> list[Mishap]:
-        return [self._mishaps[k] for k in numbers if k in self._mishaps] if self._mishaps else []
+    def failed(self, numbers: range) -> list[FailedCall]:
+        return [self._failed[k] for k in numbers if k in self._failed] if self._failed else []
 
-    def states(self, numbers: range) -> dict[str, Any]:
-        """Of the generators, after these evaluations."""
-        return next((self._states[k] for k in reversed(numbers) if k in self._states), {})
+    def states(self, numbers: range) -> dict[str, Any] | None:
+        """Returns the generators' states after these evaluations, if they were noted."""
+        return next((self._states[k] for k in reversed(numbers) if k in self._states), None)
+
+    def has_a_value(self) -> bool:
+        return self.end > 0 and bool(np.isfinite(self._values[self._numbers >= 0]).any())
+
+    def first_value(self, point: Vector) -> float | None:
+        """Returns the trial's first value, if it is known and was found at this point."""
+        values = np.full(1, math.inf)
+        with suppress(Diverged):
+            if self.end:
+                list(self.stretches(0, point[np.newaxis], values))
+        return float(values[0]) if math.isfinite(values[0]) else None

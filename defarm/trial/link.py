@@ -1,13 +1,25 @@
 """A running trial's line to whoever runs it."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from defarm.core.types import Matrix, Vector
-from defarm.trial.cell import Failure, Trial
+from defarm.trial.cell import Failure, Trial, trial_id
 from defarm.trial.journal import Piece
-from defarm.usercode.calling.objective import Mishap
+from defarm.usercode.calling.objective import FailedCall
 from defarm.usercode.provenance.record import Record
+
+States = dict[str, Any]  # of the random generators that have been drawn from
+
+
+class Order(NamedTuple):
+    """A group of trials for a worker."""
+
+    trials: list[Trial]
+    seconds: float  # those that have not started by then come back
+    alone: bool  # no others are running
+    journals: dict[str, list[Piece]]
 
 
 class Progress(NamedTuple):
@@ -31,27 +43,36 @@ class News(NamedTuple):
 
 
 class Request(NamedTuple):
-    """Points for an evaluator."""
+    """Points for a model in another process."""
 
-    trial: Trial
     start: int  # their first row in the batch
     points: Matrix
+    seconds: float = math.inf  # after which it answers with the values that it has
+    states: States | None = None  # to be set first
+    is_gradient: bool = False
+    wants_record: bool = False
+    is_last: bool = False  # the trial has ended
 
 
 class Answer(NamedTuple):
     start: int
-    values: Vector
-    mishaps: list[Mishap]
+    values: Vector  # of the first points, or of all
+    failed: list[FailedCall]
     seconds: float
-    record: Record | None
-    is_provisional: bool  # it may yet turn out that the model shares a file
-    has_returned_only_none: bool
+    states: States
+    record: Record | None = None
+    is_provisional: bool = True  # it may yet turn out that the model shares a file
+    has_returned_a_value: bool = False
+    has_returned_only_none: bool = False
+    error: BaseException | None = None  # that of the next point
 
 
 class Link:
     """This one leads nowhere."""
 
     keeps_journals = False
+    watches_generations = False
+    spread: Callable[..., Any] | None = None  # like `map`, for the evaluations
 
     def __init__(self, journals: dict[str, list[Piece]] | None = None) -> None:
         self.journals = journals or {}  # by trial id
@@ -59,25 +80,28 @@ class Link:
     def journal(self, trial: Trial) -> list[Piece]:
         return self.journals.get(trial.id, []) if self.journals else []
 
+    def report(self, news: News) -> None:
+        """Keeps the trial's journal current, and sends the news on."""
+        if news.starts_afresh:
+            self.journals.pop(trial_id(news.key, news.seed), None)
+        if news.piece:
+            self.journals.setdefault(trial_id(news.key, news.seed), []).append(news.piece)
+        self.send(news)
+
     def send(self, news: News) -> None:
         pass
 
-    def waiting(self, seconds: float | None, if_overdue: Piece | None = None) -> None:
-        """A call has begun that must end in time. With None, it has."""
+    def generation(self, progress: Progress, population: Matrix, values: Vector) -> int | None:
+        """With `watches_generations`, it is shown each one, and may return a reason to stop."""
+        return None
+
+    def stopped(self, progress: Progress) -> None:
+        """Hears how far the trial had come when an exception ended it."""
 
     def ask(self, request: Request) -> None:
-        """Only for a trial with several evaluators."""
+        """Hands points to one of the trial's evaluators."""
         raise NotImplementedError
 
     def answer(self) -> Answer | Failure:
-        """Waits for the next, to any request."""
+        """Waits for the next answer, to any request."""
         raise NotImplementedError
-
-
-class Hooks(NamedTuple):
-    """What `minimize` adds to a trial."""
-
-    # Given the population in the user's units and its values, it may return a reason to stop.
-    generation: Callable[[Progress, Matrix, Vector], int | None] | None = None
-    spread: Callable[..., Any] | None = None  # like `map`, for the evaluations
-    on_error: Callable[[BaseException, Progress], None] | None = None

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from time import perf_counter
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
@@ -11,14 +11,12 @@ from defarm.core.observing import end_run, standing
 from defarm.core.run import Stop
 from defarm.core.types import Matrix, Run, Vector
 from defarm.trial.cell import Trial
+from defarm.trial.failures import FailedCalls
 from defarm.trial.journal import Notes, Piece, Replay, evaluations_in
-from defarm.trial.link import Hooks, Link, News, Progress
+from defarm.trial.link import Link, News, Progress
+from defarm.trial.sources import Source
 from defarm.trial.stopwatch import Stopwatch
-from defarm.usercode.calling.constraints import AT_FEASIBLE
-from defarm.usercode.calling.objective import Audience, Mishap
-from defarm.usercode.calling.tracebacks import describe
-from defarm.usercode.process.alarm import overdue_error
-from defarm.usercode.provenance.record import Record
+from defarm.usercode.calling.objective import CallListener, FailedCall
 
 BEAT_SECONDS = 1.0
 # Quicker calls are made again sooner than they are kept and sent.
@@ -27,23 +25,7 @@ _MOST_JOURNALLED = 20_000_000
 # A trial of many calls that ends within this time sends none of them.
 _SHORT_SECONDS, _MANY = 5.0, 2000
 
-Fill = Callable[[Matrix, Vector, Audience], None]
-
-
-class Source(Protocol):
-    """Where values come from: the model here, or evaluators."""
-
-    def fill(self, points: Matrix, values: Vector, audience: Audience) -> None: ...
-
-    def record(self) -> Record | None:
-        """What the model has read so far. None while its values cannot be trusted yet."""
-
-    def changed_states(self) -> dict[str, Any]: ...
-
-    def restore_states(self, states: dict[str, Any]) -> None: ...
-
-    def is_quick(self) -> None:
-        """Told after a batch that took next to no time."""
+Fill = Callable[[Matrix, Vector, CallListener], None]
 
 
 class Monitor:
@@ -57,13 +39,12 @@ class Monitor:
         trial: Trial,
         link: Link,
         stopwatch: Stopwatch,
-        hooks: Hooks,
         shown: Callable[[float, Vector], tuple[Any, ...]],
     ) -> None:
         self._trial, self._link, self._stopwatch, self._shown = trial, link, stopwatch, shown
-        self._hooks, needs = hooks, trial.cell.needs
-        pieces = link.journal(trial)
+        needs, pieces = trial.cell.needs, link.journal(trial)
         self._replay = Replay(pieces, needs.on_error == "worst")
+        self._may_give_up = needs.on_error == "worst"  # until it has a value
         self._is_replaying = bool(pieces)
         self._room = _MOST_JOURNALLED - evaluations_in(pieces) if link.keeps_journals else 0
         self._limit = needs.time_limit or math.inf
@@ -73,16 +54,15 @@ class Monitor:
         self._batch: tuple[Matrix, Vector] | None = None
         self._is_gradient, self._offset, self._finished = False, 0, 0
         self._since, self._looked = 0.0, (0, 0.0)
-        self.failed, self.first_failure, self.has_timeouts = 0, (math.inf, ""), False
-        self.feasible_failure = ""
+        self.failed = FailedCalls()
         self.due = perf_counter() + min(BEAT_SECONDS, self._limit - self._replay.seconds)
 
     def seconds(self) -> float:
-        """With those of the attempts before."""
+        """Returns the trial's time, with that of earlier attempts."""
         return self._replay.seconds + self._stopwatch.elapsed()
 
     def _first_number(self) -> int:
-        """Of the batch. A gradient's entries have negative ones."""
+        """Returns the number of the batch's first row. A gradient's entries have negative ones."""
         evaluations = standing(self.run)[0]
         assert self._batch
         return -(evaluations + 1) * len(self._batch[1]) if self._is_gradient else evaluations
@@ -95,9 +75,10 @@ class Monitor:
             values[self._finished :] = math.inf
             end_run(self.run, Stop.time_limit.value, len(points) - self._finished)
 
-    def gradient(self, fill: Fill, point: Matrix, slopes: Matrix) -> None:
+    def gradient(self, point: Matrix, slopes: Matrix) -> None:
+        assert self.source
         self._is_gradient = True
-        self._through(fill, np.repeat(point, point.shape[1], axis=0), slopes[0])
+        self._through(self.source.gradient, np.repeat(point, point.shape[1], axis=0), slopes[0])
         self._is_gradient = False
 
     def _through(self, fill: Fill, points: Matrix, values: Vector) -> None:
@@ -116,8 +97,9 @@ class Monitor:
             numbers = range(first + start, first + end)
             if is_known:
                 self._finished += end - start
-                self._count(self._replay.mishaps(numbers))
-                self.source.restore_states(self._replay.states(numbers))
+                self.failed.add(self._replay.failed(numbers))
+                if states := self._replay.states(numbers):
+                    self.source.restore_states(states)
             else:
                 self._offset, self._since = start, perf_counter()
                 self._is_replaying &= numbers[0] < self._replay.end
@@ -125,52 +107,45 @@ class Monitor:
                 if self._is_over:
                     return
 
-    def _count(self, mishaps: list[Mishap]) -> None:
-        for number, cause, is_timeout in mishaps:
-            self.failed += 1
-            self.first_failure = min(self.first_failure, (number, cause))
-            self.has_timeouts |= is_timeout
-            if cause.endswith(AT_FEASIBLE):
-                self.feasible_failure = self.feasible_failure or cause.removesuffix(AT_FEASIBLE)
-
-    def done(self, start: int, end: int, mishaps: list[Mishap], is_cut: bool = False) -> bool:
+    def done(self, start: int, end: int, failed: list[FailedCall], is_cut: bool = False) -> bool:
         now, count = perf_counter(), end - start
         seconds, self._since = now - self._since, now
         self._finished += count
         is_slow = seconds > _SLOW_CALL * count + _SLOW_BATCH
-        if mishaps or self._notes or (is_slow and self._room > 0):
-            self._note(self._offset + start, self._offset + end, mishaps, seconds)
+        if failed or self._notes or (is_slow and self._room > 0):
+            self._note(self._offset + start, self._offset + end, failed, seconds)
         elif not (is_slow or self._is_replaying):
             assert self.source
             self.source.is_quick()
+        if failed and self._may_give_up and not is_cut:
+            self._consider_giving_up()
         if now > self.due and not is_cut:
             self._beat(is_after_call=True)
         return not self._is_over
 
-    def _note(self, start: int, end: int, mishaps: list[Mishap], seconds: float) -> None:
+    def _consider_giving_up(self) -> None:
+        progress = self.progress()
+        if progress.best_value is not None:
+            self._may_give_up = False
+        elif self.failed.are_enough_to_stop(progress.evaluations):
+            raise self.no_value_error(progress.evaluations)
+
+    def no_value_error(self, evaluations: int) -> Exception:
+        return self.failed.error(
+            evaluations, bool(self.source and self.source.has_returned_only_none)
+        )
+
+    def _note(self, start: int, end: int, failed: list[FailedCall], seconds: float) -> None:
         assert self._batch and self.source
         first, (points, values) = self._first_number(), self._batch
-        mishaps = [each._replace(row=first + self._offset + each.row) for each in mishaps]
-        self._count(mishaps)
+        failed = [each._replace(row=first + self._offset + each.row) for each in failed]
+        self.failed.add(failed)
         notes = self._notes = self._notes or Notes()
         notes.seconds += seconds - _SLOW_BATCH
         if self._room > 0 and notes.seconds > _SLOW_CALL * (notes.count + end - start):
-            notes.add(first + start, points[start:end], values[start:end], mishaps)
+            notes.add(first + start, points[start:end], values[start:end], failed)
         else:
             self._notes = None
-
-    def waiting(self, row: int, seconds: float | None) -> None:
-        if seconds is None:
-            return self._link.waiting(None)
-        assert self._batch
-        row, notes = self._offset + row, Notes()
-        number, cause = (
-            self._first_number() + row,
-            overdue_error(self._trial.cell.needs.evaluation_timeout or 0),
-        )
-        mishap = Mishap(number, describe(cause)[0], True)
-        notes.add(number, self._batch[0][row : row + 1], np.full(1, math.inf), [mishap])
-        return self._link.waiting(seconds, notes.as_piece(self.seconds() + seconds))
 
     def progress(self) -> Progress:
         evaluations, lowest, best_x = standing(self.run)
@@ -181,7 +156,7 @@ class Monitor:
             if -math.inf < values[k] < lowest:
                 lowest, best_x = values[k], points[k]
         best = self._shown(lowest, best_x.copy()) if lowest < math.inf else ()
-        return Progress(evaluations, self.seconds(), self.failed, *best)
+        return Progress(evaluations, self.seconds(), self.failed.count, *best)
 
     def _piece(self, is_after_call: bool, is_last: bool) -> Piece | None:
         if not (self._notes and self.source):
@@ -201,9 +176,8 @@ class Monitor:
 
     def _speak(self, is_after_call: bool = False, is_last: bool = False) -> None:
         cell, seed = self._trial
-        if piece := self._piece(is_after_call, is_last):
-            self._link.journals.setdefault(self._trial.id, []).append(piece)
-        self._link.send(News(cell.key, seed, self.progress(), piece))
+        piece = self._piece(is_after_call, is_last)
+        self._link.report(News(cell.key, seed, self.progress(), piece))
         self._has_spoken = True
 
     def _beat(self, is_after_call: bool = False) -> None:
@@ -218,20 +192,22 @@ class Monitor:
         """The run's observer. Returns how many evaluations are to pass until its next call."""
         if perf_counter() > self.due and not self._is_replaying:
             self._beat()
-        hook = self._hooks.generation
-        if (
-            reason := Stop.time_limit
-            if self._is_over
-            else hook and hook(self.progress(), population, fitness)
-        ):
+        reason: int | None = None
+        if self._is_over:
+            reason = Stop.time_limit
+        elif self._link.watches_generations:
+            reason = self._link.generation(self.progress(), population, fitness)
+        if reason:
             end_run(self.run, int(reason), 0)
+        if self._link.watches_generations:
+            return 0
         (before, then), now = self._looked, (standing(self.run)[0], perf_counter())
         self._looked = now
         pace = (now[0] - before) / max(now[1] - then, 1e-9) if before else 0.0
-        return 0 if hook else int(pace * min(self.due - now[1], BEAT_SECONDS / 4) / 2) + 1
+        return int(pace * min(self.due - now[1], BEAT_SECONDS / 4) / 2) + 1
 
-    def interrupted(self, error: BaseException) -> None:
-        if self._hooks.on_error:
-            self._hooks.on_error(error, self.progress())
+    def interrupted(self) -> None:
+        """Sends what the trial has found until an exception ended it."""
+        self._link.stopped(self.progress())
         if self._has_spoken or self._replay.end:
             self._speak(is_last=True)

@@ -1,4 +1,4 @@
-"""Running one trial. The result depends on the trial's own settings and on nothing else."""
+"""Running one trial in this process. Its result depends on its own settings and nothing else."""
 
 import copy
 import hashlib
@@ -18,121 +18,20 @@ from defarm.kit.definition import Algorithm
 from defarm.problems.problem import Instance
 from defarm.trial.cell import Result, Trial
 from defarm.trial.journal import Diverged
-from defarm.trial.link import Hooks, Link, News
+from defarm.trial.link import Link
 from defarm.trial.monitor import Monitor
 from defarm.trial.setup import Setup, setup_of
-from defarm.trial.sources import Evaluators, Here, through_map
+from defarm.trial.sources import Evaluate, Evaluators, LocalModel, RemoteModel, Source
 from defarm.trial.stopwatch import Stopwatch
 from defarm.usercode.calling import algorithm as own
 from defarm.usercode.calling.constraints import LARGEST_VALUE
 from defarm.usercode.calling.jitted import compiled_formula
 from defarm.usercode.calling.objective import Model
-from defarm.usercode.process.hosting import Guest, hosting
-from defarm.usercode.process.stopping import Edited, SharedFile
+from defarm.usercode.errors import Abort, Restart, SharedFile
+from defarm.usercode.process.hosting import Host, Hosted
 from defarm.usercode.provenance.record import Record, joined_records
-from defarm.words import counted
 
 _QUICK_WORK = 2 * 10**7  # evaluations times dimension squared; no built-in takes long over these
-
-
-class _Attempt:
-    def __init__(
-        self, trial: Trial, stopwatch: Stopwatch, alone: bool, link: Link, hooks: Hooks
-    ) -> None:
-        self._trial, self._stopwatch, self._alone = trial, stopwatch, alone
-        self._link, self._hooks, self._setup = link, hooks, setup_of(trial.cell)
-        self._monitor = Monitor(
-            trial, link, stopwatch, hooks, partial(self._setup.shown, trial.seed)
-        )
-        self._evaluators: Evaluators | None = None
-        self._model: Model | None = None
-
-    def _own_objective(self, function: Guest | None, stack: ExitStack) -> Objective:
-        monitor, setup, code = self._monitor, self._setup, self._trial.cell.function_code
-        if function is None:
-            assert code
-            monitor.source = self._evaluators = Evaluators(self._trial, self._link, code.is_batch)
-            return stack.enter_context(python_objective(monitor.formula))
-        model = self._model = Model(function, setup.rules, setup.integer("noise", self._trial.seed))
-        monitor.source = here = Here(model, self._alone)
-        gradient = partial(monitor.gradient, model.gradient) if model.own.gradient else None
-        objective = stack.enter_context(python_objective(monitor.formula, gradient))
-        if self._hooks.spread:
-            here.fill = through_map(self._hooks.spread, function.function, setup.rules)
-        elif model.is_plain and (formula := compiled_formula(model.own.function, setup.sign)):
-            direct = objective._replace(formula=new_objective(formula, objective.data).formula)
-            here.when_quick = lambda: switch_objective(monitor.run, direct)
-        return objective
-
-    def _optimise(self, optimiser: Any, run: Run, x: Matrix) -> None:
-        cell, seed = self._trial
-        if isinstance(optimiser, Algorithm):
-            optimiser.optimise(run, x, self._setup.values)
-        else:
-            handle = own.Run(run, *self._setup.box, cell.population, cell.settings.budget)
-            generator = np.random.default_rng(self._setup.integer("algorithm", seed))
-            own.run_own(handle, optimiser, x, generator, **copy.deepcopy(self._setup.values))
-
-    def _check(self, ended: Outcome) -> None:
-        if ended.evaluations == 0:
-            raise RuntimeError("the algorithm returned without calling run.evaluate")
-        cause = self._monitor.feasible_failure
-        if not math.isfinite(ended.best_value) or (cause and ended.best_value >= LARGEST_VALUE):
-            if getattr(self._model or self._evaluators, "has_returned_only_none", False):
-                raise TypeError(
-                    "the objective must return one number, not the NoneType None; "
-                    "it may lack a return statement"
-                )
-            if cause:
-                raise ArithmeticError(f"the objective failed at every feasible point: {cause}")
-            cause = self._monitor.first_failure[1]
-            raise ArithmeticError(
-                f"none of {counted(ended.evaluations, 'evaluation')} gave a finite value"
-                + (f"; the first failed with {cause}" if cause else "")
-            )
-
-    def run(self) -> Result:
-        (cell, seed), setup, monitor = self._trial, self._setup, self._monitor
-        earlier = [Record.of(p["record"]) for p in self._link.journal(self._trial) if "record" in p]
-        x = setup.initial_population(seed)
-        digest = hashlib.sha256(x.data).hexdigest()[:16]
-        function = algorithm = None
-        with ExitStack() as stack:
-            if any(cell.hosted_code):
-                visit = hosting(cell.hosted_code, setup.integer("globals", seed), self._alone)
-                function, algorithm = stack.enter_context(visit)
-            optimiser: Any = algorithm.function if algorithm else setup.built_in
-            if setup.problem:
-                gradient = isinstance(optimiser, Algorithm) and optimiser.uses_gradient
-                objective = _built_in_objective(setup, seed, gradient, stack)
-            else:
-                objective = self._own_objective(function, stack)
-            monitor.run = run = setup.run(objective, seed)
-            is_watched = self._hooks.generation or cell.needs.time_limit or not cell.compiled
-            wait = 0 if is_watched else _QUICK_WORK // cell.dimension**2
-            if wait < cell.settings.budget:
-                stack.enter_context(observed(run, monitor.generation, wait))
-            try:
-                with self._stopwatch:
-                    self._optimise(optimiser, run, x)
-            except (Edited, SharedFile, Diverged):
-                raise
-            except BaseException as error:
-                monitor.interrupted(error)
-                raise
-        self._check(ended := outcome(run))
-        record = (
-            self._evaluators.final_record()
-            if self._evaluators
-            else getattr(function, "record", None)
-        )
-        return setup.result(ended, seed, digest, monitor.seconds())._replace(
-            function_record=joined_records([*earlier, *filter(None, [record])]),
-            algorithm_record=algorithm.record if algorithm else None,
-            failed_evaluations=monitor.failed,
-            first_failure=monitor.first_failure[1] or None,
-            repeatable=not monitor.has_timeouts and ended.stop != Stop.time_limit,
-        )
 
 
 def _built_in_objective(setup: Setup, seed: int, gradient: bool, stack: ExitStack) -> Objective:
@@ -142,27 +41,110 @@ def _built_in_objective(setup: Setup, seed: int, gradient: bool, stack: ExitStac
     return stack.enter_context(setup.problem.open(instance))
 
 
+def _own_objective(source: Source, monitor: Monitor, setup: Setup, stack: ExitStack) -> Objective:
+    code = setup.cell.function_code
+    assert code
+    monitor.source = source
+    gradient = monitor.gradient if code.has_gradient else None
+    objective = stack.enter_context(python_objective(monitor.formula, gradient))
+    if not (isinstance(source, LocalModel) and source.is_plain):
+        return objective
+    if formula := compiled_formula(source.model.own.function, setup.sign):
+        direct = objective._replace(formula=new_objective(formula, objective.data).formula)
+        source.when_quick = lambda: switch_objective(monitor.run, direct)
+    return objective
+
+
+def _optimise(optimiser: Any, run: Run, x: Matrix, trial: Trial, abort: Abort) -> None:
+    (cell, seed), setup = trial, setup_of(trial.cell)
+    if isinstance(optimiser, Algorithm):
+        optimiser.optimise(run, x, setup.values)
+    else:
+        handle = own.Run(run, *setup.box, cell.population, cell.settings.budget, abort)
+        generator = np.random.default_rng(setup.integer("algorithm", seed))
+        own.run_own(handle, optimiser, x, generator, **copy.deepcopy(setup.values))
+
+
+def _source_of(
+    trial: Trial, function: Hosted | None, link: Link, alone: bool, evaluate: Evaluate | None
+) -> Source:
+    (cell, seed), setup = trial, setup_of(trial.cell)
+    assert cell.function_code
+    if function:
+        return LocalModel(
+            Model(function, setup.rules, setup.integer("noise", seed)), alone, link.spread
+        )
+    if evaluate:
+        return RemoteModel(evaluate, shares_generators=bool(cell.algorithm_code))
+    return Evaluators(link, cell.needs.evaluators, cell.function_code.is_batch)
+
+
+def _check(ended: Outcome, monitor: Monitor) -> None:
+    if ended.evaluations == 0:
+        raise RuntimeError("the algorithm returned without calling run.evaluate")
+    fails_where_feasible = (
+        monitor.failed.any_at_a_feasible_point and ended.best_value >= LARGEST_VALUE
+    )
+    if not math.isfinite(ended.best_value) or fails_where_feasible:
+        raise monitor.no_value_error(ended.evaluations)
+
+
 def run_trial(
     trial: Trial,
+    link: Link | None = None,
+    host: Host | None = None,
     stopwatch: Stopwatch | None = None,
     alone: bool = True,
-    link: Link | None = None,
-    hooks: Hooks | None = None,
+    evaluate: Evaluate | None = None,
 ) -> Result:
-    """Unless it runs `alone`, a trial that passes data through a fixed file raises SharedFile."""
-    link = link or Link()
-    while True:
+    """Runs it here, with its own code in `host`. With `evaluate`, the model is elsewhere."""
+    (cell, seed), setup = trial, setup_of(trial.cell)
+    link, host, stopwatch = link or Link(), host or Host(), stopwatch or Stopwatch()
+    records = [Record.of(piece["record"]) for piece in link.journal(trial) if "record" in piece]
+    x = setup.initial_population(seed)
+    digest = hashlib.sha256(x.data).hexdigest()[:16]
+    function = algorithm = None
+    with ExitStack() as stack:
+        is_beside = not evaluate and cell.needs.evaluators == 1
+        codes = cell.function_code if is_beside else None, cell.algorithm_code
+        if any(codes):
+            hosting = host.hosting(*codes, setup.integer("globals", seed), alone)
+            function, algorithm = stack.enter_context(hosting)
+        monitor = Monitor(trial, link, stopwatch, partial(setup.shown, seed))
+        optimiser: Any = algorithm.function if algorithm else setup.built_in
+        if setup.problem:
+            gradient = isinstance(optimiser, Algorithm) and optimiser.uses_gradient
+            objective = _built_in_objective(setup, seed, gradient, stack)
+        else:
+            source = _source_of(trial, function, link, alone, evaluate)
+            objective = _own_objective(source, monitor, setup, stack)
+        monitor.run = run = setup.run(objective, seed)
+        is_watched = link.watches_generations or cell.needs.time_limit or not cell.compiled
+        wait = 0 if is_watched else _QUICK_WORK // cell.dimension**2
+        if wait < cell.settings.budget:
+            stack.enter_context(observed(run, monitor.generation, wait))
         try:
-            return _Attempt(trial, stopwatch or Stopwatch(), alone, link, hooks or Hooks()).run()
-        except Edited:  # once for each of its files at most
-            continue
-        except Diverged:
-            del link.journals[trial.id]
-            link.send(News(trial.cell.key, trial.seed, starts_afresh=True))
+            with stopwatch:
+                _optimise(optimiser, run, x, trial, host.abort)
+        except (Restart, SharedFile, Diverged):
+            raise
+        except BaseException:
+            monitor.interrupted()
+            raise
+    _check(ended := outcome(run), monitor)
+    if monitor.source and (record := monitor.source.final_record()):
+        records.append(record)
+    return setup.result(ended, seed, digest, monitor.seconds())._replace(
+        function_record=joined_records(records),
+        algorithm_record=algorithm.record if algorithm else None,
+        failed_evaluations=monitor.failed.count,
+        first_failure=monitor.failed.first_cause,
+        repeatable=not monitor.failed.has_timeouts and ended.stop != Stop.time_limit,
+    )
 
 
 def value_at(trial: Trial, point: list[float]) -> float:
-    """Of a built-in function, as users see it."""
+    """Returns a built-in function's value, as users see it."""
     setup = setup_of(trial.cell)
     with ExitStack() as stack:
         objective = _built_in_objective(setup, trial.seed, False, stack)

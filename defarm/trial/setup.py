@@ -50,7 +50,6 @@ class Setup:
             settings.equalities,
             settings.equality_tolerance,
             cell.needs.on_error == "worst",
-            cell.needs.evaluation_timeout,
         )
 
         self.values = {key: value for key, value in cell.params.items() if key != "use"}
@@ -93,11 +92,11 @@ class Setup:
         )
 
     def feasible(self, ranked: Any) -> Any:
-        """What the algorithm has compared, with NaN where a point is not feasible."""
+        """Returns what the algorithm has compared, with NaN where a point is not feasible."""
         return value_in(ranked) if self.is_constrained else ranked
 
     def shown(self, seed: int, lowest: float, point: Vector) -> tuple[Any, ...]:
-        """A point's value, violation, coordinates and variables."""
+        """Returns a point's value, violation, coordinates and variables."""
         value = self.sign * self.feasible(lowest) + self.bias(seed)
         violation = float(violation_in(lowest)) if self.is_constrained else None
         x, variables = self.space.as_stored(point)
@@ -109,11 +108,11 @@ class Setup:
         trace = {"evaluations": rows["evaluations"].copy(), "best_value": self.sign * best + bias}
         if not math.isnan(self.optimum):
             trace["best_error"] = best - self.optimum
-        if "mean" in asked:  # one infeasible member would swamp it
-            is_sound = (
-                self.feasible(rows["mean"] * self.cell.population) * 0 if self.is_constrained else 0
-            )
-            trace["mean_value"] = self.sign * rows["mean"] + (bias + is_sound)
+        if "mean" in asked:
+            trace["mean_value"] = self.sign * rows["mean"] + bias
+            if self.is_constrained:  # one infeasible member would swamp it
+                is_swamped = np.isnan(value_in(rows["mean"] * self.cell.population))
+                trace["mean_value"][is_swamped] = np.nan
         if "diversity" in asked:
             trace["diversity"] = rows["diversity"].copy()
         for name, column in notes.columns(*ended.notes).items():

@@ -1,66 +1,111 @@
-"""Where an own function's values come from: this process, a `map`, or evaluators on Ray."""
+"""Where an own function's values come from: this process, another one, or evaluators on Ray."""
 
 import itertools
 import math
 import pickle
 from collections import deque
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 from functools import cached_property
+from time import perf_counter
 from typing import Any
 
 import cloudpickle
 import numpy as np
 
 from defarm.core.types import Matrix, Vector
-from defarm.trial.cell import Failure, Trial
-from defarm.trial.link import Link, Request
-from defarm.usercode.calling.objective import Audience, Mishap, Model, Rules
-from defarm.usercode.calling.random_states import RandomStates
-from defarm.usercode.process.hosting import Guest
+from defarm.trial.cell import Failure
+from defarm.trial.link import Answer, Link, Request, States
+from defarm.usercode.calling.objective import CallListener, FailedCall, Model, Rules
+from defarm.usercode.calling.randomness import RandomStates
+from defarm.usercode.errors import Abort
+from defarm.usercode.process.hosting import Hosted
 from defarm.usercode.provenance.record import Record, joined_records
 
 _REQUEST_SECONDS = 2.0  # quicker calls go to an evaluator several at a time
 _HANDED_OUT = 0.8  # of the rows left, in each round, if calls vary. The rest evens that out
+_NO_POINTS = np.empty((0, 0))
+DRAWS_RANDOM_NUMBERS = Failure("it draws random numbers", needs_one_evaluator=True)
+
+Evaluate = Callable[[Request], Answer]
 
 
 class FailedElsewhere(BaseException):
     """An evaluator's failure, which is the trial's."""
 
 
-class Here:
-    def __init__(self, model: Model, is_alone: bool) -> None:
-        self.model, self.fill, self._is_alone = model, model.fill, is_alone
-        self.when_quick: Callable[[], None] | None = None
-        self._states = RandomStates([*filter(None, [model.rng]), *model.guest.generators])
+class Source:
+    has_returned_only_none = False
+
+    def fill(self, points: Matrix, values: Vector, listener: CallListener) -> None:
+        raise NotImplementedError
+
+    def gradient(self, points: Matrix, slopes: Vector, listener: CallListener) -> None:
+        raise NotImplementedError
 
     def record(self) -> Record | None:
-        guest = self.model.guest
-        return None if guest.may_share_files and not self._is_alone else guest.record_so_far()
+        """Returns what the model has read so far, or None while its values cannot be trusted."""
+        raise NotImplementedError
 
-    def changed_states(self) -> dict[str, Any]:
+    def final_record(self) -> Record | None:
+        raise NotImplementedError
+
+    def changed_states(self) -> States:
+        return {}
+
+    def restore_states(self, states: States) -> None:
+        raise FailedElsewhere(DRAWS_RANDOM_NUMBERS)
+
+    def is_quick(self) -> None:
+        """Is told after a batch that took next to no time."""
+
+
+class LocalModel(Source):
+    """The model is in this process. `spread` is like `map`."""
+
+    def __init__(self, model: Model, is_alone: bool, spread: Callable[..., Any] | None) -> None:
+        self.model, self._is_alone = model, is_alone
+        self.is_plain = model.is_plain and not spread  # compiled code could call it directly
+        self.when_quick: Callable[[], None] | None = None
+        self._states = RandomStates([*filter(None, [model.rng]), *model.hosted.generators])
+        self.fill = _through_map(spread, model) if spread else model.fill  # type: ignore[method-assign]
+        self.gradient = model.gradient  # type: ignore[method-assign]
+
+    @property
+    def has_returned_only_none(self) -> bool:  # type: ignore[override]
+        return self.model.has_returned_only_none
+
+    @property
+    def is_provisional(self) -> bool:
+        return self.model.hosted.may_share_files and not self._is_alone
+
+    def record(self) -> Record | None:
+        return None if self.is_provisional else self.model.hosted.record_so_far()
+
+    def final_record(self) -> Record | None:
+        return self.model.hosted.record
+
+    def changed_states(self) -> States:
         return self._states.changed()
 
-    def restore_states(self, states: dict[str, Any]) -> None:
+    def restore_states(self, states: States) -> None:
         self._states.restore(states)
 
     def is_quick(self) -> None:
-        if self.when_quick and not self.model.guest.calls_to_watch:
+        if self.when_quick and not self.model.hosted.calls_to_watch:
             self.when_quick()
 
 
 class Collector:
-    """An audience that only keeps the mishaps."""
+    """A listener that keeps the failed calls, and stops at the first one or when it is due."""
 
-    due = math.inf
+    def __init__(self, due: float = math.inf) -> None:
+        self.due, self.end = due, 0
+        self.failed: list[FailedCall] = []
 
-    def __init__(self, seconds: Callable[[], float] = float, waiting: Any = None) -> None:
-        self.mishaps: list[Mishap] = []
-        self.seconds, self.waiting = seconds, waiting
-
-    def done(self, start: int, end: int, mishaps: list[Mishap], is_cut: bool = False) -> bool:
-        self.mishaps += mishaps
-        return True
+    def done(self, start: int, end: int, failed: list[FailedCall], is_cut: bool = False) -> bool:
+        self.failed += failed
+        self.end = end
+        return self.due == math.inf or (not failed and perf_counter() < self.due)
 
 
 class _ValueAt:
@@ -76,10 +121,11 @@ class _ValueAt:
     def __reduce__(self) -> tuple[Any, ...]:
         return _unpickled, (self._pickled,)
 
-    def __call__(self, point: Vector) -> tuple[float, list[Mishap]]:
+    def __call__(self, point: Vector) -> tuple[float, list[FailedCall]]:
         value, collector = np.empty(1), Collector()
-        Model(Guest(self._function), self._rules).fill(point[np.newaxis], value, collector)
-        return float(value[0]), collector.mishaps
+        model = Model(Hosted(self._function, Abort()), self._rules)
+        model.fill(point[np.newaxis], value, collector)
+        return float(value[0]), collector.failed
 
 
 _latest: dict[bytes, _ValueAt] = {}
@@ -92,30 +138,107 @@ def _unpickled(pickled: bytes) -> _ValueAt:
     return _latest[pickled]
 
 
-def through_map(spread: Callable[..., Any], function: Any, rules: Rules) -> Any:
-    value_at = _ValueAt(function, rules)
+def _through_map(spread: Callable[..., Any], model: Model) -> Any:
+    value_at = _ValueAt(model.hosted.function, model.rules)
 
-    def fill(points: Matrix, values: Vector, audience: Audience) -> None:
+    def fill(points: Matrix, values: Vector, listener: CallListener) -> None:
         count = 0
-        for count, (value, mishaps) in enumerate(spread(value_at, list(points.copy())), 1):
+        for count, (value, failed) in enumerate(spread(value_at, list(points.copy())), 1):
             values[count - 1] = value
-            audience.done(count - 1, count, [each._replace(row=count - 1) for each in mishaps])
+            listener.done(count - 1, count, [each._replace(row=count - 1) for each in failed])
         if count != len(points):
             raise ValueError("workers must be called like map(function, points)")
 
     return fill
 
 
-class Evaluators:
-    """Up to so many requests are out at once, in the order of the rows."""
-
-    def __init__(self, trial: Trial, link: Link, is_batch: bool) -> None:
-        self._link, self._count, self._is_batch = link, trial.cell.needs.evaluators, is_batch
-        self._trial = Trial(replace(trial.cell, algorithm_code=None), trial.seed)
-        self._paces: deque[float] = deque(maxlen=2 * self._count)  # seconds for each call
+class _Elsewhere(Source):
+    def __init__(self) -> None:
         self._records: dict[str, Record] = {}
         self._is_provisional = True
-        self.has_returned_only_none = False
+
+    def _accept(self, answer: Answer, values: Vector, listener: CallListener) -> bool:
+        """Stores the answer's values, and says whether to go on."""
+        start, end = answer.start, answer.start + len(answer.values)
+        values[start:end] = answer.values
+        self._is_provisional &= answer.is_provisional
+        self.has_returned_only_none = answer.has_returned_only_none
+        if answer.record:
+            self._records[answer.record.digest] = answer.record
+        failed = [each._replace(row=start + each.row) for each in answer.failed]
+        return end == start or listener.done(start, end, failed, answer.error is not None)
+
+    def record(self) -> Record | None:
+        return None if self._is_provisional else joined_records(list(self._records.values()))
+
+    def final_record(self) -> Record | None:
+        return joined_records(list(self._records.values()))
+
+
+class RemoteModel(_Elsewhere):
+    """The model is in a process of its own, which serves this trial alone.
+
+    With `shares_generators`, the algorithm and the model draw from the same global generators, as
+    they would in one process.
+    """
+
+    def __init__(self, evaluate: Evaluate, shares_generators: bool) -> None:
+        super().__init__()
+        self._evaluate = evaluate
+        self._globals = RandomStates([]) if shares_generators else None
+        self._states: States = {}
+        self._states_there: States = {}
+        self._has_failed = False
+
+    def _exchange(self, request: Request, values: Vector, listener: CallListener) -> int | None:
+        """Returns the row to go on with, or None if the listener has had enough."""
+        states, self._has_failed = self.changed_states(), True
+        answer = self._evaluate(
+            request._replace(states=None if states == self._states_there else states)
+        )
+        if answer.states != states:
+            self.restore_states(answer.states)
+        self._states = self._states_there = answer.states
+        goes_on = self._accept(answer, values, listener)
+        if answer.error:
+            raise answer.error
+        self._has_failed = False
+        return answer.start + len(answer.values) if goes_on else None
+
+    def fill(self, points: Matrix, values: Vector, listener: CallListener) -> None:
+        start: int | None = 0
+        while start is not None and start < len(points):
+            request = Request(start, points[start:], listener.due - perf_counter())
+            start = self._exchange(request, values, listener)
+
+    def gradient(self, points: Matrix, slopes: Vector, listener: CallListener) -> None:
+        self._exchange(Request(0, points[:1], is_gradient=True), slopes, listener)
+
+    def record(self) -> Record | None:
+        if not self._has_failed:
+            self._exchange(Request(0, _NO_POINTS, wants_record=True), np.empty(0), Collector())
+        return super().record()
+
+    def final_record(self) -> Record | None:
+        self._exchange(Request(0, _NO_POINTS, is_last=True), np.empty(0), Collector())
+        return super().final_record()
+
+    def changed_states(self) -> States:
+        return self._states | self._globals.changed() if self._globals else self._states
+
+    def restore_states(self, states: States) -> None:
+        self._states = states
+        if self._globals:
+            self._globals.restore(states)
+
+
+class Evaluators(_Elsewhere):
+    """Up to so many requests are out at once, in the order of the rows."""
+
+    def __init__(self, link: Link, count: int, is_batch: bool) -> None:
+        super().__init__()
+        self._link, self._count, self._is_batch = link, count, is_batch
+        self._paces: deque[float] = deque(maxlen=2 * count)  # seconds for each call
 
     def _size(self, share: float) -> int:
         if len(self._paces) < 2:
@@ -133,41 +256,18 @@ class Evaluators:
                 yield first, first + size
             start += size * self._count
 
-    def fill(self, points: Matrix, values: Vector, audience: Audience) -> None:
+    def fill(self, points: Matrix, values: Vector, listener: CallListener) -> None:
         stretches, out, goes_on = self._stretches(len(points)), 0, True
         while True:
-            for start, end in itertools.islice(stretches, (self._count - out) * goes_on):
-                self._link.ask(Request(self._trial, start, points[start:end].copy()))
+            for start, end in itertools.islice(stretches, self._count - out if goes_on else 0):
+                self._link.ask(Request(start, points[start:end].copy(), wants_record=True))
                 out += 1
             if not out:
                 return
             if isinstance(answer := self._link.answer(), Failure):
                 raise FailedElsewhere(answer)
-            start, end, out = answer.start, answer.start + len(answer.values), out - 1
-            values[start:end] = answer.values
+            if answer.states:
+                raise FailedElsewhere(DRAWS_RANDOM_NUMBERS)
+            out -= 1
             self._paces.append(max(answer.seconds / len(answer.values), 1e-7))
-            self._is_provisional &= answer.is_provisional
-            self.has_returned_only_none |= answer.has_returned_only_none
-            if answer.record:
-                self._records[answer.record.digest] = answer.record
-            mishaps = [each._replace(row=start + each.row) for each in answer.mishaps]
-            goes_on &= audience.done(start, end, mishaps)
-
-    def record(self) -> Record | None:
-        return None if self._is_provisional else self.final_record()
-
-    def final_record(self) -> Record | None:
-        return joined_records(list(self._records.values()))
-
-    def changed_states(self) -> dict[str, Any]:
-        return {}
-
-    def restore_states(self, states: dict[str, Any]) -> None:
-        if states:
-            raise FailedElsewhere(DRAWS_RANDOM_NUMBERS)
-
-    def is_quick(self) -> None:
-        pass
-
-
-DRAWS_RANDOM_NUMBERS = Failure("it draws random numbers", needs_one_evaluator=True)
+            goes_on &= self._accept(answer, values, listener)

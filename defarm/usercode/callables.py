@@ -35,7 +35,7 @@ class _Pickler(cloudpickle.Pickler):
 
 
 def pickled(function: Callable[..., Any]) -> bytes:
-    """Local modules are pickled by value, since workers may not have them."""
+    """Pickles it with its local modules by value, since workers may not have them."""
     known = {"__main__", *cloudpickle.list_registry_pickle_by_value()}
     local = [
         module
@@ -55,9 +55,9 @@ def pickled(function: Callable[..., Any]) -> bytes:
 
 
 def state_of(function: Callable[..., Any]) -> tuple[State, dict[Path, Path]]:
-    """With the local modules that it imports as it runs: their files, and where they are found.
+    """Returns its state, and the files and roots of the local modules that it imports as it runs.
 
-    Those are imported now. What is in memory counts, as the files may have changed since.
+    Those modules are imported now. What is in memory counts, as the files may have changed since.
     """
     modules: dict[str, Any] = {}
     while True:

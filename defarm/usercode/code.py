@@ -30,7 +30,10 @@ class Code:
     entry: str = ""  # the module's file
     search_path: tuple[str, ...] = ()
     top_names: frozenset[str] = frozenset()  # of the modules and packages among its files
+    changes_settings: bool = False  # its import changes the working folder, for example
     hints: Hints = field(default_factory=Hints)
+    named_files: tuple[str, ...] = ()  # the existing files that its source names
+    named_by_module: tuple[str, ...] = ()  # likewise, with those of the module's other functions
     declared: tuple[str, ...] | None = None
     scratch: bool = False
     state: str = ""  # as in a Record
@@ -38,18 +41,28 @@ class Code:
     defaults: dict[str, Any] = field(default_factory=dict)
     companions: tuple[Companion, ...] = ()
     is_batch: bool = False
+    has_gradient: bool = False
+    is_sealed: bool = False  # a variant that runs only as machine code
+    revision: int = 0  # as in a Record
     # The rest stays with the driver.
     record: Record = field(default_factory=Record)  # as submitted
-    legacy_hash: str = ""
-    live: list[Any] = field(default_factory=list)  # the callable itself
+    added_paths: tuple[str, ...] = ()  # the folders that its import puts on sys.path
+    live: Any = None  # the callable itself
     unsendable: str = ""  # why it cannot be pickled
     defined_in: dict[str, str | None] = field(default_factory=dict)  # a callable's files
 
     @property
     def companion_files(self) -> tuple[tuple[str, str], ...]:
-        """The other modules to import, and their files."""
+        """Returns the other modules to import, and their files."""
         places = {(each.module, each.entry) for each in self.companions}
         return tuple(sorted(places - {(self.module, self.entry)}))
 
+    @property
+    def import_key(self) -> tuple[Any, ...]:
+        """Two functions with the same key can be served by one import."""
+        assert self.snapshot
+        place = (self.working_folder, self.scratch, self.search_path, self.companion_files)
+        return self.snapshot.digest, self.module, *place
+
     def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"live": [], "record": Record(), "defined_in": {}}
+        return self.__dict__ | {"live": None, "record": Record(), "defined_in": {}}

@@ -34,7 +34,7 @@ class Declared:
         return self.function(*arguments, **named)
 
     def __get__(self, instance: Any, owner: Any = None) -> "Declared":
-        """As a method. Its gradient and constraints are too if the same class defines them."""
+        """Binds it as a method, with the gradient and constraints that the same class defines."""
         if instance is None:
             return self
         bound = replace(self, function=partial(self.function, instance))
@@ -56,7 +56,7 @@ def _home(function: Any) -> str:
 
 
 def declared(function: Any) -> Declared:
-    """What is said about a function, also through `partial` or an object's `__call__`."""
+    """Returns what is said about a function, also through `partial` or an object's `__call__`."""
     if isinstance(function, Declared):
         return function
     if isinstance(function, partial):
@@ -139,6 +139,6 @@ def algorithm(
 
 
 def declared_defaults(function: Any) -> dict[str, Any]:
-    """Those of an algorithm, also through `partial` or an object's `__call__`."""
+    """Returns an algorithm's defaults, also through `partial` or an object's `__call__`."""
     homes = (function, getattr(function, "func", None), function.__call__)
     return next(filter(None, (getattr(home, "defarm_defaults", None) for home in homes)), {})

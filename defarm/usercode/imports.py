@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from defarm.errors import DefarmError
 from defarm.locality import is_local
-from defarm.usercode.provenance.digests import parse
+from defarm.usercode.provenance.digests import parse, without_main
 
 
 class Target(NamedTuple):
@@ -24,6 +24,10 @@ class Target(NamedTuple):
     is_file: bool  # it was named by its path
 
     @property
+    def entry(self) -> str:
+        return str(self.files[-1]) if self.files else ""
+
+    @property
     def is_own(self) -> bool:
         """Installed packages do not travel: workers need them installed too."""
         return bool(self.files) and (self.is_file or is_local(self.files[-1]))
@@ -34,7 +38,7 @@ def is_reference(name: str) -> bool:
 
 
 def module_files(name: str, folders: Iterable[Path]) -> list[Path]:
-    """The files that importing this dotted name runs, as far as they are in these folders."""
+    """Returns the files in these folders that importing this dotted name runs."""
     for folder in folders:
         files = []
         for part in name.split("."):
@@ -47,7 +51,7 @@ def module_files(name: str, folders: Iterable[Path]) -> list[Path]:
 
 
 def local_root(name: str) -> Path | None:
-    """The folder from which Python would import this, if that is the user's.
+    """Returns the folder from which Python would import this, if that is the user's.
 
     It may be on PYTHONPATH, or installed with `pip -e`. Nothing is imported.
     """
@@ -59,9 +63,12 @@ def local_root(name: str) -> Path | None:
     return None
 
 
-def imported_names(path: Path, source: bytes) -> Iterator[tuple[str, list[Path] | None]]:
-    """Each dotted name, and for a relative import the folder that it starts from."""
-    for node in ast.walk(parse(source) or ast.Module([], [])):
+def imported_names(
+    path: Path, source: bytes, with_main: bool = True
+) -> Iterator[tuple[str, list[Path] | None]]:
+    """Yields each dotted name, and for a relative import the folder that it starts from."""
+    tree = parse(source) or ast.Module([], [])
+    for node in ast.walk(tree if with_main else without_main(tree)):
         if isinstance(node, ast.Import):
             yield from ((alias.name, None) for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
@@ -69,15 +76,16 @@ def imported_names(path: Path, source: bytes) -> Iterator[tuple[str, list[Path] 
             yield from ((f"{node.module or ''}.{a.name}".lstrip("."), origin) for a in node.names)
 
 
-def follow(sources: dict[Path, bytes], folders: list[Path]) -> None:
+def follow(sources: dict[Path, bytes], folders: list[Path], with_main: bool) -> None:
     """Adds the local files that these import, and the further folders that those are found in."""
     waiting = list(sources)
     for path in waiting:
-        for name, origin in imported_names(path, sources[path]):
+        for name, origin in imported_names(path, sources[path], with_main):
             files = module_files(name, folders if origin is None else origin)
             if not files and origin is None and (root := local_root(name)):
                 files = module_files(name, [root])
-                folders += [root] if files and root not in folders else []
+                if files and root not in folders:
+                    folders.append(root)
             for file in files:
                 if file not in sources:
                     sources[file] = file.read_bytes()
@@ -85,7 +93,7 @@ def follow(sources: dict[Path, bytes], folders: list[Path]) -> None:
 
 
 def find_target(reference: str, job_folder: Path) -> Target:
-    """For "model.py:loss" or "package.module:name"."""
+    """Finds the files of "model.py:loss" or "package.module:name"."""
     place, _, attribute = (part.strip() for part in reference.rpartition(":"))
     if not place or not attribute:
         raise DefarmError('write own code as "file.py:function" or "package.module:function"')
@@ -108,7 +116,7 @@ def find_target(reference: str, job_folder: Path) -> Target:
 
 
 def meaning(name: str, job_folder: Path) -> str:
-    """The same text for every spelling of one reference."""
+    """Returns the same text for every spelling of one reference."""
     with suppress(DefarmError, OSError, ValueError, RuntimeError):
         if is_reference(name) and (target := find_target(name, job_folder)).files:
             return f"{target.files[-1].resolve()}:{target.attribute}"

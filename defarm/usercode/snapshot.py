@@ -13,15 +13,15 @@ from typing import Any, NamedTuple
 from defarm.errors import DefarmError
 from defarm.locality import is_under
 from defarm.locks import Lock
-from defarm.usercode.process.rooms import remove, room
-from defarm.usercode.provenance.digests import content_digest, digest_of
+from defarm.system.temporary import remove_folder, shared_folder
+from defarm.usercode.provenance.digests import content_digest, digest_of, source_digest
 
 MAX_BYTES, MAX_FILES = 250_000_000, 20_000
 _CLUTTER = ("__pycache__", ".git", ".ipynb_checkpoints", ".DS_Store")
 
 
 def expand(declared: Iterable[str]) -> Iterator[str]:
-    """The files and folders that these paths and patterns stand for."""
+    """Yields the files and folders that these paths and patterns stand for."""
     for written in declared:
         for path in [written] if os.path.exists(written) else sorted(glob.glob(written)):
             if not os.path.isdir(path):
@@ -39,17 +39,22 @@ def expand(declared: Iterable[str]) -> Iterator[str]:
 
 
 def under(root: str | Path, path: str) -> str:
-    """Where an absolute path lies in a copy of the file system."""
-    return (
-        os.path.join(root, os.path.splitdrive(path)[1].lstrip("/\\")).rstrip("/") if root else path
-    )
+    """Returns where an absolute path lies in a copy of the file system."""
+    if not root:
+        return path
+    return os.path.join(root, os.path.splitdrive(path)[1].lstrip("/\\")).rstrip("/")
+
+
+def source_digests(source: bytes) -> tuple[str, str]:
+    """Returns the digest of the whole file, and that of the part that an import runs."""
+    return source_digest(source), source_digest(source, as_imported=True)
 
 
 class Index(NamedTuple):
-    """Paths are the driver's, and absolute."""
+    """What a snapshot holds, but for its data. Paths are the driver's, and absolute."""
 
     sources: dict[str, bytes]  # also those that the code might import by a computed name
-    used: tuple[str, ...]  # the sources that it is known to need
+    used: dict[str, tuple[str, str]]  # the sources that it is known to need: `source_digests`
     declared: dict[str, str]  # file: digest
     folders: tuple[str, ...]  # those among the declared
     pickled: bytes
@@ -91,9 +96,14 @@ class Snapshot:
     ) -> None:
         data, folders = declared
         digests = {path: content_digest(path, content) for path, (content, _) in data.items()}
-        self.index = Index(sources, tuple(used), digests, folders, pickled)
+        self.index = Index(
+            sources, {p: source_digests(sources[p]) for p in used}, digests, folders, pickled
+        )
         self._data: Data | None = data
-        parts = [repr((self.index.used, folders, list(sources), list(data))).encode(), pickled]
+        parts = [
+            repr((list(self.index.used), folders, list(sources), list(data))).encode(),
+            pickled,
+        ]
         parts += [*sources.values(), *(b"%d %s" % (mode, text) for text, mode in data.values())]
         self.digest = digest_of(digest_of([part]).encode() for part in parts)
 
@@ -102,44 +112,47 @@ class Snapshot:
 
     @cached_property
     def index(self) -> Index:
-        return Index(*pickle.loads((room(self.digest) / "index").read_bytes()))
+        return pickle.loads((shared_folder(self.digest) / "index").read_bytes())
 
     def packed(self) -> bytes:
-        return pickle.dumps((tuple(self.index), self._data))
+        return pickle.dumps((self.index, self._data))
 
     def deposit(self, fetch: Fetch | None = None) -> Path:
         """Sees to it that this machine has a copy."""
-        home = room(self.digest)
+        home = shared_folder(self.digest)
         if not (home / "index").exists():
             with Lock(home / "lock"):
                 if not (home / "index").exists():
-                    whole = (self.index, self._data) if self._data is not None else None
-                    assert whole or fetch
-                    index, data = whole or pickle.loads(fetch(self.digest))  # type: ignore[misc]
-                    _write(home, Index(*index), data)
+                    if self._data is None:
+                        assert fetch
+                        _write(home, *pickle.loads(fetch(self.digest)))
+                    else:
+                        _write(home, self.index, self._data)
         return home
 
     def mirror(self, *more_folders: str) -> str:
-        """A copy of the file system: these files as submitted, and links to all else."""
+        """Makes a copy of the file system: these files as submitted, and links to all else."""
         home = self.deposit()
         tree = home / "mirror"
         with Lock(home / "lock"):
             if not tree.exists():
-                remove(home / "new")
+                remove_folder(home / "new")
                 shutil.copytree(home / "files", home / "new")
                 (home / "new").rename(tree)
             for folder in more_folders:
                 _make_real(str(tree), folder)
             for copy, _, _ in list(os.walk(tree)):
                 folder = os.path.normpath(os.path.join(os.sep, os.path.relpath(copy, tree)))
+                if is_under(folder, self.index.folders):
+                    continue
                 with suppress(OSError):
-                    for name in [] if is_under(folder, self.index.folders) else os.listdir(folder):
+                    for name in os.listdir(folder):
                         with suppress(FileExistsError):
                             os.symlink(os.path.join(folder, name), os.path.join(copy, name))
         return str(tree)
 
     def copy_declared(self, top: str, into: str) -> None:
-        """`top` is a folder that holds them all."""
+        """Copies the declared files, as they lie below the folder `top`."""
         for folder in self.index.folders:
             os.makedirs(os.path.join(into, os.path.relpath(folder, top)), exist_ok=True)
         for path in self.index.declared:
@@ -165,5 +178,5 @@ def _write(home: Path, index: Index, data: Data) -> None:
         copy.parent.mkdir(parents=True, exist_ok=True)
         copy.write_bytes(content)
         copy.chmod(mode | 0o600)
-    (home / "index.new").write_bytes(pickle.dumps(tuple(index)))
+    (home / "index.new").write_bytes(pickle.dumps(index))
     (home / "index.new").rename(home / "index")

@@ -31,6 +31,7 @@ def test_no_head_reports_or_probes(name):
     )
     assert "RAY_USAGE_STATS_ENABLED=0" in text or "--disable-usage-stats" in text
     assert "RAY_AUTH_MODE" not in text.replace("RAY_AUTH_MODE=token", "")
+    assert "RAY_worker_niceness=0" in text
 
 
 def test_compose_publishes_no_port():

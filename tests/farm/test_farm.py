@@ -37,7 +37,7 @@ MODEL = """
         calls += 1
         if calls % 600 == 0:
             time.sleep(float(os.environ.get("PAUSE", 0)))
-        return x @ x + len(os.path.expanduser("~"))
+        return x @ x + len(os.path.expanduser("~")) + os.nice(0)
 """
 
 

@@ -12,7 +12,7 @@ import numba
 import pytest
 from helpers import best_values, cells, command, own_job, state, submit_here, write
 
-from defarm import locks, machine
+from defarm import locks
 from defarm.core import jit
 from defarm.errors import DefarmError, RunStopped
 from defarm.farm.interrupts import Interrupts
@@ -20,6 +20,7 @@ from defarm.farm.placement import Placement
 from defarm.farm.scheduling.pool import InProcess
 from defarm.farm.scheduling.single import SinglePool
 from defarm.store.writer import writing
+from defarm.system import cores as machine
 
 V1 = "cpu,cpuacct/cpu.cfs_"
 

@@ -18,7 +18,7 @@ from ray.core.generated import autoscaler_pb2
 
 import defarm
 from defarm.core.jit import cache_folder
-from defarm.farm.ray import session
+from defarm.farm.ray import private, session
 
 MODEL = """
     import ctypes, os, time
@@ -112,11 +112,11 @@ def cluster(tmp_path_factory):
         for name, value in variables.items():
             patch.setenv(name, value)
         patch.setattr(ray_constants, "ENABLE_RAY_CLUSTER", False)
-        session._reread_environment()
+        private.reread_environment()
         nodes = Nodes(notes)
         yield nodes
         nodes.cluster.shutdown()
-    session._reread_environment()
+    private.reread_environment()
     shutil.rmtree(home, ignore_errors=True)
 
 

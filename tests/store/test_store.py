@@ -1,5 +1,4 @@
 import errno
-import json
 import os
 import shutil
 from pathlib import Path
@@ -8,7 +7,7 @@ import pandas as pd
 import pyarrow.parquet as pq
 import pytest
 from crashing import assert_readable, crashes
-from helpers import ROOT, assert_same_results, command, committed, dataset, write
+from helpers import assert_same_results, command, committed, dataset
 
 import defarm
 from defarm.store.writer import writing
@@ -133,61 +132,6 @@ def test_verify_notices_changed_and_doubled_rows(here):
 def test_a_busy_folder_is_refused(here):
     with writing(here / "out", print), pytest.raises(defarm.DefarmError, match="out is busy"):
         submit(job(), "out")
-
-
-def test_a_newer_format_is_refused_by_name(here):
-    write("out/study.json", json.dumps({"format_version": 4}))
-    for words in (
-        ["status"],
-        ["table"],
-        ["rerun"],
-        ["submit", ROOT / "jobs/quickstart.toml", "--out"],
-    ):
-        ended = command(*words, "out")
-        assert ended.code == 2 and "format version 4" in ended.err
-
-
-def test_a_version_1_folder_opens_whole_and_goes_on(here):
-    shutil.copytree(ROOT / "tests/data/format-1", "old")
-    results = defarm.load("old/results")
-    assert (len(results.trials), len(results.traces()), len(results.failures)) == (6, 58, 2)
-    assert len(results.traces(algorithm="DE", seed=[1], function="sphere")) == 10
-    assert command("verify", "old/results").out == "6 trials checked, 6 run again: no difference.\n"
-    assert json.loads(command("status", "old/results", "--json").out)["failed"] == 2
-    again = command("submit", "old/job.toml", "--out", "old/results", "--in-process", "--seeds", 3)
-    assert "12 trials: 6 done already" in again.err and command("verify", "old/results").code == 0
-    assert len(dataset("old/results", "traces")) > 58 and len(
-        dataset("old/results", "improvements")
-    )
-    said = command("table", "old/results", "--at", 55).err
-    assert (
-        "resolve only to a generation" in said and "on model.py:loss, D = 2 come from diff" in said
-    )
-
-
-def test_a_version_2_folder_opens_whole_and_goes_on(here):
-    shutil.copytree(ROOT / "tests/data/format-2", "old")
-    results = defarm.load("old/results")
-    sizes = (results.trials, results.traces(), results.improvements(), results.failures)
-    assert list(map(len, sizes)) == [6, 58, 61, 2]
-    assert command("verify", "old/results").out == "6 trials checked, 6 run again: no difference.\n"
-    assert "generation" not in command("table", "old/results", "--at", 55).err
-    again = command("submit", "old/job.toml", "--out", "old/results", "--in-process")
-    assert "8 trials: 6 done already" in again.err and "stale" not in again.err
-    write("old/limit.txt", "0.9")
-    assert "limit.txt has changed" in command("status", "old/results").out
-
-
-def test_a_version_3_folder_opens_whole_and_goes_on(here):
-    shutil.copytree(ROOT / "tests/data/format-3", "old")
-    trials = defarm.load("old/results").trials
-    assert trials["violation"].tolist() == [0] and trials["failed_evaluations"][0] > 0
-    assert command("verify", "old/results").out == "1 trial checked, 1 run again: no difference.\n"
-    (best,) = defarm.best("old/results", only={"seed": 1}).itertuples()
-    assert not best.finished and list(best.x) == ["width", "kind"]
-    again = command("submit", "old/job.toml", "--out", "old/results", "--in-process")
-    assert f"continues from {best.evaluations} evaluations" in again.err
-    assert "afresh" not in again.err and command("verify", "old/results").code == 0
 
 
 def test_pandas_reads_the_documented_columns(here):

@@ -126,6 +126,10 @@ def test_quick_calls_leave_no_journal():
 MODEL = """
     import os, time
     from pathlib import Path
+    from defarm.trial import monitor
+
+    if "FAIL_AT" in os.environ:  # as all_is_slow does, in the model's own process
+        monitor.BEAT_SECONDS, monitor._SLOW_CALL = 0, -1
 
     def loss(x):
         with open("calls.log", "a") as log:
@@ -146,6 +150,9 @@ JOB = """
 """
 
 
+CHECKS = 2  # calls at stored points, before a trial continues
+
+
 def called():
     return len(Path("calls.log").read_text()) if Path("calls.log").exists() else 0
 
@@ -160,7 +167,7 @@ def study(here):
 
 
 @pytest.fixture
-def failed_late(study, all_is_slow, monkeypatch):
+def failed_late(study, monkeypatch):
     monkeypatch.setenv("FAIL_AT", "195")
     assert submit_here().code == 1 and called() == 195
 
@@ -170,14 +177,14 @@ def test_an_error_near_the_end_loses_nothing(failed_late):
     assert "unfinished after 194 evaluations" in shown and "x[1]" in shown
     assert "194/200 evaluations" in command("status", "results/job").out
     ended = command("rerun", "results/job", "--in-process")
-    assert "continues from 194 evaluations" in ended.err and called() == 201
+    assert "continues from 194 evaluations" in ended.err and called() == 201 + CHECKS
     assert_same_results("results/job", "whole")
     assert not Path("results/job/running").exists()
 
 
 def test_on_error_may_be_added_afterwards(failed_late):
     write("job.toml", JOB + 'on_error = "worst"')
-    assert submit_here().code == 0 and called() == 201
+    assert submit_here().code == 0 and called() == 201 + CHECKS
 
 
 @pytest.mark.parametrize(
@@ -194,7 +201,8 @@ def test_a_change_starts_afresh_and_says_so(failed_late, file, old, new, cause):
     if file != "job.toml":
         assert "on an earlier version of the model" in command("best", "results/job").out
     said = submit_here().err
-    assert "starts afresh" in said and cause in said and called() == 395
+    checks = CHECKS if "other points" in cause else 0
+    assert "starts afresh" in said and cause in said and called() == 395 + checks
     submit_here("--out", "fresh")
     assert_same_results("results/job", "fresh")
 
@@ -209,7 +217,7 @@ def test_a_damaged_journal_gives_what_is_whole(failed_late):
     lines[50], lines[-1] = lines[50].replace(b'"values": "', b'"values": "A'), lines[-1][:30]
     path.write_bytes(b"\n".join(lines))
     Path("results/job/running/progress.json").write_text("[")
-    assert state()["unfinished"] == [] and submit_here().code == 0 and called() == 203
+    assert state()["unfinished"] == [] and submit_here().code == 0 and called() == 203 + CHECKS
     assert_same_results("results/job", "whole")
 
 

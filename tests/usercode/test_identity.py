@@ -18,6 +18,7 @@ import scipy.sparse
 from helpers import ROOT, best_values, command, own_job, state, submit_here, write
 
 import defarm
+from defarm.caches import user_cache
 from defarm.usercode.callables import state_of
 
 
@@ -237,6 +238,62 @@ def test_a_further_file_that_it_would_read_is_noticed(here, paths, new, named):
     write("runs/a.csv", "1")
     write("runs/b.csv", "1")
     assert_an_edit_is_noticed(named, lambda: write(new, "5"))
+
+
+COMPILED_READER = """
+    import ctypes
+    libc = ctypes.CDLL(None)
+    def read(name):
+        text = ctypes.create_string_buffer(64)
+        libc.read(file := libc.open(name.encode(), 0), text, 63), libc.close(file)
+        return float(text.value)
+"""
+
+
+@pytest.mark.parametrize(
+    "use",
+    ["LEVEL = read('mech.yaml'); loss = lambda x: LEVEL", "loss = lambda x: read('mech.yaml')"],
+)
+def test_a_file_that_the_source_names_is_tracked_whoever_reads_it(here, use):
+    write("model.py", f"{COMPILED_READER}    {use}")
+    write("mech.yaml", "1")
+    own_job()
+    assert submit_here().code == 0 and not state()["stale"]
+    write("mech.yaml", "4")
+    assert state()["stale"][0]["reasons"] == ["mech.yaml has changed"]
+    assert submit_here("--replace").code == 0 and best_values() == [4, 4]
+
+
+@pytest.mark.parametrize("folder", [".local/share/lab", ".cache/pooch", "lib/site-packages/lab"])
+def test_where_a_file_lies_does_not_decide_whether_it_is_tracked(here, monkeypatch, folder):
+    cache = user_cache()  # the kernels stay where they are
+    monkeypatch.setenv("HOME", str(here / "home"))
+    monkeypatch.setenv("DEFARM_CACHE_DIR", str(cache))
+    monkeypatch.setenv("DATA", str(data := write(here / "home" / folder / "data.csv", "1")))
+    write("model.py", "import os, numpy\nloss = lambda x: numpy.loadtxt(os.environ['DATA'])")
+    own_job()
+    assert submit_here().code == 0 and not state()["stale"]
+    write(data, "4")
+    assert state()["stale"][0]["reasons"] == [f"home/{folder}/data.csv has changed"]
+
+
+def test_a_main_block_is_no_part_of_a_model(here):
+    model = "def loss(x):\n    return x @ x\n"
+    write("model.py", model)
+    own_job()
+    submit_here()
+    for number in (1, 2):
+        write("model.py", f"{model}if __name__ == '__main__':\n    print({number})\n")
+        assert not state()["stale"] and "Warning" not in submit_here("--seeds", 2 + number).err
+
+
+def test_another_python_is_named_as_the_cause_of_a_callables_change(here, monkeypatch, capsys):
+    job = {"algorithms": "de", "seeds": 1, "budget": 40}
+    for python, function in {"3.11": lambda x: x[0] + 0, "3.13": lambda x: 0 + x[0]}.items():
+        monkeypatch.setattr("defarm.store.staleness.submitted.PYTHON", python)
+        problems = {"functions": {"f": function}, "bounds": [(0, 1)]}
+        defarm.submit(job | {"problems": problems}, "out", in_process=True)
+    assert "they ran on Python 3.11, and on Python 3.13" in capsys.readouterr().err
 
 
 def test_a_link_that_leads_elsewhere_is_noticed(here):

@@ -1,11 +1,15 @@
 """Own code disturbs neither defarm nor other trials, and runs as it was submitted."""
 
 import decimal
+import itertools
 import logging
 import os
 import signal
+import socket
 import sys
+import threading
 import warnings
+from contextlib import closing, suppress
 from pathlib import Path
 
 import numpy as np
@@ -26,10 +30,10 @@ import defarm
 from defarm.farm import submission
 from defarm.farm.placement import Placement
 from defarm.farm.preparation import prepare
-from defarm.farm.worker import release_own_code, work
+from defarm.farm.worker import work
 from defarm.trial.cell import Trial
-from defarm.trial.child import Order
-from defarm.trial.link import Link
+from defarm.trial.link import Link, Order
+from defarm.trial.runner import Runner
 
 SCRIPT = """
     import argparse, decimal, logging, multiprocessing, os, random, signal, sys, warnings
@@ -159,20 +163,23 @@ def test_a_run_uses_code_and_declared_files_as_submitted(reading, edited, timeou
 
 
 @pytest.mark.parametrize(("edited", "values"), [("a.txt", [-4, -4]), ("other.txt", [-12, -12])])
-def test_an_edit_in_the_middle_of_a_trial(reading, monkeypatch, edited, values):
-    calls = []
+def test_an_edit_in_the_middle_of_a_trial(reading, edited, values):
+    def editor(listener):
+        """Saves the file during the model's eighth call."""
+        for call in itertools.count(1):
+            with suppress(OSError), listener.accept()[0]:
+                if call == 8:
+                    Path(edited).write_text("9")
+                continue
+            return
 
-    def editor(*_):
-        calls.append(1)
-        if len(calls) == 8:
-            os.write(descriptor, b"9")
-
-    descriptor = os.open(edited, os.O_WRONLY)
-    monkeypatch.setattr(os, "an_editor_saves", editor, raising=False)
-    write("model.py", READS % "import os; os.an_editor_saves()" + "    f = lambda x: -loss(x)")
+    waits = "s = socket.socket(socket.AF_UNIX); s.connect('editor'); s.recv(1); s.close()"
+    write("model.py", READS % f"import socket; {waits}" + "    f = lambda x: -loss(x)")
     own_job("model.py:f", "files = ['a.txt', 'b.txt']")
-    ended = submit_here()
-    os.close(descriptor)
+    with socket.create_server("editor", family=socket.AF_UNIX) as listener:
+        threading.Thread(target=editor, args=[listener], daemon=True).start()
+        ended = submit_here()
+        listener.shutdown(socket.SHUT_RDWR)
     assert best_values() == values and "stale" in ended.err and edited in ended.err
     assert state()["stale"][0]["trials"] == (2 if edited == "a.txt" else 1)
 
@@ -224,13 +231,15 @@ NOT_SHARING = [
 ]
 
 
+def on_a_worker(*trials):
+    with closing(Runner()) as runner:
+        return work(Order(list(trials), 60, False, {}), Link(), runner)
+
+
 def beside_others(line, block=""):
     write("model.py", WRAPPER % line)
     (cell,) = prepare(own_job(block=block), None, None, None).chosen
-    try:
-        return work(Order([Trial(cell, 0)], 60, False, {}), Link())
-    finally:
-        release_own_code()
+    return on_a_worker(Trial(cell, 0))
 
 
 @pytest.mark.parametrize("file", SHARING)
@@ -262,8 +271,7 @@ def test_scratch_gives_each_trial_a_folder_with_the_files(here):
         """,
     )
     (cell,) = prepare(own_job(block="files = 'solver'\nscratch = true"), None, None, None).chosen
-    assert not work(Order([Trial(cell, 0), Trial(cell, 1)], 60, False, {}), Link()).failures
-    release_own_code()
+    assert not on_a_worker(Trial(cell, 0), Trial(cell, 1)).failures
     folders = set(Path("folders.txt").read_text().split())
     assert len(folders) == 2 and not any(map(os.path.exists, [*folders, "in.txt"]))
     assert submit_here().code == 0 and command("verify", "results/job").code == 0

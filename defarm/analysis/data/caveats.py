@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 
 from defarm.papers.protocols import PROTOCOLS, Protocol
-from defarm.store.currency import Currency
 from defarm.store.inventory import Stored, count_among, last_failures
 from defarm.store.manifest import Manifest
+from defarm.store.staleness.reporting import Staleness
 from defarm.trial.cell import CELL_KEY
 from defarm.version import SAME_BUILT_INS, used_a_package
 from defarm.words import counted
@@ -189,7 +189,7 @@ def caveats(
     found += [*_unrepeatable_runs(trials), *_infeasible_runs(trials)]
     if manifest.protocol:
         found += off_protocol(trials, PROTOCOLS[manifest.protocol])
-    found += [*_releases(trials), *Currency.of(folder, own_groups(trials), manifest).warnings()]
+    found += [*_releases(trials), *Staleness.of(folder, own_groups(trials), manifest).warnings()]
     for function in trials.loc[trials["best_error"] < -_ROUNDING, "function"].unique():
         found.append(f"{function} has negative errors: a run has beaten its stated optimum.")
     return found

@@ -14,15 +14,15 @@ from defarm.analysis.render.grid import Grid
 from defarm.analysis.render.html_tables import shown_as
 from defarm.errors import DefarmError
 from defarm.job.selection import Only
-from defarm.store.currency import Currency
 from defarm.store.integrity import stored_rows
 from defarm.store.inventory import trial_ids
 from defarm.store.manifest import Manifest, read_manifest
 from defarm.store.mixtures import COMPARED, each_once
 from defarm.store.results import read_trials, select
+from defarm.store.staleness.comparing import FileComparison
+from defarm.store.staleness.reporting import Staleness
 from defarm.store.status import unfinished_trials
 from defarm.trial.cell import CELL_KEY, KEY, problem_in
-from defarm.usercode.currency import Judge
 from defarm.usercode.provenance.record import Record
 from defarm.words import counted
 
@@ -31,11 +31,11 @@ _MOST_LISTED = 20  # variables, each in a row of its own
 
 def _finished(folder: Path, manifest: Manifest, warnings: list[str]) -> pd.DataFrame:
     trials = each_once(read_trials(folder, [*COMPARED, "violation", "source_hash"]), folder)
-    currency = Currency.of(folder, own_groups(trials), manifest)
-    warnings += currency.warnings()
+    staleness = Staleness.of(folder, own_groups(trials), manifest)
+    warnings += staleness.warnings()
     texts = trials["settings"].astype(str)
     maximize = texts.map({text: json.loads(text)["maximize"] for text in texts.unique()})
-    is_stale = trials["trial_id"].isin(trial_ids(currency.changed()))
+    is_stale = trials["trial_id"].isin(trial_ids(staleness.changed()))
     problem = texts.map({text: problem_in(json.loads(text)) for text in texts.unique()})
     return trials.assign(problem=problem, maximize=maximize, finished=True, stale=is_stale)
 
@@ -43,8 +43,12 @@ def _finished(folder: Path, manifest: Manifest, warnings: list[str]) -> pd.DataF
 def _unfinished(folder: Path, manifest: Manifest, warnings: list[str]) -> Iterator[dict[str, Any]]:
     for entry in unfinished_trials(folder, manifest):
         record = Record.of(entry["record"] or {})
-        judge = Judge(manifest.job_folder(folder), {record.digest: record}, manifest.submitted())
-        changed = judge.standing(entry["code"], record.digest).changed if entry["record"] else ()
+        comparison = FileComparison(
+            manifest.job_folder(folder), {record.digest: record}, manifest.submitted()
+        )
+        changed = (
+            comparison.freshness(entry["code"], record.digest).changed if entry["record"] else ()
+        )
         if (
             changed
             and (text := f"unfinished trials of {entry['code']} are stale: {changed[0]}.")

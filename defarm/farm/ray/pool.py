@@ -13,15 +13,15 @@ from typing import Any
 import ray
 
 from defarm.errors import DefarmError, RunStopped
-from defarm.farm.ray import board as ray_board
+from defarm.farm.ray import board
 from defarm.farm.ray.joining import within
-from defarm.farm.ray.tasks import remote_task
+from defarm.farm.ray.tasks import ModelCheck, Work, remote_task
 from defarm.farm.ray.tracker import Tracker
 from defarm.farm.scheduling.pool import Group, Hear, Loss
 from defarm.farm.worker import Report
 from defarm.trial.cell import Needs
-from defarm.trial.child import Order
-from defarm.trial.link import News
+from defarm.trial.link import News, Order
+from defarm.trial.model_check import Finding
 
 _HEAD_SILENCE = 20  # seconds; Ray itself ends a driver after 60
 _PIECE_BYTES = 16 * 2**20
@@ -38,8 +38,8 @@ class RayPool:
 
     def __init__(self, versions: dict[str, str], most: int | None, is_shared: bool) -> None:
         self._versions, self._most, self.is_shared = versions, most, is_shared
-        self._board, self._news = secrets.token_hex(8), deque[News]()
-        self._tracker = Tracker(f"{self._board}/tickets/driver", remote_task)
+        self._prefix, self._news = secrets.token_hex(8), deque[News]()
+        self._tracker = Tracker(f"{self._prefix}/tickets/driver", remote_task)
         self._snapshots: dict[str, list[Any]] = {}
         self._slots: dict[Needs, int] = {}
         self._warmed: set[Needs] = set()
@@ -54,7 +54,7 @@ class RayPool:
         self._slots, self._heard = {}, time.monotonic()
 
     def _watch(self) -> None:
-        """In a thread, since the calls block for as long as the head is away."""
+        """Fetches news and nodes. It has a thread, since the calls block while the head is away."""
         while not self._closed.wait(0.5):
             with suppress(Exception):
                 self._fetch_news()
@@ -63,7 +63,7 @@ class RayPool:
 
     def _fetch_news(self) -> None:
         with self._fetching:
-            self._news += ray_board.take(f"{self._board}/news/")
+            self._news += board.take(f"{self._prefix}/news/")
 
     def _pass_on(self, hear: Hear) -> None:
         while self._news:
@@ -89,7 +89,7 @@ class RayPool:
         return known[needs]
 
     def window(self, needs: Needs) -> int:
-        """More than can run: no worker waits for the driver, and an autoscaler sees the demand."""
+        """Returns more than can run, so that no worker waits and an autoscaler sees the demand."""
         if needs.evaluators > 1:  # those start at once, and their clocks run
             return max(self.slots(needs), 1)
         if self.is_shared:
@@ -97,7 +97,7 @@ class RayPool:
         return 2 * self.slots(needs)
 
     def _snapshots_for(self, group: Group) -> dict[str, list[Any]]:
-        """References, which a worker follows only if its machine has no copy yet."""
+        """Returns references, which a worker follows only if its machine has no copy yet."""
         cells = {trial.cell for trial in group}
         needed = [c.snapshot for cell in cells for c in cell.own_code.values() if c.snapshot]
         for snapshot in needed:
@@ -110,26 +110,40 @@ class RayPool:
         return {snapshot.digest: self._snapshots[snapshot.digest] for snapshot in needed}
 
     def submit(self, group: Group, order: Order) -> None:
-        needs, snapshots = order.trials[0].cell.needs, self._snapshots_for(group)
+        cell, snapshots = order.trials[0].cell, self._snapshots_for(group)
+        needs = cell.needs
         if needs.evaluators > 1:
             if needs not in self._warmed:  # its evaluators' processes start while the trial's does
                 self._warmed.add(needs)
                 for _ in range(min(needs.evaluators, _MOST_WARMED)):
-                    self._tracker.remote(needs).remote("", self._versions, pickle.dumps(needs), {})
+                    self._tracker.remote(needs).remote("", self._versions, pickle.dumps(cell), {})
             needs = Needs(cpus=0)
-        payload = pickle.dumps((order, self._board))
+        payload = pickle.dumps(Work(order, self._prefix))
         self._tracker.submit(group, needs, self._versions, payload, snapshots)
 
-    def collect(self, seconds: float, hear: Hear) -> Iterator[tuple[Group, Report | Loss]]:
-        self._pass_on(hear)
+    def check_model(self, points: Any) -> Finding:
+        """Runs `check_model` on a worker, and waits for it."""
+        trials = [each.trial for each in points if each]
+        payload, snapshots = pickle.dumps(ModelCheck(*points)), self._snapshots_for(trials)
+        self._tracker.submit(trials, trials[0].cell.needs, self._versions, payload, snapshots)
+        while True:
+            for _, outcome in self._outcomes(0.2):
+                return Finding(doubt=outcome.reason) if isinstance(outcome, Loss) else outcome
+
+    def _outcomes(self, seconds: float) -> Iterator[tuple[Group, Any]]:
         for group, outcome in self._tracker.collect(seconds):
             if isinstance(outcome, str):
                 raise DefarmError(f"{outcome}. Install the same versions on every node")
-            if isinstance(outcome, Loss) or outcome.failures:  # a retry needs its journal
-                self.last_news(hear)
             yield group, outcome
         if time.monotonic() - self._heard > _HEAD_SILENCE:
             self._confirm_head()
+
+    def collect(self, seconds: float, hear: Hear) -> Iterator[tuple[Group, Report | Loss]]:
+        self._pass_on(hear)
+        for group, outcome in self._outcomes(seconds):
+            if isinstance(outcome, Loss) or outcome.failures:  # a retry needs its journal
+                self.last_news(hear)
+            yield group, outcome
 
     def _confirm_head(self) -> None:
         time.sleep(3)  # this process may itself have been suspended
@@ -146,4 +160,4 @@ class RayPool:
         if self._has_head:
             self._tracker.close()
             with suppress(Exception):
-                within(2, lambda: ray_board.remove(f"{self._board}/", is_prefix=True))
+                within(2, lambda: board.remove(f"{self._prefix}/", is_prefix=True))

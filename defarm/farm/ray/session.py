@@ -7,17 +7,15 @@ import secrets
 import site
 import sys
 import tempfile
-import time
 import warnings
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
 from defarm.errors import RunStopped
 from defarm.farm.progress import say
 from defarm.farm.ray.janitor import janitor
-from defarm.patching import replaced
 
 # In a private Ray's processes: the variables to put back before a trial runs, as JSON.
 USUAL_ENVIRONMENT = "DEFARM_USUAL_ENVIRONMENT"
@@ -61,34 +59,15 @@ def private_environment(home: Path) -> dict[str, str]:
             USUAL_ENVIRONMENT: json.dumps({name: os.environ.get(name) for name in homes}),
             "PYTHONUSERBASE": site.getuserbase(),  # or `pip install --user` packages would vanish
             "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # loopback only
+            "RAY_worker_niceness": "0",  # at Ray's 15, trials starve on a busy machine
             "RAY_AUTH_MODE": "token",  # older Rays have it off
             "RAY_AUTH_TOKEN": secrets.token_hex(32),
         }
     )
 
 
-def _reread_environment() -> None:
-    import ray
-    from ray._raylet import AuthenticationTokenLoader
-
-    ray._config.initialize("")
-    AuthenticationTokenLoader.instance().reset_cache()
-
-
-@contextmanager
-def _patience(seconds: int) -> Iterator[None]:
+def _patience(seconds: int) -> dict[str, str]:
     """Ray gives each of its parts some 30 s to start, which a loaded machine may miss."""
-    from ray._private import ray_constants, services
-
-    get_node, deadline = services.get_node, time.monotonic() + seconds
-
-    def await_node(*arguments: Any, **named: Any) -> Any:  # this wait has no setting
-        while time.monotonic() < deadline:
-            with suppress(RuntimeError):
-                return get_node(*arguments, **named)
-            time.sleep(0.05)
-        raise TimeoutError(f"its node was not up after {seconds} s")
-
     waits = {
         "RAY_gcs_server_port_wait_time_s": seconds,
         "RAY_raylet_start_wait_time_s": seconds,
@@ -96,50 +75,38 @@ def _patience(seconds: int) -> Iterator[None]:
         "RAY_agent_register_timeout_ms": 1000 * seconds,
         "RAY_worker_register_timeout_seconds": 3 * seconds,
     }
-    with (
-        environment({name: os.environ.get(name, str(wait)) for name, wait in waits.items()}),
-        replaced(services, "get_node", await_node),
-        replaced(ray_constants, "NUM_REDIS_GET_RETRIES", seconds),
-    ):
-        yield
+    return {name: os.environ.get(name, str(wait)) for name, wait in waits.items()}
 
 
 def init_quietly(**options: Any) -> None:
-    """Without Ray's notices: it would print a lost node's log, for one."""
+    """Starts or joins Ray without its notices: it would print a lost node's log, for one."""
     import ray
-    from ray._private import worker
+
+    from defarm.farm.ray import private
 
     with (
-        replaced(worker, "listen_error_messages", lambda *_: None),
+        private.without_notices(),
         warnings.catch_warnings(action="ignore", category=FutureWarning),
     ):
         ray.init(logging_level=logging.ERROR, log_to_driver=False, **options)
 
 
 @contextmanager
-def _bare() -> Iterator[None]:
-    """Without three processes that only take time here. One of them sends the usage reports."""
-    from ray._private.node import Node
-
-    with ExitStack() as stack:
-        for name in ("start_api_server", "start_monitor", "start_log_monitor"):
-            if hasattr(Node, name):
-                stack.enter_context(replaced(Node, name, lambda *_, **__: None))
-        yield
-
-
-@contextmanager
 def _started(cpus: int, with_gpus: bool, seconds: int) -> Iterator[None]:
     import ray
-    from ray._private import ray_constants
+
+    from defarm.farm.ray import private
 
     short = len(os.fsencode(tempfile.gettempdir())) + 16 <= _LONGEST_TEMP_PATH or os.name == "nt"
     home = tempfile.mkdtemp(prefix="defarm-", dir=None if short else "/tmp")
-    # Loopback only. Ray reads this once, on import, and the caller may have imported it already.
-    with janitor(home) as started, replaced(ray_constants, "ENABLE_RAY_CLUSTER", False):
+    with janitor(home) as started, private.loopback_only():
         try:
-            with environment(private_environment(Path(home))), _patience(seconds), _bare():
-                _reread_environment()
+            with (
+                environment(private_environment(Path(home)) | _patience(seconds)),
+                private.waiting_for_the_node(seconds),
+                private.without_extra_processes(),
+            ):
+                private.reread_environment()
                 init_quietly(
                     address="local",  # a bare init would join any running cluster
                     num_cpus=cpus,
@@ -147,13 +114,13 @@ def _started(cpus: int, with_gpus: bool, seconds: int) -> Iterator[None]:
                     resources={"TPU": 0},  # of one that it found, Ray would ask a metadata host
                     include_dashboard=False,
                     object_store_memory=256 * 2**20,
-                    _temp_dir=home,
+                    **private.temporary_folder_option(home),
                 )
             started()
             yield
         finally:
             ray.shutdown()
-            _reread_environment()
+            private.reread_environment()
 
 
 @contextmanager

@@ -5,22 +5,39 @@ import pickle
 import secrets
 import time
 from collections import deque
+from contextlib import closing
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import ray
 
-from defarm.farm.ray import board as ray_board
+from defarm.farm.ray import board
 from defarm.farm.ray.session import USUAL_ENVIRONMENT
 from defarm.farm.ray.tracker import Tracker
 from defarm.farm.scheduling.pool import Loss
 from defarm.farm.scheduling.suspects import SUSPECT
-from defarm.farm.worker import evaluate, warm_up, work
-from defarm.trial.cell import Failure, Needs
-from defarm.trial.child import Order
-from defarm.trial.link import Answer, Link, News, Request
+from defarm.farm.worker import fetch_code, work
+from defarm.trial.cell import Cell, Failure, Trial
+from defarm.trial.link import Answer, Link, News, Order, Request
+from defarm.trial.model_check import StoredPoint, check_model
+from defarm.trial.runner import Runner
 
 _INSPECTION_SECONDS = 10.0
+
+
+class Work(NamedTuple):
+    order: Order
+    prefix: str  # of the run's notes on the board
+
+
+class ModelCheck(NamedTuple):
+    first: StoredPoint | None
+    best: StoredPoint | None
+
+
+class _Points(NamedTuple):
+    trial: Trial
+    request: Request
 
 
 @cache
@@ -36,7 +53,10 @@ def remote_task(suffix: str) -> Any:
         import socket
 
         for name, value in json.loads(os.environ.pop(restore, "{}")).items():
-            os.environ.pop(name) if value is None else os.environ.update({name: value})
+            if value is None:
+                del os.environ[name]
+            else:
+                os.environ[name] = value
         node = f"node {socket.gethostname()} ({ray.util.get_node_ip_address()})"
         try:
             from defarm.farm.versions import versions
@@ -59,22 +79,23 @@ class _RayLink(Link):
 
     keeps_journals = True
 
-    def __init__(self, order: Order, board: str, expected: Any, snapshots: Any) -> None:
+    def __init__(self, order: Order, prefix: str, expected: Any, snapshots: Any) -> None:
         super().__init__(order.journals)
+        self._trial = order.trials[0]  # one with evaluators is alone in its group
         self._expected, self._snapshots = expected, snapshots
         name, self._serials = secrets.token_hex(8), itertools.count()
-        self._news = f"{board}/news/{name}"
-        self._tracker = Tracker(f"{board}/tickets/{name}", remote_task)
+        self._news = f"{prefix}/news/{name}"
+        self._tracker = Tracker(f"{prefix}/tickets/{name}", remote_task)
         self._inspected = time.monotonic()
         self._answers: deque[tuple[Request, Any]] = deque()
         self._blame: dict[bytes, float] = {}
 
     def send(self, news: News) -> None:
-        ray_board.post(f"{self._news}-{next(self._serials):012d}", news)
+        board.post(f"{self._news}-{next(self._serials):012d}", news)
 
     def ask(self, request: Request) -> None:
-        arguments = (self._expected, pickle.dumps(request), self._snapshots)
-        self._tracker.submit(request, request.trial.cell.needs, *arguments)
+        arguments = (self._expected, pickle.dumps(_Points(self._trial, request)), self._snapshots)
+        self._tracker.submit(request, self._trial.cell.needs, *arguments)
 
     def _next_answer(self) -> tuple[Request, Any]:
         while not self._answers:
@@ -101,23 +122,30 @@ class _RayLink(Link):
         self._tracker.close()
 
 
+@cache
+def _runner() -> Runner:
+    """A worker keeps one for its whole life."""
+    return Runner()
+
+
 def serve(
     ticket: str, expected: dict[str, str], payload: bytes, snapshots: dict[str, list[Any]]
 ) -> Any:
-    """None if the ticket has been taken."""
+    """Does what the payload asks. Returns None if the ticket has been taken."""
 
     def fetch(name: str) -> bytes:
         return b"".join(ray.get(snapshots[name]))
 
-    if isinstance(job := pickle.loads(payload), Needs):
-        return warm_up(job)
-    if ray_board.sign(ticket, node := ray.get_runtime_context().get_node_id()) != node:
+    if isinstance(job := pickle.loads(payload), Cell):
+        return _runner().warm_up(job)
+    if board.sign(ticket, node := ray.get_runtime_context().get_node_id()) != node:
         return None
-    if isinstance(job, Request):
-        return evaluate(job, fetch)
-    order, board = job
-    link = _RayLink(order, board, expected, snapshots)
-    try:
-        return work(order, link, fetch=fetch)
-    finally:
-        link.close()
+    if isinstance(job, _Points):
+        fetch_code([job.trial.cell], fetch)
+        return _runner().serve(*job)
+    if isinstance(job, ModelCheck):
+        fetch_code([each.trial.cell for each in job if each], fetch)
+        return check_model(_runner(), *job)
+    fetch_code({trial.cell for trial in job.order.trials}, fetch)
+    with closing(_RayLink(job.order, job.prefix, expected, snapshots)) as link:
+        return work(job.order, link, _runner())

@@ -16,9 +16,9 @@ from typing import Any
 
 import ray
 from ray import exceptions
-from ray.core.generated.common_pb2 import NodeDeathInfo
 
-from defarm.farm.ray import board as ray_board
+from defarm.farm.ray import board
+from defarm.farm.ray.private import NodeDeathInfo
 from defarm.farm.scheduling.pool import NODE_LOST, OUT_OF_MEMORY, Loss
 from defarm.trial.cell import Needs
 
@@ -137,14 +137,14 @@ class Tracker:
         tasks = [t for t in list(self._tasks.values()) if is_due or t.error or t.signature]
         for task in tasks:
             if not task.signature:
-                task.signature = ray_board.sign(task.ticket, _WITHDRAWN)
+                task.signature = board.sign(task.ticket, _WITHDRAWN)
         if is_due:
             self._check_at = math.inf
         self._refresh_nodes()  # only now, so that it has every node that has signed
         for task in tasks:
             self._judge(task)
         while self._used_tickets:
-            ray_board.remove(self._used_tickets.popleft())
+            board.remove(self._used_tickets.popleft())
 
     def _settle(self, task: _Task) -> None:
         del self._tasks[task.ticket]

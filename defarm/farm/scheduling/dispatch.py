@@ -11,12 +11,11 @@ from defarm.farm.scheduling.compiling import Compiling
 from defarm.farm.scheduling.holdback import FAILURES_IN_A_ROW, Holdback
 from defarm.farm.scheduling.pool import NODE_LOST, Group, Loss, Pool
 from defarm.farm.scheduling.suspects import Suspects
-from defarm.farm.scheduling.unfinished import Underway, described
+from defarm.farm.scheduling.unfinished import UnfinishedTrials, described
 from defarm.farm.worker import Report
 from defarm.store.writer import Writer
 from defarm.trial.cell import Cell, Failure, Needs, Plan, Trial, count_trials
-from defarm.trial.child import Order
-from defarm.trial.link import News
+from defarm.trial.link import News, Order
 from defarm.trial.monitor import BEAT_SECONDS
 from defarm.words import counted
 
@@ -36,14 +35,17 @@ class Dispatcher:
         plan: Plan,
         pool: Pool,
         writer: Writer,
-        underway: Underway,
+        unfinished: UnfinishedTrials,
         interrupts: Interrupts,
         done_before: int = 0,
     ) -> None:
         self.done = self.failed = 0
         self.holdback = Holdback(plan)
         self._pool, self._writer, self._interrupts = pool, writer, interrupts
-        self._underway, self._progress = underway, ProgressDisplay(count_trials(plan), done_before)
+        self._unfinished, self._progress = (
+            unfinished,
+            ProgressDisplay(count_trials(plan), done_before),
+        )
         self._on_their_own: dict[Cell, Cell] = {}  # twins with one evaluator
         self._noisy: set[str] = set()  # functions
         self._backlog, self._total = Backlog(plan), count_trials(plan)
@@ -83,12 +85,12 @@ class Dispatcher:
 
     def _commit(self) -> None:
         self._writer.commit()
-        self._underway.committed()
+        self._unfinished.committed()
         self._committed = time.monotonic()
 
     def _hear(self, news: News) -> None:
         with self._writer.on_disk(keep_batch=True):
-            self._underway.hear(news)
+            self._unfinished.hear(news)
         if not self._pool.has_evaluators:  # in process, the trial holds up the loop
             self._show()
 
@@ -130,7 +132,9 @@ class Dispatcher:
     def _submit(self, group: Group, seconds: float) -> None:
         trials = [self._as_run(group[0]), *group[1:]]
         alone = self._takes_turns or self._has_one_slot
-        self._pool.submit(group, Order(trials, seconds, alone, self._underway.journals_for(group)))
+        self._pool.submit(
+            group, Order(trials, seconds, alone, self._unfinished.journals_for(group))
+        )
         self._in_flight[id(group)] = group
 
     def _all_get_on(self) -> bool:
@@ -139,7 +143,7 @@ class Dispatcher:
         ):
             return False
         trials = (trial for group in self._in_flight.values() for trial in group)
-        return all(self._suspects.gets_on(t, self._underway.evaluations(t)) for t in trials)
+        return all(self._suspects.gets_on(t, self._unfinished.evaluations(t)) for t in trials)
 
     def _collect(self, seconds: float) -> None:
         for group, outcome in self._pool.collect(seconds, self._hear):
@@ -159,8 +163,8 @@ class Dispatcher:
         for position, (trial, seconds) in enumerate(zip(group, report.seconds, strict=False)):
             failure = report.failures.get(position)
             self._compiling.has_run(trial.cell)
-            if failure or seconds > BEAT_SECONDS / 2 or not self._underway.is_empty:
-                self._underway.came_back(trial, is_finished=not failure)
+            if failure or seconds > BEAT_SECONDS / 2 or not self._unfinished.is_empty:
+                self._unfinished.came_back(trial, is_finished=not failure)
             if failure and failure.shares_file:
                 self._take_turns(trial, failure.error)
             elif failure and failure.blame:
@@ -185,7 +189,7 @@ class Dispatcher:
                 "in the working folder."
             )
         self._takes_turns = True
-        self._underway.forget([trial.id])  # it may have read another trial's numbers
+        self._unfinished.forget([trial.id])  # it may have read another trial's numbers
         self._backlog.put_back([trial])
 
     def _stop_spreading(self, trial: Trial) -> None:
@@ -198,7 +202,7 @@ class Dispatcher:
 
     def _lose(self, group: Group, loss: Loss) -> None:
         for trial in group:
-            self._underway.came_back(trial, is_finished=False)
+            self._unfinished.came_back(trial, is_finished=False)
         if loss.blame is not None:
             fate = "was lost" if loss.reason == NODE_LOST else "ran out of memory"
             self._tell(f"A node {fate}. Its trials run again.")
@@ -211,7 +215,7 @@ class Dispatcher:
 
     def _goes_again(self, trial: Trial, loss: Loss) -> bool:
         """At once, after its node gave way."""
-        if self._suspects.lost(trial, loss.blame or 0.0, self._underway.evaluations(trial)):
+        if self._suspects.lost(trial, loss.blame or 0.0, self._unfinished.evaluations(trial)):
             cause = (
                 f"Crash: {loss.reason} again and again, at last with no other trial starting. It "
                 "probably needs more memory than the node has"
@@ -241,7 +245,7 @@ class Dispatcher:
             )
 
     def _show(self) -> None:
-        running, estimates = self._underway.running(), self._backlog.estimates
+        running, estimates = self._unfinished.running(), self._backlog.estimates
         for cell, entry in running:
             estimates.foresee(cell, entry["seconds"] + entry["seconds_left"])
             self._compiling.has_run(cell)
@@ -276,6 +280,6 @@ class Dispatcher:
             quiet > _QUIET_SECONDS
             and not self.done
             and self._pool.is_shared
-            and not self._underway.running()
+            and not self._unfinished.running()
         ):
             self._tell("Waiting for resources that others hold, for kernels, or for a long trial.")

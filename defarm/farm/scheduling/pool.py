@@ -5,9 +5,10 @@ from typing import NamedTuple, Protocol
 
 from defarm.farm.interrupts import Interrupts
 from defarm.farm.worker import Report, work
+from defarm.system.ctrl_c import CtrlCWitness
 from defarm.trial.cell import Needs, Trial
-from defarm.trial.child import Order
-from defarm.trial.link import Link, News
+from defarm.trial.link import Link, News, Order
+from defarm.trial.runner import Runner
 
 Group = list[Trial]
 Hear = Callable[[News], None]
@@ -26,19 +27,19 @@ class Pool(Protocol):
     has_evaluators: bool
 
     def slots(self, needs: Needs) -> int:
-        """How many such trials can run at once."""
+        """Returns how many such trials can run at once."""
 
     def window(self, needs: Needs) -> int:
-        """How many groups to keep submitted."""
+        """Returns how many groups to keep submitted."""
 
     def submit(self, group: Group, order: Order) -> None:
-        """The order has the group's trials as they are to be run."""
+        """Starts a group. The order has its trials as they are to be run."""
 
     def collect(self, seconds: float, hear: Hear) -> Iterator[tuple[Group, Report | Loss]]:
-        """The groups that have ended, after waiting up to this long for the first."""
+        """Yields the groups that have ended, after waiting up to this long for the first."""
 
     def last_news(self, hear: Hear) -> None:
-        """What has been sent, and not yet heard."""
+        """Passes on what has been sent, and not yet heard."""
 
 
 class DirectLink(Link):
@@ -55,8 +56,10 @@ class DirectLink(Link):
 class InProcess:
     is_shared = has_evaluators = False
 
-    def __init__(self, interrupts: Interrupts) -> None:
-        self._interrupts = interrupts
+    def __init__(self, interrupts: Interrupts, has_callables: bool) -> None:
+        self._interrupts, self._runner = interrupts, Runner(in_process=True)
+        self._witness = CtrlCWitness() if has_callables else None
+        self._is_spoiled = False
         self._groups: list[tuple[Group, Order]] = []
 
     def slots(self, needs: Needs) -> int:
@@ -68,12 +71,28 @@ class InProcess:
     def submit(self, group: Group, order: Order) -> None:
         self._groups.append((group, order._replace(alone=True)))
 
+    def _has_missed_ctrl_c(self) -> bool:
+        """A callable whose program got the Ctrl-C has gone on, and its values are of no use."""
+        if self._witness and not self._interrupts.received and self._witness.has_seen_it():
+            self._is_spoiled = True
+            self._interrupts.handle()
+        return self._is_spoiled
+
     def collect(self, seconds: float, hear: Hear) -> Iterator[tuple[Group, Report | Loss]]:
+        def hear_if_sound(news: News) -> None:
+            if not self._has_missed_ctrl_c():
+                hear(news)
+
         if self._groups and not self._interrupts.received:
             group, order = self._groups.pop()
-            with self._interrupts.raising():
-                report = work(order, DirectLink(order, hear), in_process=True)
-            yield group, report
+            with self._interrupts.raising(self._runner.host):
+                report = work(order, DirectLink(order, hear_if_sound), self._runner)
+            yield group, Report([], None, {}, report.host) if self._has_missed_ctrl_c() else report
 
     def last_news(self, hear: Hear) -> None:
         pass
+
+    def close(self) -> None:
+        self._runner.close()
+        if self._witness:
+            self._witness.close()

@@ -8,16 +8,16 @@ from concurrent.futures import Future, ThreadPoolExecutor, wait
 from defarm.farm.scheduling.pool import DirectLink, Group, Hear, Loss
 from defarm.farm.worker import Report, work
 from defarm.trial.cell import Needs
-from defarm.trial.child import Order
-from defarm.trial.link import News
-from defarm.trial.sandbox import Sandbox
+from defarm.trial.link import News, Order
+from defarm.trial.runner import Runner
 
 
 class SinglePool:
     is_shared = has_evaluators = False
 
     def __init__(self) -> None:
-        self._sandbox, self._thread = Sandbox(is_quiet=True), ThreadPoolExecutor(1)
+        self._runner = Runner(isolates_all=True, shows_output=False)
+        self._thread = ThreadPoolExecutor(1)
         self._news: deque[News] = deque()
         self._running: tuple[Group, Future[Report]] | None = None
 
@@ -29,7 +29,7 @@ class SinglePool:
 
     def submit(self, group: Group, order: Order) -> None:
         link = DirectLink(order, self._news.append)
-        self._running = group, self._thread.submit(work, order, link, sandbox=self._sandbox)
+        self._running = group, self._thread.submit(work, order, link, self._runner)
 
     def collect(self, seconds: float, hear: Hear) -> Iterator[tuple[Group, Report | Loss]]:
         assert self._running
@@ -46,7 +46,7 @@ class SinglePool:
 
     def close(self) -> None:
         while self._running and not self._running[1].done():
-            self._sandbox.kill()
+            self._runner.kill()
             time.sleep(0.02)
-        self._sandbox.close()  # before its thread ends, which would take the child with it
+        self._runner.close()
         self._thread.shutdown()

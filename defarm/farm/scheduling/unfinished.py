@@ -1,18 +1,17 @@
 """The driver's side of slow trials: it keeps their journals, and knows how far each has come."""
 
 import threading
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterator
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from defarm.farm.progress import say
-from defarm.store import unfinished
-from defarm.store.unfinished import Entry, Journals
+from defarm.store.staleness.comparing import Freshness
+from defarm.store.unfinished import PUBLISH_SECONDS, Entry, Journals, read_progress, write_progress
 from defarm.trial.cell import KEY, Cell, Plan, Trial, describe_trial, problem_in, trial_id
-from defarm.trial.journal import Piece, evaluations_in
+from defarm.trial.journal import Piece, Replay, evaluations_in
 from defarm.trial.link import News
-from defarm.usercode.currency import Judge
 from defarm.usercode.provenance.record import Record, joined_records
 from defarm.words import counted
 
@@ -24,24 +23,39 @@ def described(trial: Trial) -> str:
 
 
 def seconds_left(cell: Cell, evaluations: int, seconds: float) -> float:
-    """At the pace so far, if it uses its whole budget."""
+    """Estimates them from the pace so far, if the trial uses its whole budget."""
     whole = seconds * cell.settings.budget / max(evaluations, 1)
     return max(min(whole, cell.needs.time_limit or whole) - seconds, 0.0)
 
 
-class Underway:
-    """Use it in a `with`, which keeps the progress file current."""
+def _why_outdated(
+    trial: Trial, pieces: list[Piece], freshness: Callable[[str, Record], Freshness]
+) -> str:
+    records = [Record.of(piece["record"]) for piece in pieces if "record" in piece]
+    if not (record := joined_records(records)):
+        return "its journal is damaged"
+    if any(piece["problem"] != problem_in(vars(trial.cell.settings)) for piece in pieces):
+        return "its problem's settings have changed"
+    if not Replay(pieces, forgives=True).has_a_value():
+        return "none of its calls gave a value"
+    found = freshness(next(iter(trial.cell.own_code)), record)
+    return found.doubt if found.is_hidden else "; ".join(found.changed[:3])
+
+
+class UnfinishedTrials:
+    """The journals and progress of slow trials. In a `with`, it keeps the progress file current."""
 
     def __init__(self, folder: Path, plan: Plan) -> None:
         self._folder = folder.absolute()  # a model in this process may change the working folder
         self._cells = {cell.key: cell for cell in plan}
         self._journals = Journals(self._folder)
-        self._entries = unfinished.read_progress(folder)
+        self._entries = read_progress(folder)
         for entry in self._entries.values():
             entry["is_running"] = False
         self._away: set[str] = set()  # they have come back, so late news does not revive them
         self._finished: set[str] = set()
         self._to_forget: list[str] = []
+        self._fresh_starts: list[str] = []  # messages
         self._lock, self._closed = threading.Lock(), threading.Event()
         self._publisher: threading.Thread | None = None
         self._has_changed = bool(self._entries)
@@ -57,35 +71,44 @@ class Underway:
     def is_empty(self) -> bool:
         return not (self._journals.ids or self._entries)
 
-    def _why_not(self, trial: Trial, pieces: list[Piece], judge: Callable[[Record], Judge]) -> str:
-        records = [Record.of(piece["record"]) for piece in pieces if "record" in piece]
-        if not (record := joined_records(records)):
-            return "its journal is damaged"
-        if any(piece["problem"] != problem_in(vars(trial.cell.settings)) for piece in pieces):
-            return "its problem's settings have changed"
-        standing = judge(record).standing(next(iter(trial.cell.own_code)), record.digest)
-        return "; ".join(standing.changed[:3]) or (standing.doubt if standing.is_hidden else "")
+    def journals_of(self, plan: Plan) -> Iterator[tuple[Trial, list[Piece]]]:
+        if not self._journals.ids:
+            return
+        for cell, seeds in plan.items():
+            for trial in (Trial(cell, seed) for seed in seeds if cell.function_code):
+                if trial.id in self._journals.ids:
+                    yield trial, self._journals.read(trial.id)
 
-    def review(self, left: Plan, judge: Callable[[Record], Judge]) -> None:
-        """Says which of these trials continue. It forgets the journals of edited models."""
-        messages, going_on = list[str](), 0
-        for cell, seeds in left.items() if self._journals.ids else ():
-            trials = (Trial(cell, seed) for seed in seeds if cell.function_code)
-            for trial in (trial for trial in trials if trial.id in self._journals.ids):
-                pieces = self._journals.read(trial.id)
-                if reason := self._why_not(trial, pieces, judge):
-                    self.forget([trial.id])
-                    messages.insert(0, f"{described(trial)} starts afresh: {reason}.")
-                else:
-                    count, going_on = counted(evaluations_in(pieces), "evaluation"), going_on + 1
-                    messages.append(f"{described(trial)} continues from {count}.")
+    def _start_afresh(self, trial: Trial, reason: str) -> None:
+        self.forget([trial.id])
+        self._fresh_starts.append(f"{described(trial)} starts afresh: {reason}.")
+
+    def forget_outdated(self, plan: Plan, freshness: Callable[[str, Record], Freshness]) -> None:
+        """Forgets the journals of these trials that cannot be continued."""
+        for trial, pieces in self.journals_of(plan):
+            if reason := _why_outdated(trial, pieces, freshness):
+                self._start_afresh(trial, reason)
+
+    def forget_function(self, name: str, plan: Plan, reason: str) -> None:
+        """Forgets all journals of this function, also those of trials that are not in the plan."""
+        for trial, _ in self.journals_of({c: s for c, s in plan.items() if name in c.own_code}):
+            self._start_afresh(trial, reason)
+        self.forget([key for key, entry in self._entries.items() if entry["code"] == name])
+
+    def announce(self, left: Plan) -> None:
+        """Says which of these trials continue, and which start afresh."""
+        going_on = [
+            f"{described(trial)} continues from {counted(evaluations_in(pieces), 'evaluation')}."
+            for trial, pieces in self.journals_of(left)
+        ]
+        messages = self._fresh_starts + going_on
         for message in messages[:_MOST_NAMED]:
             say(message)
         if len(messages) > _MOST_NAMED:
-            say(f"In all, {going_on:,} of {len(messages):,} unfinished trials can continue.")
+            say(f"In all, {len(going_on):,} of {len(messages):,} unfinished trials can continue.")
 
     def journals_for(self, group: list[Trial]) -> dict[str, list[Piece]]:
-        """Call it as they set out."""
+        """Returns the journals of trials that are being sent out."""
         if not (self._away or self._journals.ids):
             return {}
         names = {trial.id for trial in group}
@@ -138,7 +161,7 @@ class Underway:
             self._to_forget.clear()
 
     def evaluations(self, trial: Trial) -> int:
-        """When it was last heard of."""
+        """Returns how many it had made when it was last heard of."""
         return int(self._entries.get(trial.id, {}).get("evaluations", 0))
 
     def running(self) -> list[tuple[Cell, Entry]]:
@@ -151,15 +174,15 @@ class Underway:
             is_due, self._has_changed = self._has_changed, False
         if is_due or any(entry["is_running"] for entry in entries.values()):
             with suppress(OSError):  # the writer will say if the disk is full
-                unfinished.write_progress(self._folder, entries)
+                write_progress(self._folder, entries)
 
     def _keep_publishing(self) -> None:
-        """In a thread, since a trial in this process may be within one call for hours."""
+        """It has a thread, since a trial in this process may be within one call for hours."""
         self._publish()
-        while not self._closed.wait(unfinished.PUBLISH_SECONDS):
+        while not self._closed.wait(PUBLISH_SECONDS):
             self._publish()
 
-    def __enter__(self) -> "Underway":
+    def __enter__(self) -> "UnfinishedTrials":
         return self
 
     def __exit__(self, *_: object) -> None:

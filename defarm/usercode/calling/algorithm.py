@@ -19,7 +19,7 @@ from defarm.core.batches import (
 from defarm.core.notes import encoded
 from defarm.core.run import Stop, close
 from defarm.core.types import Matrix, Vector
-from defarm.usercode.process.stopping import pending
+from defarm.usercode.errors import Abort
 from defarm.words import counted
 
 
@@ -45,10 +45,10 @@ class Run:
     """An algorithm's only way to the objective. Lower values are better, also when maximising."""
 
     def __init__(
-        self, run: types.Run, lower: Vector, upper: Vector, size: int, budget: int
+        self, run: types.Run, lower: Vector, upper: Vector, size: int, budget: int, abort: Abort
     ) -> None:
         self.__run, self.__size, self.__budget = run, size, budget
-        self.__lower, self.__upper = lower, upper
+        self.__lower, self.__upper, self.__abort = lower, upper, abort
         self.__centre = 0.5 * (lower + upper)[np.newaxis]
         self.__process, self.__lock = os.getpid(), threading.RLock()
         self._has_ended = False
@@ -117,8 +117,7 @@ class Run:
         with self.__lock:
             rows = self.__repaired(points)
             values = np.empty(len(rows))
-            if pending:
-                raise pending[0]
+            self.__abort.check()
             if not evaluate_traced(self.__run, rows, values, self.__size):
                 self._has_ended = True
                 raise _Finished

@@ -10,12 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from defarm.usercode.calling.values import as_vector, misuse
+from defarm.usercode.calling.values import as_vector
 
 RETURNED = "returned"  # in place of a constraint's name: the objective returns it with its value
 LARGEST_VALUE = 1e150
 # In the causes of failed evaluations.
-NO_VALUE, AT_FEASIBLE = "no finite value below 1e150", ", at a feasible point"
+NO_VALUE, AT_FEASIBLE = "no finite value", ", at a feasible point"
 _SCALE, _LEAST, _MOST = 2.0**700, 1e-60, 1e60
 _MUST_RETURN = "a constraint must return a number or an array of numbers"
 _FLOATS = {float, np.float64}
@@ -30,16 +30,14 @@ def numbers_of(returned: Any) -> Any:
         return returned
     parts = returned if isinstance(returned, list | tuple) else [returned]
     if any(part is None for part in parts):
-        raise misuse(TypeError(f"{_MUST_RETURN}, not None; it may lack a return statement"))
+        raise TypeError(f"{_MUST_RETURN}, not None; it may lack a return statement")
     if any(np.asarray(part).dtype == bool for part in parts):
-        raise misuse(
-            TypeError(f"{_MUST_RETURN}, not {reprlib.repr(returned)}; for a <= b, return a - b")
-        )
+        raise TypeError(f"{_MUST_RETURN}, not {reprlib.repr(returned)}; for a <= b, return a - b")
     return [number for part in parts for number in as_vector(part, _MUST_RETURN).tolist()]
 
 
 def excess(returned: Any, tolerance: float | None = None) -> float:
-    """By how much g <= 0 is broken; or with a tolerance, |h| <= tolerance. NaN stays NaN."""
+    """Returns by how much g <= 0, or |h| <= tolerance, is broken. NaN stays NaN."""
     total = 0.0
     for number in numbers_of(returned):
         over = number if tolerance is None else abs(number) - tolerance
@@ -56,12 +54,12 @@ def infeasible(violation: float) -> float:
 
 
 def violation_in(ranked: Any) -> Any:
-    """Of the numbers that algorithms compare. Infinite where an evaluation has failed."""
+    """Returns the violation in what algorithms compare. It is infinite for a failed call."""
     violation = np.where(ranked < LARGEST_VALUE, 0.0, ranked / _SCALE)
     with np.errstate(over="ignore"):
         return np.where(violation <= _MOST, violation, _MOST * np.exp(violation / _MOST - 1))
 
 
 def value_in(ranked: Any) -> Any:
-    """NaN unless the point is feasible."""
+    """Returns the value in what algorithms compare, or NaN if the point is not feasible."""
     return np.where(ranked < LARGEST_VALUE, ranked, np.nan)

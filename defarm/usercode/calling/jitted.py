@@ -13,7 +13,7 @@ from defarm.core.types import VECTOR, Data, Matrix, Vector
 
 
 def compiled_formula(function: Any, sign: float) -> Any:
-    """None unless it returns a plain number. Python then converts it, or says what is wrong."""
+    """Returns None unless the function gives a plain number. Python then converts the rest."""
     return _compiled_formula(function, sign) if is_jitted(function) else None
 
 

@@ -2,8 +2,9 @@
 
 import copy
 import math
+import os
+import reprlib
 from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from time import perf_counter
 from typing import Any, NamedTuple, Protocol
@@ -20,13 +21,11 @@ from defarm.usercode.calling.constraints import (
     infeasible,
 )
 from defarm.usercode.calling.signatures import bound
-from defarm.usercode.calling.tracebacks import describe
-from defarm.usercode.calling.values import as_floats, is_misuse, misuse
+from defarm.usercode.calling.values import as_floats
 from defarm.usercode.calling.variables import Space
 from defarm.usercode.declaring import declared
-from defarm.usercode.process.alarm import Overdue, alarm, overdue_error
-from defarm.usercode.process.hosting import Guest
-from defarm.usercode.process.stopping import pending
+from defarm.usercode.errors import describe
+from defarm.usercode.process.hosting import Hosted
 
 _FLOATS = {float, np.float64}
 _ONE = "the objective must return one number"
@@ -46,37 +45,29 @@ class Rules(NamedTuple):
     equalities: list[str] | None = None
     tolerance: float | None = None
     forgives: bool = False  # an error counts as the worst value
-    timeout: float | None = None
 
 
-class Mishap(NamedTuple):
-    """A failed evaluation."""
-
+class FailedCall(NamedTuple):
     row: int
     cause: str
-    is_timeout: bool
+    is_timeout: bool = False
 
 
-class Audience(Protocol):
+class CallListener(Protocol):
     """Hears of a batch's rows as they get their values."""
 
     due: float  # by perf_counter: when it next wants to hear
 
-    def done(self, start: int, end: int, mishaps: list[Mishap], is_cut: bool = False) -> bool:
-        """Says whether to go on. `is_cut`: a further call has begun, and has raised."""
-
-    def waiting(self, row: int, seconds: float | None) -> None:
-        """This row's call has begun, and may take so long. With None, it has ended."""
-
-    def seconds(self) -> float:
-        """A clock that stands still while numba compiles."""
+    def done(self, start: int, end: int, failed: list[FailedCall], is_cut: bool = False) -> bool:
+        """Says whether to go on. With `is_cut`, a further call has begun, and has raised."""
 
 
 class Model:
-    """Each function gets a copy of the point, which it may change or keep."""
+    """Calls a user's objective and constraints, each with a copy of the point to change or keep."""
 
-    def __init__(self, guest: Guest, rules: Rules, noise_seed: int = 0) -> None:
-        self.guest, self.own, self._rules = guest, declared(guest.function), rules
+    def __init__(self, hosted: Hosted, rules: Rules, noise_seed: int = 0) -> None:
+        self.hosted, self.own, self.rules = hosted, declared(hosted.function), rules
+        self._abort, self._process = hosted.abort, os.getpid()
         self.rng = np.random.default_rng(noise_seed) if self.own.rng else None
         self._bind = partial(
             bound, variables=rules.space.names, args=copy.deepcopy(rules.args or {})
@@ -89,30 +80,29 @@ class Model:
             (rules.equalities, self.own.equalities, rules.tolerance),
         )
         for names, decorated, tolerance in kinds:
-            self._returned += [tolerance] * (RETURNED in (names or ()))
-            in_job = [guest.companions[name] for name in names or () if name in guest.companions]
+            if RETURNED in (names or ()):
+                self._returned.append(tolerance)
+            in_job = [hosted.companions[name] for name in names or () if name in hosted.companions]
             for each in [*filter(callable, decorated), *in_job]:
                 self._constraints.append((self._for_one_point(each), tolerance))
         self._is_constrained = bool(self._constraints or self._returned)
-        self._is_guarded = rules.forgives or bool(rules.timeout)
-        self.is_plain = not (self._is_constrained or self._is_guarded or self.own.batch) and (
+        self.is_plain = not (self._is_constrained or rules.forgives or self.own.batch) and (
             rules.space.is_plain and self._function is self.own.function
         )
-        self._layout_is_proven = self._has_unusable = self._is_feasible = False
-        self._mishaps: list[Mishap] = []
-        self._has_returned_none = self._has_returned_more = False
+        self._layout_is_proven = self._is_feasible = False
+        self._has_returned_none = self.has_returned_a_value = False
 
     def _for_one_point(self, constraint: Any) -> Callable[[Any], Any]:
         call = self._bind(declared(constraint).function)
         return (lambda x: call(self._together([x]))) if declared(constraint).batch else call
 
     def _together(self, points: Any) -> Any:
-        if names := self._rules.space.names:
+        if names := self.rules.space.names:
             return {name: np.array([x[name] for x in points]) for name in names}
         return np.array(points)
 
     def _arguments(self, points: Matrix) -> Any:
-        space = self._rules.space
+        space = self.rules.space
         decoded = space.decoded(points)
         return list(map(space.by_name, decoded)) if space.names else decoded
 
@@ -128,7 +118,9 @@ class Model:
         count = 1 + len(self._returned)
         if not (isinstance(returned, tuple | list) and len(returned) == count):
             form = ", ".join("constraints" if t is None else "equalities" for t in self._returned)
-            raise misuse(TypeError(f"the objective must return (value, {form})"))
+            raise TypeError(
+                f"the objective must return (value, {form}), not {reprlib.repr(returned)}"
+            )
         return returned
 
     def _ranked(self, returned: Any, violation: float) -> float:
@@ -138,12 +130,11 @@ class Model:
                 violation += excess(part, tolerance)
         if violation != 0.0:
             return infeasible(violation)
-        value = self._rules.sign * (
+        value = self.rules.sign * (
             returned if type(returned) in _FLOATS else self._number(returned)
         )
         if -math.inf < value < LARGEST_VALUE:
             return value
-        self._has_unusable = True
         return -math.inf  # until `_report` has counted it
 
     def _constrained(self, x: Any) -> float:
@@ -152,38 +143,43 @@ class Model:
             return self._ranked(self._function(x), violation)
         if violation != 0.0:
             return infeasible(violation)
-        self._is_feasible = True  # for `_guarded`, if the call raises
+        self._is_feasible = True  # for `_forgiving`, if the call fails
         returned = self._function(x)
-        self._is_feasible = False
         if (
             type(returned) in _FLOATS
             and -LARGEST_VALUE < (value := float(returned)) < LARGEST_VALUE
         ):
-            return self._rules.sign * value
-        return self._ranked(returned, 0.0)
+            value *= self.rules.sign
+        else:
+            value = self._ranked(returned, 0.0)
+        self._is_feasible = False
+        return value
 
     def _number(self, returned: Any) -> float:
         self._has_returned_none |= returned is None
-        self._has_returned_more |= returned is not None
+        self.has_returned_a_value |= returned is not None
         return float(as_floats(returned, (), _ONE))
 
+    def _unconstrained(self, x: Any) -> float:
+        returned = self._function(x)
+        return returned if type(returned) in _FLOATS else self._number(returned)
+
     def _batch(self, points: Any) -> Any:
-        """What the function returns for each."""
+        """Returns what the function gives for each point."""
         count, dimension = len(points), len(points[0])
-        is_proven = self._layout_is_proven or bool(self._rules.space.names)
+        is_proven = self._layout_is_proven or bool(self.rules.space.names)
         if count == dimension > 1 and not is_proven:
             # A square batch would hide that the function takes its columns for points.
             return [*self._batch(points[:-1]), *self._batch(points[-1:])]
+        returned = None
         try:
-            returned = self._function(
-                self._together(points) if isinstance(points, list) else points
-            )
+            returned = self._function(self._together(points) if type(points) is list else points)
             first, *others = self._parts(returned) if self._returned else [returned]
             values = as_floats(first, (count,), f"{_ONE} per row")
             if any(len(part) != count for part in others):
-                raise misuse(ValueError("the objective must return constraints for each row"))
+                raise ValueError("the objective must return constraints for each row")
         except (IndexError, ValueError) as error:
-            if not is_proven and (is_misuse(error) or not self._rules.forgives):
+            if not is_proven and (returned is not None or not self.rules.forgives):
                 error.add_note(f"({_LAYOUT})")
             raise
         self._layout_is_proven |= count != dimension
@@ -197,116 +193,115 @@ class Model:
         returned, self._is_feasible = dict(zip(rows, values, strict=True)), False
         return [self._ranked(returned.get(k), violation) for k, violation in enumerate(violations)]
 
-    def _timed(self, audience: Audience, row: int, count: int) -> AbstractContextManager[None]:
-        if not self._rules.timeout:
-            return nullcontext()
-        return alarm(count * self._rules.timeout, audience.seconds, partial(audience.waiting, row))
+    def _whole_batch(self, points: Any) -> Any:
+        return self._constrained_batch(points) if self._is_constrained else self._batch(points)
 
-    def _guarded(
-        self, call: Callable[[Any], Any], audience: Audience, row: int, x: Any, count: int = 1
-    ) -> Any:
-        """A Mishap in place of the result, if it has failed and that is to be forgiven."""
+    def _forgiving(self, call: Callable[[Any], Any], x: Any) -> Any:
+        """Returns the call's result, or a FailedCall if it fails and that is to be forgiven."""
         try:
-            try:
-                with self._timed(audience, row, count):
-                    return call(x)
-            except Overdue as overdue:
-                self.guest.end_processes()
-                error = overdue_error(self._rules.timeout or 0)
-                raise error.with_traceback(overdue.__traceback__) from None
-        except Exception as error:
-            if pending or is_misuse(error) or not self._rules.forgives:
+            return call(x)
+        except BaseException as error:
+            is_stopped = self._abort.reason or isinstance(error, KeyboardInterrupt)
+            if is_stopped or not self.rules.forgives or os.getpid() != self._process:
                 raise
-            cause, self._is_feasible = describe(error)[0] + AT_FEASIBLE * self._is_feasible, False
-            return Mishap(row, cause, isinstance(error.__context__, Overdue))
+            cause = describe(error)[0] + (AT_FEASIBLE if self._is_feasible else "")
+            self._is_feasible = False
+            return FailedCall(0, cause)
 
-    def _store(self, returned: Any, values: Vector) -> None:
-        if self._is_guarded and isinstance(returned, list):
-            self._mishaps += [each for each in returned if isinstance(each, Mishap)]
-            returned = [math.nan if isinstance(each, Mishap) else each for each in returned]
-        if isinstance(returned, list) and not _FLOATS.issuperset(map(type, returned)):
-            returned = list(map(self._number, returned))
-        else:
-            self._has_returned_more = True
-        values[:] = returned
-        if self._rules.sign < 0 and not self._is_constrained:
-            np.negative(values, out=values)
-
-    def _call_each(self, xs: Any, start: int, audience: Audience, returned: list[Any]) -> None:
-        """Until the audience is due. `returned` keeps what was done before an exception."""
+    def _call_each(self, xs: Any, listener: CallListener, returned: list[Any]) -> None:
+        """Calls until the listener is due. `returned` keeps what was done before an exception."""
+        abort, due = self._abort, 0.0 if self.hosted.calls_to_watch else listener.due
         call = self._constrained if self._is_constrained else self._function
-        due = 0.0 if self.guest.calls_to_watch else audience.due
         if self.own.batch:
-            whole = self._constrained_batch if self._is_constrained else self._batch
-            call = lambda x: whole([x])[0]  # noqa: E731
-        if self._is_guarded:
-            unguarded = call
-            call = lambda x: self._guarded(unguarded, audience, start + len(returned), x)  # noqa: E731
-        for x in xs[start:]:
-            returned.append(call(x))
-            if perf_counter() > due or pending:
-                break
+            call = lambda x: self._whole_batch([x])[0]  # noqa: E731
+        elif self.rules.forgives and not self._is_constrained:
+            call = self._unconstrained
+        if not self.rules.forgives:
+            for x in xs:
+                returned.append(call(x))
+                if perf_counter() > due or abort.reason:
+                    return
+            return
+        for x in xs:
+            returned.append(value := self._forgiving(call, x))
+            if type(value) is FailedCall or value != value or perf_counter() > due or abort.reason:
+                return
 
-    def _call_once(self, points: Matrix, audience: Audience) -> Any:
-        """A batch. If that fails, its points are tried singly, so that only the guilty count."""
-        call = self._constrained_batch if self._is_constrained else self._batch
-        if not self._is_guarded:
-            return call(self._arguments(points))
-        returned = self._guarded(call, audience, 0, self._arguments(points), len(points))
-        if not isinstance(returned, Mishap):
-            return returned
-        return [returned] if len(points) == 1 else []
-
-    def fill(self, points: Matrix, values: Vector, audience: Audience) -> None:
-        guest, start, xs = self.guest, 0, None
+    def fill(self, points: Matrix, values: Vector, listener: CallListener) -> None:
+        """Evaluates the points. Those of a batch that fails are tried singly."""
+        hosted, start, xs = self.hosted, 0, None
         while start < len(points):
             returned: Any = []
-            guest.step_in()
+            hosted.step_in()
             try:
-                if self.own.batch and xs is None and start == 0:
-                    returned = self._call_once(points, audience)
+                if self.own.batch and xs is None:
+                    returned = self._forgiving(self._whole_batch, self._arguments(points))
+                    if type(returned) is FailedCall:
+                        returned = [returned] if len(points) == 1 else []
                 if not len(returned):
                     xs = self._arguments(points) if xs is None else xs
-                    self._call_each(xs, start, audience, returned)
-                if pending:
-                    raise pending[0]
-                guest.called()
+                    self._call_each(xs[start:], listener, returned)
+                if self._abort.reason and xs is None:
+                    returned = []
+                elif self._abort.reason:  # the model may have caught it, and returned anything
+                    returned.pop()
+                self._abort.check()
+                hosted.called()
             except (Exception, KeyboardInterrupt):
-                if not pending or isinstance(pending[0], KeyboardInterrupt):
-                    # A model may catch an interrupt, and return what it would not have.
-                    sound = returned[: max(len(returned) - len(pending), 0)]
-                    self._report(sound, start, values, audience, is_cut=True)
+                if len(returned) and isinstance(self._abort.reason, KeyboardInterrupt | None):
+                    self._report(returned, start, values, listener, is_cut=True)
                 raise
             finally:
-                guest.step_out()
-            if not self._report(returned, start, values, audience):
+                hosted.step_out()
+            if not self._report(returned, start, values, listener):
                 return
             start += len(returned)
 
     def _report(
-        self, returned: Any, start: int, values: Vector, audience: Audience, is_cut: bool = False
+        self,
+        returned: Any,
+        start: int,
+        values: Vector,
+        listener: CallListener,
+        is_cut: bool = False,
     ) -> bool:
-        end = start + len(returned)
-        if end > start:
-            self._store(returned, values[start:end])
-        mishaps, self._mishaps = self._mishaps, []
-        if self._has_unusable:
-            rows, self._has_unusable = start + np.flatnonzero(values[start:end] == -math.inf), False
-            mishaps += [Mishap(row, NO_VALUE + AT_FEASIBLE, False) for row in rows.tolist()]
-            values[rows] = math.inf
-        return end == start or audience.done(start, end, mishaps, is_cut)
+        end, failed = start + len(returned), []
+        if type(returned) is list and not _FLOATS.issuperset(map(type, returned)):
+            if type(returned[-1]) is FailedCall:
+                failed, returned = [returned[-1]._replace(row=end - 1)], [*returned[:-1], math.inf]
+            returned = [x if type(x) in _FLOATS else self._number(x) for x in returned]
+        stretch = values[start:end]
+        stretch[:] = returned
+        if self.rules.sign < 0 and not self._is_constrained:
+            np.negative(stretch, out=stretch)
+        if failed:
+            stretch[-1] = math.inf
+        if not self.has_returned_a_value:
+            self.has_returned_a_value = bool((np.abs(stretch) < LARGEST_VALUE).any())
+        if (self._is_constrained or self.rules.forgives) and not stretch.min() > -math.inf:
+            rows = np.flatnonzero(~(stretch > -math.inf))
+            cause = f"{NO_VALUE} below 1e150{AT_FEASIBLE}" if self._is_constrained else NO_VALUE
+            failed += [FailedCall(start + row, cause) for row in rows.tolist()]
+            stretch[rows] = math.inf
+        return listener.done(start, end, failed, is_cut)
 
-    def gradient(self, points: Matrix, slopes: Vector, audience: Audience) -> None:
+    def _slopes(self, x: Vector) -> Vector:
         assert self.own.gradient is not None
-        self.guest.step_in()
-        try:
-            returned = self._bind(self.own.gradient)(points[0].copy())
-        finally:
-            self.guest.step_out()
         must_return = "the gradient must return one number per variable"
-        slopes[:] = self._rules.sign * as_floats(returned, slopes.shape, must_return)
-        audience.done(0, len(slopes), [])
+        return as_floats(self._bind(self.own.gradient)(x.copy()), x.shape, must_return)
+
+    def gradient(self, points: Matrix, slopes: Vector, listener: CallListener) -> None:
+        """Fills in the slopes at the first point. Where that fails and is forgiven, they are 0."""
+        self.hosted.step_in()
+        try:
+            returned = self._forgiving(self._slopes, points[0])
+        finally:
+            self.hosted.step_out()
+        self._abort.check()
+        failed = [returned] if type(returned) is FailedCall else []
+        slopes[:] = 0.0 if failed else self.rules.sign * returned
+        listener.done(0, len(slopes), failed)
 
     @property
     def has_returned_only_none(self) -> bool:
-        return self._has_returned_none and not self._has_returned_more
+        return self._has_returned_none and not self.has_returned_a_value

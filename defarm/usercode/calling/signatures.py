@@ -6,7 +6,7 @@ from typing import Any
 
 
 def taken_by(function: Callable[..., Any], names: Iterable[str], skipped: int = 0) -> list[str]:
-    """`skipped`: how many arguments it gets by position."""
+    """Returns the names that it takes by keyword, after `skipped` arguments by position."""
     if not (names := list(names)):
         return []
     try:
@@ -23,11 +23,12 @@ def taken_by(function: Callable[..., Any], names: Iterable[str], skipped: int = 
 def bound(
     function: Callable[..., Any], variables: list[str], args: dict[str, Any], rng: Any = None
 ) -> Callable[[Any], Any]:
-    """The function, taking only a point: an array, or with variables a dict of them."""
+    """Returns the function, taking only a point: an array, or with variables a dict of them."""
     if variables:
         taken = taken_by(function, variables)
         fixed = {name: args[name] for name in taken_by(function, args)}
-        fixed |= {} if rng is None else {"rng": rng}
+        if rng is not None:
+            fixed["rng"] = rng
         return lambda x: function(**{name: x[name] for name in taken}, **fixed)
     extra = () if rng is None else (rng,)
     fixed = {name: args[name] for name in taken_by(function, args, 1 + len(extra))}

@@ -11,7 +11,7 @@ _MISSING = ("NoneType", "NAType", "NaTType", "MaskedConstant")
 
 
 def _float(value: Any) -> float:
-    """Of one number of any real type. Raises TypeError for anything else."""
+    """Converts one number of any real type. Raises TypeError for anything else."""
     if type(value).__name__ in _MISSING:
         return math.nan
     is_complex = isinstance(value, numbers.Complex) and not isinstance(value, numbers.Real)
@@ -41,16 +41,6 @@ def _floats(returned: Any) -> Any:
     return np.array([_float(each) for each in array.flat], np.float64).reshape(array.shape)
 
 
-def misuse(error: Exception) -> Exception:
-    """Marks an error in how a function is written, which `on_error` must not hide."""
-    vars(error)["is_misuse"] = True
-    return error
-
-
-def is_misuse(error: Exception) -> bool:
-    return bool(vars(error).get("is_misuse"))
-
-
 def _checked_floats(returned: Any, must_return: str) -> Any:
     try:
         array = _floats(returned)
@@ -58,7 +48,7 @@ def _checked_floats(returned: Any, must_return: str) -> Any:
         kind = type(returned).__name__
         if isinstance(returned, np.ndarray):
             kind = f"{returned.dtype} array"
-        raise misuse(TypeError(f"{must_return}, not the {kind} {reprlib.repr(returned)}")) from None
+        raise TypeError(f"{must_return}, not the {kind} {reprlib.repr(returned)}") from None
     return array
 
 
@@ -70,5 +60,5 @@ def as_floats(returned: Any, shape: tuple[int, ...], must_return: str) -> Any:
     """Masked and missing values become NaN. `must_return` begins the message for a wrong one."""
     array = _checked_floats(returned, must_return)
     if array.squeeze().shape != tuple(size for size in shape if size != 1):
-        raise misuse(ValueError(f"{must_return}, not an array of shape {array.shape}"))
+        raise ValueError(f"{must_return}, not an array of shape {array.shape}")
     return array.reshape(shape)

@@ -18,7 +18,7 @@ def _are_numbers(choices: list[Any]) -> bool:
 
 
 class Space:
-    """`bounds` are the user's, with a pair for each variable. A choice is its index in the list."""
+    """A problem's variables. `bounds` has the user's pair for each; a choice is its index."""
 
     def __init__(
         self, bounds: Matrix, integrality: list[bool] | None, variables: list[Variable] | None
@@ -48,20 +48,20 @@ class Space:
         return rows
 
     def box(self, bounds: Matrix) -> tuple[Vector, Vector]:
-        """Each integer gets an equal share of it, as in SciPy."""
+        """Returns the box that algorithms search. Each integer has an equal share, as in SciPy."""
         margins = np.where(self._is_whole.reshape(-1, 1), [-0.5, 0.5], 0.0)
         lower, upper = self._scaled((self._tightened(bounds) + margins).T)
         return lower, upper
 
     def encoded(self, points: Matrix) -> Matrix:
-        """These will decode to exactly themselves, which exp(log(x)) need not."""
+        """Returns rows that will decode to exactly these points, which exp(log(x)) need not."""
         rows = self._scaled(points)
         for j in np.flatnonzero(self._is_log & ~self._is_whole):
             self._exact += [(j, *pair) for pair in zip(rows[:, j], points[:, j], strict=True)]
         return rows
 
     def decoded(self, points: Matrix) -> Matrix:
-        """A copy."""
+        """Returns a copy in the user's units."""
         if self.is_plain:
             return points.copy()
         decoded = np.empty(points.shape)
@@ -80,7 +80,7 @@ class Space:
         return named
 
     def as_stored(self, point: Vector) -> tuple[Vector, dict[str, Any] | None]:
-        """In the user's units, where a choice among numbers is that number; and by name."""
+        """Returns the point as a list and by name. A choice among numbers is that number."""
         if self.is_plain and not self.names:
             return point, None
         (x,) = self.decoded(point[np.newaxis])

@@ -1,6 +1,7 @@
 """Digests of files that change with what a file means, and not with how it is written."""
 
 import ast
+import glob
 import hashlib
 import os
 import stat
@@ -14,7 +15,8 @@ from typing import Any
 from defarm.caches import user_cache
 
 _TEXT = (".csv", ".tsv", ".txt", ".json", ".toml", ".yaml", ".yml", ".ini", ".cfg", ".xml")
-_LARGE = 50_000_000
+_LARGE = 50_000_000  # from here on, a file's content is not normalised
+_WORTH_NOTING = 2_000_000  # from here on, its digest is kept on disk
 _SETTLED_NS = 2 * 10**9  # until then, a second edit may leave a file's times as they are
 
 Stamp = tuple[int, int, int, int]  # size, inode, and the times of the last write and change
@@ -25,7 +27,7 @@ def digest_of(parts: Iterable[bytes]) -> str:
 
 
 def parse(source: bytes) -> ast.Module | None:
-    """None if it is not Python. Importing it will say what is wrong."""
+    """Returns None if it is not Python. Importing it will say what is wrong."""
     with (
         warnings.catch_warnings(action="ignore"),
         suppress(SyntaxError, ValueError, RecursionError),
@@ -38,11 +40,24 @@ def _is_docstring(node: Any) -> bool:
     return isinstance(node, ast.Expr) and isinstance(getattr(node.value, "value", None), str)
 
 
+def without_main(tree: ast.Module) -> ast.Module:
+    """Returns the module as an import runs it: without `if __name__ == "__main__":` blocks."""
+    tests, body = ("__name__ == '__main__'", "'__main__' == __name__"), []
+    for statement in tree.body:
+        if isinstance(statement, ast.If) and ast.unparse(statement.test) in tests:
+            body += statement.orelse
+        else:
+            body.append(statement)
+    return ast.Module(body, [])
+
+
 @lru_cache(maxsize=1024)
-def _code_digest(source: bytes) -> str:
-    """Of the syntax tree, less its empty fields, which differ between versions of Python."""
+def source_digest(source: bytes, as_imported: bool = False) -> str:
+    """Digests the syntax tree, less its empty fields, which differ between versions of Python."""
     if (tree := parse(source)) is None:
         return digest_of([source])
+    if as_imported:
+        tree = without_main(tree)
     nodes = list(ast.walk(tree))
     reads_docs = any("__doc__" in (getattr(n, "id", ""), getattr(n, "attr", "")) for n in nodes)
     words: list[str] = []
@@ -66,13 +81,13 @@ def _code_digest(source: bytes) -> str:
 
 def content_digest(path: str, content: bytes) -> str:
     if path.endswith(".py"):
-        return _code_digest(content)
+        return source_digest(content)
     is_text = path.lower().endswith(_TEXT) and len(content) < _LARGE and b"\0" not in content
     return digest_of([content.replace(b"\r\n", b"\n") if is_text else content])
 
 
 def stamp_of(path: str) -> Stamp | None:
-    """None unless it is a regular file."""
+    """Returns None unless it is a regular file."""
     with suppress(OSError, ValueError):
         found = os.stat(path)
         if stat.S_ISREG(found.st_mode):
@@ -89,8 +104,8 @@ def _read_digest(path: str, stamp: Stamp) -> str:
 
 @lru_cache(maxsize=65536)
 def _remembered_digest(path: str, stamp: Stamp) -> str:
-    """A large file's is kept on disk, or every table would wait for it."""
-    if stamp[0] < _LARGE:
+    """Keeps a large file's digest on disk, or every table and new process would wait for it."""
+    if stamp[0] < _WORTH_NOTING:
         return _read_digest(path, stamp)
     note = os.path.join(user_cache(), "digests", digest_of([ascii((path, stamp)).encode()]))
     with suppress(OSError), open(note) as file:
@@ -105,7 +120,7 @@ def _remembered_digest(path: str, stamp: Stamp) -> str:
 
 
 def file_digest(path: str) -> str | None:
-    """None if there is no such file to read."""
+    """Returns None if there is no such file to read."""
     with suppress(OSError):
         if stamp := stamp_of(path):
             settled = time.time_ns() - stamp[3] > _SETTLED_NS
@@ -114,3 +129,15 @@ def file_digest(path: str) -> str | None:
                 return digest_of([digest.encode(), _read_digest(f"{path}-wal", log).encode()])
             return digest
     return None
+
+
+def matches(pattern: str, folder: str = os.sep) -> list[str]:
+    """Returns the files that match, by their paths as the pattern spells them."""
+    found = glob.glob(os.path.expanduser(pattern), root_dir=folder, recursive=True)
+    return sorted(path for path in found if os.path.isfile(os.path.join(folder, path)))
+
+
+def listing_digest(pattern: str, folder: str) -> str:
+    """Digests the names that match. A further match would change what a model reads."""
+    depth = len(pattern.split("*")[0].split("/")) - 1 if os.path.isabs(pattern) else 0
+    return digest_of(os.fsencode(p.split(os.sep, depth)[-1]) for p in matches(pattern, folder))

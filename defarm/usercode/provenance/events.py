@@ -5,26 +5,21 @@ import re
 import sys
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
-from functools import cache, wraps
+from contextlib import contextmanager, suppress
+from functools import cache, partial, wraps
 from pathlib import Path
 from types import FrameType
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any
 
 import numba
 
-from defarm.locality import PACKAGE, is_local, is_systems
-from defarm.patching import replaced
+from defarm.locality import PACKAGE, is_library_territory, is_local, is_under, is_virtual
+from defarm.patching import SharedPatch
 
-_CALLERS = tuple(
-    os.path.join(PACKAGE, "usercode", *name.split("/"))
-    for name in (
-        "calling/objective.py",
-        "calling/signatures.py",
-        "calling/algorithm.py",
-        "process/libraries.py",
-    )
-)
+if TYPE_CHECKING:
+    from defarm.usercode.provenance.watch import Watch
+
+_CALLERS = os.path.join(PACKAGE, "usercode", "calling", "")
 _LIBRARY = os.path.dirname(os.__file__)
 _STANDARD_MACHINERY = ("traceback.py", "warnings.py", "inspect.py", "pdb.py", "platform.py")
 # What these open is no input: sources for a traceback or a compiler, and lists of packages.
@@ -36,53 +31,56 @@ _MACHINERY = (
     *(os.path.join(_LIBRARY, *parts) for parts in (("importlib", "metadata"), ("ctypes", "util"))),
 )
 _WRITING = os.O_WRONLY | os.O_TRUNC | os.O_CREAT
-_FORKS = ("os.fork", "os.forkpty")
-_PROGRAMS = ("subprocess.Popen", "os.system", "os.posix_spawn")
-_PATHS = ("open", "os.rename", "os.remove", "os.listdir", "os.scandir", "tempfile.mkdtemp")
-_GLOBS = ("glob.glob", "pathlib.Path.glob", "pathlib.Path.rglob")
 _PROBE = "defarm.probe"
-_EVENTS = frozenset(
-    (*_FORKS, *_PROGRAMS, *_PATHS, *_GLOBS, _PROBE, "ctypes.dlopen", "sqlite3.connect")
-)
+_PROGRAMS = ("subprocess.Popen", "os.system", "os.posix_spawn", "os.fork", "os.forkpty")
+_LISTINGS, _MOVES = ("os.listdir", "os.scandir"), ("os.rename", "os.remove")
+_GLOBS = ("glob.glob", "pathlib.Path.glob", "pathlib.Path.rglob")
+_OTHERS = ("open", "tempfile.mkdtemp", "ctypes.dlopen", "sqlite3.connect", _PROBE)
+_EVENTS = frozenset((*_PROGRAMS, *_LISTINGS, *_MOVES, *_GLOBS, *_OTHERS))
 
-
-class Listener(Protocol):
-    strangers: set[threading.Thread]  # the threads of the program around it
-
-    def reads(self, path: str, is_relative: bool, may_write: bool) -> None: ...
-    def writes(self, path: str, appends: bool) -> None: ...
-    def creates_private(self, path: str) -> None: ...
-    def probes(self, path: str, is_relative: bool) -> None: ...
-    def globs(self, pattern: str) -> None: ...
-    def lists(self, folder: str) -> None: ...
-    def loads(self, library: str) -> None: ...
-    def starts(self, words: list[str], folder: str) -> None: ...
-
-
-listener: list[Listener | None] = [None]
+_watches: list["Watch"] = []  # the last one that covers a thread hears of its events
 _thread = threading.local()
 
 
+def current_watch() -> "Watch | None":
+    thread, watches = threading.current_thread(), _watches[::-1]
+    own = [each for each in watches if each.thread is thread]
+    return next((each for each in own or watches if thread not in each.other_threads), None)
+
+
 @contextmanager
-def unheard() -> Iterator[None]:
-    before, _thread.busy = getattr(_thread, "busy", False), True
+def not_watched() -> Iterator[None]:
+    before, _thread.is_busy = getattr(_thread, "is_busy", False), True
     try:
         yield
     finally:
-        _thread.busy = before
+        _thread.is_busy = before
 
 
-def _caller(frame: FrameType | None) -> tuple[bool, bool]:
-    """Whether this is the doing of users' code, and whether it is that code's own line."""
-    innermost = frame
+def _origin(frame: FrameType | None) -> tuple[bool, FrameType | None]:
+    """Says whether users' code has caused this, and gives the library's frame that it called."""
+    called = None
     while frame:
         file = frame.f_code.co_filename
         if file.startswith(_MACHINERY):
-            return file in _CALLERS, False
+            return file.startswith(_CALLERS), called
         if os.path.isabs(file) and is_local(file):
             break
-        frame = frame.f_back
-    return True, frame is innermost
+        called, frame = frame, frame.f_back
+    return True, called
+
+
+def _is_users_choice(path: str, called: FrameType | None) -> bool:
+    """Tells a user's file from a library's own settings and caches, which lie in known places."""
+    if called is None or not is_library_territory(path):
+        return True
+    arguments = list(called.f_locals.values())
+    for each in arguments[:]:
+        if type(each) in (tuple, list, dict) and len(each) < 100:
+            arguments += each.values() if type(each) is dict else each
+    given = [os.fsdecode(each) for each in arguments if isinstance(each, str | os.PathLike)]
+    folders = [os.path.abspath(os.path.expanduser(each)) for each in given if each.strip("./")]
+    return is_under(path, folders) or (is_local(path) and is_under(path, [os.getcwd()]))
 
 
 def _absolute(path: Any) -> str:
@@ -92,67 +90,76 @@ def _absolute(path: Any) -> str:
     return os.path.abspath(text)
 
 
-def _words(command: Any) -> list[str]:
+def _report_program(watch: "Watch", event: str, arguments: tuple[Any, ...]) -> None:
+    command, folder = [], "."
+    if event == "os.system":
+        command = arguments[0]
+    elif event == "os.posix_spawn":
+        command = arguments[1]
+    elif event == "subprocess.Popen":
+        command, folder = arguments[1], arguments[2] or "."
     parts = [command] if isinstance(command, str | bytes | os.PathLike) else command
     texts = [os.fsdecode(part) for part in parts]
     split = (word for text in texts for word in re.split(r"""[\s<>|;&='"()]+""", text))
-    return [word for word in dict.fromkeys([*split, *texts]) if 0 < len(word) < 1000]
+    words = [word for word in dict.fromkeys([*split, *texts]) if 0 < len(word) < 1000]
+    watch.starts(words, _absolute(folder))
 
 
-def _tell(hearer: Listener, event: str, arguments: tuple[Any, ...], is_direct: bool) -> None:
-    if event in _FORKS:
-        return hearer.starts([], os.getcwd())
-    if event in _PROGRAMS:
-        folder = arguments[2] if event == "subprocess.Popen" else None
-        return hearer.starts(_words(arguments[event != "os.system"]), _absolute(folder or "."))
-    written = arguments[1 if event == "os.rename" else 0]
-    if event in _GLOBS[1:]:
-        written = os.path.join(written, "**" if event.endswith("rglob") else "", arguments[1])
+def _path_in(event: str, arguments: tuple[Any, ...]) -> Any:
+    """Returns the path as the code wrote it, or None if the event is not about a named file."""
+    if event in _MOVES and arguments[-1] not in (-1, None):
+        return None  # it is relative to a folder's descriptor
+    if event == "pathlib.Path.glob":
+        return os.path.join(*arguments)
+    if event == "pathlib.Path.rglob":
+        return os.path.join(arguments[0], "**", arguments[1])
+    written = arguments[1] if event == "os.rename" else arguments[0]
+    if event in _LISTINGS and written is None:
+        return "."
     if isinstance(written, int) or written in (None, "", ":memory:"):
         return None
-    if event in ("os.rename", "os.remove") and arguments[-1] not in (-1, None):
-        return None  # relative to a folder's descriptor
-    path = _absolute(
-        re.sub(r"^file:|\?.*", "", written) if str(written)[:5] == "file:" else written
-    )
-    if not is_local(path) or re.match(r"/(proc|sys|dev(?!/shm))/", path):
-        return None
-    if not is_direct and is_systems(path) and not path.startswith(os.path.join(os.getcwd(), "")):
-        return None
-    is_relative = not os.path.isabs(written)
+    return re.sub(r"^file:|\?.*", "", written) if str(written).startswith("file:") else written
+
+
+def _report_file(watch: "Watch", event: str, arguments: Any, called: FrameType | None) -> None:
+    if (written := _path_in(event, arguments)) is None:
+        return
+    path, is_relative = _absolute(written), not os.path.isabs(written)
+    if is_virtual(path) or not _is_users_choice(path, called):
+        return
     if event == "open":
         mode, flags = arguments[1:]
         if flags & os.O_EXCL:
-            hearer.creates_private(path)
+            watch.creates_private(path)
         elif flags & _WRITING and not os.path.isdir(path):
-            hearer.writes(path, appends=bool(flags & os.O_APPEND))
+            watch.writes(path, appends=bool(flags & os.O_APPEND))
         if flags & (os.O_WRONLY | os.O_APPEND) == 0 and (mode or os.path.isfile(path)):
-            hearer.reads(path, is_relative, may_write=bool(flags & os.O_RDWR))
+            watch.reads(path, is_relative, may_write=bool(flags & os.O_RDWR))
     elif event in _GLOBS:
-        hearer.globs(path)
+        watch.globs(path)
     elif event == _PROBE:
-        hearer.probes(path, is_relative)
+        watch.probes(path, is_relative)
     elif event == "sqlite3.connect":
-        hearer.reads(path, is_relative, may_write=True)
+        watch.reads(path, is_relative, may_write=True)
     elif event == "ctypes.dlopen" and os.path.isfile(path):
-        hearer.loads(path)
+        watch.loads(path)
     elif event == "tempfile.mkdtemp":
-        hearer.creates_private(path)
-    elif event in ("os.rename", "os.remove"):
-        hearer.writes(path, appends=False)
-    elif event in ("os.listdir", "os.scandir"):
-        hearer.lists(path)
-    return None
+        watch.creates_private(path)
+    elif event in _MOVES:
+        watch.writes(path, appends=False)
+    elif event in _LISTINGS:
+        watch.lists(path)
 
 
 def _hook(event: str, arguments: tuple[Any, ...], frame: FrameType | None = None) -> None:
-    if event in _EVENTS and (hearer := listener[0]) and not getattr(_thread, "busy", False):
-        with unheard(), suppress(TypeError, ValueError, OSError):  # the call itself will say
-            if threading.current_thread() not in hearer.strangers:
-                is_users, is_direct = _caller(frame or sys._getframe(1))
-                if is_users:
-                    listing = event in ("os.listdir", "os.scandir") and arguments[0] is None
-                    _tell(hearer, event, (".",) if listing else arguments, is_direct)
+    if event in _EVENTS and _watches and not getattr(_thread, "is_busy", False):
+        with not_watched(), suppress(TypeError, ValueError, OSError):  # the call itself will say
+            is_users, called = _origin(frame or sys._getframe(1))
+            if is_users and (watch := current_watch()):
+                if event in _PROGRAMS:
+                    _report_program(watch, event, arguments)
+                else:
+                    _report_file(watch, event, arguments, called)
 
 
 def _reporting(function: Callable[..., Any], only_links: bool = False) -> Callable[..., Any]:
@@ -160,8 +167,8 @@ def _reporting(function: Callable[..., Any], only_links: bool = False) -> Callab
     def report(path: Any, *arguments: Any, **named: Any) -> Any:
         answer = function(path, *arguments, **named)
         file = sys._getframe(1).f_code.co_filename
-        if listener[0] and not getattr(_thread, "busy", False) and os.path.isabs(file):
-            with unheard():
+        if _watches and not getattr(_thread, "is_busy", False) and os.path.isabs(file):
+            with not_watched():
                 is_users = is_local(file)
             if is_users and not (only_links and os.fspath(answer) == os.path.abspath(path)):
                 _hook(_PROBE, (path,), sys._getframe(1))
@@ -170,31 +177,41 @@ def _reporting(function: Callable[..., Any], only_links: bool = False) -> Callab
     return report
 
 
-_PROBES = [
-    *(
-        (os.path, name, _reporting(getattr(os.path, name)))
-        for name in ("exists", "isfile", "getmtime")
-    ),
-    *((Path, name, _reporting(getattr(Path, name))) for name in ("exists", "is_file", "stat")),
-    *(
-        (owner, name, _reporting(getattr(owner, name), True))
-        for owner, name in ((os.path, "realpath"), (Path, "resolve"))
-    ),
-]
+def _reporting_random(urandom: Callable[[int], bytes]) -> Callable[[int], bytes]:
+    @wraps(urandom)
+    def report(size: int) -> bytes:
+        drawn = urandom(size)
+        if watch := current_watch():
+            watch.private_names.add(drawn[:4].hex())
+        return drawn
+
+    return report
 
 
-@contextmanager
-def reporting_probes() -> Iterator[None]:
-    """Python has no event for asking whether a file exists, how old it is or where it leads."""
-    with ExitStack() as stack:
-        for owner, name, report in _PROBES:
-            stack.enter_context(replaced(owner, name, report))
-        yield
+# Python has no event for asking whether a file exists, how old it is or where it leads, nor for
+# making a uuid.
+EVENTS_PATCH = SharedPatch(
+    *((os.path, name, _reporting) for name in ("exists", "isfile", "getmtime")),
+    *((Path, name, _reporting) for name in ("exists", "is_file", "stat")),
+    (os.path, "realpath", partial(_reporting, only_links=True)),
+    (Path, "resolve", partial(_reporting, only_links=True)),
+    (os, "urandom", _reporting_random),
+)
 
 
 @cache
-def listen() -> None:
-    """A hook stays for the life of the process, and says nothing while there is no listener."""
+def _install_hook() -> None:
+    """Python cannot remove a hook, but this one does nothing while there is no watch."""
     sys.addaudithook(_hook)
     if hasattr(os, "register_at_fork"):
-        os.register_at_fork(after_in_child=lambda: listener.__setitem__(0, None))
+        os.register_at_fork(after_in_child=_watches.clear)
+
+
+def begin(watch: "Watch") -> None:
+    _install_hook()
+    _watches.append(watch)
+
+
+def end(watch: "Watch") -> None:
+    with suppress(ValueError):  # in a fork
+        _watches.remove(watch)

@@ -11,7 +11,8 @@ from functools import lru_cache
 from pathlib import Path
 from typing import NamedTuple
 
-from defarm.usercode.provenance.digests import parse
+from defarm.locality import is_installed_program, is_virtual
+from defarm.usercode.provenance.digests import parse, without_main
 
 # These open files in compiled code, or in other processes.
 _UNSEEN = {
@@ -21,6 +22,7 @@ _UNSEEN = {
     *("multiprocessing", "ProcessPoolExecutor", "joblib", "dask", "mpi4py"),
 }
 _DYNAMIC = {"importlib", "__import__", "runpy", "pkgutil", "exec", "subprocess", "system"}
+_MOST_MATCHES = 200
 
 
 class Hints(NamedTuple):
@@ -42,14 +44,8 @@ class Hints(NamedTuple):
         return found + [os.path.abspath(path) for p in afar for path in glob.glob(p)]
 
 
-def _without_main(tree: ast.Module) -> Iterator[ast.AST]:
-    for statement in tree.body:
-        if not (isinstance(statement, ast.If) and "'__main__'" in ast.unparse(statement.test)):
-            yield from ast.walk(statement)
-
-
 def script_words(path: str) -> list[str]:
-    """The words of a short shell script that could be paths."""
+    """Returns the words of a short shell script that could be paths."""
     with suppress(OSError, ValueError):
         if os.path.isfile(path) and os.path.getsize(path) < 20_000:
             text = Path(path).read_text()
@@ -71,24 +67,80 @@ def hints_from(names: Iterable[str], strings: Iterable[str]) -> Hints:
     return Hints(unseen, bool(unseen or names & _DYNAMIC), frozenset(files))
 
 
-@lru_cache(maxsize=1024)
-def hints_in(source: bytes) -> Hints:
-    names: list[str] = []
-    strings, left_out = [], set()
-    for node in _without_main(parse(source) or ast.Module([], [])):
-        if isinstance(node, ast.alias | ast.ImportFrom):
-            names += (getattr(node, "name", "") or getattr(node, "module", "") or "").split(".")
-        elif isinstance(node, ast.Name | ast.Attribute):
-            name = node.id if isinstance(node, ast.Name) else node.attr
-            names += (
-                [name] if name[0].isupper() or "_" in name or name in (*_DYNAMIC, "mmread") else []
-            )
-        elif isinstance(node, ast.Expr):
-            left_out.add(node.value)  # a docstring
+def _strings_in(nodes: Iterable[ast.AST]) -> Iterator[str]:
+    """Yields the strings, with a * for each part that is filled in later. Docstrings are none."""
+    left_out: set[ast.AST] = set()
+    for node in nodes:
+        if isinstance(node, ast.Expr):
+            left_out.add(node.value)
         elif isinstance(node, ast.JoinedStr):
             left_out.update(node.values)
             parts = (part.value if isinstance(part, ast.Constant) else "*" for part in node.values)
-            strings.append("".join(map(str, parts)))
-        elif isinstance(node, ast.Constant) and isinstance(node.value, str):
-            strings += [] if node in left_out else [re.sub(r"\{[^}]*\}|%\d*[sd]", "*", node.value)]
-    return hints_from(names, strings)
+            yield "".join(map(str, parts))
+        elif isinstance(node, ast.Constant) and type(node.value) is str and node not in left_out:
+            yield re.sub(r"\{[^}]*\}|%\d*[sd]", "*", node.value)
+
+
+def _names_in(nodes: Iterable[ast.AST]) -> set[str]:
+    return {getattr(node, key, "") for node in nodes for key in ("id", "attr", "name")}
+
+
+@lru_cache(maxsize=1024)
+def _as_imported(source: bytes) -> ast.Module:
+    return without_main(parse(source) or ast.Module([], []))
+
+
+def hints_in(source: bytes) -> Hints:
+    nodes = list(ast.walk(_as_imported(source)))
+    imported = [node.name for node in nodes if isinstance(node, ast.alias)]
+    imported += [node.module or "" for node in nodes if isinstance(node, ast.ImportFrom)]
+    # A plain word, such as `tables`, is a library only if it is imported.
+    used = _names_in(node for node in nodes if isinstance(node, ast.Name | ast.Attribute))
+    names = {n for n in used if n[:1].isupper() or "_" in n or n in (*_DYNAMIC, "mmread")}
+    return hints_from(names.union(*(each.split(".") for each in imported)), _strings_in(nodes))
+
+
+def _defined_name(statement: ast.stmt) -> str:
+    if isinstance(statement, ast.Assign) and isinstance(statement.value, ast.Lambda):
+        return ast.unparse(statement.targets[0])
+    return getattr(statement, "name", "")
+
+
+def _is_pythons_own(node: ast.AST) -> bool:
+    """Says whether this call opens or writes its file where Python will see it."""
+    if not isinstance(node, ast.Call):
+        return False
+    method = getattr(node.func, "attr", "")
+    return getattr(node.func, "id", "") == "open" or method.startswith(("write_", "save", "to_"))
+
+
+def reachable_strings(sources: Iterable[bytes], functions: Iterable[str] | None) -> set[str]:
+    """Returns the strings in what runs at import, in these functions, and in what those name."""
+    waiting = [statement for source in sources for statement in _as_imported(source).body]
+    names, strings = {"", *(functions or ())}, set[str]()
+    while found := [s for s in waiting if functions is None or _defined_name(s) in names]:
+        waiting = [statement for statement in waiting if statement not in found]
+        nodes = [node for statement in found for node in ast.walk(statement)]
+        seen = {inner for node in filter(_is_pythons_own, nodes) for inner in ast.walk(node)}
+        strings.update(_strings_in(node for node in nodes if node not in seen))
+        names |= _names_in(nodes) | strings
+    return strings
+
+
+def files_named(strings: Iterable[str], folders: Iterable[str]) -> tuple[str, ...]:
+    """Returns the existing files that these strings name, from these folders or ones they name."""
+    texts = {text for text in strings if len(text) < 500 and text.strip("./") and "\0" not in text}
+    texts = set(map(os.path.expanduser, texts | hints_from((), texts).patterns))
+    places = set(folders)
+    for _ in range(2):
+        places.update(filter(os.path.isdir, [os.path.join(p, t) for p in places for t in texts]))
+    found: set[str] = set()
+    for text in texts:
+        if "*" not in text:
+            found.update(os.path.join(place, text) for place in places)
+        elif re.search(r"[^\W_].*\.\w+$", os.path.basename(text)):  # more than "*.csv"
+            for place in places:
+                found.update(glob.glob(os.path.join(glob.escape(place), text))[:_MOST_MATCHES])
+    files = {os.path.abspath(path) for path in found if os.path.isfile(path)}
+    others = (path for path in files if not path.endswith((".py", ".log")))
+    return tuple(sorted(p for p in others if not (is_virtual(p) or is_installed_program(p))))

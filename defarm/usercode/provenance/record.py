@@ -1,8 +1,10 @@
 """What a result was computed from, as it is stored beside the result."""
 
+import itertools
 import json
 import os
 import sys
+from collections.abc import Iterable
 from dataclasses import asdict, dataclass, field, fields, replace
 from functools import cached_property
 from pathlib import Path
@@ -17,7 +19,7 @@ _INSTALLED = "installed:"
 
 @dataclass(frozen=True, eq=False)
 class Record:
-    """Of one function or algorithm. Its paths are those that `name_of` gives."""
+    """What one function or algorithm consisted of. Its paths are those that `name_of` gives."""
 
     entry: str = ""  # the file that holds it
     files: dict[str, str | None] = field(default_factory=dict)  # None: looked for, and absent
@@ -32,6 +34,10 @@ class Record:
     defaults: dict[str, Any] = field(default_factory=dict)  # of an algorithm's other parameters
     state: str = ""  # of a callable
     hidden: str = ""  # a part of that state which cannot be seen
+    # The digests of imported files without their `if __name__ == "__main__"`, where they have one.
+    without_main: dict[str, str] = field(default_factory=dict)
+    scripts: list[str] = field(default_factory=list)  # Python files that count with that block
+    revision: int = 0  # tells it from an earlier model with the same files and other values
 
     @cached_property
     def as_dict(self) -> dict[str, Any]:
@@ -47,28 +53,40 @@ class Record:
             **{each.name: plain[each.name] for each in fields(Record) if each.name in plain}
         )
 
-    def contradicts(self, other: "Record") -> bool:
+    def digests_of(self, name: str) -> set[str | None]:
+        """Returns the digests by which this version of a file is known."""
+        return {self.files[name], self.without_main.get(name, self.files[name])}
+
+    def differing_files(self, other: "Record") -> list[str]:
+        shared = (name for name in self.files if name in other.files)
+        return [name for name in shared if not self.digests_of(name) & other.digests_of(name)]
+
+    def contradicts(self, other: "Record", outputs: Iterable[str] = ()) -> bool:
         """Trials may read different files, but not different versions of one."""
-        pairs = ((self.files, other.files), (self.listings, other.listings))
         return (
             self.state != other.state
             or self.arrays != other.arrays
-            or any(theirs.get(name, v) != v for mine, theirs in pairs for name, v in mine.items())
+            or any(other.listings.get(key, value) != value for key, value in self.listings.items())
+            or not set(self.differing_files(other)).issubset(outputs)
         )
 
 
 def joined_records(records: list[Record]) -> Record | None:
-    """Of the attempts, or the evaluators, that have made one result."""
+    """Joins the records of the attempts, or the evaluators, that have made one result."""
     if len({record.digest for record in records}) < 2:
         return records[-1] if records else None
     outputs = sorted({name for record in records for name in record.outputs})
     files: dict[str, str | None] = {}
-    for name, digest in (item for record in records for item in record.files.items()):
-        files[name] = digest if files.get(name, digest) == digest else CHANGED
+    for record in records:
+        files |= record.files
+    for pair in itertools.combinations({record.digest: record for record in records}.values(), 2):
+        files |= dict.fromkeys(Record.differing_files(*pair), CHANGED)
     return replace(
         records[-1],
         files={name: files[name] for name in sorted(files) if name not in outputs},
         listings={key: digest for record in records for key, digest in record.listings.items()},
+        without_main={k: digest for record in records for k, digest in record.without_main.items()},
+        scripts=sorted({name for record in records for name in record.scripts}),
         outputs=outputs,
         folder=max(record.folder for record in records),
         unseen=max(record.unseen for record in records),
@@ -76,10 +94,11 @@ def joined_records(records: list[Record]) -> Record | None:
 
 
 def name_of(path: str, job_folder: str) -> str:
-    """Relative to the job if it lies near, so that a project can move and be published."""
+    """Names a file relative to the job if it lies near, so that a project can move."""
     if not is_local(path):
         for folder in sorted(filter(os.path.isabs, sys.path), key=len, reverse=True):
-            if is_under(path, [folder]):
+            # The model's own folder is on its sys.path too, and may hold a virtual environment.
+            if is_under(path, [folder]) and not is_under(job_folder, [folder]):
                 return _INSTALLED + Path(path).relative_to(folder).as_posix()
     near = [job_folder, *map(str, list(Path(job_folder).parents)[:-1][:2])]
     if is_under(path, near):

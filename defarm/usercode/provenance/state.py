@@ -47,6 +47,22 @@ _IDLE_HOMES = (
     "multiprocessing.synchronize",
 )
 
+# Stored digests name the modules of defarm's public objects as they were first released.
+_RELEASED_MODULES = {
+    "defarm.analysis.export.command": "defarm.analysis.export",
+    "defarm.analysis.plots.figures": "defarm.analysis.plots",
+    "defarm.analysis.published.audit": "defarm.analysis.audit",
+    "defarm.analysis.report.page": "defarm.analysis.report",
+    "defarm.analysis.statistics.ranks": "defarm.analysis.ranks",
+    "defarm.analysis.statistics.scores": "defarm.analysis.scores",
+    "defarm.analysis.statistics.significance": "defarm.analysis.significance",
+    "defarm.analysis.tables.best": "defarm.analysis.best",
+    "defarm.analysis.tables.command": "defarm.analysis.table_command",
+    "defarm.api.minimize": "defarm.job.minimize",
+    "defarm.usercode.calling.algorithm": "defarm.own.algorithm",
+    "defarm.usercode.declaring": "defarm.own.declared",
+}
+
 
 class _CodeFacts(NamedTuple):
     parts: tuple[Any, ...]
@@ -68,9 +84,7 @@ def _facts(code: CodeType) -> _CodeFacts:
         elif step.opname == "IMPORT_FROM" and imports:
             imports.append(f"{imports[-1]}.{step.argval}")
     shape = (code.co_argcount, code.co_varnames, code.co_exceptiontable)
-    listing = [
-        f"{s.opname} {s.arg * (s.opcode not in dis.hasconst) if s.arg else 0}" for s in steps
-    ]
+    listing = [f"{s.opname} {0 if s.opcode in dis.hasconst else s.arg or 0}" for s in steps]
     return _CodeFacts(
         (tuple(listing), code.co_names, shape, tuple(constants)),
         (*code.co_names, *(name for each in inner for name in each.names)),
@@ -82,6 +96,11 @@ def _facts(code: CodeType) -> _CodeFacts:
     )
 
 
+def _name_of(definition: Any) -> list[str]:
+    module = definition.__module__
+    return [_RELEASED_MODULES.get(module, module), definition.__qualname__]
+
+
 def _is_users(kind: type) -> bool:
     module = sys.modules.get(kind.__module__)
     if not kind.__flags__ & (1 << 9):  # compiled into a library
@@ -90,7 +109,7 @@ def _is_users(kind: type) -> bool:
 
 
 def _attributes(names: Any) -> list[tuple[str, Any]]:
-    """Without what Python sets by itself, such as __doc__. Their order means nothing."""
+    """Returns the names and values, sorted, without what Python sets by itself."""
     kept = (
         (name, value)
         for name, value in list(names.items())
@@ -128,9 +147,14 @@ def _holds_links(value: Any) -> bool:
 
 
 class State:
-    """Walks through these objects and all that they hold or name."""
+    """Walks through these objects and all that they hold or name.
 
-    def __init__(self, roots: Iterable[Any]) -> None:
+    With `reads_code` off it is quicker, but its digest compares only within one process, and it
+    does not follow the globals that functions name.
+    """
+
+    def __init__(self, roots: Iterable[Any], reads_code: bool = True) -> None:
+        self._reads_code = reads_code
         self.hidden: list[str] = []  # the types of objects that do not show their state
         self.files: set[str] = set()  # where the user's functions among them are defined
         self.names: set[str] = set()
@@ -170,7 +194,7 @@ class State:
                 waiting += reversed(parts)
 
     def _newly_named(self) -> list[Any]:
-        """Of a user's module, what the code met so far could name."""
+        """Returns those globals of the user's modules that the code met so far could name."""
         found = []
         for names, taken in self._modules:
             for name, value in _attributes(names):
@@ -195,8 +219,11 @@ class State:
         if isinstance(file, str) and home.get("__name__") != "__main__" and not is_local(file):
             name = function.__code__.co_qualname
             is_made = "<locals>" in name and not _is_librarys_own(function)
-            return [function.__module__, function.__qualname__, *(held if is_made else [])]
-        self.files.update([os.path.abspath(file)] if isinstance(file, str) else [])
+            return [*_name_of(function), *(held if is_made else [])]
+        if not self._reads_code:
+            return [id(function.__code__), *held]
+        if isinstance(file, str):
+            self.files.add(os.path.abspath(file))
         facts = _facts(function.__code__)
         self.names.update(facts.names)
         self.strings.update(facts.strings)
@@ -229,8 +256,9 @@ class State:
             self.imports.add(value.__name__)
             return [value.__name__]
         if isinstance(value, type):
-            own = [_attributes(vars(value)), value.__bases__] if _is_users(value) else []
-            return own or [value.__module__, value.__qualname__]
+            if _is_users(value):
+                return [_attributes(vars(value)), value.__bases__]
+            return _name_of(value)
         return self._instance(value)
 
     def _instance(self, value: Any) -> list[Any]:
@@ -275,7 +303,7 @@ class State:
         return own + (self._reduced(value) if is_compiled else [])
 
     def _reduced(self, value: Any) -> list[Any]:
-        """What pickle would keep of it."""
+        """Returns what pickle would keep of it."""
         reducer = copyreg.dispatch_table.get(type(value))
         reduced: Any = reducer(value) if reducer else value.__reduce_ex__(4)
         if isinstance(reduced, str):
@@ -285,7 +313,7 @@ class State:
 
 
 def _without_lazy_caches(value: Any) -> list[Any] | None:
-    """These fill caches of their own when they are merely read."""
+    """Returns the content of an object that fills caches of its own when it is merely read."""
     home, name = type(value).__module__, type(value).__name__
     if home.startswith("scipy.sparse.") and hasattr(value, "indptr"):
         return [value.shape, value.data, value.indices, value.indptr]
@@ -297,7 +325,7 @@ def _without_lazy_caches(value: Any) -> list[Any] | None:
 
 
 def _is_librarys_own(function: Any) -> bool:
-    """Whether a library offers it under its name, so that it holds nothing of the user's."""
+    """Says whether a library offers it under its name, so that it holds nothing of the user's."""
     module = sys.modules.get(function.__module__)
     offered = file_of(module) and vars(module).get(function.__name__) is function
     return bool(offered) and function.__module__ != "__main__" and not is_local_module(module)

@@ -45,15 +45,18 @@ class Survey:
             if (before := self._stamps.get(path)) != stamp:
                 self._changes[path] += 1
                 has_grown = self._has_grown(path, before, stamp)
-                self._rewrites[path] += not has_grown
-                self._fresh[-1].update([] if before and has_grown else [path])
+                if not has_grown:
+                    self._rewrites[path] += 1
+                if not (before and has_grown):
+                    self._fresh[-1].add(path)
         for folder, (changed, count) in tops.items():
             before_changed, before_count = self._tops.get(folder, (changed, count))
-            self._churn[folder] += changed != before_changed and count <= before_count
+            if changed != before_changed and count <= before_count:
+                self._churn[folder] += 1
         self._stamps, self._tops = stamps, tops
 
     def _has_grown(self, path: str, before: Stamp | None, now: Stamp) -> bool:
-        """As a log does."""
+        """Says whether the file has only grown at its end, as a log does."""
         earlier = self._contents.get(path, b"")
         with suppress(OSError), open(path, "rb") as file:
             self._contents[path] = file.read(_COMPARED_BYTES)
@@ -64,18 +67,18 @@ class Survey:
         return [path for path, count in self._changes.items() if count == self.looks > 1]
 
     def overwritten(self) -> list[str]:
-        """With too few looks to tell, whatever has changed each time."""
+        """Returns the files that each call rewrites; with few looks, all that changed each time."""
         enough = LOOKS - 1 if self.looks >= LOOKS else 0
         always = (path for path, count in self._changes.items() if count == self.looks)
         return [path for path in always if self._rewrites[path] >= enough]
 
     def numbered(self, named: set[str]) -> list[str]:
-        """Those of these files that were written, if each call has written another."""
+        """Returns those of these files that the first call wrote, if each call wrote another."""
         each = [fresh & named for fresh in self._fresh]
         return sorted(each[0]) if len(each) >= LOOKS and all(each) else []
 
     def churned(self) -> list[str]:
-        """The folders in which files come and go between two looks."""
+        """Returns the folders in which files come and go between two looks."""
         return [path for path, count in self._churn.items() if count >= max(self.looks - 1, 2)]
 
 

@@ -11,8 +11,9 @@ from types import CodeType, ModuleType
 from typing import Any
 
 from defarm.locality import is_local
+from defarm.usercode.code import Code
 from defarm.usercode.declaring import Declared
-from defarm.usercode.imports import Target, imported_names, module_files
+from defarm.usercode.imports import Target, find_target, imported_names, module_files
 from defarm.usercode.provenance.digests import digest_of
 
 # Python sets these on a class by itself.
@@ -111,3 +112,11 @@ def file_hash(target: Target, added_folders: Sequence[Path] = ()) -> str:
     if target.is_own:
         contents = sorted(content.replace(b"\r\n", b"\n") for content in contents)
     return digest_of(contents)
+
+
+def hash_of(code: Code) -> str:
+    if code.live is not None:
+        return callable_hash(code.live)
+    return file_hash(
+        find_target(code.name, Path(code.job_folder)), list(map(Path, code.added_paths))
+    )

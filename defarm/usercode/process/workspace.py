@@ -4,60 +4,61 @@ import os
 import tempfile
 
 from defarm.locality import is_under
+from defarm.system.temporary import shared_folder
 from defarm.usercode.code import Code
-from defarm.usercode.process.rooms import remove, room
 from defarm.usercode.provenance.digests import file_digest
 from defarm.usercode.snapshot import under
 
 
-class Place:
+class Workspace:
     """The original folder serves while it is as submitted, so that logs land where they should."""
 
-    def __init__(self, code: Code, mirrored: bool) -> None:
+    def __init__(self, code: Code) -> None:
+        self._code, self.mirror, self.scratch = code, "", ""
+
+    def enter(self, is_edited: bool) -> None:
+        """Makes the folders that the code needs, and moves to the one where it starts."""
+        code = self._code
         assert code.snapshot
-        index, self._code = code.snapshot.index, code
-        self.mirror = self.scratch = ""
-        if mirrored or not (
+        index = code.snapshot.index
+        if is_edited or not (
             all(map(os.path.isfile, index.used))
             and all(file_digest(path) == digest for path, digest in index.declared.items())
             and os.path.isdir(code.working_folder)
         ):
             self.mirror = code.snapshot.mirror(code.job_folder, code.working_folder)
-        self.start = self.local(code.working_folder)
+        os.chdir(self.local(code.job_folder if code.scratch else code.working_folder))
         if code.scratch:
-            self.scratch = tempfile.mkdtemp(dir=room(f"scratch-{os.getpid()}"))
+            self.scratch = tempfile.mkdtemp(dir=shared_folder(f"scratch-{os.getpid()}"))
             folders = [code.job_folder, *index.folders, *map(os.path.dirname, index.declared)]
             self._top = os.path.commonpath(folders)
             code.snapshot.copy_declared(self._top, self.scratch)
-            self.start = self.working_folder(self.local(code.job_folder))
+            self.stay_in_scratch()
 
     def local(self, path: str) -> str:
-        """Where the driver's path is here."""
+        """Returns where the driver's path is on this machine."""
         return under(self.mirror, path)
 
     def original(self, path: str) -> str:
-        inside = self.mirror and is_under(path, [self.mirror])
-        return path[len(self.mirror) :] or os.sep if inside else path
+        if self.mirror and is_under(path, [self.mirror]):
+            return path.removeprefix(self.mirror) or os.sep
+        return path
 
     def is_scratch(self, path: str) -> bool:
         return bool(self.scratch) and is_under(path, [self.scratch])
 
-    def working_folder(self, wanted: str) -> str:
-        """With scratch, a file that moves to its own folder gets that folder's twin."""
-        if not self.scratch or self.is_scratch(wanted):
-            return wanted
-        folder = self.original(wanted)
+    def stay_in_scratch(self) -> None:
+        """A file that moves to its own folder gets that folder's twin in scratch."""
+        if not self.scratch or self.is_scratch(os.getcwd()):
+            return
+        folder = self.original(os.getcwd())
         folder = folder if is_under(folder, [self._top]) else self._code.job_folder
         twin = os.path.normpath(os.path.join(self.scratch, os.path.relpath(folder, self._top)))
         os.makedirs(twin, exist_ok=True)
-        return twin
+        os.chdir(twin)
 
     def what_it_lacks(self) -> str:
         if self.scratch:
             return "the trial's scratch folder holds only what `files` lists"
         is_remote = self.mirror and not os.path.exists(self._code.entry or self._code.job_folder)
         return "this machine has only the code, and what `files` lists" if is_remote else ""
-
-    def close(self) -> None:
-        if self.scratch:
-            remove(self.scratch)

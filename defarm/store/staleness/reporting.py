@@ -8,32 +8,33 @@ from typing import Any
 from defarm.store.batches import read_records
 from defarm.store.inventory import Stored
 from defarm.store.manifest import Manifest
-from defarm.usercode.currency import Judge, Standing, Submitted
+from defarm.store.staleness.comparing import FileComparison, Freshness
+from defarm.store.staleness.submitted import Submitted
 from defarm.words import counted
 
 _MOST_NAMED = 3
 
 
-class Currency:
+class Staleness:
     def __init__(
         self, folder: Path, stored: list[Stored], job_folder: Path, submitted: Submitted
     ) -> None:
         self._stored = [group for group in stored if group.source_hash]
         records = read_records(folder) if self._stored else {}
-        self.judge = Judge(job_folder, records, submitted)
+        self.comparison = FileComparison(job_folder, records, submitted)
 
     @staticmethod
-    def of(folder: Path, stored: list[Stored], manifest: Manifest) -> "Currency":
-        return Currency(folder, stored, manifest.job_folder(folder), manifest.submitted())
+    def of(folder: Path, stored: list[Stored], manifest: Manifest) -> "Staleness":
+        return Staleness(folder, stored, manifest.job_folder(folder), manifest.submitted())
 
-    def standings(self, group: Stored) -> list[Standing]:
-        return [self.judge.standing(name, digest) for _, name, digest in group.own_code()]
+    def _freshness(self, group: Stored) -> list[Freshness]:
+        return [self.comparison.freshness(name, digest) for _, name, digest in group.own_code()]
 
     def to_replace(self) -> list[Stored]:
-        return [g for g in self._stored if any(each.needs_replacing for each in self.standings(g))]
+        return [g for g in self._stored if any(each.needs_replacing for each in self._freshness(g))]
 
     def changed(self) -> list[Stored]:
-        return [g for g in self._stored if any(each.changed for each in self.standings(g))]
+        return [g for g in self._stored if any(each.changed for each in self._freshness(g))]
 
     def _hashes(self) -> dict[tuple[str, str], Counter[str]]:
         found: dict[tuple[str, str], Counter[str]] = {}
@@ -43,15 +44,17 @@ class Currency:
         return found
 
     def stale(self) -> list[dict[str, Any]]:
-        return self._summary(lambda standing: standing.changed)
+        return self._summary(lambda freshness: freshness.changed)
 
     def uncertain(self) -> list[dict[str, Any]]:
-        return self._summary(lambda standing: [standing.doubt] if standing.doubt else [])
+        return self._summary(lambda freshness: [freshness.doubt] if freshness.doubt else [])
 
     def _summary(self, reasons_of: Any) -> list[dict[str, Any]]:
         found = []
         for (kind, name), trials in self._hashes().items():
-            reasons = {digest: reasons_of(self.judge.standing(name, digest)) for digest in trials}
+            reasons = {
+                digest: reasons_of(self.comparison.freshness(name, digest)) for digest in trials
+            }
             if count := sum(trials[digest] for digest in trials if reasons[digest]):
                 distinct = list(dict.fromkeys(each for some in reasons.values() for each in some))
                 found.append({"kind": kind, "name": name, "trials": count, "reasons": distinct})
@@ -62,7 +65,7 @@ class Currency:
         return [
             {"kind": kind, "name": name, "trials_by_hash": versions}
             for (kind, name), trials in self._hashes().items()
-            if len(versions := self.judge.versions(name, trials)) > 1
+            if len(versions := self.comparison.versions(name, trials)) > 1
         ]
 
     def warnings(self) -> list[str]:

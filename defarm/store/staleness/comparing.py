@@ -5,24 +5,25 @@ No user's code runs for this. It looks at files, and at what the latest submissi
 
 import os
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
-from dataclasses import dataclass, field
 from functools import cache
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from defarm.errors import DefarmError
-from defarm.usercode import legacy
-from defarm.usercode.code import Code
+from defarm.locality import is_library_territory
+from defarm.store.staleness import format1_hashes
+from defarm.store.staleness.submitted import Submitted
 from defarm.usercode.imports import find_target, is_reference
-from defarm.usercode.provenance.digests import file_digest
-from defarm.usercode.provenance.listings import listing_digest
+from defarm.usercode.provenance.digests import file_digest, listing_digest, source_digest
 from defarm.usercode.provenance.record import CHANGED, Record, name_of, path_of
 from defarm.usercode.snapshot import expand
 
+_OTHER_STATE = "the callable, or a value that it uses, has changed"
 
-class Standing(NamedTuple):
+
+class Freshness(NamedTuple):
     changed: tuple[str, ...] = ()  # why the results are stale
     doubt: str = ""  # why that cannot be told
     is_hidden: bool = False  # and never could be
@@ -32,30 +33,9 @@ class Standing(NamedTuple):
         return bool(self.changed) or self.is_hidden
 
 
-@dataclass
-class Submitted:
-    """What submissions have found out by importing the code. It is kept in study.json."""
+class FileComparison:
+    """Compares records with the files as they are now."""
 
-    latest: dict[str, dict[str, Any]] = field(default_factory=dict)  # a Record, by name
-    defined_in: dict[str, dict[str, str | None]] = field(default_factory=dict)  # of callables
-    # For "NAME HASH" of format version 1: the Record of the code that had this hash.
-    adopted: dict[str, dict[str, Any]] = field(default_factory=dict)
-
-    def updated(self, codes: Mapping[str, Code], hashes: Iterable[tuple[str, str]]) -> "Submitted":
-        """`hashes` are the names and source hashes of stored trials that have no Record."""
-        adopted = {
-            f"{name} {digest}": codes[name].record.as_dict
-            for name, digest in hashes
-            if name in codes and codes[name].legacy_hash == digest
-        }
-        return Submitted(
-            self.latest | {name: code.record.as_dict for name, code in codes.items()},
-            self.defined_in | {name: code.defined_in for name, code in codes.items() if code.state},
-            adopted | self.adopted,
-        )
-
-
-class Judge:
     def __init__(
         self, job_folder: Path, records: Mapping[str, Record], submitted: Submitted
     ) -> None:
@@ -64,50 +44,67 @@ class Judge:
         for record in records.values():
             self._outputs.setdefault(record.entry or record.state, set()).update(record.outputs)
         self._digest = cache(lambda name: file_digest(path_of(name, self._folder)))
-        self.standing = cache(self._standing)
+        self.by_files = cache(self._by_files)
 
     def record(self, name: str, digest: str) -> Record | None:
-        adopted = self._submitted.adopted.get(f"{name} {digest}")
+        adopted = self._submitted.adopted_record((name, digest))
         return self._records.get(digest) or (None if adopted is None else Record.of(adopted))
 
-    def _standing(self, name: str, digest: str) -> Standing:
-        """Of the results that this function or algorithm has given under this source hash."""
+    def freshness(self, name: str, digest: str) -> Freshness:
+        """Judges the results that this function or algorithm has given under this source hash."""
+        found, contradiction = (
+            self.by_files(name, digest),
+            self._submitted.contradiction((name, digest)),
+        )
+        return Freshness((*found.changed, contradiction[0])) if contradiction else found
+
+    def _outputs_of(self, record: Record) -> set[str]:
+        return self._outputs.get(record.entry or record.state, set())
+
+    def _is_unchanged(self, record: Record, name: str) -> bool:
+        if (now := self._digest(name)) == record.files[name]:
+            return True
+        if not (now and name.endswith(".py")) or name in record.scripts:
+            return False
+        source = Path(path_of(name, self._folder)).read_bytes()
+        return source_digest(source, as_imported=True) in record.digests_of(name)
+
+    def _by_files(self, name: str, digest: str) -> Freshness:
         latest = self._latest(name)
         if (record := self.record(name, digest)) is None:
-            return self._legacy_standing(name, digest)
+            return self._of_format_1(name, digest)
         if record.entry and self._digest(record.entry) is None and not latest:
-            return Standing(doubt=f"{record.entry} is not here")
+            return Freshness(doubt=f"{record.entry} is not here")
         changed = self._changes(record, latest)
         if latest:
             changed += self._news(record, latest)
         if changed:
-            return Standing(tuple(dict.fromkeys(changed)))
+            return Freshness(tuple(dict.fromkeys(changed)))
         if record.hidden:
-            return Standing(
+            return Freshness(
                 doubt=f"it holds a {record.hidden}, whose state is hidden", is_hidden=True
             )
-        return Standing(doubt=next(self._doubts(name, record, latest), ""))
+        return Freshness(doubt=next(self._doubts(name, record, latest), ""))
 
     def _latest(self, name: str) -> Record | None:
-        """The code as it was last submitted, if it still is like that."""
+        """Returns the code as it was last submitted, if it still is like that."""
         if (plain := self._submitted.latest.get(name)) is None:
             return None
         record = Record.of(plain)
-        is_same = all(self._digest(file) == digest for file, digest in record.files.items())
+        is_same = all(self._is_unchanged(record, file) for file in record.files)
         return record if record.state or is_same else None
 
     def _changes(self, record: Record, latest: Record | None) -> list[str]:
-        moved = (
-            {digest for name, digest in latest.files.items() if name not in record.files}
-            if latest
-            else ()
-        )
-        found, outputs = [], self._outputs.get(record.entry or record.state, ())
+        others = latest.files if latest else {}
+        moved = {digest for name, digest in others.items() if name not in record.files}
+        found, outputs = [], self._outputs_of(record)
         for name, digest in record.files.items():
             now = self._digest(name)
+            if name in outputs:
+                continue
             if digest == CHANGED:
                 found.append(f"{name} changed while they ran")
-            elif now == digest or name in outputs or digest in moved:
+            elif self._is_unchanged(record, name) or digest in moved:
                 continue
             elif now:
                 found.append(f"{name} {'has changed' if digest else 'is new'}")
@@ -122,18 +119,27 @@ class Judge:
                 found.append(f"{name} is new")
         return found
 
+    def _other_state(self, record: Record, latest: Record) -> str:
+        then, now = (self._submitted.pythons.get(each.state) for each in (record, latest))
+        if then and now and then != now:
+            return (
+                f"they ran on Python {then}, and on Python {now} a callable's code does not compare"
+            )
+        return _OTHER_STATE
+
     def _news(self, record: Record, latest: Record) -> list[str]:
-        """What shows only by importing: another file in an old one's place, or another state."""
-        found = ["the callable, or a value that it uses, has changed"] * (
-            record.state != latest.state
-        )
-        known, outputs = (
-            set(record.files.values()),
-            self._outputs.get(record.entry or record.state, ()),
-        )
+        """Returns what shows only by importing: a file in another's place, or another state."""
+        found = [] if record.state == latest.state else [self._other_state(record, latest)]
+        known, outputs = set(record.files.values()), self._outputs_of(record)
         for name, digest in latest.files.items():
-            if name not in record.files and digest not in known and name not in outputs:
-                found += [f"{name} was no part of it then"] if digest else []
+            is_new = digest and name not in record.files and digest not in known
+            # Until version 1.3, records left out the files in such places.
+            if (
+                is_new
+                and name not in outputs
+                and not is_library_territory(path_of(name, self._folder))
+            ):
+                found.append(f"{name} was no part of it then")
         if record.folder and latest.folder and record.folder != latest.folder:
             for name, digest in record.files.items():
                 twin = os.path.normpath(
@@ -147,9 +153,8 @@ class Judge:
         for file, digest in record.files.items():
             if digest and self._digest(file) is None and os.path.isabs(file):
                 yield f"{file} is not on this machine"
-        for file, digest in (
-            self._submitted.defined_in.get(name, {}).items() if record.state else ()
-        ):
+        defined_in = self._submitted.defined_in.get(name, {}) if record.state else {}
+        for file, digest in defined_in.items():
             if self._digest(file) != digest:
                 yield f"{file}, which defines it, has changed; submit again to find out"
         for array, digest in latest.arrays.items() if latest else ():
@@ -166,23 +171,24 @@ class Judge:
                 "under `files`, or write files = [] if there are none"
             )
 
-    def _legacy_standing(self, name: str, digest: str) -> Standing:
+    def _of_format_1(self, name: str, digest: str) -> Freshness:
         latest = self._submitted.latest.get(name)
         if latest and latest.get("state"):
-            return Standing(("the callable, or a value that it uses, has changed",))
+            return Freshness((_OTHER_STATE,))
         with suppress(DefarmError, OSError):
             if is_reference(name) and (target := find_target(name, Path(self._folder))).files:
-                if legacy.file_hash(target) == digest:
-                    return Standing()
-                files = legacy.hashed_files(target)
+                if format1_hashes.file_hash(target) == digest:
+                    return Freshness()
+                files = format1_hashes.hashed_files(target)
                 if self._latest(name) or not any(b"sys.path" in f.read_bytes() for f in files):
                     names = " or ".join(name_of(str(file), self._folder) for file in files[:5])
-                    return Standing((f"{names}{' or another' * (len(files) > 5)} has changed",))
-                return Standing(doubt="it adds to sys.path; submit again to find out")
-        return Standing(doubt="its code is not here") if is_reference(name) else Standing()
+                    more = " or another" if len(files) > 5 else ""
+                    return Freshness((f"{names}{more} has changed",))
+                return Freshness(doubt="it adds to sys.path; submit again to find out")
+        return Freshness(doubt="its code is not here") if is_reference(name) else Freshness()
 
     def versions(self, name: str, trials: Counter[str]) -> dict[str, int]:
-        """The trials of each version, by the first of its source hashes."""
+        """Counts the trials of each version, by the first of its source hashes."""
         found: dict[str, int] = {}
         for digest, count in trials.items():
             same = (other for other in found if self._agree(name, digest, other))
@@ -192,7 +198,7 @@ class Judge:
 
     def _agree(self, name: str, one: str, other: str) -> bool:
         first, second = self.record(name, one), self.record(name, other)
-        are_stale = {bool(self.standing(name, digest).changed) for digest in (one, other)}
+        are_stale = {bool(self.freshness(name, digest).changed) for digest in (one, other)}
         if first and second:
-            return len(are_stale) == 1 and not first.contradicts(second)
+            return len(are_stale) == 1 and not first.contradicts(second, self._outputs_of(first))
         return are_stale == {False} and bool(first or second)

@@ -1,0 +1,66 @@
+"""Every private name of Ray that defarm uses. Read this file before you allow a newer Ray."""
+
+import time
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
+from typing import Any
+
+import ray
+from ray._private import ray_constants, services, worker
+from ray._private.node import Node
+from ray._raylet import AuthenticationTokenLoader
+from ray.core.generated.common_pb2 import NodeDeathInfo as NodeDeathInfo
+from ray.experimental import internal_kv
+
+from defarm.patching import replaced
+
+# The head's key-value store.
+kv_put, kv_get = internal_kv._internal_kv_put, internal_kv._internal_kv_get
+kv_list, kv_delete = internal_kv._internal_kv_list, internal_kv._internal_kv_del
+
+
+def reread_environment() -> None:
+    ray._config.initialize("")
+    AuthenticationTokenLoader.instance().reset_cache()
+
+
+def temporary_folder_option(folder: str) -> dict[str, str]:
+    return {"_temp_dir": folder}
+
+
+def loopback_only() -> AbstractContextManager[None]:
+    """Ray reads this setting once, on import, and the caller may have imported it already."""
+    return replaced(ray_constants, "ENABLE_RAY_CLUSTER", False)
+
+
+def without_notices() -> AbstractContextManager[None]:
+    return replaced(worker, "listen_error_messages", lambda *_: None)
+
+
+@contextmanager
+def waiting_for_the_node(seconds: int) -> Iterator[None]:
+    """Lengthens the two waits of Ray's start that have no setting."""
+    get_node, deadline = services.get_node, time.monotonic() + seconds
+
+    def await_node(*arguments: Any, **named: Any) -> Any:
+        while time.monotonic() < deadline:
+            with suppress(RuntimeError):
+                return get_node(*arguments, **named)
+            time.sleep(0.05)
+        raise TimeoutError(f"its node was not up after {seconds} s")
+
+    with (
+        replaced(services, "get_node", await_node),
+        replaced(ray_constants, "NUM_REDIS_GET_RETRIES", seconds),
+    ):
+        yield
+
+
+@contextmanager
+def without_extra_processes() -> Iterator[None]:
+    """Leaves out three that only take time here. One of them sends the usage reports."""
+    with ExitStack() as stack:
+        for name in ("start_api_server", "start_monitor", "start_log_monitor"):
+            if hasattr(Node, name):
+                stack.enter_context(replaced(Node, name, lambda *_, **__: None))
+        yield

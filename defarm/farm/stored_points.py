@@ -1,0 +1,107 @@
+"""Choosing the stored points at which a model is asked for its value again."""
+
+import json
+from collections.abc import Iterable
+from dataclasses import replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from defarm.store.integrity import stored_rows
+from defarm.store.inventory import Stored, trial_ids
+from defarm.store.results import read_trials
+from defarm.trial.cell import Cell, Settings, Trial, problem_in
+from defarm.trial.journal import Piece, Replay
+from defarm.trial.model_check import StoredPoint
+from defarm.trial.setup import setup_of
+
+Problem = tuple[str, int, str]  # the function's label, the dimension, and `problem_in`
+Points = tuple[StoredPoint | None, StoredPoint | None]  # a trial's first, and a best
+
+
+def problem_of(cell: Cell) -> Problem:
+    return cell.function, cell.dimension, problem_in(vars(cell.settings))
+
+
+def by_problem(groups: Iterable[Stored]) -> dict[Problem, list[Stored]]:
+    found: dict[Problem, list[Stored]] = {}
+    for group in groups:
+        problem = group.key[1], group.key[2], problem_in(json.loads(group.settings))
+        found.setdefault(problem, []).append(group)
+    return found
+
+
+def _trial_of(row: dict[str, Any], cell: Cell, **changes: Any) -> Trial:
+    """Returns the row's trial, with the cell's model as it is now."""
+    settings = Settings(**json.loads(row["settings"]) | changes)
+    key = {name: row[name] for name in ("function", "dimension", "population")}
+    needs = cell.needs._replace(evaluators=1)
+    return Trial(replace(cell, settings=settings, needs=needs, **key), row["seed"])
+
+
+def _first_point(row: dict[str, Any], cell: Cell) -> StoredPoint:
+    trial = _trial_of(row, cell)
+    setup = setup_of(trial.cell)
+    value = row["first_value"], 0.0 if setup.is_constrained else None
+    return StoredPoint(trial, setup.initial_population(trial.seed)[0].tolist(), value, True)
+
+
+def _best_point(row: dict[str, Any], cell: Cell) -> StoredPoint:
+    x, named = list(row["best_x"]), json.loads(row["best_variables"] or "{}")
+    for j, variable in enumerate(json.loads(row["settings"]).get("variables") or ()):
+        if "choices" in variable:
+            x[j] = variable["choices"].index(named[variable["name"]])
+    trial = _trial_of(row, cell, x0=[x])  # as x0, it reaches the model exactly
+    point = setup_of(trial.cell).first_rows[0].tolist()
+    return StoredPoint(trial, point, (row["best_value"], row["violation"]), False)
+
+
+class StoredPoints:
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+
+    @cached_property
+    def _values(self) -> pd.DataFrame:
+        columns = ["trial_id", "first_value", "best_value", "violation"]
+        return read_trials(self._folder, columns).drop_duplicates("trial_id").set_index("trial_id")
+
+    def _best_row(self, groups: list[Stored], columns: list[str]) -> dict[str, Any] | None:
+        rows = self._values.loc[sorted(trial_ids(groups)), columns].dropna(how="all")
+        if rows.empty:
+            return None
+        if json.loads(groups[0].settings)["maximize"]:
+            rows = rows.assign(**{columns[-1]: -rows[columns[-1]]})
+        return stored_rows(self._folder, [rows.sort_values(columns, kind="stable").index[0]])[0]
+
+    def of_rows(self, groups: list[Stored], cell: Cell) -> Points:
+        """Takes the best of each kind, which is the least likely to lie on a penalty's plateau."""
+        # Only a built-in algorithm is known to start with the population's first member.
+        built_in = [g for g in groups if all(kind == "function" for kind, *_ in g.own_code())]
+        first = self._best_row(built_in, ["first_value"])
+        if first and not np.isfinite(first["first_value"]):
+            first = None
+        best = self._best_row(groups, ["violation", "best_value"])
+        return (
+            _first_point(first, cell) if first else None,
+            _best_point(best, cell) if best else None,
+        )
+
+
+def points_of_journal(trial: Trial, pieces: list[Piece]) -> Points:
+    setup, first, best = setup_of(trial.cell), None, None
+
+    def stored(point: list[float], value: float, is_first: bool) -> StoredPoint:
+        return StoredPoint(
+            trial, point, setup.shown(trial.seed, value, np.array(point))[:2], is_first
+        )
+
+    start = setup.initial_population(trial.seed)[0]
+    if (value := Replay(pieces, forgives=True).first_value(start)) is not None:
+        first = stored(start.tolist(), value, True)
+    if lowest := [piece["best"] for piece in pieces if piece.get("best")]:
+        point, value = min(lowest, key=lambda pair: pair[1])
+        best = stored(point, value, False)
+    return first, best

@@ -1,0 +1,98 @@
+"""Inside a process that belongs to a user's code: it runs the functions that its owner sends."""
+
+import atexit
+import faulthandler
+import gc
+import os
+import pickle
+import signal
+import sys
+import threading
+from contextlib import suppress
+from typing import Any
+
+from defarm.locality import is_local_module
+from defarm.system.fork_server import STOP_SIGNAL
+from defarm.usercode.errors import CodeFailed, describe
+from defarm.usercode.process.hosting import Host
+from defarm.usercode.process.loading import Interpreter
+
+# A message to the owner starts with one of these.
+RETURNED, RAISED, TELL, ASK = range(4)
+
+
+def portable(error: BaseException) -> BaseException:
+    """Returns an exception that another process can unpickle without the user's modules."""
+    if type(error).__module__.startswith("defarm."):
+        return error
+    pickled = None
+    if not is_local_module(sys.modules.get(type(error).__module__)):
+        with suppress(Exception):
+            pickled = pickle.dumps(error)
+    return CodeFailed(*describe(error), pickled)
+
+
+class ThisProcess:
+    """The first argument of each function that the owner calls."""
+
+    def __init__(self, requests: int, replies: int, log: int) -> None:
+        self._requests, self._replies = os.fdopen(requests, "rb"), os.fdopen(replies, "wb")
+        self.log, self._pid = os.fdopen(log, "ab"), os.getpid()
+        self.host = Host(Interpreter())
+        self.session: Any = None  # what lasts from one call to the next
+
+    def _send(self, *message: Any) -> None:
+        if os.getpid() != self._pid:  # a fork that the user's code has made must not go on
+            error = message[1] if message[0] == RAISED else None
+            os._exit(error.code if isinstance(getattr(error, "code", None), int) else 1)  # type: ignore[union-attr]
+        self._replies.write(pickle.dumps(message))
+        self._replies.flush()
+
+    def tell(self, method: str, *arguments: Any) -> None:
+        """Calls a method of the owner's handler, and does not wait."""
+        self._send(TELL, method, arguments)
+
+    def ask(self, method: str, *arguments: Any) -> Any:
+        """Calls a method of the owner's handler, and returns its result."""
+        self._send(ASK, method, arguments)
+        return pickle.load(self._requests)
+
+    def _interrupt(self, *_: object) -> None:
+        if not self.host.abort.reason:
+            self.host.abort.now(KeyboardInterrupt())
+
+    def serve(self) -> None:
+        for number in (signal.SIGINT, STOP_SIGNAL):
+            signal.signal(number, self._interrupt)
+        while request := pickle.load(self._requests):
+            function, arguments = request
+            try:
+                result = function(self, *arguments)
+            except BaseException as error:
+                is_fork = os.getpid() != self._pid
+                self._send(
+                    RAISED, error if is_fork else portable(error), bool(self.host.abort.reason)
+                )
+                return
+            self._send(RETURNED, result)
+
+    def tidy_up(self) -> None:
+        """Does what Python does at its exit, but waits for no thread."""
+        for function in reversed(getattr(threading, "_threading_atexits", ())):
+            function()
+        atexit._run_exitfuncs()
+        assert self.host.interpreter
+        for module in reversed(self.host.interpreter.modules):
+            vars(module).clear()  # so that its files are closed, and its temporary folders go
+        self.host = self.session = None  # type: ignore[assignment]
+        gc.collect()
+        sys.stdout.flush()
+
+
+def main(requests: int, replies: int, log: int) -> None:
+    process = ThisProcess(requests, replies, log)
+    faulthandler.enable(process.log, all_threads=False)
+    with suppress(EOFError, BrokenPipeError, KeyboardInterrupt):
+        process.serve()
+    with suppress(BaseException):
+        process.tidy_up()
