@@ -1,15 +1,22 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test test-oldest-ray lint
+.PHONY: run test test-all test-oldest-ray lint
 
 run: .venv/.installed
 	$(BIN)/defarm submit jobs/scalability.toml --seeds 5 --only dimension=10,50
 
 # Three processes keep two cores busy, as the tests on Ray often wait.
+PYTEST := $(BIN)/pytest --numprocesses 3 --dist loadfile --no-loadscope-reorder
+
 test: .venv/.installed-test
 	$(BIN)/python -m compileall -q defarm
-	$(BIN)/pytest --numprocesses 3 --dist loadfile --no-loadscope-reorder
+	$(PYTEST) -m "not slow"
+
+# Adds the slow tests: several hosts, a browser, LaTeX and every kernel.
+test-all: .venv/.installed-test
+	$(BIN)/python -m compileall -q defarm
+	$(PYTEST)
 
 # Needs root: the tests run on a network of their own, with no way out.
 test-oldest-ray: .venv/.installed-test

@@ -35,7 +35,7 @@ def submit(document):
 
 def per_trial(model, seeds):
     """Returns the milliseconds that a further trial takes, with its ten calls of a microsecond."""
-    few, many = (submit(job(model, count, 10, timeout=60))[0] for count in (5, 5 + seeds))
+    few, many = (submit(job(model, count, 10))[0] for count in (5, 5 + seeds))
     return (many - few) / seeds * 1e3
 
 

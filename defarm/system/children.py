@@ -24,6 +24,8 @@ _READ_AT_START = (
     *("PYTHON", "LD_", "DYLD_", "LC_", "LANG", "TZ", "TMP", "TEMP", "XDG_CACHE", "DEFARM_CACHE"),
     *("NUMBA_", "NPY_", "NUMPY_", "SCIPY_", "OPENBLAS_", "MKL_", "OMP_"),
 )
+# Or a child's new BLAS threads would spin, idle, for longer than a quick trial takes.
+_BRIEF_SPINNING = {"OPENBLAS_THREAD_TIMEOUT": "20"}
 
 
 def _environment() -> dict[str, str]:
@@ -56,7 +58,7 @@ class _ForkServer:
                 self._process = None
 
     def start(self) -> None:
-        environment = _environment() | dict.fromkeys(THREAD_COUNTS, "1")
+        environment = _BRIEF_SPINNING | _environment() | dict.fromkeys(THREAD_COUNTS, "1")
         settings = {k: v for k, v in environment.items() if k.startswith(_READ_AT_START)}
         with self._lock:
             if self._process and self._process.poll() is None and settings == self._settings:

@@ -90,6 +90,22 @@ def _evaluate(process: ThisProcess, request: Request, timeout: float | None) -> 
     return answer
 
 
+def _ends_the_request(answer: Answer, due: float) -> bool:
+    return bool(answer.error or (due < math.inf and (answer.failed or perf_counter() > due)))
+
+
+def _evaluate_each(process: ThisProcess, request: Request, timeout: float) -> None:
+    """Sends each point's answer at once, as the next call may end the process."""
+    due, states = perf_counter() + request.seconds, request.states
+    for point in request.points:
+        one = request._replace(points=point[np.newaxis], seconds=math.inf, states=states)
+        answer = _evaluate(process, one, timeout)
+        process.tell("append", answer)
+        if _ends_the_request(answer, due):
+            return
+        states = None
+
+
 def _is_as_new(process: ThisProcess) -> bool:
     process.session.close()
     return process.host.is_as_new()
@@ -111,6 +127,23 @@ class Evaluator:
         self._start_up = list(START_UP_SECONDS)
         self._start_up_is_known = self.was_as_new = False
 
+    def _send(self, *call: Any, handler: Any = None) -> Any:
+        assert self._process
+        try:
+            return self._process.call(*call, handler=handler)
+        except ProcessEnded as ended:
+            if ended.is_timeout and self._needs.evaluation_timeout:
+                self._is_warm = False
+                raise _Overdue(ended.stack) from None
+            raise
+
+    def _note(self, answer: Answer) -> None:
+        assert self._process
+        self._states, self._is_warm = answer.states, answer.has_returned_a_value
+        if answer.error:
+            self._process.close()
+            self._is_warm = False
+
     def _call(self, request: Request, timeout: float | None) -> Answer:
         if request.states is not None:
             self._states = request.states
@@ -120,15 +153,7 @@ class Evaluator:
             is_edited = self._processes.is_edited(self._codes)
             process.call(_open, as_known_to(process, cell), seed, self._alone, is_edited)
             request, self._is_warm = request._replace(states=self._states or None), False
-        try:
-            answer: Answer = self._process.call(_evaluate, request, timeout)
-        except ProcessEnded as ended:
-            if ended.is_timeout and self._needs.evaluation_timeout:
-                raise _Overdue(ended.stack) from None
-            raise
-        self._states, self._is_warm = answer.states, answer.has_returned_a_value
-        if answer.error:
-            self._process.close()
+        self._note(answer := self._send(_evaluate, request, timeout))
         return answer
 
     def _in_time(self, request: Request, timeout: float) -> Answer:
@@ -150,36 +175,55 @@ class Evaluator:
             self._start_up, self._start_up_is_known = [2 * start_up], True
         return answer
 
-    def _timed(self, request: Request) -> Answer:
-        """Makes one call: at one point, or at a batch's points together."""
-        timeout, count = self._needs.evaluation_timeout, len(request.points)
+    def _timed_out(self, request: Request, stack: str) -> Answer:
+        """Returns the answer for one point whose call has taken too long."""
+        timeout = self._needs.evaluation_timeout
         assert timeout
-        start = perf_counter()
-        try:
-            return self._in_time(request._replace(seconds=math.inf), count * timeout)
-        except _Overdue as overdue:
-            stack, self._is_warm = overdue.args[0], False
-        if count > 1:  # so that only the guilty points count
-            return self._one_by_one(request._replace(states=None))
         cause = f"TimeoutError: an evaluation took longer than {timeout:g} s"
         values = np.zeros(request.points.shape[1]) if request.is_gradient else np.full(1, math.inf)
-        answer = Answer(request.start, values, [], perf_counter() - start, self._states)
+        answer = Answer(request.start, values, [], timeout, self._states)
         if self._needs.on_error == "worst":
             return answer._replace(failed=[FailedCall(0, cause, is_timeout=True)])
         if not self._start_up_is_known:
             cause += SLOW_START
         return answer._replace(values=values[:0], error=CodeFailed(cause, stack, None))
 
-    def _one_by_one(self, request: Request) -> Answer:
-        due, answers = perf_counter() + request.seconds, list[Answer]()
-        for row in range(len(request.points)):
-            answers.append(
-                last := self._timed(request._replace(points=request.points[row : row + 1]))
-            )
-            request = request._replace(states=None)
-            if last.error or (due < math.inf and (last.failed or perf_counter() > due)):
+    def _timed(self, request: Request, timeout: float) -> Answer:
+        """Makes one call: at one point, or at a batch's points together."""
+        count = len(request.points)
+        try:
+            return self._in_time(request._replace(seconds=math.inf), count * timeout)
+        except _Overdue as overdue:
+            if count == 1:
+                return self._timed_out(request, overdue.args[0])
+        return self._one_by_one(request._replace(states=None), timeout)  # to find the guilty ones
+
+    def _timed_each(self, request: Request, timeout: float) -> list[Answer]:
+        """Lets a warm model take the points in turn, up to one that takes too long."""
+        if request.states is not None:
+            self._states = request.states
+        answers: list[Answer] = []
+        try:
+            self._send(_evaluate_each, request, timeout, handler=answers)
+        except _Overdue as overdue:
+            if answers:
+                self._states = answers[-1].states
+            return [*answers, self._timed_out(request, overdue.args[0])]
+        self._note(answers[-1])
+        return answers
+
+    def _one_by_one(self, request: Request, timeout: float) -> Answer:
+        due, answers, states = perf_counter() + request.seconds, list[Answer](), request.states
+        while len(points := request.points[len(answers) :]):
+            rest = request._replace(points=points, seconds=due - perf_counter(), states=states)
+            if self._is_warm:
+                answers += self._timed_each(rest, timeout)
+            else:
+                answers.append(self._timed(rest._replace(points=points[:1]), timeout))
+            if _ends_the_request(answers[-1], due):
                 break
-        return last._replace(
+            states = None
+        return answers[-1]._replace(
             values=np.concatenate([each.values for each in answers]),
             failed=[f._replace(row=row) for row, each in enumerate(answers) for f in each.failed],
             seconds=sum(each.seconds for each in answers),
@@ -187,18 +231,19 @@ class Evaluator:
         )
 
     def evaluate(self, request: Request) -> Answer:
-        (code,) = self._codes
-        if not (self._needs.evaluation_timeout and len(request.points)):
+        (code,), timeout = self._codes, self._needs.evaluation_timeout
+        if not (timeout and len(request.points)):
             return self._call(request, self._needs.timeout)
         assert code
-        return self._timed(request) if code.is_batch else self._one_by_one(request)
+        if code.is_batch or request.is_gradient:
+            return self._timed(request, timeout)
+        return self._one_by_one(request, timeout)
 
     def close(self) -> None:
         """Hands the process back if the next trial can use it."""
         process, self._process = self._process, None
         if process and not process.is_closed:
-            with suppress(
-                ProcessEnded, Restart, SharedFile, FileInUse
-            ):  # its values are used already
+            # The trial's values are used already, so none of these can change its outcome.
+            with suppress(ProcessEnded, Restart, SharedFile, FileInUse):
                 self.was_as_new = process.call(_is_as_new)
                 self._processes.give_back(process, self.was_as_new)

@@ -15,7 +15,7 @@ from defarm.trial.running import run_trial
 from defarm.usercode.code import Code
 from defarm.usercode.process.model_process import ModelProcess
 
-_MOST_IDLE, _MOST_KNOWN = 16, 256
+_MOST_IDLE, _MOST_SPARES, _MOST_KNOWN = 16, 4, 256
 _known: dict[int, Cell] = {}  # in a child
 
 Codes = Sequence[Code | None]
@@ -68,6 +68,12 @@ def _load_kernels(params: str | None, population: int) -> None:
     digests_of(np.zeros((1, 1)))
 
 
+def _keep(kept: dict[Any, ModelProcess], key: Any, process: ModelProcess, most: int) -> None:
+    kept[key] = process
+    if len(kept) > most:
+        kept.pop(next(iter(kept))).close()
+
+
 class Processes:
     """in_process: children use the machine and the terminal as a script would."""
 
@@ -75,6 +81,8 @@ class Processes:
         self._in_process, self._shows_output = in_process, shows_output
         self._idle: dict[Any, ModelProcess] = {}
         self._busy: dict[ModelProcess, Any] = {}
+        self._spares: dict[Any, ModelProcess] = {}  # they have imported nothing yet
+        self._started: set[Any] = set()
         self._edited: set[Any] = set()
         self._has_scratch = False
 
@@ -91,8 +99,7 @@ class Processes:
 
     def take(self, cell: Cell, codes: Codes, runs_trial: bool) -> ModelProcess:
         """Returns a process that has imported this code, or nothing yet."""
-        needs = cell.needs
-        key = (self._imports(codes), needs.cpus, self.is_edited(codes))
+        key = (self._imports(codes), cell.needs.cpus, self.is_edited(codes))
         self._busy = {each: key for each, key in self._busy.items() if not each.is_closed}
         if not (process := self._idle.pop(key, None)):
             for code in codes:
@@ -101,26 +108,38 @@ class Processes:
             if self._has_scratch:
                 remove_abandoned_folders()
             self._has_scratch |= any(code.scratch for code in codes if code)
-            is_built_in = runs_trial and not cell.algorithm_code
-            params = cell.params_json if is_built_in else None
-            is_like_a_script = self._in_process and not (needs.timeout or needs.evaluation_timeout)
-            process = ModelProcess(
-                {} if is_like_a_script else variables_for(needs.cpus),
-                prepare=partial(_load_kernels, params, cell.population if is_built_in else 4),
-                shows_output=self._shows_output,
-                has_input=self._in_process,
-            )
+            process = self._new_process(cell, runs_trial, is_replacement=key in self._started)
+            self._started.add(key)
         self._busy[process] = key
+        return process
+
+    def _new_process(self, cell: Cell, runs_trial: bool, is_replacement: bool) -> ModelProcess:
+        """A model that has needed a second process will need more, so a spare starts meanwhile."""
+        needs = cell.needs
+        is_like_a_script = self._in_process and not (needs.timeout or needs.evaluation_timeout)
+        variables = {} if is_like_a_script else variables_for(needs.cpus)
+        kernels: tuple[str | None, int] = (None, 4)
+        if runs_trial and not cell.algorithm_code:
+            kernels = cell.params_json, cell.population
+        start = partial(
+            ModelProcess,
+            variables,
+            prepare=partial(_load_kernels, *kernels),
+            shows_output=self._shows_output,
+            has_input=self._in_process,
+        )
+        kind = (*variables.values(), *kernels)
+        process = self._spares.pop(kind, None) or start()
+        if is_replacement:
+            _keep(self._spares, kind, start(), _MOST_SPARES)
         return process
 
     def give_back(self, process: ModelProcess, is_as_new: bool) -> None:
         key = self._busy.pop(process)
-        if not is_as_new or key in self._idle:
-            return process.close()
-        self._idle[key] = process
-        if len(self._idle) > _MOST_IDLE:
-            self._idle.pop(next(iter(self._idle))).close()
-        return None
+        if is_as_new and key not in self._idle:
+            _keep(self._idle, key, process, _MOST_IDLE)
+        else:
+            process.close()
 
     def kill(self) -> None:
         """It may be called from any thread. A trial under way then counts as crashed."""
@@ -128,6 +147,6 @@ class Processes:
             process.kill()
 
     def close(self) -> None:
-        for process in [*self._busy, *self._idle.values()]:
+        for process in [*self._busy, *self._idle.values(), *self._spares.values()]:
             process.close()
-        self._busy, self._idle = {}, {}
+        self._busy, self._idle, self._spares, self._started = {}, {}, {}, set()

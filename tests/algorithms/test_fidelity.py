@@ -15,6 +15,7 @@ TUNED = {"F": 0.9, "CR": 0.9, "population": 30}
 TO_TARGET = {"target": 1e-6, "stop_at_target": True, "repair": "none"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("algorithm", "printed", "tolerance"),
     [
@@ -30,6 +31,7 @@ def test_evaluations_on_the_sphere(algorithm, printed, tolerance):
     assert np.mean([run.evaluations_to_target for run in runs]) == pytest.approx(printed, tolerance)
 
 
+@pytest.mark.slow
 def test_greedy_mde_solves_rastrigin():
     settings = TO_TARGET | {
         "population": 40,
@@ -42,6 +44,7 @@ def test_greedy_mde_solves_rastrigin():
     assert np.mean([run.local_searches for run in runs]) < 300
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("algorithm", "number", "mean", "sd"),
     [

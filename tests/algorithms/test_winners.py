@@ -88,6 +88,7 @@ def test_shrinking_can_keep_the_order():
     assert x[:, 0].tolist() == [0, 2, 4] and fitness.tolist() == [3, 1, 2]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["lsrtde", "rde26"])
 def test_evaluating_trials_together_changes_no_bit(here, name):
     command("new", "variant", "--from", name)
@@ -100,6 +101,7 @@ def test_evaluating_trials_together_changes_no_bit(here, name):
     assert bits(together) == bits(single)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["rdex", "lshade-cnepsin"])
 def test_points_leave_the_box_only_with_the_switch(here, name):
     command("new", "variant", "--from", name)
@@ -144,6 +146,7 @@ def test_sade_deals_out_strategies_by_weight_and_forgets_a_generation():
     assert sade.drop_oldest(stored, born, 4) == 2 and stored[:2].tolist() == [0.3, 0.4]
 
 
+@pytest.mark.slow
 def test_sade_learns_a_low_cr_on_a_separable_function():
     result = trial("sade", "rastrigin", 10, budget=20_000, trace="parameters")
     assert result.trace["mean_CR"][10] > 0.4 > 0.3 > result.trace["mean_CR"][250]

@@ -203,6 +203,7 @@ ODD_STUDIES = {
 COMMANDS = ("table", "compare", "plot", "report", "export")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ODD_STUDIES)
 def test_everything_works_on_an_odd_study(here, name):
     runs, options = ODD_STUDIES[name]

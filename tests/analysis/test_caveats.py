@@ -119,6 +119,7 @@ ONE_LOCAL_OPTIMUM = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("test", ["wilcoxon", "ranksum", "ttest", "welch"])
 def test_a_verdict_that_rests_on_rounding(here, test):
     study("s", ONE_LOCAL_OPTIMUM)

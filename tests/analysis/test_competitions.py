@@ -172,6 +172,7 @@ def test_the_files_of_2022(here):
     assert unsolved[15:].tolist() == [trials["best_error"][2:].tolist(), [200_000, 200_000]]
 
 
+@pytest.mark.slow
 def test_the_files_of_2026_count_functions_to_29(here):
     labels = {"../a b": "de", "jso": "jso"}
     results = run(protocol="cec2026", functions=["cec2017_f4", "cec2017_f30"], algorithms=labels)
@@ -232,6 +233,7 @@ def test_the_audit_finds_an_entry_by_its_settings_and_gives_credit(here):
     assert "Brest" in defarm.report("out").read_text(encoding="utf-8")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "function"),
     [

@@ -59,6 +59,7 @@ def test_in_markdown(labelled):
     assert set(LABELS) <= set(page.texts) and not page.tags & {"script", "em", "a"}
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(
     not (shutil.which("pdflatex") and shutil.which("pdftotext")),
     reason="needs pdflatex and pdftotext",

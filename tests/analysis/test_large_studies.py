@@ -106,6 +106,7 @@ document.title = seen.join(" ");
 </script>"""
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("chromium"), reason="needs chromium")
 def test_the_report_sorts_and_picks_in_a_browser(twelve, here):
     page = defarm.report(twelve).read_text(encoding="utf-8")

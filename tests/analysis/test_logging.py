@@ -104,6 +104,7 @@ def test_a_bad_name_is_refused(numbers, message):
         trial(lambda run, x, rng: run.log(**numbers), "sphere", 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["jde", "jade", "shade", "lshade", "jso"])
 def test_the_adaptive_built_ins_log_their_parameters_on_request(name):
     settings = {"population": 4000, "budget": 40_000}

@@ -95,6 +95,7 @@ def ten(here):
     return defarm.submit(job, "s", in_process=True)
 
 
+@pytest.mark.slow
 def test_published_entries_are_quoted_with_credit_and_ten_fit_a_page(ten):
     words = ["table", "s", "--baseline", "jSO", "--published", "ebowithcmar,jSO"]
     found = json.loads(command(*words, "--format", "json").out)

@@ -1,5 +1,6 @@
 """The Python interface in a real Jupyter kernel."""
 
+import pytest
 import nbformat
 from nbclient import NotebookClient
 
@@ -22,6 +23,7 @@ results""",
 }
 
 
+@pytest.mark.slow
 def test_progress_tables_and_plots(here):
     cells = list(map(nbformat.v4.new_code_cell, CELLS.values()))
     client, updates = NotebookClient(nbformat.v4.new_notebook(cells=cells), timeout=300), []

@@ -25,6 +25,8 @@ from hosts import ADDRESS, Hosts, why_not
 
 import defarm
 
+pytestmark = pytest.mark.slow
+
 JOB = mixed_job("rastrigin", seeds=15, budget=300, dimension=4) + "files = ['weight.txt']"
 MODEL = """
     import ctypes, importlib, os, time

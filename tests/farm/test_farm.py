@@ -58,9 +58,9 @@ def slow_run():
 
 def test_a_killed_driver_leaves_nothing_and_the_same_command_completes(study):
     process, family = slow_run()
-    listening = [
-        c.laddr.ip for p in alive(family) for c in p.net_connections() if c.status == "LISTEN"
-    ]
+    ids = {each.pid for each in family}
+    sockets = (each for each in psutil.net_connections() if each.pid in ids)
+    listening = [each.laddr.ip for each in sockets if each.status == "LISTEN"]
     assert "busy" in command("submit", "job.toml", "--out", "out").err
     process.kill()
     finish(process)
@@ -74,6 +74,7 @@ def test_a_killed_driver_leaves_nothing_and_the_same_command_completes(study):
     assert_same_results("out", "reference")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_a_signal_saves_says_how_to_go_on_and_leaves_no_process(study, number):
     process, family = slow_run()
@@ -104,6 +105,7 @@ FAULTS = """
 """
 
 
+@pytest.mark.slow
 def test_each_fault_fails_alone_and_rerun_runs_just_those(here):
     write("faults.py", FAULTS)
     start_of_seed_1 = trial(lambda run, x, rng: run.evaluate(x[0]), "sphere", 2, seed=1).best_x[0]
@@ -150,7 +152,7 @@ def test_each_fault_fails_alone_and_rerun_runs_just_those(here):
 
 
 SCRIPT = """
-    import ray, defarm, model
+    import os, ray, defarm, model
     from defarm.farm.ray.session import private_ray
 
     def job(weight):
@@ -162,10 +164,11 @@ SCRIPT = """
         defarm.submit(job(2), "borrowed")
         assert ray.get(ray.remote(lambda: 7).remote()) == 7
     print(*defarm.submit(job(2), "private").trials["function"].unique())
-    assert not ray.is_initialized()
+    assert not ray.is_initialized() and "PYTHONBREAKPOINT" not in os.environ
 """
 
 
+@pytest.mark.slow
 def test_a_script_with_lambdas_uses_its_own_ray_and_leaves_it_running(here):
     write("model.py", "def loss(x): return x[0]")
     printed = subprocess.check_output(

@@ -55,6 +55,7 @@ THREADS = """
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(machine.cores() < 2, reason="it needs two cores")
 def test_cpus_reach_the_libraries_of_each_trial(here, monkeypatch):
     for name in [name for name in os.environ if name.endswith("_NUM_THREADS")]:

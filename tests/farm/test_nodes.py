@@ -20,6 +20,8 @@ import defarm
 from defarm.core.jit import cache_folder
 from defarm.farm.ray import private, session
 
+pytestmark = pytest.mark.slow
+
 MODEL = """
     import ctypes, os, time
     import numpy as np, psutil

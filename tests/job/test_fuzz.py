@@ -120,6 +120,7 @@ bounds = [-1, 1]
 """
 
 
+@pytest.mark.slow
 def test_job_files(here):
     rng = random.Random(0)
     for _ in range(400 * REPEATS):
@@ -142,6 +143,7 @@ def folder(here):
     return shutil.copytree(ROOT / "tests/data/format-2", here / "study") / "results"
 
 
+@pytest.mark.slow
 def test_only_and_at(folder):
     rng = random.Random(0)
     for _ in range(100 * REPEATS):
@@ -150,6 +152,7 @@ def test_only_and_at(folder):
         assert_answers(rng.choice(["table", "compare"]), folder, f"--at={noise(rng, 1)}")
 
 
+@pytest.mark.slow
 def test_study_json(folder):
     rng, text = random.Random(0), (folder / "study.json").read_text()
     for _ in range(200 * REPEATS):

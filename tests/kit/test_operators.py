@@ -180,6 +180,7 @@ def test_ring_best_matches_a_full_search():
         assert best == min(np.arange(i - 3, i + 4) % 23, key=lambda k: fitness[k])
 
 
+@pytest.mark.slow
 def test_delg_blends_local_and_global_donors():
     fixed = {"radius": 1, "w_min": 0, "w_max": 0.5, "F_min": 1, "F_max": 1, "CR": 1}
     seen, settings = [], {"population": 7, "budget": 14, "bounds": [-1, 1], "repair": "none"}

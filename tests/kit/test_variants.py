@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from edits import apply_diff
+from helpers import quick_only
 from helpers import DEFARM, ROOT, bits, command, dataset, state, submit_here, trial, write
 
 import defarm
@@ -32,7 +33,7 @@ def holed(x):
     return np.nan if x[0] < -3 else float((x[0] - 5) ** 2 + x[1:] @ x[1:])
 
 
-@pytest.mark.parametrize("name", DES)
+@pytest.mark.parametrize("name", quick_only(DES, ["jde"]))
 def test_an_unchanged_copy_gives_the_originals_bits(here, name):
     copy = copy_of(name)
     for function, settings in (("whitley", {}), ("rastrigin", {}), (holed, {"bounds": [-5, 5]})):
@@ -62,6 +63,7 @@ def test_the_same_file_runs_as_plain_python(here, monkeypatch, name):
     assert len(lines) > 5
 
 
+@pytest.mark.slow
 def test_new_variant_is_a_working_comparison_that_compiles_once_for_each_edit(here):
     def compiled():
         return len(list(cache_folder().glob("variant.jade_*.nbc")))
@@ -132,6 +134,7 @@ RANK_BASED = re.search(r"```diff.*?\n(.*?)```", (ROOT / "docs/idea-to-table.md")
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "diff"),
     [("de", OPPOSITION), ("de", TRIGONOMETRIC), ("lshade", RANK_BASED)],
@@ -229,6 +232,7 @@ FAULTS = [
 ]
 
 
+@pytest.mark.slow
 def test_a_bad_index_or_shape_fails_the_trial_with_its_line_and_cause(here):
     branches = "".join(f"\n        if fault == {n}: {line}" for n, (line, _) in enumerate(FAULTS))
     source = MISTAKE.replace("k=5", "k=5, fault=0") % f"{branches}\n        helper(fitness, k)"
@@ -281,6 +285,7 @@ def test_a_variant_cannot_overspend_leave_the_box_or_misreport(here):
     assert result.best_value == exact.best_value
 
 
+@pytest.mark.slow
 def test_a_variants_parameters_are_checked_and_shown(here):
     copy_of("lshade")
     job = Path("variant.toml").read_text()
@@ -371,6 +376,7 @@ LIBRARIES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", LIBRARIES)
 def test_machine_code_is_not_reused_after_a_library_has_changed(here, monkeypatch, name):
     statement, expression, library = LIBRARIES[name]

@@ -6,7 +6,7 @@ import sys
 
 import numpy as np
 import pytest
-from helpers import ROOT, assert_same_results, bits, dataset, trial
+from helpers import ROOT, assert_same_results, bits, dataset, quick_only, trial
 
 import defarm
 from defarm.algorithms.registry import ALGORITHMS
@@ -29,8 +29,9 @@ ENTRIES = [
         for solver in ("L-BFGS-B", "TNC", "SLSQP", "Nelder-Mead", "Powell")
     ),
 ]
+QUICK = [{"use": name} for name in ("de", "deahcspx", "jde", "lshade")]
 every_algorithm = pytest.mark.parametrize(
-    "entry", ENTRIES, ids=lambda entry: " ".join(map(str, entry.values()))
+    "entry", quick_only(ENTRIES, QUICK), ids=lambda entry: " ".join(map(str, entry.values()))
 )
 SETTINGS = {"population": 33, "budget": 1507, "bounds": [-5, 5]}
 
@@ -109,6 +110,7 @@ def test_stops_at_the_target(entry):
     assert 0 <= result.evaluations - result.evaluations_to_target < 33
 
 
+@pytest.mark.slow
 def test_nothing_lost_nothing_mixed(here):
     def job(names, **settings):
         problems = {"functions": "rastrigin", "dimensions": 4}
@@ -139,6 +141,7 @@ for algorithm, function in [
 """
 
 
+@pytest.mark.slow
 def test_the_bits_do_not_depend_on_the_cpu(capsys):
     exec(DIGEST, {})
     environment = os.environ | {

@@ -81,6 +81,7 @@ def assert_level(p_values, level):
     assert stats.binom.sf(rejected - 1, len(p_values), level) > 1e-4, rejected / len(p_values)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("results", RESULTS)
 @pytest.mark.parametrize("test", TESTS)
 def test_no_test_rejects_too_often(test, results):
@@ -94,6 +95,7 @@ def test_no_test_rejects_too_often(test, results):
         assert_level(p_holm.min(axis=1), 0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("labels", "problems", "sweep", "results"),
     [

@@ -173,6 +173,7 @@ def test_a_long_study_leaves_few_files_and_readers_never_miss_a_row(
     assert command("verify", "out").code == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("can_exchange", [True, False])
 def test_a_crash_at_each_step_of_compacting(
     here, monkeypatch, small_batches, low_limits, can_exchange
@@ -203,6 +204,7 @@ def _in_small_groups(writer, table, write_table=files.pq.ParquetWriter.write_tab
     write_table(writer, table, row_group_size=4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("lost", [["traces"], ["improvements"], ["traces", "improvements"]])
 def test_final_results_outlive_lost_traces(here, lost):
     shutil.copytree(submit("out"), "whole")

@@ -32,6 +32,7 @@ def test_a_crash_at_each_step_of_a_write(here, monkeypatch, small_batches):
         assert_same_results(folder, "whole")
 
 
+@pytest.mark.slow
 def test_a_crash_at_each_step_of_replacing(here, monkeypatch):
     old, new = job(budget=400), job(F=0.7, budget=400)
     submit(old, "old")

@@ -14,6 +14,7 @@ from unittest import mock
 import numpy as np
 import pandas as pd
 import psutil
+import pytest
 
 import defarm
 from defarm import cli
@@ -30,6 +31,16 @@ from defarm.trial.running import run_trial
 ROOT = Path(__file__).parents[2]
 DEFARM = [sys.executable, "-m", "defarm"]
 LOCAL_RAY_VARIABLES = ("RAY_ADDRESS", "RAY_AUTH_MODE", "RAY_AUTH_TOKEN")
+
+
+def quick_only(cases, quick):
+    """Marks all other cases as slow."""
+    return [pytest.param(case, marks=[] if case in quick else pytest.mark.slow) for case in cases]
+
+
+def every_kernel(names):
+    """Each algorithm takes seconds to compile, so the quick tests keep to three."""
+    return quick_only(names, ["de", "deahcspx", "jde"])
 
 
 def cells(document):

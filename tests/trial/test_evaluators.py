@@ -68,6 +68,7 @@ SAMPLER = """
 """
 
 
+@pytest.mark.slow
 def test_many_trials_with_evaluators_finish_with_the_bits_of_one(here):
     write("model.py", MODEL)
     write("mine.py", SAMPLER)
@@ -85,6 +86,7 @@ def test_many_trials_with_evaluators_finish_with_the_bits_of_one(here):
     assert command("verify", "results/job", "--sample", 3).code == 0
 
 
+@pytest.mark.slow
 def test_evaluators_meet_an_error_and_a_fixed_file(here):
     write("model.py", MODEL)
     own_job(["model.py:loss", "model.py:through_a_file"], "evaluators = 2", "seeds = 1")

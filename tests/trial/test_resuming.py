@@ -6,6 +6,7 @@ import random
 import signal
 from pathlib import Path
 
+import numba
 import numpy as np
 import pytest
 from helpers import (
@@ -13,6 +14,7 @@ from helpers import (
     bits,
     cells,
     command,
+    every_kernel,
     finish,
     start,
     state,
@@ -26,6 +28,7 @@ from defarm.algorithms.registry import ALGORITHMS
 from defarm.trial.cell import Trial
 from defarm.trial.link import Link
 from defarm.trial.running import run_trial
+from defarm.usercode.calling.randomness import RandomStates, seeded
 
 calls = []
 
@@ -83,7 +86,7 @@ def broken_and_whole(monkeypatch, algorithm, function, at, **settings):
     return resumed, whole, count - len(calls)
 
 
-@pytest.mark.parametrize("algorithm", [*ALGORITHMS, climber])
+@pytest.mark.parametrize("algorithm", [*every_kernel(ALGORITHMS), climber])
 def test_every_algorithm_continues_to_the_same_bits(all_is_slow, monkeypatch, algorithm):
     resumed, whole, repeated = broken_and_whole(monkeypatch, algorithm, bowl, at=[9, 40])
     assert bits(resumed) == bits(whole) and repeated == 0
@@ -221,6 +224,7 @@ def test_a_damaged_journal_gives_what_is_whole(failed_late):
     assert_same_results("results/job", "whole")
 
 
+@pytest.mark.slow
 def test_ctrl_c_and_kill_on_ray(study, monkeypatch):
     monkeypatch.setenv("PAUSE", "0.05")
     for ending in (signal.SIGINT, signal.SIGKILL):
@@ -255,3 +259,18 @@ def test_a_long_built_in_trial_shows_its_progress_and_keeps_a_time_limit(here, m
     assert "/100,000,000,000 evaluations, best" in ended.err and "not repeatable" in ended.err
     (row,) = defarm.load("results/job").trials.itertuples()
     assert (row.stop_reason, row.repeatable) == ("time_limit", False) and row.seconds >= 1.5
+
+
+@pytest.mark.parametrize(
+    "draw", [np.random.normal, random.random, numba.njit(lambda: np.random.normal())]
+)
+def test_generators_go_back_to_their_first_states_and_on_to_later_ones(draw):
+    with seeded(3, all_threads=False):
+        states = RandomStates([])
+        first, later = draw(), json.loads(json.dumps(states.changed()))
+        second = draw()
+        states.restore({})
+        assert not states.changed() and draw() == first
+        draw()
+        states.restore(later)
+        assert len(later) == 1 and draw() == second

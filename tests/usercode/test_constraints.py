@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import bits, cells, command, own_job, state, submit_here, trial, write
+from helpers import bits, cells, command, every_kernel, own_job, state, submit_here, trial, write
 from scipy import stats
 
 import defarm
@@ -31,7 +31,7 @@ def test_violations_by_hand():
         excess([np.True_, 1.0])
 
 
-@pytest.mark.parametrize("name", ALGORITHMS)
+@pytest.mark.parametrize("name", every_kernel(ALGORITHMS))
 def test_every_algorithm_takes_constraints_or_refuses(name):
     seen, asked = [], []
 

@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse
+from helpers import quick_only
 from helpers import ROOT, best_values, command, own_job, state, submit_here, write
 
 import defarm
@@ -176,7 +177,7 @@ def assert_an_edit_is_noticed(file, edit):
     assert not state()["stale"] and not state()["mixed_versions"]
 
 
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("name", quick_only(MODELS, list(MODELS)[::3]))
 def test_what_a_model_reads_is_part_of_it(here, name):
     model, file, put = MODELS[name]
     own_job()
@@ -209,6 +210,7 @@ def test_a_package_elsewhere_is_part_of_it(here, monkeypatch, how, function):
     assert_an_edit_is_noticed("lab/k.py", lambda: write("../src/lab/k.py", "K = 5"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("declared", ["files = ['solver/']", "files = 'solver/*.in'", ""])
 @pytest.mark.parametrize("edited", ["solver/a.in", "solver/b.in"])
 def test_declared_files_are_part_of_it(here, declared, edited):

@@ -286,6 +286,7 @@ def assert_true_values(folder):
 SLOW = "np.savetxt('in.txt', [x @ x]); return float(sh('sleep 0.02; cat in.txt'))"
 
 
+@pytest.mark.slow
 def test_on_ray_a_fixed_file_gives_right_values_and_a_hint(here):
     write("model.py", WRAPPER % SLOW)
     ended = finish(start("submit", own_job(top="seeds = 4"), "--workers", 2))
@@ -293,6 +294,7 @@ def test_on_ray_a_fixed_file_gives_right_values_and_a_hint(here):
     assert f"passes data through {here}/in.txt" in ended.err and "scratch = true" in ended.err
 
 
+@pytest.mark.slow
 def test_two_commands_that_share_a_file_store_no_wrong_value(here):
     meet = "open(f'here{os.getpid()}', 'a'); sh('until [ $(ls here* | wc -l) = 2 ]; do :; done'); "
     write("model.py", WRAPPER % (meet + SLOW))

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.optimize
-from helpers import ROOT, bits, command, dataset, state, trial, write
+from helpers import ROOT, bits, command, dataset, every_kernel, state, trial, write
 
 import defarm
 from defarm.algorithms.registry import ALGORITHMS
@@ -26,7 +26,7 @@ def sphere(x):
     return x[0] * x[0] + x[1] * x[1] + x[2] * x[2]
 
 
-@pytest.mark.parametrize("algorithm", ["de", "deahcspx", "g-mde", "lshade"])
+@pytest.mark.parametrize("algorithm", every_kernel(["de", "deahcspx", "g-mde", "lshade"]))
 def test_scalar_batch_and_compiled_objectives_give_one_trace(algorithm):
     batch = defarm.objective(batch=True)(lambda points: sphere(points.T))
     scalar = bits(trial(algorithm, sphere, 3, **BOX))
@@ -291,7 +291,7 @@ def test_a_square_batch_costs_no_evaluation_and_changes_no_bit():
     assert sum(sizes) == 1500 and sizes[:3] == [19, 1, 20]
 
 
-@pytest.mark.parametrize("algorithm", ALGORITHMS)
+@pytest.mark.parametrize("algorithm", every_kernel(ALGORITHMS))
 def test_equal_bounds_fix_a_variable(algorithm):
     seen = []
 

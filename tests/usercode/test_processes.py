@@ -69,6 +69,7 @@ def test_after_a_timeout_a_crash_or_a_success(function, timeout, cause):
     assert all(cause in failure["error"] for failure in state()["failures"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("where", ["--in-process", "--workers=1"])
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGKILL])
 def test_after_the_driver_is_interrupted_or_killed(tmp_path_factory, where, number):
@@ -89,6 +90,7 @@ def test_what_an_import_has_started_does_not_keep_the_command_alive():
     assert ended.code == 0 and "model.py:forgets" in ended.out and not started()
 
 
+@pytest.mark.slow
 def test_joblibs_workers_end_with_each_trial_and_come_back_for_the_next():
     parallel = "loss = lambda x: len(Parallel(2)(delayed(simulate)(0) for _ in x))"
     write("model.py", MODEL + f"    from joblib import Parallel, delayed\n    {parallel}")

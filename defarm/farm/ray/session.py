@@ -8,7 +8,7 @@ import site
 import sys
 import tempfile
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
@@ -34,8 +34,8 @@ def caller_has_ray() -> bool:
 
 
 @contextmanager
-def environment(changes: dict[str, str]) -> Iterator[None]:
-    before = {name: os.environ.get(name) for name in changes}
+def environment(changes: dict[str, str], also_restored: Sequence[str] = ()) -> Iterator[None]:
+    before = {name: os.environ.get(name) for name in (*changes, *also_restored)}
     os.environ.update(changes)
     try:
         yield
@@ -85,6 +85,7 @@ def init_quietly(**options: Any) -> None:
     from defarm.farm.ray import private
 
     with (
+        environment({}, also_restored=["PYTHONBREAKPOINT"]),  # Ray sets it to its own debugger
         private.without_notices(),
         warnings.catch_warnings(action="ignore", category=FutureWarning),
     ):

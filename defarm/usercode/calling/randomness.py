@@ -2,6 +2,7 @@
 
 import ctypes
 import os
+import pickle
 import random
 import sys
 import threading
@@ -16,6 +17,7 @@ from defarm.locality import is_local
 from defarm.patching import SharedPatch
 
 _MOST_REMEMBERED = 1000
+_MERSENNE_BYTES = 4 * (624 + 1)  # its words, and its position among them
 
 
 class _NumbaState(ctypes.Structure):
@@ -156,14 +158,45 @@ def _as_json(value: Any) -> Any:
 
 
 def _state_of(generator: Any) -> Any:
+    """Returns the state as JSON has it."""
     if isinstance(generator, _NumbaState):
         words = np.frombuffer(generator.words, np.uint32).tolist()
         return [generator.index, words, generator.has_spare_normal, generator.spare_normal]
     if isinstance(generator, random.Random):
         return list(generator.getstate())
+    return _as_json(_numpy_state(generator))
+
+
+def _numpy_state(generator: Any) -> Any:
     if isinstance(generator, np.random.RandomState):  # it keeps a spare normal number too
-        return _as_json(generator.get_state(legacy=False))
-    return _as_json(_bit_generator(generator).state)
+        return generator.get_state(legacy=False)
+    return _bit_generator(generator).state
+
+
+def _fingerprint(generator: Any) -> Any:
+    """Returns something that every draw changes, and that is quicker to get than the state."""
+    if isinstance(generator, _NumbaState):
+        return bytes(generator)
+    if isinstance(generator, random.Random):  # its C object holds the position, then the words
+        address = id(generator) + object.__basicsize__
+        return ctypes.string_at(address, _MERSENNE_BYTES), vars(generator)["gauss_next"]
+    bits = _bit_generator(generator)
+    # The global one has just been seeded, so it has no spare normal number to give.
+    if generator is np.random.mtrand._rand and type(bits) is np.random.MT19937:
+        return ctypes.string_at(bits.ctypes.state_address, _MERSENNE_BYTES)
+    return pickle.dumps(_numpy_state(generator))
+
+
+def _first_state(generator: Any, fingerprint: Any) -> Any:
+    if isinstance(generator, _NumbaState):
+        return _state_of(_NumbaState.from_buffer_copy(fingerprint))
+    if isinstance(generator, random.Random):
+        position, *words = np.frombuffer(fingerprint[0], np.uint32).tolist()
+        return generator.VERSION, [*words, position], fingerprint[1]
+    if generator is np.random.mtrand._rand and len(fingerprint) == _MERSENNE_BYTES:
+        *key, position = np.frombuffer(fingerprint, np.uint32).tolist()
+        return "MT19937", key, position
+    return pickle.loads(fingerprint)
 
 
 def _set_state(generator: Any, state: Any) -> None:
@@ -186,13 +219,13 @@ class RandomStates:
         if entropy := _current_entropy():
             self._generators.append(entropy.source)
         self._generators += generators
-        self._first = list(map(_state_of, self._generators))
+        self._first = list(map(_fingerprint, self._generators))
 
     def changed(self) -> dict[str, Any]:
         """Returns the states that are not as they were at first, as JSON has them."""
-        states = enumerate(map(_state_of, self._generators))
-        return {str(k): state for k, state in states if state != self._first[k]}
+        pairs = enumerate(zip(self._generators, self._first, strict=True))
+        return {str(k): _state_of(g) for k, (g, first) in pairs if _fingerprint(g) != first}
 
     def restore(self, changed: dict[str, Any]) -> None:
         for k, generator in enumerate(self._generators):
-            _set_state(generator, changed.get(str(k), self._first[k]))
+            _set_state(generator, changed.get(str(k)) or _first_state(generator, self._first[k]))

@@ -117,10 +117,13 @@ class _Watched(Hosted):
         loaded = self.loaded
         seen = loaded.conclude(self.watch, self._interpreter, failed)
         self._check_edits(failed)
+        is_as_before = seen == loaded.seen_in_trials.get(self.code.attribute) and not seen.patterns
         loaded.seen_in_trials[self.code.attribute] = seen
         if len(seen.sources) > len(loaded.seen.sources):  # a late import serves every function
             loaded.seen = seen | loaded.seen
-        self.record = record_of(self.code, seen, loaded.workspace)
+        if not (is_as_before and loaded.latest_record[0] is self.code):
+            loaded.latest_record = self.code, record_of(self.code, seen, loaded.workspace)
+        self.record = loaded.latest_record[1]
 
 
 class Host:

@@ -26,7 +26,7 @@ from defarm.usercode.code import Code, Companion
 from defarm.usercode.process.workspace import Workspace
 from defarm.usercode.provenance import events
 from defarm.usercode.provenance.digests import content_digest, file_digest, stamp_of
-from defarm.usercode.provenance.record import CHANGED
+from defarm.usercode.provenance.record import CHANGED, Record
 from defarm.usercode.provenance.state import State
 from defarm.usercode.provenance.watch import Seen, Watch
 
@@ -45,7 +45,8 @@ def settings() -> tuple[Any, ...]:
     errors = [each for each in warnings.filters if each[0] == "error"]
     decimals = decimal.getcontext().prec, decimal.getcontext().rounding
     logs = logging.root.level, tuple(logging.root.handlers)
-    return os.getcwd(), os.environ.copy(), np.geterr(), errors, decimals, logs
+    variables = dict(vars(os.environ)["_data"])  # os.environ.copy() would decode each
+    return os.getcwd(), variables, np.geterr(), errors, decimals, logs
 
 
 class Interpreter:
@@ -129,6 +130,7 @@ class Loaded:
         self.code, self.index, self.workspace = code, code.snapshot.index, Workspace(code)
         self.seen = Seen()  # during the import
         self.seen_in_trials: dict[str, Seen] = {}  # by attribute; a library may keep what it read
+        self.latest_record: tuple[Code | None, Record | None] = None, None
         self.shared_files: list[str] = []  # the import passes data through these
         self.generators: list[Any] = []  # of random numbers
         self.unseeded: list[Any] = []  # those that it has made with no seed
