@@ -18,7 +18,7 @@ class RunStopped(DefarmError):
 
 
 def unknown(kind: str, name: str, known: Iterable[str]) -> DefarmError:
-    """The error for a name that is not among the known ones, with the nearest of those."""
+    """Returns the error for an unknown name, which suggests the nearest known one."""
     spellings = {option.lower(): option for option in known}
     message = f"unknown {kind} {name!r}"
     if close := difflib.get_close_matches(name.lower(), spellings, n=1):
@@ -31,7 +31,7 @@ def unknown(kind: str, name: str, known: Iterable[str]) -> DefarmError:
 
 
 def choose(kind: str, name: str, known: Iterable[str]) -> str:
-    """The known spelling of a name, whatever its letter case."""
+    """Returns the known spelling of a name, whatever its letter case."""
     options = list(known)
     if name in options:
         return name

@@ -9,7 +9,7 @@ from defarm.core.run import repair
 from defarm.core.stream import normal_lanes, other_than, uniform, uniform_lanes
 from defarm.core.types import Matrix, Run, Vector
 from defarm.core.vectors import copy
-from defarm.core.view import behind
+from defarm.core.view import inner_run
 from defarm.kit.ranking import replace
 
 
@@ -51,7 +51,7 @@ def ea1(
             i = others[k]
             rival = kit.partner(run, len(x), i)
             parent = rival if fitness[rival] < fitness[i] else i
-            vary(behind(run), p_c, p_m, sigma_m, x, parent, children[k])
+            vary(inner_run(run), p_c, p_m, sigma_m, x, parent, children[k])
         paid = run.budget - run.evaluations
         values = kit.evaluate(run, children)
         for k in range(min(len(others), paid)):

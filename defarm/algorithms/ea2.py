@@ -5,7 +5,7 @@ import numpy as np
 from defarm import kit
 from defarm.algorithms.ea1 import vary
 from defarm.algorithms.gende import fewest_members, parent_pool, pool_sizes
-from defarm.core.view import behind
+from defarm.core.view import inner_run
 
 
 @kit.compiled_algorithm(population=100, fewest_members=fewest_members)
@@ -26,6 +26,6 @@ def ea2(
     while kit.running(run):
         parents = parent_pool(run, fitness, best, others)
         for k in range(len(parents)):
-            vary(behind(run), p_c, p_m, sigma_m, x, parents[k], children[k])
+            vary(inner_run(run), p_c, p_m, sigma_m, x, parents[k], children[k])
         kit.keep_best(x, fitness, children, kit.evaluate(run, children, fitness.max()))
         kit.end_generation(run, x, fitness)

@@ -6,7 +6,7 @@ from defarm import kit
 from defarm.core.run import end_step, evaluate, running, start
 from defarm.core.stream import below, draw_distinct, other_than
 from defarm.core.types import Matrix
-from defarm.core.view import behind
+from defarm.core.view import inner_run
 from defarm.kit.crossovers import Crossover, recombine
 from defarm.kit.ranking import best_of, replace
 
@@ -18,7 +18,7 @@ def g3(
     crossover: Crossover = kit.parameter("pcx"),
     offspring: int = kit.parameter(2, least=1, most=10_000),
 ) -> None:
-    run = behind(view)
+    run = inner_run(view)
     parents = np.empty(crossover.parents, np.int64)
     children, values = np.empty((offspring, x.shape[1])), np.empty(offspring)
 

@@ -7,7 +7,7 @@ from defarm.core.jit import operator
 from defarm.core.run import end_step, evaluate, running, start
 from defarm.core.stream import draw_distinct, uniform
 from defarm.core.types import Matrix, Stream
-from defarm.core.view import behind
+from defarm.core.view import inner_run
 from defarm.kit.crossovers import Crossover, recombine
 from defarm.kit.ranking import ranked, replace
 
@@ -29,7 +29,7 @@ def mgg(
     crossover: Crossover = kit.parameter("spx"),
     offspring: int = kit.parameter(4, least=1, most=10_000),
 ) -> None:
-    run = behind(view)
+    run = inner_run(view)
     parents = np.empty(crossover.parents, np.int64)
     family, values = np.empty((offspring + 2, x.shape[1])), np.empty(offspring + 2)
     children, children_values = family[2:], values[2:]

@@ -7,7 +7,7 @@ from defarm.core.jit import operator
 from defarm.core.run import end_step, evaluate, running, start
 from defarm.core.stream import below, uniform
 from defarm.core.types import Matrix, Run, Vector
-from defarm.core.view import behind
+from defarm.core.view import inner_run
 from defarm.kit.crossovers import PBX, recombine
 from defarm.kit.local_search import LocalSearch, climb_pair
 from defarm.kit.mating import Mating, Preference, choose_mates
@@ -37,7 +37,7 @@ def rcma(
     n_off: int = kit.parameter(3, least=1, most=10**6),
     n_it: int = kit.parameter(3, least=1, most=10**6),
 ) -> None:
-    run, mating = behind(view), Mating(Preference.negative.value, candidates)
+    run, mating = inner_run(view), Mating(Preference.negative.value, candidates)
     xhc = LocalSearch(0, alpha.crossover, mating, n_off, n_it)
     parents, pair, values = np.empty(2, np.int64), np.empty((2, x.shape[1])), np.empty(2)
 

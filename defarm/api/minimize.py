@@ -91,7 +91,7 @@ def _parameters_among(algorithm: Any, _: Any, given: dict[str, bool]) -> list[st
 
 
 def _algorithm_first(function: Callable[..., OptimizeResult]) -> Callable[..., OptimizeResult]:
-    """An own algorithm's parameter reaches it, even if `minimize` has one of that name."""
+    """Lets an own algorithm get its parameter, even if `minimize` has one of that name."""
 
     @wraps(function)
     def call(*positional: Any, **named: Any) -> OptimizeResult:

@@ -94,7 +94,7 @@ def read_constraints(constraints: Any, dimension: int) -> tuple[Between, ...]:
 
 
 def convergence(values: Vector, tol: float, atol: float) -> float:
-    """From 1 up, the standard deviation of the values is at most atol + tol |their mean|."""
+    """Returns 1 or more if the values' standard deviation is at most atol + tol |their mean|."""
     if not (len(values) and np.isfinite(values).all()):
         return 0.0
     with np.errstate(over="ignore"):

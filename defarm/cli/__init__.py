@@ -44,7 +44,7 @@ def _options(
 
 
 def run() -> None:
-    """The program. It does not wait for threads that a user's code has left running."""
+    """Runs the command line. It does not wait for threads that a user's code has left running."""
     try:
         main()
     except SystemExit as ending:

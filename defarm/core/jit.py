@@ -131,7 +131,7 @@ class _Part(CPUDispatcher):
 
 
 def inline(function: Callable[..., Any]) -> Any:
-    """An operator that is merged into its callers."""
+    """Makes an operator that is merged into its callers."""
     options = {"no_cpython_wrapper": True, "_nrt": False, "forceinline": True}
     dispatcher = numba.njit(**OPTIONS | options)(function)
     dispatcher.__class__ = _CompiledOnly
@@ -139,7 +139,7 @@ def inline(function: Callable[..., Any]) -> Any:
 
 
 def part(function: Callable[..., Any]) -> Any:
-    """The same, but Python can call it too."""
+    """Does as `inline` does, but lets Python call the function too."""
     dispatcher = inline(function)
     dispatcher.__class__ = _Part
     return dispatcher

@@ -55,6 +55,6 @@ def switch_objective(run: Run, objective: Objective) -> None:
 
 
 @kernel
-def standing(run: Run) -> tuple[int, float, Vector]:
+def best_so_far(run: Run) -> tuple[int, float, Vector]:
     """Returns the evaluations, the best value and its point."""
     return run.evaluations, run.best_value, run.best_x

@@ -97,7 +97,7 @@ def _cast(given: Any, wanted: Any) -> Any:
     return intrinsic(lambda _, run: (wanted(run), generate) if run == given else None)
 
 
-behind, _view = _cast(VIEW, RUN), _cast(RUN, VIEW)
+inner_run, _view = _cast(VIEW, RUN), _cast(RUN, VIEW)
 
 
 @kernel

@@ -34,7 +34,7 @@ def _run_quietly(trial: Trial) -> None:
 
 
 def _compile_meanwhile(cell: Cell) -> None:
-    """On first use, the first cell's kernels compile while Ray starts."""
+    """Compiles the first cell's kernels while Ray starts."""
     if cell.compiled:
         shortest = replace(cell, settings=replace(cell.settings, budget=cell.population))
         threading.Thread(target=_run_quietly, args=[Trial(shortest, 0)], daemon=True).start()

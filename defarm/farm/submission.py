@@ -159,7 +159,7 @@ def _leaving(review: Review, replace: bool) -> set[str]:
 
 
 def preview(submission: Submission, placement: Placement, replace: bool) -> tuple[Plan, Plan]:
-    """The trials that are chosen, and those that `submit` would run. Nothing is written."""
+    """Returns the chosen trials, and those that `submit` would run. Nothing is written."""
     placement.check(submission.chosen)
     review = Review(submission)
     review.warn()

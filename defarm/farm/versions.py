@@ -26,7 +26,7 @@ def versions() -> dict[str, str]:
 
 
 def required(functions: set[str]) -> dict[str, str]:
-    """A worker needs a suite's package only if the job uses that suite."""
+    """Returns the versions that a worker needs: a suite's package only if the job uses it."""
     unused = {
         library
         for library, suites in _SUITE_LIBRARIES.items()

@@ -52,7 +52,7 @@ def describe_dimensions(allowed: Collection[int]) -> str:
 
 
 def dimensions_of(function: Function, given: list[int] | None) -> list[int]:
-    """The block's dimensions, or the only one that the function or its bounds allow."""
+    """Returns the block's dimensions, or the only one that the function or its bounds allow."""
     boxes = (function.domain.bounds, function.domain.init_bounds)
     implied = [len(box) for box in boxes if box and _per_variable(box)]
     flags = function.domain.integrality or []

@@ -15,7 +15,7 @@ def check_name(name: Any) -> None:
 
 
 def name_of(function: Any, taken: set[str]) -> str:
-    """A callable's name, numbered if it is taken already."""
+    """Returns a callable's name, numbered if it is taken already."""
     inner = declared(function).function
     inner = getattr(inner, "func", inner)
     name = stem = getattr(inner, "__name__", type(inner).__name__).strip("<>")

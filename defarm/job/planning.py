@@ -101,7 +101,7 @@ def _needs(block: Problems, function: Function) -> Needs:
 
 
 def _settings(function: Function, dimension: int, block: Problems) -> Settings:
-    """All but the bound rule."""
+    """Returns all settings but the bound rule."""
     instances = instances_of(function, block.instances)
     shape = landscape(function, dimension, (instances or [1])[0])
     if shape.optimum is None and block.stop_at_target:
@@ -183,12 +183,14 @@ def joined_seeds(seeds: Sequence[int], others: Sequence[int]) -> Sequence[int]:
 
 
 def _check_size(labels: int, blocks: list[Problems]) -> None:
-    """From counts alone, before anything is built. It may count too few, but never too many."""
+    """Counts trials before anything is built. It may count too few, but never too many."""
     seeds: dict[tuple[str, int], list[Sequence[int]]] = {}
     for block in blocks:
         _check_cells(labels * len(block.functions))
         names = {name for entry in block.functions for name in _names_in(entry)}
-        dimensions = set(block.dimensions or [0] * (len(blocks) == 1))
+        dimensions = set(block.dimensions or ())
+        if not dimensions and len(blocks) == 1:
+            dimensions = {0}  # whichever one its functions have
         _check_cells(labels * max(len(seeds), len(names) * len(dimensions)))
         for problem in itertools.product(names, dimensions):
             seeds.setdefault(problem, []).append(block.seeds)
@@ -240,7 +242,7 @@ def _top_table(document: Any) -> dict[str, Any]:
 def _blocks(
     written: list[Any], top: dict[str, Any], override: dict[str, Any], protocol: Protocol | None
 ) -> Iterator[tuple[str, Problems]]:
-    """Each with its place in the job, for messages."""
+    """Gives each with its place in the job, for messages."""
     places = {f"problems[{number}]": table for number, table in enumerate(written, 1)}
     for place, table in (places or ({"protocol": {}} if protocol else {})).items():
         with within(place):

@@ -13,7 +13,7 @@ from defarm.usercode.imports import meaning
 
 
 def is_reordered(label: str, other: str) -> bool:
-    """Whether two labels of a sweep differ only in the order of their keys."""
+    """Says whether two labels of a sweep differ only in the order of their keys."""
     words, others = (
         sorted(text.replace(",", " ").replace("{", "{ ").replace("}", " }").split())
         for text in (label, other)
@@ -87,6 +87,6 @@ def _sorted(params: dict[str, Any]) -> str:
 
 
 def swept_part(label: str, params: dict[str, Any]) -> str:
-    """The label's end, which names the swept values."""
+    """Returns the label's end, which names the swept values."""
     starts = [start for key in params if (start := label.find(f" {key}=")) >= 0]
     return label[min(starts) :] if starts else ""

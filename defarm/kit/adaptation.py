@@ -8,7 +8,7 @@ from defarm.core.jit import inline, kernel, operator, part
 from defarm.core.lanes import WIDTH, load, store
 from defarm.core.notes import encoded
 from defarm.core.types import Vector
-from defarm.core.view import Run, behind
+from defarm.core.view import Run, inner_run
 from defarm.kit.checks import check_values
 from defarm.kit.evaluation import note_number
 
@@ -20,7 +20,7 @@ _MOST_TRIES = 10**6
 def draw_F(run: Run, mean: float) -> float:
     """F = Cauchy(mean, 0.1): drawn again until it is positive, and at most 1."""
     for _ in range(_MOST_TRIES):
-        drawn = mean + 0.1 * stream.cauchy(behind(run).random)
+        drawn = mean + 0.1 * stream.cauchy(inner_run(run).random)
         if drawn > 0.0:
             return min(drawn, 1.0)
     raise ValueError("cauchy_F: a mean is NaN, or far below 0")
@@ -41,7 +41,7 @@ def normal_CR(run: Run, means: Vector) -> Vector:
 
     A negative mean is L-SHADE's terminal mark, and gives 0.
     """
-    CR, random = np.empty(len(means)), behind(run).random
+    CR, random = np.empty(len(means)), inner_run(run).random
     for i in range(len(CR)):
         if np.isnan(means[i]):
             raise ValueError("normal_CR: a mean is NaN")
@@ -98,7 +98,7 @@ def lehmer_mean(values: Vector, weights: Vector) -> float:
 @operator
 def log_parameters(run: Run, F: Vector, CR: Vector) -> None:
     """Logs the means of F and CR and their number, if the job's `trace` has "parameters"."""
-    if behind(run).trace_parameters:
+    if inner_run(run).trace_parameters:
         check_values(F, CR)
         sum_F = sum_CR = 0.0
         for i in range(len(F)):

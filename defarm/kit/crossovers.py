@@ -46,7 +46,7 @@ _call_crossover = CROSSOVER.call
 
 @operator
 def recombine(run: Run, how: Crossover, x: Matrix, parents: Indices, children: Matrix) -> None:
-    """The chosen crossover, then the bound rule."""
+    """Applies the chosen crossover, then the bound rule."""
     _call_crossover(how.function, (run, how, x, parents, children))
     for c in range(len(children)):
         repair(run, children[c], x[parents[0]])

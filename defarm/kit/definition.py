@@ -92,10 +92,10 @@ class Algorithm:
         return dict(vars(self.model(**given)))
 
     def in_effect(self, values: Values) -> Values:
-        """Those that have a bearing on the run."""
+        """Returns the values that have a bearing on the run."""
         idle = {name for name, (_, each) in self._declared.items() if values.get(each.unless)}
         for group in self._groups(values).values():
-            idle |= group.idle_keys() - self._declared.keys()
+            idle |= group.unused_keys() - self._declared.keys()
         return {key: value for key, value in values.items() if key not in idle}
 
     def fewest_members(self, values: Values) -> int:

@@ -7,7 +7,7 @@ import numpy as np
 from defarm.core import stream
 from defarm.core.jit import kernel, part
 from defarm.core.types import Indices, Vector
-from defarm.core.view import Run, behind
+from defarm.core.view import Run, inner_run
 
 _MOST_CHOICES, _MOST_TRIES = 2**24, 10_000
 
@@ -15,27 +15,27 @@ _MOST_CHOICES, _MOST_TRIES = 2**24, 10_000
 @part
 def uniform(run: Run) -> float:
     """Draws uniformly from [0, 1)."""
-    return stream.uniform(behind(run).random)
+    return stream.uniform(inner_run(run).random)
 
 
 @part
 def normal(run: Run) -> float:
     """Draws a normal number, with mean 0 and deviation 1."""
-    return stream.normal(behind(run).random)
+    return stream.normal(inner_run(run).random)
 
 
 @kernel
 def normals(run: Run, count: int) -> Vector:
     """Draws an array of `count` normal numbers. This is quicker than one at a time."""
     drawn = np.empty(count)
-    stream.fill_normal(behind(run).random, drawn)
+    stream.fill_normal(inner_run(run).random, drawn)
     return drawn
 
 
 @part
 def cauchy(run: Run) -> float:
     """Draws a Cauchy number, with median 0 and scale 1."""
-    return stream.cauchy(behind(run).random)
+    return stream.cauchy(inner_run(run).random)
 
 
 @part
@@ -43,7 +43,7 @@ def integer(run: Run, count: int) -> int:
     """Draws uniformly from 0, ..., count - 1."""
     if not 0 < count <= _MOST_CHOICES:
         raise ValueError("a random integer or partner needs a count from 1 to 16,777,216")
-    return stream.below(behind(run).random, count | 0)  # a float does not compile
+    return stream.below(inner_run(run).random, count | 0)  # a float does not compile
 
 
 @part

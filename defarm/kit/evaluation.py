@@ -13,7 +13,7 @@ from defarm.core.jit import inline, kernel, operator, part
 from defarm.core.notes import Name, encoded, note
 from defarm.core.run import Stop
 from defarm.core.types import Matrix, Vector
-from defarm.core.view import Run, behind
+from defarm.core.view import Run, inner_run
 from defarm.kit.checks import check_population, check_width, each, has_each
 
 _REASONS = {name: Stop[name].value for name in ("stagnation", "collapse", "local_searches")}
@@ -27,12 +27,12 @@ class Overrun(Exception):
 @part
 def running(run: Run) -> bool:
     """Says whether the budget lasts, and nothing else has ended the run."""
-    return core.running(behind(run))
+    return core.running(inner_run(run))
 
 
 @inline
 def _idle(run: Run, weight: int) -> None:
-    inner = behind(run)
+    inner = inner_run(run)
     inner.idle += weight
     if inner.idle > _IDLE_EVALUATIONS:
         raise Overrun
@@ -49,7 +49,7 @@ def _evaluate_rows(
         _idle(run, 10 + len(points))
     for k in range(len(points)):
         values[k] = each(to_beat, k)
-    inner = behind(run)
+    inner = inner_run(run)
     inner.met_nan, inner.may_leave_box = False, outside_box
     core.evaluate_against(inner, points, values)
     inner.may_leave_box = False
@@ -69,7 +69,7 @@ def evaluate(run: Run, points: Any, to_beat: Any = math.inf, outside_box: bool =
     outside_box: evaluates points outside the box as they are. The objective must allow that.
     """
     if points.ndim == 1:
-        value = behind(run).one_value
+        value = inner_run(run).one_value
         _evaluate_rows(run, points.reshape(1, len(points)), to_beat, outside_box, value)
         return value[0]
     values = np.empty(len(points))
@@ -83,12 +83,12 @@ def end_generation(run: Run, x: Matrix, fitness: Vector) -> None:
     check_population(run, x, fitness)
     if not running(run):
         _idle(run, _IDLE_EVALUATIONS // _IDLE_GENERATIONS)
-    core.end_generation(behind(run), x, fitness)
+    core.end_generation(inner_run(run), x, fitness)
 
 
 @operator
 def note_number(run: Run, name: Name, value: float) -> None:
-    note(behind(run).notes, name, value)
+    note(inner_run(run).notes, name, value)
 
 
 def log(run: Run, name: str, value: float) -> None:
@@ -98,7 +98,7 @@ def log(run: Run, name: str, value: float) -> None:
 
 @operator
 def _stop(run: Run, reason: int) -> None:
-    core.stop(behind(run), reason)
+    core.stop(inner_run(run), reason)
 
 
 def stop(run: Run, reason: str) -> None:

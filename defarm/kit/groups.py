@@ -49,7 +49,7 @@ class Group(BaseModel):
     def fewest_members(self) -> int:
         return 1
 
-    def idle_keys(self) -> set[str]:
+    def unused_keys(self) -> set[str]:
         return set()
 
     def built(self, values: dict[str, Any], population: int, stack: ExitStack) -> Any:
@@ -110,7 +110,7 @@ class _CrossoverKeys(_Recombining):
     def fewest_members(self) -> int:
         return self.parent_count(self.crossover)
 
-    def idle_keys(self) -> set[str]:
+    def unused_keys(self) -> set[str]:
         return self.unused_by(self.crossover)
 
     def built(self, values: dict[str, Any], population: int, stack: ExitStack) -> Crossover:
@@ -138,7 +138,7 @@ class _SearchKeys(_Recombining):
     def fewest_members(self) -> int:
         return 1 if self.local_search == "none" else max(4, self.parent_count(self.ls_crossover))
 
-    def idle_keys(self) -> set[str]:
+    def unused_keys(self) -> set[str]:
         if self.local_search == "none":
             return set(_SearchKeys.model_fields) - {"local_search"}
         idle = self.unused_by(self.ls_crossover)

@@ -38,11 +38,11 @@ def refine_best(run: view.Run, search: LocalSearch, x: Matrix, fitness: Vector) 
     search: the algorithm's parameter of the type LocalSearch.
     fitness: the values of `x`, which it keeps current.
     """
-    if search.function != 0 and running(view.behind(run)):
+    if search.function != 0 and running(view.inner_run(run)):
         check_population(run, x, fitness)
         if len(x) < 4:
             raise ValueError("refine_best: a local search needs four members")
-        _call_local_search(search.function, (view.behind(run), search, x, fitness))
+        _call_local_search(search.function, (view.inner_run(run), search, x, fitness))
 
 
 @kernel

@@ -8,7 +8,7 @@ from numba.cpython.unsafe.numbers import trailing_zeros
 from defarm.core import stream, vectors
 from defarm.core.jit import inline, kernel, operator, part
 from defarm.core.types import Indices, Matrix, Vector
-from defarm.core.view import Run, behind
+from defarm.core.view import Run, inner_run
 from defarm.kit import ranking
 from defarm.kit.checks import check_values
 
@@ -103,7 +103,7 @@ def add_to_archive(run: Run, archive: Matrix, capacity: int, x: Matrix, chosen: 
 def _overwrite(run: Run, archive: Matrix, used: int, size: int, x: Matrix, chosen: Any) -> None:
     for i in range(len(x) if size else 0):
         if chosen[i] > 0:
-            row = used if used < size else stream.below(behind(run).random, size)
+            row = used if used < size else stream.below(inner_run(run).random, size)
             vectors.copy(x[i], archive[row])
             used += 1
 
@@ -147,7 +147,7 @@ def random_subset(run: Run, rows: Matrix, count: int) -> Matrix:
     if count < 0:
         raise ValueError("random_subset: the count must be from 0 up")
     for last in range(len(rows) - 1, count - 1, -1):
-        vectors.copy(rows[last], rows[stream.below(behind(run).random, last + 1)])
+        vectors.copy(rows[last], rows[stream.below(inner_run(run).random, last + 1)])
     return rows[:count]
 
 

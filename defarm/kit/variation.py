@@ -27,7 +27,7 @@ from defarm.core.repair import Repair, repair_point
 from defarm.core.run import is_lost
 from defarm.core.stream import COINS, below, cauchy_lanes, coins, other_than
 from defarm.core.types import Indices, Lanes, Matrix, Stream, Vector
-from defarm.core.view import Run, behind
+from defarm.core.view import Run, inner_run
 from defarm.kit.checks import WRONG_LENGTH, check_population, check_width, each, has_each
 from defarm.kit.ranking import best_of
 
@@ -222,7 +222,7 @@ def breed(
         is_outside |= (members[k] < 0) | (members[k] >= len(x))
     if is_outside:
         raise IndexError("breed: a member's index is out of range")
-    inner = behind(run)
+    inner = inner_run(run)
     if strategy.mutation == Mutation.rand_1 and not strategy.exponential:
         # The same call, but with the commonest strategy as a constant that the compiler folds in.
         _breed(inner, Strategy(Mutation.rand_1.value, False), F, CR, x, fitness, members, trials)
@@ -258,7 +258,7 @@ def make_trial(
     if (len(parent) != len(trial)) | (len(base) != len(trial)):
         raise ValueError(WRONG_LENGTH)
     return cross_with_donor(
-        behind(run), trial, parent, base, first, second, CR, exponential, repaired
+        inner_run(run), trial, parent, base, first, second, CR, exponential, repaired
     )
 
 
@@ -294,7 +294,7 @@ def crossover(
     exponential: that crossover, in place of the binomial.
     repaired: whether the bound rule is then applied.
     """
-    nothing = (0.0, behind(run).span, behind(run).span)
+    nothing = (0.0, inner_run(run).span, inner_run(run).span)
     return make_trial(run, trial, parent, donor, nothing, nothing, CR, exponential, repaired)
 
 
@@ -303,7 +303,7 @@ def repair(run: Run, point: Vector, parent: Vector) -> None:
     """Brings `point` into the box by the job's bound rule. Only "midpoint" looks at `parent`."""
     if len(point) != len(run.lower) or len(parent) != len(point):
         raise ValueError(WRONG_LENGTH)
-    _repair(behind(run), point, parent)
+    _repair(inner_run(run), point, parent)
 
 
 @part
@@ -311,7 +311,7 @@ def is_inside(run: Run, point: Vector) -> bool:
     """Says whether the bound rule would leave `point` as it is."""
     if len(point) != len(run.lower):
         raise ValueError(WRONG_LENGTH)
-    return bounds.is_inside(point, behind(run).lower, behind(run).upper)
+    return bounds.is_inside(point, inner_run(run).lower, inner_run(run).upper)
 
 
 @operator
@@ -320,4 +320,4 @@ def cauchy_jump(run: Run, point: Vector, centre: Vector, scale: float) -> None:
     if len(point) != len(centre):
         raise ValueError("cauchy_jump: the points must have the same length")
     for j in range(0, len(point), WIDTH):
-        store(point, j, load(centre, j) + scale * cauchy_lanes(behind(run).random))
+        store(point, j, load(centre, j) + scale * cauchy_lanes(inner_run(run).random))

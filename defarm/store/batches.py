@@ -162,13 +162,13 @@ def _with_all_columns(table: pa.Table, schema: pa.Schema) -> pa.Table:
     return table.select(schema.names)
 
 
-def suspect(folder: Path) -> None:
+def mark_suspect(folder: Path) -> None:
     """Marks the folder, so that the next writer reads every file in full."""
     with suppress(OSError):
         (folder / SUSPECT).touch()
 
 
-def steadily(folder: Path, read: Callable[[Listing], T]) -> T:
+def read_consistently(folder: Path, read: Callable[[Listing], T]) -> T:
     """Calls `read` with a listing, and again if a writer has joined files meanwhile."""
     while True:
         listing = Listing(folder)
@@ -176,16 +176,18 @@ def steadily(folder: Path, read: Callable[[Listing], T]) -> T:
             return read(listing)
         except DamagedFile:
             if not listing.is_outdated():
-                suspect(folder)
+                mark_suspect(folder)
                 raise
 
 
 def read_dataset(folder: Path, dataset: str, schema: pa.Schema, **options: Any) -> pa.Table:
-    return steadily(folder, lambda listing: listing.read(dataset, schema, **options))
+    return read_consistently(folder, lambda listing: listing.read(dataset, schema, **options))
 
 
 def read_headers(folder: Path) -> list[Header]:
-    return steadily(folder, lambda now: [Header.read(path) for _, path in now.parts("trials")])
+    return read_consistently(
+        folder, lambda now: [Header.read(path) for _, path in now.parts("trials")]
+    )
 
 
 def logged_names(folder: Path) -> list[str]:

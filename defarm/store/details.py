@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from defarm.store import files
-from defarm.store.batches import Header, Listing, steadily, suspect
+from defarm.store.batches import Header, Listing, mark_suspect, read_consistently
 from defarm.store.files import DamagedFile
 from defarm.store.schema import conformed, schema_of
 
@@ -69,7 +69,7 @@ def trials_with_rows(folder: Path, dataset: str, trial_ids: set[str]) -> set[str
                         raise
         return found
 
-    return steadily(folder, read)
+    return read_consistently(folder, read)
 
 
 def stream(
@@ -100,7 +100,7 @@ def stream(
         if not errors:
             return
         if not listing.is_outdated():
-            suspect(folder)
+            mark_suspect(folder)
             if damage is None:
                 raise errors[0]
             damage += [error.fact for error in errors]

@@ -3,6 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,7 @@ import pyarrow.compute as pc
 
 from defarm.core.logs import MOST_ROWS
 from defarm.store import files
-from defarm.store.batches import Header, Listing, steadily, suspect
+from defarm.store.batches import Header, Listing, mark_suspect, read_consistently
 from defarm.store.details import each_trial_in, read_rows
 from defarm.store.encoding import details_table, trials_table
 from defarm.store.files import DamagedFile
@@ -25,7 +26,7 @@ _ENDS = ["trial_id", *KEY, "generations", "evaluations", "best_value", "best_err
 
 
 def _ends(paths: list[Path], columns: list[str]) -> dict[str, dict[str, Any]]:
-    """Each trial's last row and its number of rows; nothing if it is there twice."""
+    """Finds each trial's last row and its number of rows, unless it is there twice."""
     ends: dict[str, dict[str, Any]] = {}
     for path in paths:
         for _ in files.in_pieces(path):  # a bad page may be in any column
@@ -69,7 +70,7 @@ def _check_batch(listing: Listing, batch: int, path: Path) -> tuple[list[str], l
             for name, number in DETAILS.items()
         )
     except DamagedFile as error:
-        suspect(listing.folder)
+        mark_suspect(listing.folder)
         return trial_ids, [str(error)]
     problems = []
     for row in rows:
@@ -98,7 +99,7 @@ def _check(listing: Listing) -> tuple[list[str], list[str]]:
                     continue
                 trial_ids, wrong = _check_batch(listing, batch, path)
             except DamagedFile as error:
-                suspect(listing.folder)
+                mark_suspect(listing.folder)
                 problems.append(str(error))
                 continue
             problems += wrong
@@ -128,7 +129,7 @@ def stored_rows(folder: Path, trial_ids: list[str]) -> list[dict[str, Any]]:
         )
         return [*{row["trial_id"]: row for row in rows}.values()]
 
-    return steadily(folder, read)
+    return read_consistently(folder, read)
 
 
 def _bits(column: pa.ChunkedArray) -> Any:
@@ -150,7 +151,7 @@ def _differing(old: pa.Table, new: pa.Table) -> list[str]:
 
 
 def differences(folder: Path, row: dict[str, Any], trial: Trial, result: Result) -> Iterator[str]:
-    """The columns in which the stored trial and its details differ from this result."""
+    """Yields the columns in which the stored trial and its details differ from this result."""
     fresh = trials_table([trial], [result])
     unknown = list(SINCE_FORMAT_3) if row["repeatable"] is None else []
     if row["version"] == "1.2.0":  # it did not count a NaN as a failed evaluation
@@ -159,7 +160,9 @@ def differences(folder: Path, row: dict[str, Any], trial: Trial, result: Result)
     yield from (name for name in differing if name not in unknown)
     for dataset, number in DETAILS.items():
         try:
-            old = steadily(folder, lambda now, name=dataset: read_rows(now, name, {trial.id}))  # type: ignore[misc]
+            old = read_consistently(
+                folder, partial(read_rows, dataset=dataset, trial_ids={trial.id})
+            )
         except DamagedFile:  # check_whole names it
             continue
         if len(old):

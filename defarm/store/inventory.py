@@ -24,7 +24,7 @@ class Stored(NamedTuple):
     seeds: list[int]
 
     def own_code(self) -> list[tuple[str, str, str]]:
-        """The kind, name and source hash of its function and algorithm, if they are the user's."""
+        """Returns the kind, name and source hash of its own function and own algorithm."""
         function, _, algorithm = (self.source_hash or "").partition("+")
         args = json.loads(self.settings).get("args") if "=" in self.key[1] else None
         found = [("function", code_name(self.key[1], args), function)] if function else []
@@ -69,7 +69,7 @@ def missing(plan: Plan, stored: list[Stored]) -> Plan:
 
 
 def last_failures(folder: Path) -> dict[tuple[Any, ...], dict[str, Any]]:
-    """The latest failed attempt of each trial that ever had one, by its key."""
+    """Returns the latest failed attempt of each trial that ever had one, by its key."""
     rows = read_dataset(folder, "failures", FAILURES).sort_by("attempt").to_pylist()
     return {tuple(row[name] for name in KEY): row for row in rows}
 

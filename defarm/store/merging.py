@@ -43,7 +43,7 @@ class _Input:
         self.sources = [Source.of(self.listing, *part) for part in self.listing.parts("trials")]
 
     def versions(self) -> dict[str, dict[str, Record | None]]:
-        """For each own function and algorithm: its source hashes, with their records."""
+        """Returns the source hashes of each own function and algorithm, with their records."""
         plain = {key: each for s in self.sources for key, each in s.header.records.items()}
         submitted = self.manifest.submitted()
         found: dict[str, dict[str, Record | None]] = {}
@@ -84,7 +84,7 @@ def _refuse_conflicts(inputs: list[_Input]) -> None:
 
 
 def _chosen_sources(inputs: list[_Input]) -> list[Source]:
-    """Each trial from one batch: if there is a choice, from one with all its details."""
+    """Takes each trial from one batch: if there is a choice, from one with all its details."""
     sources = [source for each in inputs for source in each.sources]
     for source in sources:
         if missing := [p for paths in source.details.values() for p in paths if not p.exists()]:
@@ -113,7 +113,7 @@ def _in_batches(sources: list[Source]) -> Iterator[list[Source]]:
 
 
 def _joined_manifest(inputs: list[_Input], out: Path) -> Manifest:
-    """The first folder's job, and the trials that any of them has planned."""
+    """Returns the first folder's job, and the trials that any of them has planned."""
     planned: dict[tuple[Any, ...], Any] = {}
     submitted = asdict(Submitted())
     for each in inputs:

@@ -40,7 +40,7 @@ def conflicts(trials: pd.DataFrame) -> Iterator[str]:
         yield f"{describe_trial(row)} is there twice, with different results"
 
 
-def each_once(trials: pd.DataFrame, place: object) -> pd.DataFrame:
+def without_duplicates(trials: pd.DataFrame, place: object) -> pd.DataFrame:
     """Returns the trials without duplicates. Raises if the rows do not belong to one study."""
     if conflict := next(conflicts(trials), None):
         raise DefarmError(

@@ -6,9 +6,9 @@ import pandas as pd
 import pyarrow as pa
 
 from defarm.job.selection import Only, resolve
-from defarm.store.batches import read_dataset, steadily
+from defarm.store.batches import read_consistently, read_dataset
 from defarm.store.details import read_rows
-from defarm.store.mixtures import COMPARED, each_once
+from defarm.store.mixtures import COMPARED, without_duplicates
 from defarm.store.schema import DETAILS, FAILURES, TRIALS
 from defarm.trial.cell import KEY
 
@@ -36,7 +36,7 @@ def _in_order(frame: pd.DataFrame, *within: str) -> pd.DataFrame:
 
 
 def all_trials(folder: Path) -> pd.DataFrame:
-    return _in_order(each_once(read_trials(folder), folder))
+    return _in_order(without_duplicates(read_trials(folder), folder))
 
 
 def all_failures(folder: Path) -> pd.DataFrame:
@@ -44,6 +44,8 @@ def all_failures(folder: Path) -> pd.DataFrame:
 
 
 def all_details(folder: Path, dataset: str, only: Only) -> pd.DataFrame:
-    chosen = set(each_once(select(read_trials(folder, COMPARED), only), folder)["trial_id"])
-    rows = steadily(folder, lambda listing: read_rows(listing, dataset, chosen))
+    chosen = set(
+        without_duplicates(select(read_trials(folder, COMPARED), only), folder)["trial_id"]
+    )
+    rows = read_consistently(folder, lambda listing: read_rows(listing, dataset, chosen))
     return _in_order(rows.to_pandas(), DETAILS[dataset])

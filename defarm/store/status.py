@@ -13,7 +13,7 @@ from defarm.words import counted
 
 
 def unfinished_trials(folder: Path, manifest: Manifest) -> list[Entry]:
-    """The slow trials of the job that are running, or were stopped on the way."""
+    """Returns the slow trials of the job that are running, or were stopped on the way."""
     entries, planned = read_progress(folder), dict(manifest.planned())
     done = set(read_trials(folder, ["trial_id"])["trial_id"]) if entries else ()
     return [
@@ -61,6 +61,7 @@ def status(folder: Path) -> dict[str, Any]:
 def in_one_line(state: dict[str, Any]) -> str:
     running = sum(entry["is_running"] for entry in state["unfinished"])
     parts = [f"{state['done']:,} done", f"{state['failed']:,} failed"]
-    parts += [f"{running:,} running"] * bool(running)
+    if running:
+        parts.append(f"{running:,} running")
     parts += [f"{max(state['pending'] - running, 0):,} not yet run"]
     return f"{counted(state['total'], 'trial')}: {', '.join(parts)}"

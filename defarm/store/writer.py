@@ -18,9 +18,9 @@ from defarm.store.batches import (
     Header,
     Listing,
     logged_names,
+    mark_suspect,
     part_name,
     read_dataset,
-    suspect,
 )
 from defarm.store.compaction import Compaction, finish_swap
 from defarm.store.encoding import Chunk, joined, key_of, to_parquet
@@ -209,7 +209,7 @@ class Writer:
                 try:
                     running.finish()
                 except DamagedFile:  # the next writer mends it
-                    suspect(self.folder)
+                    mark_suspect(self.folder)
             self._files = Listing(self.folder).count()
             self._may_compact = self._files < before
         if self.has_many_files and self._may_compact:

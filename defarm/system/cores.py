@@ -10,7 +10,7 @@ _ROOT = Path("/")
 
 
 def _quotas() -> Iterator[float]:
-    """Those of its control groups and all above them. A container sees its own as the top one."""
+    """Yields the CPU quotas of its control groups, and of all above them."""
     for line in (_ROOT / "proc/self/cgroup").read_text().splitlines():
         _, controllers, group = line.split(":", 2)
         for each in (PurePosixPath(group), *PurePosixPath(group).parents):

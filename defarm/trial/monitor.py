@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from defarm.core.observing import end_run, standing
+from defarm.core.observing import best_so_far, end_run
 from defarm.core.run import Stop
 from defarm.core.types import Matrix, Run, Vector
 from defarm.trial.cell import Trial
@@ -63,7 +63,7 @@ class Monitor:
 
     def _first_number(self) -> int:
         """Returns the number of the batch's first row. A gradient's entries have negative ones."""
-        evaluations = standing(self.run)[0]
+        evaluations = best_so_far(self.run)[0]
         assert self._batch
         return -(evaluations + 1) * len(self._batch[1]) if self._is_gradient else evaluations
 
@@ -148,7 +148,7 @@ class Monitor:
             self._notes = None
 
     def progress(self) -> Progress:
-        evaluations, lowest, best_x = standing(self.run)
+        evaluations, lowest, best_x = best_so_far(self.run)
         if self._batch and not self._is_gradient:
             points, values = self._batch
             evaluations += self._finished
@@ -189,7 +189,7 @@ class Monitor:
         self.due = self._since + min(BEAT_SECONDS, left)
 
     def generation(self, population: Matrix, fitness: Vector) -> int:
-        """The run's observer. Returns how many evaluations are to pass until its next call."""
+        """Observes the run. Returns how many evaluations are to pass until its next call."""
         if perf_counter() > self.due and not self._is_replaying:
             self._beat()
         reason: int | None = None
@@ -201,7 +201,7 @@ class Monitor:
             end_run(self.run, int(reason), 0)
         if self._link.watches_generations:
             return 0
-        (before, then), now = self._looked, (standing(self.run)[0], perf_counter())
+        (before, then), now = self._looked, (best_so_far(self.run)[0], perf_counter())
         self._looked = now
         pace = (now[0] - before) / max(now[1] - then, 1e-9) if before else 0.0
         return int(pace * min(self.due - now[1], BEAT_SECONDS / 4) / 2) + 1

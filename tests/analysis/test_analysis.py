@@ -141,6 +141,11 @@ def test_an_effect_that_rounds_to_zero_has_no_minus(here):
     assert "+0.00" in command("compare", "s", "--test", "ttest").out
 
 
+def test_a_table_that_nothing_holds_still_displays(noisy):
+    html = defarm.table("noisy")._repr_html_()
+    assert 'class="defarm"' in html
+
+
 def test_ranks(noisy):
     means = np.array([[noisy[a, f][f == "f" :].mean() for a in "ABC"] for f in "fghij"])
     frame = defarm.rank("noisy", "A").set_index("algorithm").loc[list("ABC")]

@@ -1,7 +1,7 @@
 """The Python interface in a real Jupyter kernel."""
 
-import pytest
 import nbformat
+import pytest
 from nbclient import NotebookClient
 
 CELLS = {

@@ -11,8 +11,18 @@ from pathlib import Path
 import numpy as np
 import pytest
 from edits import apply_diff
-from helpers import quick_only
-from helpers import DEFARM, ROOT, bits, command, dataset, state, submit_here, trial, write
+from helpers import (
+    DEFARM,
+    ROOT,
+    bits,
+    command,
+    dataset,
+    quick_only,
+    state,
+    submit_here,
+    trial,
+    write,
+)
 
 import defarm
 from defarm import kit

@@ -15,8 +15,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse
-from helpers import quick_only
-from helpers import ROOT, best_values, command, own_job, state, submit_here, write
+from helpers import ROOT, best_values, command, own_job, quick_only, state, submit_here, write
 
 import defarm
 from defarm.caches import user_cache

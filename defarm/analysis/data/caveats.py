@@ -40,7 +40,7 @@ _MOST_CAUSES = 5
 Planned = dict[tuple[Any, ...], Sequence[int]]
 
 
-def some(names: Iterable[str]) -> str:
+def in_brief(names: Iterable[str]) -> str:
     """Abbreviates a list of names, as in "sphere and 3 more"."""
     first, *others = dict.fromkeys(names)
     return f"{first} and {len(others):,} more" if others else first
@@ -49,7 +49,7 @@ def some(names: Iterable[str]) -> str:
 def problems_of(trials: pd.DataFrame) -> str:
     """Names the problems of these trials, as in "sphere, D = 10 and 3 more"."""
     pairs = trials[PROBLEM_KEY].drop_duplicates().itertuples(index=False)
-    return some(f"{function}, D = {dimension}" for function, dimension in pairs)
+    return in_brief(f"{function}, D = {dimension}" for function, dimension in pairs)
 
 
 def _incomplete(
@@ -94,9 +94,9 @@ def _differing_settings(trials: pd.DataFrame) -> Iterator[str]:
             for label, settings in rivals:
                 rules.setdefault(settings["repair"], []).append(label)
     for key, names in unlike.items():
-        yield f"the runs on {some(names)} differ in {key}, so a comparison may not be fair."
+        yield f"the runs on {in_brief(names)} differ in {key}, so a comparison may not be fair."
     if rules:
-        listed = "; ".join(f"{rule} for {some(labels)}" for rule, labels in rules.items())
+        listed = "; ".join(f"{rule} for {in_brief(labels)}" for rule, labels in rules.items())
         yield f"the bound rules differ ({listed}), which may account for part of a difference."
 
 
@@ -120,7 +120,7 @@ def _releases(trials: pd.DataFrame) -> Iterator[str]:
 def _outside_the_box(trials: pd.DataFrame) -> Iterator[str]:
     labels = trials[["algorithm", "params"]].drop_duplicates().itertuples(index=False)
     if found := [label for label, text in labels if json.loads(text).get("outside_box") is True]:
-        yield f"{some(found)} may evaluate points outside the box, which can be an advantage."
+        yield f"{in_brief(found)} may evaluate points outside the box, which can be an advantage."
 
 
 def in_protocol(trials: pd.DataFrame, protocol: Protocol) -> pd.Series:
@@ -238,6 +238,6 @@ def floor_without_optimum(trials: pd.DataFrame, floor: float) -> Iterator[str]:
     unknown = trials[~trials["has_optimum"]]
     if floor and len(unknown):
         yield (
-            f"the floor does not apply to {some(unknown['function'])}, having no known optimum, "
-            "so even differences of rounding count. State `optimum` to have errors."
+            f"the floor does not apply to {in_brief(unknown['function'])}, having no known "
+            "optimum, so even differences of rounding count. State `optimum` to have errors."
         )

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from defarm.analysis.data.caveats import some
+from defarm.analysis.data.caveats import in_brief
 from defarm.errors import DefarmError
 from defarm.words import counted
 
@@ -34,7 +34,7 @@ def rounding_caveat(what: str, places: Iterable[str]) -> Iterator[str]:
     """Warns that the ranks or verdicts on these problems depend on the last digits."""
     if places := list(places):
         yield (
-            f"the {what} on {some(places)} depend on differences beyond {SOUND_DIGITS} digits, "
+            f"the {what} on {in_brief(places)} depend on differences beyond {SOUND_DIGITS} digits, "
             f"which may be only rounding. --digits {SOUND_DIGITS} leaves those digits out."
         )
 

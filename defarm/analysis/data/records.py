@@ -43,7 +43,7 @@ def differences_from(study: Study, protocol: Protocol) -> Iterator[str]:
     present = {(case.function, case.dimension) for case in study.cases}
     others = [case.title for case in study.cases if (case.function, case.dimension) not in wanted]
     if others:
-        yield f"{caveats.some(others)}: not part of {protocol.title}."
+        yield f"{caveats.in_brief(others)}: not part of {protocol.title}."
     if (covered := len(wanted & present)) < len(wanted):
         yield f"this covers {covered} of the {len(wanted)} problems of {protocol.title}."
     counts = {len(runs) for case in study.cases for runs in case.runs.values()}

@@ -18,7 +18,7 @@ from defarm.job.selection import Only, all_seeds, resolve
 from defarm.papers.protocols import FLOOR as FLOOR
 from defarm.problems.precision import slack
 from defarm.store.manifest import read_manifest
-from defarm.store.mixtures import each_once
+from defarm.store.mixtures import without_duplicates
 from defarm.store.results import read_trials
 from defarm.store.schema import TRIALS
 from defarm.trial.cell import CELL_KEY
@@ -103,7 +103,7 @@ class Study:
                 self._cells = [cell for cell in self._cells if cell[CELL_KEY.index(key)] in values]
         if trials.empty:
             raise DefarmError("--only: no finished trial matches")
-        self.trials = self._to_digits(_scored(each_once(trials, self.folder)))
+        self.trials = self._to_digits(_scored(without_duplicates(trials, self.folder)))
         self.by_generation: set[tuple[str, int]] = set()  # problems, once curves have been read
         self.prints_warnings = False  # whether caveats go to stderr as they are found
         # Styles follow the place in the whole study, so that --only does not change them.

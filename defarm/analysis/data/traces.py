@@ -16,7 +16,7 @@ from defarm.analysis.data import caveats
 from defarm.analysis.data.caveats import PROBLEM_KEY
 from defarm.analysis.data.study import Study, reachable
 from defarm.errors import DefarmError
-from defarm.store.batches import logged_names, steadily
+from defarm.store.batches import logged_names, read_consistently
 from defarm.store.details import stream, trials_with_rows, unreadable
 from defarm.words import counted
 
@@ -54,7 +54,7 @@ def _by_generation(study: Study, trials: pd.DataFrame) -> pd.Series:
 
 def _warn_of_damage(study: Study, damage: list[str]) -> None:
     if damage:
-        study.warn(f"{caveats.some(damage)}. Submit the job again to mend that.")
+        study.warn(f"{caveats.in_brief(damage)}. Submit the job again to mend that.")
 
 
 def each_curve(study: Study, trials: pd.DataFrame | None = None) -> Iterator[tuple[str, Any, Any]]:
@@ -65,7 +65,7 @@ def each_curve(study: Study, trials: pd.DataFrame | None = None) -> Iterator[tup
         yield name, np.ones(1, np.int64), np.full(1, worst_score)
     trials = trials[~is_infeasible]
     coarse, known = _by_generation(study, trials), trials["has_optimum"]
-    damage = steadily(study.folder, lambda listing: unreadable(listing, "traces"))
+    damage = read_consistently(study.folder, lambda listing: unreadable(listing, "traces"))
     left = dict(zip(trials["trial_id"], trials["final"], strict=True))
     thinned = 0
     for dataset, number, is_read in (

@@ -13,7 +13,7 @@ from defarm.analysis.published.agreement import COSTS, Figure, is_within_chance,
 from defarm.analysis.published.competition_audit import audit_competitions, competition_grids
 from defarm.analysis.published.departures import departure
 from defarm.analysis.render.grid import ABSENT, Grid, count, number
-from defarm.analysis.render.html_tables import shown_as
+from defarm.analysis.render.html_tables import with_notebook_view
 from defarm.errors import DefarmError
 from defarm.job.selection import Only
 from defarm.papers import PAPERS, figures_file
@@ -150,7 +150,7 @@ def audit(folder: Folder, *, only: Only = None) -> pd.DataFrame:
     only: a part of the study, such as {"dimension": 10}.
     """
     study = open_study(folder, only)
-    return shown_as(study.with_caveats(audit_study(study)), audit_grids)
+    return with_notebook_view(study.with_caveats(audit_study(study)), audit_grids)
 
 
 def _figure(measure: str, mean: float, sd: float, successes: Any, runs: float) -> str:

@@ -91,7 +91,9 @@ def for_a_notebook(grids: Iterable[Grid], notes: Iterable[str]) -> str:
     return f'<style>{STYLE}</style><div class="defarm">{"".join(map(as_html, grids))}{said}</div>'
 
 
-def shown_as(frame: pd.DataFrame, grids: Callable[[pd.DataFrame], list[Grid]]) -> pd.DataFrame:
+def with_notebook_view(
+    frame: pd.DataFrame, grids: Callable[[pd.DataFrame], list[Grid]]
+) -> pd.DataFrame:
     """Makes a notebook show the frame as the command does, until it is changed.
 
     It stays a plain DataFrame.
@@ -100,7 +102,7 @@ def shown_as(frame: pd.DataFrame, grids: Callable[[pd.DataFrame], list[Grid]]) -
 
     def html() -> str | None:
         now = itself()
-        if not original.equals(now):
+        if now is not None and not original.equals(now):
             return pd.DataFrame._repr_html_(now)
         warnings = original.attrs.get("warnings", ())
         return for_a_notebook(grids(original), (f"Warning: {text}" for text in warnings))

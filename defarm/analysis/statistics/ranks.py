@@ -16,7 +16,7 @@ from defarm.analysis.data.checkpoints import At
 from defarm.analysis.data.digits import digits_note, have_near_ties, rounded, rounding_caveat
 from defarm.analysis.data.study import FLOOR, Case, Folder, Study, check_floor, open_study, rank_key
 from defarm.analysis.render.grid import ABSENT, Grid, marked
-from defarm.analysis.render.html_tables import shown_as
+from defarm.analysis.render.html_tables import with_notebook_view
 from defarm.analysis.statistics import exact
 from defarm.analysis.statistics.significance import ALPHA, check_alpha, find_baseline, prepare_tests
 from defarm.job.selection import Only
@@ -162,7 +162,7 @@ def rank(
     """
     study = prepare_tests(open_study(folder, only, digits), at, floor)
     frame = study.with_caveats(mean_ranks(study, find_baseline(study, baseline), alpha, floor))
-    return shown_as(frame, lambda same: [ranks_grid(same)])
+    return with_notebook_view(frame, lambda same: [ranks_grid(same)])
 
 
 def ranks_grid(frame: pd.DataFrame) -> Grid:

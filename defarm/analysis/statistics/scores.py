@@ -23,7 +23,7 @@ from defarm.analysis.published.quoting import (
     quoted_label,
 )
 from defarm.analysis.render.grid import Grid, marked
-from defarm.analysis.render.html_tables import shown_as
+from defarm.analysis.render.html_tables import with_notebook_view
 from defarm.analysis.statistics import scoring_rules as rules
 from defarm.errors import DefarmError, choose
 from defarm.job.selection import Only
@@ -73,7 +73,9 @@ def _shared_cases(study: Study) -> list[Case]:
     if not contests:
         raise DefarmError("there is no problem with a seed that all the algorithms have run")
     if left_out:
-        study.warn(f"on {caveats.some(left_out)}, only the seeds that all algorithms have count.")
+        study.warn(
+            f"on {caveats.in_brief(left_out)}, only the seeds that all algorithms have count."
+        )
     return contests
 
 
@@ -151,7 +153,7 @@ def score(
     frame = frame.assign(rule=rule, problems=len(cases))
     frame = frame.sort_values("score", ascending=False, kind="stable", ignore_index=True)
     frame.attrs["quoted"] = entries
-    return shown_as(study.with_caveats(frame), lambda same: [score_grid(same)])
+    return with_notebook_view(study.with_caveats(frame), lambda same: [score_grid(same)])
 
 
 def score_grid(frame: pd.DataFrame) -> Grid:

@@ -23,7 +23,7 @@ from defarm.analysis.data.study import (
     power_of_two_near,
 )
 from defarm.analysis.render.grid import ABSENT, Grid, by_case
-from defarm.analysis.render.html_tables import shown_as
+from defarm.analysis.render.html_tables import with_notebook_view
 from defarm.analysis.statistics import exact
 from defarm.errors import DefarmError, choose
 from defarm.job.selection import Only
@@ -257,7 +257,9 @@ def compare(
     """
     study = prepare_tests(open_study(folder, only, digits), at, floor)
     tests = against_baseline(study, find_baseline(study, baseline), test, alpha, floor, correction)
-    return shown_as(study.with_caveats(tests), lambda frame: [comparison_grid(frame, alpha)])
+    return with_notebook_view(
+        study.with_caveats(tests), lambda frame: [comparison_grid(frame, alpha)]
+    )
 
 
 _IN_WORDS = {"+": "+ better", "=": "=", "-": "- worse"}

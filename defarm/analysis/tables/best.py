@@ -8,16 +8,16 @@ from typing import Any
 
 import pandas as pd
 
-from defarm.analysis.data.caveats import own_groups, some
+from defarm.analysis.data.caveats import in_brief, own_groups
 from defarm.analysis.data.study import Folder
 from defarm.analysis.render.grid import Grid
-from defarm.analysis.render.html_tables import shown_as
+from defarm.analysis.render.html_tables import with_notebook_view
 from defarm.errors import DefarmError
 from defarm.job.selection import Only
 from defarm.store.integrity import stored_rows
 from defarm.store.inventory import trial_ids
 from defarm.store.manifest import Manifest, read_manifest
-from defarm.store.mixtures import COMPARED, each_once
+from defarm.store.mixtures import COMPARED, without_duplicates
 from defarm.store.results import read_trials, select
 from defarm.store.staleness.comparing import FileComparison
 from defarm.store.staleness.reporting import Staleness
@@ -30,7 +30,9 @@ _MOST_LISTED = 20  # variables, each in a row of its own
 
 
 def _finished(folder: Path, manifest: Manifest, warnings: list[str]) -> pd.DataFrame:
-    trials = each_once(read_trials(folder, [*COMPARED, "violation", "source_hash"]), folder)
+    trials = without_duplicates(
+        read_trials(folder, [*COMPARED, "violation", "source_hash"]), folder
+    )
     staleness = Staleness.of(folder, own_groups(trials), manifest)
     warnings += staleness.warnings()
     texts = trials["settings"].astype(str)
@@ -70,15 +72,15 @@ def _of_the_jobs_problems(
     is_kept = is_current | ~is_current.groupby(places).transform("any")
     if len(left := trials[~is_kept]):
         warnings.append(
-            f"this leaves out {some(left['algorithm'])} on {some(left['function'])}, as the job's "
-            "bounds, constraints, variables, args or direction have changed since."
+            f"this leaves out {in_brief(left['algorithm'])} on {in_brief(left['function'])}, "
+            "as the job's bounds, constraints, variables, args or direction have changed since."
         )
     trials = trials[is_kept]
     counts = trials.groupby(["function", "dimension"])["problem"].transform("nunique")
     if len(mixed := trials[counts > 1]):
         warnings.append(
-            f"the runs on {some(mixed['function'])} differ in bounds, constraints, variables, args "
-            "or direction, so each version has its own best point."
+            f"the runs on {in_brief(mixed['function'])} differ in bounds, constraints, "
+            "variables, args or direction, so each version has its own best point."
         )
     return trials
 
@@ -128,7 +130,7 @@ def best(folder: Folder, *, only: Only = None) -> pd.DataFrame:
     frame = best_points(Path(folder), only)
     for warning in frame.attrs["warnings"]:
         print(f"Warning: {warning}", file=sys.stderr)
-    return shown_as(frame, best_grids)
+    return with_notebook_view(frame, best_grids)
 
 
 def _grid(row: Any) -> Grid:
@@ -145,9 +147,11 @@ def _grid(row: Any) -> Grid:
     if row.violation > 0:
         found = f"no point is feasible. This has the least violation, {row.violation:.6g}"
     state = "" if row.finished else f", unfinished after {counted(row.evaluations, 'evaluation')}"
+    if row.stale:
+        state += ", on an earlier version of the model"
     caption = (
         f"{row.function}, D = {row.dimension}: {found}, from {row.algorithm}, seed {row.seed}"
-        f"{state}{', on an earlier version of the model' * row.stale}."
+        f"{state}."
     )
     return Grid(caption, ["variable", "value"], rows, 2)
 
@@ -157,7 +161,7 @@ def best_grids(frame: pd.DataFrame) -> list[Grid]:
 
 
 def own_models_grids(folder: Path, trials: pd.DataFrame, only: Only) -> list[Grid]:
-    """For those of these trials' functions that are the user's."""
+    """Returns the best points of those of these trials' functions that are the user's."""
     is_own = ~trials["source_hash"].fillna("+").str.startswith("+")
     if not is_own.any():
         return []

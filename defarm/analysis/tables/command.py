@@ -7,7 +7,7 @@ from defarm.analysis.data.digits import digits_note
 from defarm.analysis.data.study import FLOOR, Folder, Study, open_study
 from defarm.analysis.published.quoting import Names
 from defarm.analysis.render.grid import Grid
-from defarm.analysis.render.html_tables import shown_as
+from defarm.analysis.render.html_tables import with_notebook_view
 from defarm.analysis.tables.paper import Comparison, compare_in_one_table, paper_grids
 from defarm.analysis.tables.plain import table_grids, tabulate
 from defarm.errors import DefarmError
@@ -75,4 +75,4 @@ def table(
     study = open_study(folder, only, digits)
     how = Comparison(baseline, test, correction, alpha, published)
     frame, grids = make_table(study, how, measure, "mean", at, target, average, floor)
-    return shown_as(study.with_caveats(frame), lambda _: grids)
+    return with_notebook_view(study.with_caveats(frame), lambda _: grids)

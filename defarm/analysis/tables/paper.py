@@ -70,8 +70,8 @@ def _unequal_seeds(study: Study) -> Iterator[str]:
     ]
     if titles:
         yield (
-            f"on {caveats.some(titles)}, the means are of all runs, but the ranks and paired tests "
-            "only of the seeds that the algorithms share."
+            f"on {caveats.in_brief(titles)}, the means are of all runs, but the ranks and paired "
+            "tests only of the seeds that the algorithms share."
         )
 
 

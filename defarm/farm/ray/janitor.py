@@ -38,7 +38,7 @@ def janitor(home: str) -> Iterator[Callable[[], None]]:
 
 
 def _ray_processes(driver: int, home: str) -> Iterator[psutil.Process]:
-    """The driver's children that were given this folder, and all theirs."""
+    """Yields the driver's children that were given this folder, and all theirs."""
     with suppress(psutil.Error):
         for child in psutil.Process(driver).children():
             with suppress(psutil.Error):

@@ -15,7 +15,7 @@ _CONNECT_SECONDS = 15
 
 
 def within(seconds: float, action: Callable[[], Any]) -> Any:
-    """The action's result, or TimeoutError. Ray waits minutes for a head that does not answer."""
+    """Returns the action's result, or raises TimeoutError. Ray waits minutes for a silent head."""
     ended: list[Any] = []
 
     def act() -> None:

@@ -40,7 +40,7 @@ class Estimates:
         mean = self._mean[k] if self._count[k] > 1 else 0.0
         self._mean[k] = mean + (seconds - mean) / self._count[k]
 
-    def foresee(self, cell: Cell, seconds: float) -> None:
+    def estimate_from_running(self, cell: Cell, seconds: float) -> None:
         """Takes an estimate from a trial under way, until one of its cell has finished."""
         k = self._index[cell]
         if self._count[k]:

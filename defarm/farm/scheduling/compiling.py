@@ -20,13 +20,13 @@ class Compiling:
         self._ready.add(cell.params["use"])
 
     def is_seen(self) -> bool:
-        """On this machine, whose cache has just grown."""
+        """Says whether this machine's kernel cache has just grown."""
         if (now := time.monotonic()) > self._looked + _LOOK_SECONDS:
             before, self._files, self._looked = self._files, cached_files(), now
             self._grew = now if self._files > before else self._grew
         return now < self._grew + _RECENT_SECONDS
 
     def may_go_on(self, groups: Iterable[Group]) -> bool:
-        """On any machine, for an algorithm that has not been heard of yet."""
+        """Says whether any machine may be compiling an algorithm that has not run yet."""
         ends = (trial for group in groups for trial in (group[0], group[-1]))
         return self.is_seen() or any(t.cell.params["use"] not in self._ready for t in ends)

@@ -95,7 +95,7 @@ class Dispatcher:
             self._show()
 
     def _as_run(self, trial: Trial) -> Trial:
-        """With one evaluator, where several cannot serve."""
+        """Returns the trial, but with one evaluator where several cannot serve."""
         cell = trial.cell
         if cell.needs.evaluators == 1 or (
             self._pool.has_evaluators and not self._takes_turns and cell.function not in self._noisy
@@ -125,7 +125,7 @@ class Dispatcher:
             is_spread = trial.cell.needs.evaluators > 1
             group = self._backlog.take(min(share, seconds), 1 if is_spread else self._group_limit)
             self._submit(group, seconds)
-        if self._suspects.waiting and not self._backlog.peek() and self._all_get_on():
+        if self._suspects.waiting and not self._backlog.peek() and self._all_have_progressed():
             self._submit([self._suspects.release()], GROUP_SECONDS)
         return bool(self._in_flight)
 
@@ -137,13 +137,15 @@ class Dispatcher:
         )
         self._in_flight[id(group)] = group
 
-    def _all_get_on(self) -> bool:
+    def _all_have_progressed(self) -> bool:
         if self._in_flight and (
             self._takes_turns or len(self._in_flight) >= self._pool.slots(self._needs)
         ):
             return False
         trials = (trial for group in self._in_flight.values() for trial in group)
-        return all(self._suspects.gets_on(t, self._unfinished.evaluations(t)) for t in trials)
+        return all(
+            self._suspects.has_progressed(t, self._unfinished.evaluations(t)) for t in trials
+        )
 
     def _collect(self, seconds: float) -> None:
         for group, outcome in self._pool.collect(seconds, self._hear):
@@ -214,7 +216,7 @@ class Dispatcher:
             self._fail(group[0], Failure(f"Crash: {loss.reason}", crashed=True), None)
 
     def _goes_again(self, trial: Trial, loss: Loss) -> bool:
-        """At once, after its node gave way."""
+        """Says whether a trial whose node gave way runs again at once. Else it waits or fails."""
         if self._suspects.lost(trial, loss.blame or 0.0, self._unfinished.evaluations(trial)):
             cause = (
                 f"Crash: {loss.reason} again and again, at last with no other trial starting. It "
@@ -247,7 +249,7 @@ class Dispatcher:
     def _show(self) -> None:
         running, estimates = self._unfinished.running(), self._backlog.estimates
         for cell, entry in running:
-            estimates.foresee(cell, entry["seconds"] + entry["seconds_left"])
+            estimates.estimate_from_running(cell, entry["seconds"] + entry["seconds_left"])
             self._compiling.has_run(cell)
         slots, left = 1 if self._takes_turns else self._pool.slots(self._needs), None
         if (

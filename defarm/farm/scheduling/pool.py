@@ -72,7 +72,7 @@ class InProcess:
         self._groups.append((group, order._replace(alone=True)))
 
     def _has_missed_ctrl_c(self) -> bool:
-        """A callable whose program got the Ctrl-C has gone on, and its values are of no use."""
+        """Says whether only a callable's program got a Ctrl-C, which spoils its later values."""
         if self._witness and not self._interrupts.received and self._witness.has_seen_it():
             self._is_spoiled = True
             self._interrupts.handle()

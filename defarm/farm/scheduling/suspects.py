@@ -18,13 +18,13 @@ class Suspects:
         self._reached: dict[Trial, int] = {}
         self._watched: set[Trial] = set()
 
-    def gets_on(self, trial: Trial, evaluations: int) -> bool:
+    def has_progressed(self, trial: Trial, evaluations: int) -> bool:
         """Says whether the trial has made progress since it was last lost."""
         return evaluations > self._reached.get(trial, 0)
 
     def lost(self, trial: Trial, blame: float, evaluations: int) -> bool:
         """Notes the loss of a trial's node, and says whether that was its last chance."""
-        if self.gets_on(trial, evaluations):
+        if self.has_progressed(trial, evaluations):
             self._reached[trial], self._blame[trial] = evaluations, 0.0
             self._watched.discard(trial)
         self._blame[trial] = self._blame.get(trial, 0.0) + blame

@@ -155,7 +155,7 @@ class UnfinishedTrials:
                 self._entries[name]["is_running"], self._has_changed = False, True
 
     def committed(self) -> None:
-        """A journal stays until its trial's result is safe."""
+        """Forgets the journals of finished trials, now that their results are safe."""
         if self._to_forget:
             self.forget(self._to_forget)
             self._to_forget.clear()

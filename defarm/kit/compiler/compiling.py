@@ -85,7 +85,7 @@ class Compiled:
         return self._copies[function]
 
     def entry(self, signature: tuple[Any, ...]) -> Callable[..., None]:
-        """For arguments of exactly these types."""
+        """Compiles it for arguments of exactly these types."""
         with (
             warnings.catch_warnings(action="ignore"),
             diagnosis.compiling(self._functions, self._is_checked),

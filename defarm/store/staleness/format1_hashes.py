@@ -37,7 +37,7 @@ def _names(code: CodeType) -> list[str]:
 
 
 def _used_by(function: Any) -> list[Any]:
-    """A function's code and the values that it names, those in the user's modules too."""
+    """Returns a function's code and the values that it names, also in the user's modules."""
     names = _names(function.__code__)
     used = [function.__globals__[name] for name in names if name in function.__globals__]
     for cell in function.__closure__ or ():
@@ -80,7 +80,7 @@ def _parts(value: Any) -> list[Any]:
 
 
 def _essence(value: Any, seen: dict[int, Any]) -> Iterator[bytes]:
-    """What decides a callable's behaviour, without the addresses and line numbers of a pickle."""
+    """Yields what decides a callable's behaviour, without addresses and line numbers."""
     if isinstance(value, bytes):
         yield value
     elif isinstance(value, str | int | float | complex | None):

@@ -61,7 +61,7 @@ class Staleness:
         return found
 
     def mixed(self) -> list[dict[str, Any]]:
-        """The functions and algorithms whose results come from more than one version."""
+        """Returns the functions and algorithms whose results come from more than one version."""
         return [
             {"kind": kind, "name": name, "trials_by_hash": versions}
             for (kind, name), trials in self._hashes().items()

@@ -100,14 +100,14 @@ class Run:
         return rows
 
     def repair(self, points: ArrayLike, parents: ArrayLike | None = None) -> Matrix:
-        """A copy of `points`, one or several, under the job's bound rule.
+        """Returns a copy of `points`, one or several, under the job's bound rule.
 
         parents: one for each point, for the rule "midpoint". By default, the box's centre.
         """
         return self.__repaired(points, parents).reshape(np.shape(points))
 
     def evaluate(self, points: ArrayLike) -> Any:
-        """The value of one point, or if `points` has rows, the value of each.
+        """Returns the value of one point, or if `points` has rows, the value of each.
 
         A point outside the bounds is evaluated where `repair` puts it. NaN comes back as +inf.
         Once the budget is spent, this call ends the algorithm instead of returning.
