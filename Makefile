@@ -1,22 +1,30 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test test-all test-oldest-ray lint
+.PHONY: run test test-all test-oldest test-oldest-ray lint
 
 run: .venv/.installed
 	$(BIN)/defarm submit jobs/scalability.toml --seeds 5 --only dimension=10,50
 
 # Three processes keep two cores busy, as the tests on Ray often wait.
-PYTEST := $(BIN)/pytest --numprocesses 3 --dist loadfile --no-loadscope-reorder
+PARALLEL := --numprocesses 3 --dist loadfile --no-loadscope-reorder
 
 test: .venv/.installed-test
 	$(BIN)/python -m compileall -q defarm
-	$(PYTEST) -m "not slow"
+	$(BIN)/pytest $(PARALLEL) -m "not slow"
 
 # Adds the slow tests: several hosts, a browser, LaTeX and every kernel.
 test-all: .venv/.installed-test
 	$(BIN)/python -m compileall -q defarm
-	$(PYTEST)
+	$(BIN)/pytest $(PARALLEL)
+
+# The quick tests, with each dependency at the lowest version that pyproject.toml allows.
+test-oldest:
+	$(PYTHON) -m venv --clear .venv/oldest
+	sed -n '/^dependencies/,/^suites/s/.*"\([a-z0-9]*\)>=\([0-9.]*\).*/\1==\2/p' pyproject.toml \
+		> .venv/oldest/lowest.txt
+	.venv/oldest/bin/python -m pip install --quiet --constraint .venv/oldest/lowest.txt --editable ".[test]"
+	.venv/oldest/bin/pytest $(PARALLEL) -m "not slow"
 
 # Needs root: the tests run on a network of their own, with no way out.
 test-oldest-ray: .venv/.installed-test
@@ -34,7 +42,7 @@ $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
 .venv/.installed: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable .
+	$(BIN)/python -m pip install --quiet --editable ".[suites]"
 	touch $@
 
 .venv/.installed-%: pyproject.toml | $(BIN)/python

@@ -23,7 +23,7 @@ rsync_exclude: ["**/.git", "**/.venv", "**/__pycache__", "results"]
 
 setup_commands:
   - python3 -m venv ~/defarm-env
-  - ~/defarm-env/bin/pip install --quiet -c ~/defarm/docker/constraints.txt ~/defarm
+  - ~/defarm-env/bin/pip install --quiet -c ~/defarm/docker/constraints.txt "$HOME/defarm[suites]"
   # The launcher's other commands, such as `ray exec`, look for ray on the PATH of a login shell.
   - grep -qs defarm-env ~/.profile || echo 'PATH=~/defarm-env/bin:$PATH' >> ~/.profile
 

@@ -12,6 +12,8 @@ from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
+from defarm.system.paths import installed_folders, is_program, settings_folders
+
 PACKAGE = str(Path(__file__).parent)
 _LIBRARIES = [
     os.path.realpath(str(folder))
@@ -22,13 +24,12 @@ _LIBRARIES = [
         PACKAGE,
     )
 ]
-_SYSTEM = ("/bin", "/sbin", "/etc", "/lib", "/lib64", "/usr", "/run", "/var/cache", "/var/lib")
-_TOOLS = "cache config local matplotlib ipython jupyter keras numba ray fonts conda pyenv".split()
 _MOST_ENTRIES = 2000
 
 
 def is_under(path: str, folders: Iterable[str]) -> bool:
-    return any(path == top or path.startswith(os.path.join(top, "")) for top in folders)
+    path, tops = os.path.normcase(path), map(os.path.normcase, folders)
+    return any(path == top or path.startswith(os.path.join(top, "")) for top in tops)
 
 
 @lru_cache(maxsize=4096)
@@ -36,7 +37,7 @@ def _installed_in(folder: str) -> frozenset[str]:
     """Returns the names that `pip install --target` has put here."""
     names: set[str] = set()
     for listing in glob.glob(os.path.join(glob.escape(folder), "*.dist-info", "RECORD")):
-        with suppress(OSError), open(listing, errors="replace") as lines:
+        with suppress(OSError), open(listing, encoding="utf-8", errors="replace") as lines:
             names.update(line.partition(",")[0].partition("/")[0] for line in lines)
     return frozenset(names)
 
@@ -54,26 +55,16 @@ def is_local(path: str | Path) -> bool:
     )
 
 
-def _installed_folders() -> list[str]:
-    return [*_SYSTEM, *(os.path.join(prefix, "bin") for prefix in (sys.prefix, sys.base_prefix))]
-
-
 def is_library_territory(path: str) -> bool:
     """Says whether libraries keep files of their own here: code, settings and caches.
 
     A user's file may lie here too, so a file here counts only if the user's code has chosen it.
     """
-    at_home = [os.path.expanduser(f"~/.{name}") for name in _TOOLS]
-    return is_under(path, [*_installed_folders(), *at_home]) or not is_local(path)
+    return is_under(path, [*installed_folders(), *settings_folders()]) or not is_local(path)
 
 
 def is_installed_program(path: str) -> bool:
-    return is_under(path, _installed_folders()) and os.access(path, os.X_OK)
-
-
-def is_virtual(path: str) -> bool:
-    """Says whether this is a device, or a view of the running system."""
-    return path.startswith(("/proc/", "/sys/", "/dev/")) and not path.startswith("/dev/shm/")
+    return is_under(path, installed_folders()) and is_program(path)
 
 
 def file_of(module: Any) -> str | None:

@@ -6,9 +6,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+from defarm.system.signals import USERS_SIGNALS
 from defarm.usercode.process.hosting import Host
-
-_SIGNALS = (signal.SIGINT, signal.SIGTERM)
 
 
 class Interrupts:
@@ -27,7 +26,7 @@ class Interrupts:
     def listen(self) -> None:
         """Call it again after ray.init, which takes SIGTERM for itself."""
         if threading.current_thread() is threading.main_thread():
-            for number in _SIGNALS:
+            for number in USERS_SIGNALS:
                 self._usual.setdefault(number, signal.signal(number, self.handle))
 
     @contextmanager

@@ -6,6 +6,8 @@ from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path, PurePosixPath
 
+from defarm.system import IS_LINUX
+
 _ROOT = Path("/")
 
 
@@ -24,6 +26,8 @@ def _quotas() -> Iterator[float]:
 
 def cores() -> int:
     count = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    if not IS_LINUX:
+        return count or 1
     with suppress(OSError, ValueError):
         return math.ceil(min([count or 1, *_quotas()]))
     return count or 1

@@ -1,83 +1,130 @@
-"""The process from which children are forked, so that each starts with its libraries loaded.
+"""On Linux, the process from which children are forked, so that each has its libraries loaded.
 
-It runs none of a user's code. For each child it forks a keeper, which forks the child and outlives
-it. However the child or its owner ends, the keeper then ends all that the child has started.
+It runs none of a user's code. For each child it forks a keeper, which forks the child.
 """
 
+import atexit
 import gc
 import os
 import pickle
-import select
 import signal
 import socket
+import subprocess
 import sys
 import threading
-import time
 import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from typing import Any, NamedTuple
-
-import psutil
+from typing import Any
 
 from defarm.system import descendants, threads
-from defarm.system.temporary import remove_abandoned_folders
+from defarm.system.keeper import KeptChild, keep, tidy_up_after_the_owner
+from defarm.system.launch import (
+    Descriptors,
+    Launch,
+    base_environment,
+    python_command,
+    reopen_standard_streams,
+)
 
-INTERRUPT, KILL = b"i", b"k"  # from the owner to the keeper
-STARTED = b"+"  # from the keeper, which at the end sends a line with the exit status
-STOP_SIGNAL = getattr(signal, "SIGUSR1", signal.SIGINT)  # unlike SIGINT, os.system lets it through
 _LENGTH_BYTES = 8
+# Python and the libraries in the fork server read variables with these prefixes only as they load.
+_READ_AT_START = (
+    *("PYTHON", "LD_", "DYLD_", "LC_", "LANG", "TZ", "TMP", "TEMP", "XDG_CACHE", "DEFARM_CACHE"),
+    *("NUMBA_", "NPY_", "NUMPY_", "SCIPY_", "OPENBLAS_", "MKL_", "OMP_"),
+)
+# Or a child's new BLAS threads would spin, idle, for longer than a quick trial takes.
+_BRIEF_SPINNING = {"OPENBLAS_THREAD_TIMEOUT": "20"}
 
 
-class Descriptors(NamedTuple):
-    """The files that a new child is given."""
+class _ForkServer:
+    """This process's line to its fork server, which it starts when a child is first needed."""
 
-    requests: int
-    replies: int
-    log: int
-    stdin: int
-    output: int
-    control: int  # the keeper's line to the owner
+    def __init__(self) -> None:
+        self._process: subprocess.Popen[bytes] | None = None
+        self._socket: socket.socket
+        self._settings: dict[str, str] = {}
+        self._lock = threading.RLock()
+
+    def forget(self) -> None:
+        """A fork of this process needs a server of its own."""
+        if self._process:
+            self._process.returncode = 0
+            self._socket.close()
+        self._process, self._lock = None, threading.RLock()
+
+    def stop(self) -> None:
+        """Its children go on, as their keepers do not need it."""
+        with self._lock:
+            if self._process:
+                self._process.kill()
+                self._process.wait()
+                self._socket.close()
+                self._process = None
+
+    def start(self) -> None:
+        environment = (
+            _BRIEF_SPINNING | base_environment() | dict.fromkeys(threads.THREAD_COUNTS, "1")
+        )
+        settings = {k: v for k, v in environment.items() if k.startswith(_READ_AT_START)}
+        with self._lock:
+            if self._process and self._process.poll() is None and settings == self._settings:
+                return
+            self.stop()
+            self._socket, theirs = socket.socketpair()
+            with theirs:
+                self._settings = settings
+                self._process = subprocess.Popen(
+                    python_command(__name__, "serve", theirs.fileno(), os.getpid()),
+                    stdin=subprocess.DEVNULL,
+                    stdout=subprocess.DEVNULL,
+                    stderr=subprocess.DEVNULL,
+                    pass_fds=[theirs.fileno()],
+                    env=environment,
+                    start_new_session=True,
+                )
+
+    def launch(self, launch: Launch, descriptors: list[int]) -> None:
+        message = pickle.dumps(launch)
+        with self._lock:
+            self.start()
+            socket.send_fds(self._socket, [len(message).to_bytes(_LENGTH_BYTES)], descriptors)
+            self._socket.sendall(message)
 
 
-class Launch(NamedTuple):
-    main: Callable[[int, int, int], None]  # it gets the first three descriptors
-    prepare: Callable[[], Any] | None  # runs in the server, to load what later children need too
-    environment: dict[str, str]
-    folder: str
-    path: list[str]
+_server = _ForkServer()
+atexit.register(_server.stop)
+os.register_at_fork(after_in_child=_server.forget)
 
 
-def send_launch(server: socket.socket, launch: Launch, descriptors: Descriptors) -> None:
-    message = pickle.dumps(launch)
-    socket.send_fds(server, [len(message).to_bytes(_LENGTH_BYTES)], descriptors)
-    server.sendall(message)
+class ForkedChild(KeptChild):
+    def __init__(self, launch: Launch, given: Descriptors) -> None:
+        super().__init__()
+        with self.keepers_end as control:
+            _server.launch(launch, [*given, control.fileno()])
+
+    def kill_and_wait(self) -> None:
+        if not self._heard:  # the server is still preparing for it
+            _server.stop()
+        super().kill_and_wait()
 
 
-def _launches(owner: socket.socket) -> Iterator[tuple[bytes, Descriptors]]:
+def _launches(owner: socket.socket) -> Iterator[tuple[bytes, list[int]]]:
     while True:
-        length, given, _, _ = socket.recv_fds(owner, _LENGTH_BYTES, len(Descriptors._fields))
+        length, given, _, _ = socket.recv_fds(owner, _LENGTH_BYTES, len(Descriptors._fields) + 1)
         if not length:
             return
-        yield owner.recv(int.from_bytes(length), socket.MSG_WAITALL), Descriptors(*given)
+        yield owner.recv(int.from_bytes(length), socket.MSG_WAITALL), given
 
 
-def _reopen_standard_streams() -> None:
-    """Python's objects for them remember what kind of file the server had."""
-    text: dict[str, Any] = {"encoding": "utf-8", "errors": "backslashreplace", "closefd": False}
-    sys.stdin = sys.__stdin__ = open(0, **text)  # type: ignore[misc]  # noqa: SIM115
-    sys.stdout = sys.__stdout__ = open(1, "w", 1, **text)  # type: ignore[misc]  # noqa: SIM115
-    sys.stderr = sys.__stderr__ = open(2, "w", 1, **text)  # type: ignore[misc]  # noqa: SIM115
-
-
-def _become_child(launch: Launch, given: Descriptors) -> None:
+def _become_child(launch: Launch, given: Descriptors, control: int) -> None:
     os.setsid()
     descendants.end_with_parent()
     for source, target in ((given.stdin, 0), (given.output, 1), (given.output, 2)):
         os.dup2(source, target)
-    for descriptor in (given.stdin, given.output, given.control):
+    for descriptor in (given.stdin, given.output, control):
         os.close(descriptor)
-    _reopen_standard_streams()
+    reopen_standard_streams()
     for descriptor in given[:3]:
         os.set_inheritable(descriptor, False)
     for name in os.environ.keys() - launch.environment.keys():
@@ -90,65 +137,15 @@ def _become_child(launch: Launch, given: Descriptors) -> None:
     launch.main(given.requests, given.replies, given.log)
 
 
-def _read_order(control: socket.socket) -> bytes:
-    with suppress(OSError):
-        return control.recv(1)
-    return b""
-
-
-def _obey(control: socket.socket, child: int, owner: int, owner_is_gone: threading.Event) -> None:
-    """Passes the owner's interrupts on, and kills the child when told to or left alone."""
-    while True:
-        # A fork of the owner may hold the socket open after the owner has gone.
-        if select.select([control], [], [], 1.0)[0]:
-            order = _read_order(control)
-        elif psutil.pid_exists(owner):
-            continue
-        else:
-            order = b""
-        if not order:
-            owner_is_gone.set()
-        with suppress(OSError):
-            if order == INTERRUPT:
-                os.kill(child, STOP_SIGNAL)
-                os.killpg(child, signal.SIGINT)
-            else:
-                os.kill(child, signal.SIGKILL)
-        if order != INTERRUPT:
-            return
-
-
-def _tidy_up_after_the_owner() -> None:
-    remove_abandoned_folders()
-    time.sleep(0.3)  # a killed process may hold its folders a little longer than its sockets
-    remove_abandoned_folders()
-
-
-def _become_keeper(launch: Launch, given: Descriptors, server: socket.socket, owner: int) -> None:
+def _become_keeper(launch: Launch, received: list[int], server: socket.socket, owner: int) -> None:
     server.close()
     signal.signal(signal.SIGCHLD, signal.SIG_DFL)
     descendants.adopt_orphans()
-    child = _fork(_become_child, launch, given)
-    for descriptor in given[:-1]:
+    *given, control = received
+    child = _fork(_become_child, launch, Descriptors(*given), control)
+    for descriptor in given:
         os.close(descriptor)
-    control, owner_is_gone = socket.socket(fileno=given.control), threading.Event()
-    with suppress(OSError):
-        control.sendall(STARTED)
-    arguments = (control, child, owner, owner_is_gone)
-    threading.Thread(target=_obey, args=arguments, daemon=True).start()
-    while (ended := os.wait())[0] != child:
-        pass
-    if not descendants.IS_LINUX:
-        with suppress(OSError):
-            os.killpg(child, signal.SIGKILL)
-    descendants.end_children()
-    try:
-        is_abandoned = owner_is_gone.is_set()
-        control.sendall(b"%d\n" % os.waitstatus_to_exitcode(ended[1]))
-    except OSError:
-        is_abandoned = True
-    if is_abandoned:
-        _tidy_up_after_the_owner()
+    keep(child, control, owner)
 
 
 def _fork(function: Callable[..., None], *arguments: Any) -> int:
@@ -181,9 +178,9 @@ def _ending_with(owner: int) -> Iterator[None]:
         signal.signal(signal.SIGALRM, signal.SIG_DFL)
 
 
-def serve(descriptor: int, owner: int) -> None:
+def serve(descriptor: str, parent: str) -> None:
     """Forks a keeper for each launch, until the owner has gone."""
-    server = socket.socket(fileno=descriptor)
+    server, owner = socket.socket(fileno=int(descriptor)), int(parent)
     signal.signal(signal.SIGCHLD, signal.SIG_IGN)  # so that keepers leave no zombies
     for pickled, given in _launches(server):
         with _ending_with(owner):
@@ -196,5 +193,5 @@ def serve(descriptor: int, owner: int) -> None:
         _fork(_become_keeper, launch, given, server, owner)
         for each in given:
             os.close(each)
-    _tidy_up_after_the_owner()
+    tidy_up_after_the_owner()
     os._exit(0)

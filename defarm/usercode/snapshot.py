@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 from defarm.errors import DefarmError
 from defarm.locality import is_under
 from defarm.locks import Lock
+from defarm.system.paths import is_link, link, path_in_copy, path_outside_copy
 from defarm.system.temporary import remove_folder, shared_folder
 from defarm.usercode.provenance.digests import content_digest, digest_of, source_digest
 
@@ -36,13 +37,6 @@ def expand(declared: Iterable[str]) -> Iterator[str]:
                 inner[:] = sorted(set(inner) - set(_CLUTTER))
                 yield folder
                 yield from (os.path.join(folder, n) for n in sorted(names) if n not in _CLUTTER)
-
-
-def under(root: str | Path, path: str) -> str:
-    """Returns where an absolute path lies in a copy of the file system."""
-    if not root:
-        return path
-    return os.path.join(root, os.path.splitdrive(path)[1].lstrip("/\\")).rstrip("/")
 
 
 def source_digests(source: bytes) -> tuple[str, str]:
@@ -141,15 +135,20 @@ class Snapshot:
                 (home / "new").rename(tree)
             for folder in more_folders:
                 _make_real(str(tree), folder)
-            for copy, _, _ in list(os.walk(tree)):
-                folder = os.path.normpath(os.path.join(os.sep, os.path.relpath(copy, tree)))
-                if is_under(folder, self.index.folders):
-                    continue
-                with suppress(OSError):
-                    for name in os.listdir(folder):
-                        with suppress(FileExistsError):
-                            os.symlink(os.path.join(folder, name), os.path.join(copy, name))
+            self._link_the_rest(str(tree), str(tree))
         return str(tree)
+
+    def _link_the_rest(self, tree: str, copy: str) -> None:
+        folder = path_outside_copy(tree, copy)
+        if is_under(folder, self.index.folders):
+            return
+        for entry in list(os.scandir(copy)):
+            if not is_link(entry.path) and entry.is_dir():
+                self._link_the_rest(tree, entry.path)
+        with suppress(OSError):
+            for name in set(os.listdir(folder)) - set(os.listdir(copy)):
+                with suppress(OSError):
+                    link(os.path.join(folder, name), os.path.join(copy, name))
 
     def copy_declared(self, top: str, into: str) -> None:
         """Copies the declared files, as they lie below the folder `top`."""
@@ -158,12 +157,12 @@ class Snapshot:
         for path in self.index.declared:
             copy = os.path.join(into, os.path.relpath(path, top))
             os.makedirs(os.path.dirname(copy), exist_ok=True)
-            shutil.copy(under(self.deposit() / "files", path), copy)
+            shutil.copy(path_in_copy(str(self.deposit() / "files"), path), copy)
 
 
 def _make_real(tree: str, folder: str) -> None:
     for each in reversed([Path(folder), *Path(folder).parents]):
-        if os.path.islink(copy := under(tree, str(each))):
+        if is_link(copy := path_in_copy(tree, str(each))):
             os.unlink(copy)
         os.makedirs(copy, exist_ok=True)
 
@@ -171,10 +170,10 @@ def _make_real(tree: str, folder: str) -> None:
 def _write(home: Path, index: Index, data: Data) -> None:
     (home / "files").mkdir(exist_ok=True)
     for folder in index.folders:
-        os.makedirs(under(home / "files", folder), exist_ok=True)
+        os.makedirs(path_in_copy(str(home / "files"), folder), exist_ok=True)
     sources = {path: (source, 0o755) for path, source in index.sources.items()}
     for path, (content, mode) in (sources | data).items():
-        copy = Path(under(home / "files", path))
+        copy = Path(path_in_copy(str(home / "files"), path))
         copy.parent.mkdir(parents=True, exist_ok=True)
         copy.write_bytes(content)
         copy.chmod(mode | 0o600)

@@ -34,6 +34,12 @@ def test_no_head_reports_or_probes(name):
     assert "RAY_worker_niceness=0" in text
 
 
+@pytest.mark.parametrize("name", ["cluster.yaml", "docker/Dockerfile"])
+def test_hosts_and_the_image_install_the_same(name):
+    (line,) = (each for each in (ROOT / name).read_text().splitlines() if "pip install" in each)
+    assert "constraints.txt" in line and "[suites]" in line
+
+
 def test_compose_publishes_no_port():
     services = yaml.safe_load((ROOT / "docker/compose.yaml").read_text())["services"]
     assert set(services) == {"head", "worker"}

@@ -5,7 +5,6 @@ import shutil
 import sys
 
 import ioh
-import minionpy
 import numpy as np
 import pyarrow.parquet as pq
 import pytest
@@ -35,6 +34,7 @@ def sample(optima, edge, widest):
 
 @pytest.mark.parametrize("name", CEC)
 def test_cec_matches_minionpy(name):
+    minionpy = pytest.importorskip("minionpy")
     year, number = map(int, name.removeprefix("cec").split("_f"))
     is_composed = number >= {2014: 23, 2017: 21, 2022: 9}[year]
     for n in find_problem(name).dimensions:
@@ -74,6 +74,7 @@ def test_runs_in_one_local_minimum_tie_as_they_do_in_the_official_code():
 
 
 def test_a_trial_reports_the_official_value():
+    minionpy = pytest.importorskip("minionpy")
     result, theirs = trial("de", "cec2022_f6", 10, budget=500), minionpy.CEC2022Functions(6, 10)
     (value,) = theirs([result.best_x.tolist()])
     assert (result.best_value, result.best_error) == pytest.approx((value, value - 1800))
@@ -118,6 +119,7 @@ def test_wrong_instances_are_refused(more, cause):
 def test_only_cec_needs_a_package(monkeypatch):
     monkeypatch.setitem(sys.modules, "minionpy", None)
     monkeypatch.setitem(sys.modules, "ioh", None)
+    monkeypatch.setattr("defarm.problems.suites.cec_data.is_x86_or_mac", lambda: True)
     find_problem.cache_clear()
     with pytest.raises(defarm.DefarmError, match=r'pip install "\.\[suites\]"'):
         cells({"algorithms": "de", "problems": {"functions": "cec2017", "dimensions": 10}})

@@ -31,6 +31,12 @@ from defarm.trial.running import run_trial
 ROOT = Path(__file__).parents[2]
 DEFARM = [sys.executable, "-m", "defarm"]
 LOCAL_RAY_VARIABLES = ("RAY_ADDRESS", "RAY_AUTH_MODE", "RAY_AUTH_TOKEN")
+WINDOWS = sys.platform == "win32"
+only_on_linux = pytest.mark.skipif(sys.platform != "linux", reason="applies only to Linux")
+
+
+def not_on_windows(reason):
+    return pytest.mark.skipif(WINDOWS, reason=reason)
 
 
 def quick_only(cases, quick):
@@ -86,7 +92,7 @@ def command(*words):
 
 
 def start(*words, prefix=(), **options):
-    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "encoding": "utf-8"}
     return subprocess.Popen([*prefix, *DEFARM, *map(str, words)], **pipes, **options)
 
 

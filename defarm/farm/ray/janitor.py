@@ -13,17 +13,20 @@ from contextlib import contextmanager, suppress
 
 import psutil
 
+from defarm.system.launch import python_command
+from defarm.system.signals import DETACHED
+
 
 @contextmanager
 def janitor(home: str) -> Iterator[Callable[[], None]]:
     """Watches the Ray that is about to start in `home`. Yields a function to call once it has."""
     process = subprocess.Popen(
-        [sys.executable, "-P", __file__, str(os.getpid()), home],
+        python_command(__name__, "watch", os.getpid(), home),
         stdin=subprocess.PIPE,
         stdout=subprocess.DEVNULL,
         stderr=subprocess.DEVNULL,
         bufsize=0,
-        start_new_session=True,
+        **DETACHED,
     )
 
     def started() -> None:
@@ -39,27 +42,24 @@ def janitor(home: str) -> Iterator[Callable[[], None]]:
 
 def _ray_processes(driver: int, home: str) -> Iterator[psutil.Process]:
     """Yields the driver's children that were given this folder, and all theirs."""
+    itself = (os.getpid(), os.getppid())  # a launcher may stand between it and the driver
     with suppress(psutil.Error):
         for child in psutil.Process(driver).children():
             with suppress(psutil.Error):
-                if child.pid != os.getpid() and any(home in word for word in child.cmdline()):
+                if child.pid not in itself and any(home in word for word in child.cmdline()):
                     yield from (child, *child.children(recursive=True))
 
 
-def _watch(driver: int, home: str) -> None:
+def watch(driver: str, home: str) -> None:
     starting = threading.Thread(target=sys.stdin.readline)
     starting.start()
     found: set[psutil.Process] = set()
     while starting.is_alive():
         starting.join(0.1)
-        found.update(_ray_processes(driver, home))
+        found.update(_ray_processes(int(driver), home))
     sys.stdin.read()  # until the driver closes it, or is gone
     for process in found:
         with suppress(psutil.Error):
             process.kill()  # psutil checks that the id has not passed to another process
     psutil.wait_procs(found, timeout=1)
     shutil.rmtree(home, ignore_errors=True)
-
-
-if __name__ == "__main__":
-    _watch(int(sys.argv[1]), sys.argv[2])

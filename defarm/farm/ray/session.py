@@ -6,7 +6,6 @@ import os
 import secrets
 import site
 import sys
-import tempfile
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
@@ -16,6 +15,8 @@ from typing import Any
 from defarm.errors import RunStopped
 from defarm.farm.progress import say
 from defarm.farm.ray.janitor import janitor
+from defarm.system.paths import HOME_VARIABLES
+from defarm.system.temporary import folder_for_sockets
 
 # In a private Ray's processes: the variables to put back before a trial runs, as JSON.
 USUAL_ENVIRONMENT = "DEFARM_USUAL_ENVIRONMENT"
@@ -26,7 +27,7 @@ NO_REPORTS = {
     "RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0",
 }
 _START_SECONDS = (60, 180)  # for each attempt
-_LONGEST_TEMP_PATH = 39  # Ray's socket paths must fit in 107 bytes
+_LONGEST_SOCKET_NAME = 68  # bytes, with the folders that Ray makes for it
 
 
 def caller_has_ray() -> bool:
@@ -51,12 +52,11 @@ def private_environment(home: Path) -> dict[str, str]:
     """Prepares `home` for a private head, and returns the variables to start it with."""
     # Without this file a head probes cloud metadata addresses, even with statistics off.
     (home / "ray_bootstrap_config.yaml").write_text("{}\n")
-    homes = ["HOME", "USERPROFILE"] if os.name == "nt" else ["HOME"]
     return (
         NO_REPORTS
-        | dict.fromkeys(homes, str(home))
+        | dict.fromkeys(HOME_VARIABLES, str(home))
         | {
-            USUAL_ENVIRONMENT: json.dumps({name: os.environ.get(name) for name in homes}),
+            USUAL_ENVIRONMENT: json.dumps({name: os.environ.get(name) for name in HOME_VARIABLES}),
             "PYTHONUSERBASE": site.getuserbase(),  # or `pip install --user` packages would vanish
             "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # loopback only
             "RAY_worker_niceness": "0",  # at Ray's 15, trials starve on a busy machine
@@ -98,8 +98,7 @@ def _started(cpus: int, with_gpus: bool, seconds: int) -> Iterator[None]:
 
     from defarm.farm.ray import private
 
-    short = len(os.fsencode(tempfile.gettempdir())) + 16 <= _LONGEST_TEMP_PATH or os.name == "nt"
-    home = tempfile.mkdtemp(prefix="defarm-", dir=None if short else "/tmp")
+    home = folder_for_sockets(_LONGEST_SOCKET_NAME)
     with janitor(home) as started, private.loopback_only():
         try:
             with (

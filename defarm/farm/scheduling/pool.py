@@ -5,7 +5,7 @@ from typing import NamedTuple, Protocol
 
 from defarm.farm.interrupts import Interrupts
 from defarm.farm.worker import Report, work
-from defarm.system.ctrl_c import CtrlCWitness
+from defarm.system.signals import CtrlCWitness
 from defarm.trial.cell import Needs, Trial
 from defarm.trial.link import Link, News, Order
 from defarm.trial.runner import Runner

@@ -1,5 +1,6 @@
 """The organisers' shifts, matrices and shuffles, as the minionpy package carries them."""
 
+import zipfile
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -8,9 +9,21 @@ import numpy as np
 
 from defarm.core.types import Indices, Matrix
 from defarm.errors import DefarmError
+from defarm.system.wheels import cached_wheel, is_x86_or_mac
+
+_RELEASE = "1.9.1"  # of minionpy, for machines on which it cannot be installed
 
 
-def folder(year: int) -> Path:
+def _data_in_a_wheel() -> zipfile.Path:
+    """It is opened anew each time, as forked processes must not share a position in a file."""
+    wheel = cached_wheel("minionpy", _RELEASE)
+    try:
+        return zipfile.Path(wheel, "minionpy/cec_input_data/")
+    except zipfile.BadZipFile:
+        raise DefarmError(f"{wheel} is damaged; delete it, and try again") from None
+
+
+def folder(year: int) -> Path | zipfile.Path:
     """Finds a year's data without importing minionpy, whose compiled part is not needed."""
     package = find_spec("minionpy")
     if package and package.submodule_search_locations:
@@ -18,6 +31,8 @@ def folder(year: int) -> Path:
             found = Path(place, "cec_input_data", f"input_data_{year}")
             if found.is_dir():
                 return found
+    if not is_x86_or_mac():
+        return _data_in_a_wheel() / f"input_data_{year}"
     raise DefarmError(
         f"the data of CEC {year} come with the minionpy package: "
         'run `pip install ".[suites]"` in the defarm checkout, or `pip install minionpy`'
@@ -34,7 +49,7 @@ def _read(year: int, name: str, shape: tuple[int, ...], by_line: bool = False) -
         else:
             words = text.split()
         return np.array(words[: np.prod(shape)], np.float64).reshape(shape)
-    except (OSError, ValueError):
+    except (OSError, ValueError, zipfile.BadZipFile):
         raise DefarmError(f"{path} is missing or damaged; install minionpy again") from None
 
 

@@ -12,7 +12,7 @@ from contextlib import suppress
 from typing import Any
 
 from defarm.locality import is_local_module
-from defarm.system.fork_server import STOP_SIGNAL
+from defarm.system.signals import STOP_SIGNAL
 from defarm.usercode.errors import CodeFailed, describe
 from defarm.usercode.process.hosting import Host
 from defarm.usercode.process.loading import Interpreter
@@ -92,7 +92,7 @@ class ThisProcess:
 def main(requests: int, replies: int, log: int) -> None:
     process = ThisProcess(requests, replies, log)
     faulthandler.enable(process.log, all_threads=False)
-    with suppress(EOFError, BrokenPipeError, KeyboardInterrupt):
+    with suppress(EOFError, OSError, KeyboardInterrupt):
         process.serve()
     with suppress(BaseException):
         process.tidy_up()

@@ -1,13 +1,13 @@
 """The owner's side of a process that belongs to a user's code, or to trials that may hang."""
 
 import pickle
-import signal
 import threading
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
 from defarm.system.children import Child
+from defarm.system.signals import describe_exit
 from defarm.usercode.errors import is_users
 from defarm.usercode.process import child
 
@@ -19,19 +19,15 @@ class ProcessEnded(Exception):
     """The process has ended in the middle of a call."""
 
     def __init__(self, status: int | None, log: str) -> None:
-        self.is_timeout = log.startswith("Timeout")  # as faulthandler writes
+        self.is_timeout = "\nTimeout (" in f"\n{log}"  # as faulthandler writes
         frames = [line for line in log.splitlines() if line.startswith('  File "')]
         own = [line for line in frames if is_users(line[8:]) and "<string>" not in line]
         lines = ["Traceback (most recent call last):", *reversed(own or frames)]
         self.stack = "\n".join(lines) if frames else ""
         if status is None:
             super().__init__("was lost, as its worker process died")
-        elif status < 0:
-            super().__init__(
-                f"was ended by {signal.Signals(-status).name} ({signal.strsignal(-status)})"
-            )
         else:
-            super().__init__(f"exited with status {status}")
+            super().__init__(describe_exit(status))
 
 
 class ModelProcess:
@@ -57,7 +53,7 @@ class ModelProcess:
     def _or_ended(self, action: Callable[..., Any], *arguments: Any) -> Any:
         try:
             return action(*arguments)
-        except (EOFError, BrokenPipeError, pickle.UnpicklingError):
+        except (EOFError, OSError, pickle.UnpicklingError):
             raise ProcessEnded(*self._end(1)) from None
 
     def call(self, function: Callable[..., Any], *arguments: Any, handler: Any = None) -> Any:

@@ -4,10 +4,10 @@ import os
 import tempfile
 
 from defarm.locality import is_under
+from defarm.system.paths import path_in_copy, path_outside_copy
 from defarm.system.temporary import shared_folder
 from defarm.usercode.code import Code
 from defarm.usercode.provenance.digests import file_digest
-from defarm.usercode.snapshot import under
 
 
 class Workspace:
@@ -37,11 +37,11 @@ class Workspace:
 
     def local(self, path: str) -> str:
         """Returns where the driver's path is on this machine."""
-        return under(self.mirror, path)
+        return path_in_copy(self.mirror, path) if self.mirror else path
 
     def original(self, path: str) -> str:
         if self.mirror and is_under(path, [self.mirror]):
-            return path.removeprefix(self.mirror) or os.sep
+            return path_outside_copy(self.mirror, path)
         return path
 
     def is_scratch(self, path: str) -> bool:

@@ -13,6 +13,7 @@ from functools import lru_cache
 from typing import Any
 
 from defarm.caches import user_cache
+from defarm.system.paths import change_time
 
 _TEXT = (".csv", ".tsv", ".txt", ".json", ".toml", ".yaml", ".yml", ".ini", ".cfg", ".xml")
 _LARGE = 50_000_000  # from here on, a file's content is not normalised
@@ -91,7 +92,7 @@ def stamp_of(path: str) -> Stamp | None:
     with suppress(OSError, ValueError):
         found = os.stat(path)
         if stat.S_ISREG(found.st_mode):
-            return found.st_size, found.st_ino, found.st_mtime_ns, found.st_ctime_ns
+            return found.st_size, found.st_ino, found.st_mtime_ns, change_time(found)
     return None
 
 
@@ -139,5 +140,10 @@ def matches(pattern: str, folder: str = os.sep) -> list[str]:
 
 def listing_digest(pattern: str, folder: str) -> str:
     """Digests the names that match. A further match would change what a model reads."""
-    depth = len(pattern.split("*")[0].split("/")) - 1 if os.path.isabs(pattern) else 0
-    return digest_of(os.fsencode(p.split(os.sep, depth)[-1]) for p in matches(pattern, folder))
+    depth = (
+        len(pattern.replace(os.sep, "/").split("*")[0].split("/")) - 1
+        if os.path.isabs(pattern)
+        else 0
+    )
+    names = sorted(path.replace(os.sep, "/") for path in matches(pattern, folder))
+    return digest_of(os.fsencode(name.split("/", depth)[-1]) for name in names)

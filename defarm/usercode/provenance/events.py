@@ -13,8 +13,9 @@ from typing import TYPE_CHECKING, Any
 
 import numba
 
-from defarm.locality import PACKAGE, is_library_territory, is_local, is_under, is_virtual
+from defarm.locality import PACKAGE, is_library_territory, is_local, is_under
 from defarm.patching import SharedPatch
+from defarm.system.paths import as_spelled_on_disk, is_virtual
 
 if TYPE_CHECKING:
     from defarm.usercode.provenance.watch import Watch
@@ -32,10 +33,11 @@ _MACHINERY = (
 )
 _WRITING = os.O_WRONLY | os.O_TRUNC | os.O_CREAT
 _PROBE = "defarm.probe"
+_COPY = "_winapi.CopyFile2"  # shutil's way to copy, where it opens neither file itself
 _PROGRAMS = ("subprocess.Popen", "os.system", "os.posix_spawn", "os.fork", "os.forkpty")
 _LISTINGS, _MOVES = ("os.listdir", "os.scandir"), ("os.rename", "os.remove")
 _GLOBS = ("glob.glob", "pathlib.Path.glob", "pathlib.Path.rglob")
-_OTHERS = ("open", "tempfile.mkdtemp", "ctypes.dlopen", "sqlite3.connect", _PROBE)
+_OTHERS = ("open", "tempfile.mkdtemp", "ctypes.dlopen", "sqlite3.connect", _PROBE, _COPY)
 _EVENTS = frozenset((*_PROGRAMS, *_LISTINGS, *_MOVES, *_GLOBS, *_OTHERS))
 
 _watches: list["Watch"] = []  # the last one that covers a thread hears of its events
@@ -86,8 +88,8 @@ def _is_users_choice(path: str, called: FrameType | None) -> bool:
 def _absolute(path: Any) -> str:
     text = os.fsdecode(path)
     if ".." in text:
-        return os.path.join(os.path.realpath(os.path.dirname(text)), os.path.basename(text))
-    return os.path.abspath(text)
+        text = os.path.join(os.path.realpath(os.path.dirname(text)), os.path.basename(text))
+    return as_spelled_on_disk(os.path.abspath(text))
 
 
 def _report_program(watch: "Watch", event: str, arguments: tuple[Any, ...]) -> None:
@@ -122,6 +124,9 @@ def _path_in(event: str, arguments: tuple[Any, ...]) -> Any:
 
 
 def _report_file(watch: "Watch", event: str, arguments: Any, called: FrameType | None) -> None:
+    if event == _COPY:
+        _report_file(watch, "open", (arguments[0], "r", os.O_RDONLY), called)
+        event, arguments = "open", (arguments[1], "w", os.O_WRONLY)
     if (written := _path_in(event, arguments)) is None:
         return
     path, is_relative = _absolute(written), not os.path.isabs(written)

@@ -11,7 +11,8 @@ from functools import lru_cache
 from pathlib import Path
 from typing import NamedTuple
 
-from defarm.locality import is_installed_program, is_virtual
+from defarm.locality import is_installed_program
+from defarm.system.paths import SCRIPT_SUFFIXES, is_virtual
 from defarm.usercode.provenance.digests import parse, without_main
 
 # These open files in compiled code, or in other processes.
@@ -48,10 +49,10 @@ def script_words(path: str) -> list[str]:
     """Returns the words of a short shell script that could be paths."""
     with suppress(OSError, ValueError):
         if os.path.isfile(path) and os.path.getsize(path) < 20_000:
-            text = Path(path).read_text()
-            if text.startswith("#!") or path.endswith(".sh"):
+            text = Path(path).read_text("utf-8")
+            if text.startswith("#!") or path.endswith(SCRIPT_SUFFIXES):
                 words = re.findall(
-                    r"[\w./~+-]+", re.sub(r"(?m)(^|\s)#.*|\$\{?\w+\}?\S*", " ", text)
+                    r"(?:\b\w:)?[\w./\\~+-]+", re.sub(r"(?m)(^|\s)#.*|\$\{?\w+\}?\S*", " ", text)
                 )
                 return [os.path.expanduser(word) for word in words if word.strip("./")]
     return []

@@ -13,9 +13,8 @@ from defarm.locality import (
     is_library_territory,
     is_local,
     is_under,
-    is_virtual,
 )
-from defarm.system.clocks import file_time
+from defarm.system.paths import file_time, is_virtual
 from defarm.usercode.code import Code
 from defarm.usercode.process.workspace import Workspace
 from defarm.usercode.provenance.digests import Stamp, file_digest, matches, stamp_of
