@@ -43,11 +43,11 @@ def _finished(folder: Path, manifest: Manifest, warnings: list[str]) -> pd.DataF
 
 
 def _unfinished(folder: Path, manifest: Manifest, warnings: list[str]) -> Iterator[dict[str, Any]]:
-    for entry in unfinished_trials(folder, manifest):
-        record = Record.of(entry["record"] or {})
-        comparison = FileComparison(
-            manifest.job_folder(folder), {record.digest: record}, manifest.submitted()
-        )
+    entries = unfinished_trials(folder, manifest)
+    records = [Record.of(entry["record"] or {}) for entry in entries]
+    by_digest = {record.digest: record for record in records}
+    comparison = FileComparison(manifest.job_folder(folder), by_digest, manifest.submitted())
+    for entry, record in zip(entries, records, strict=True):
         changed = (
             comparison.freshness(entry["code"], record.digest).changed if entry["record"] else ()
         )

@@ -3,6 +3,7 @@
 No user's code runs for this. It looks at files, and at what the latest submission has found.
 """
 
+import itertools
 import os
 from collections import Counter
 from collections.abc import Iterator, Mapping
@@ -14,11 +15,11 @@ from typing import NamedTuple
 from defarm.errors import DefarmError
 from defarm.locality import is_library_territory
 from defarm.store.staleness import format1_hashes
+from defarm.store.staleness.searching import Search
 from defarm.store.staleness.submitted import Submitted
 from defarm.usercode.imports import find_target, is_reference
-from defarm.usercode.provenance.digests import file_digest, listing_digest, source_digest
+from defarm.usercode.provenance.digests import file_digest, read_source, source_digest
 from defarm.usercode.provenance.record import CHANGED, Record, name_of, path_of
-from defarm.usercode.snapshot import expand
 
 _OTHER_STATE = "the callable, or a value that it uses, has changed"
 
@@ -44,6 +45,7 @@ class FileComparison:
         for record in records.values():
             self._outputs.setdefault(record.entry or record.state, set()).update(record.outputs)
         self._digest = cache(lambda name: file_digest(path_of(name, self._folder)))
+        self._search = Search(self._folder)
         self.by_files = cache(self._by_files)
 
     def record(self, name: str, digest: str) -> Record | None:
@@ -66,8 +68,10 @@ class FileComparison:
             return True
         if not (now and name.endswith(".py")) or name in record.scripts:
             return False
-        source = Path(path_of(name, self._folder)).read_bytes()
-        return source_digest(source, as_imported=True) in record.digests_of(name)
+        with suppress(OSError):
+            source = read_source(path_of(name, self._folder))
+            return source_digest(source, as_imported=True) in record.digests_of(name)
+        return False
 
     def _by_files(self, name: str, digest: str) -> Freshness:
         latest = self._latest(name)
@@ -111,10 +115,10 @@ class FileComparison:
             elif not os.path.isabs(name):
                 found.append(f"{name} is gone")
         for pattern, digest in record.listings.items():
-            if listing_digest(pattern, self._folder) != digest:
+            if self._search.listing_digest(pattern) not in (digest, None):
                 found.append(f"other files match {pattern} now")
-        declared = expand(path_of(name, self._folder) for name in record.declared or ())
-        for name in (name_of(path, self._folder) for path in declared if os.path.isfile(path)):
+        declared = (self._search.declared_files(each) or () for each in record.declared or ())
+        for name in itertools.chain.from_iterable(declared):
             if name not in record.files and name not in outputs:
                 found.append(f"{name} is new")
         return found
@@ -153,6 +157,10 @@ class FileComparison:
         for file, digest in record.files.items():
             if digest and self._digest(file) is None and os.path.isabs(file):
                 yield f"{file} is not on this machine"
+        too_wide = [each for each in record.listings if self._search.listing_digest(each) is None]
+        too_wide += [d for d in record.declared or () if self._search.declared_files(d) is None]
+        for pattern in too_wide:
+            yield f"{pattern} covers too many files to look through"
         defined_in = self._submitted.defined_in.get(name, {}) if record.state else {}
         for file, digest in defined_in.items():
             if self._digest(file) != digest:
@@ -175,12 +183,13 @@ class FileComparison:
         latest = self._submitted.latest.get(name)
         if latest and latest.get("state"):
             return Freshness((_OTHER_STATE,))
-        with suppress(DefarmError, OSError):
+        # The name may be no path on this system, or lead into a loop of links.
+        with suppress(DefarmError, OSError, ValueError, RuntimeError):
             if is_reference(name) and (target := find_target(name, Path(self._folder))).files:
                 if format1_hashes.file_hash(target) == digest:
                     return Freshness()
                 files = format1_hashes.hashed_files(target)
-                if self._latest(name) or not any(b"sys.path" in f.read_bytes() for f in files):
+                if self._latest(name) or not any(b"sys.path" in read_source(f) for f in files):
                     names = " or ".join(name_of(str(file), self._folder) for file in files[:5])
                     more = " or another" if len(files) > 5 else ""
                     return Freshness((f"{names}{more} has changed",))

@@ -14,7 +14,7 @@ from defarm.locality import is_local
 from defarm.usercode.code import Code
 from defarm.usercode.declaring import Declared
 from defarm.usercode.imports import Target, find_target, imported_names, module_files
-from defarm.usercode.provenance.digests import digest_of
+from defarm.usercode.provenance.digests import digest_of, read_source
 
 # Python sets these on a class by itself.
 _BOOKKEEPING = ("__firstlineno__", "__slotnames__", "__dict__", "__weakref__")
@@ -100,7 +100,7 @@ def callable_hash(function: Callable[..., Any]) -> str:
 def hashed_files(target: Target, added_folders: Sequence[Path] = ()) -> list[Path]:
     found, folders = list(target.files), [*added_folders, *target.folders]
     for path in found if target.is_own else []:
-        for name, origin in imported_names(path, path.read_bytes()):
+        for name, origin in imported_names(path, read_source(path)):
             files = module_files(name, folders if origin is None else origin)
             found += [file for file in files if file not in found]
     return found
@@ -108,7 +108,7 @@ def hashed_files(target: Target, added_folders: Sequence[Path] = ()) -> list[Pat
 
 def file_hash(target: Target, added_folders: Sequence[Path] = ()) -> str:
     """`added_folders` are those that importing it puts on sys.path."""
-    contents = [path.read_bytes() for path in hashed_files(target, added_folders)]
+    contents = [read_source(path) for path in hashed_files(target, added_folders)]
     if target.is_own:
         contents = sorted(content.replace(b"\r\n", b"\n") for content in contents)
     return digest_of(contents)

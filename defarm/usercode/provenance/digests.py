@@ -1,8 +1,10 @@
 """Digests of files that change with what a file means, and not with how it is written."""
 
 import ast
+import errno
 import glob
 import hashlib
+import io
 import os
 import stat
 import time
@@ -10,9 +12,11 @@ import warnings
 from collections.abc import Iterable
 from contextlib import suppress
 from functools import lru_cache
+from pathlib import Path
 from typing import Any
 
 from defarm.caches import user_cache
+from defarm.locality import is_virtual
 from defarm.system.paths import change_time
 
 _TEXT = (".csv", ".tsv", ".txt", ".json", ".toml", ".yaml", ".yml", ".ini", ".cfg", ".xml")
@@ -31,7 +35,7 @@ def parse(source: bytes) -> ast.Module | None:
     """Returns None if it is not Python. Importing it will say what is wrong."""
     with (
         warnings.catch_warnings(action="ignore"),
-        suppress(SyntaxError, ValueError, RecursionError),
+        suppress(SyntaxError, ValueError, RecursionError, MemoryError),
     ):
         return ast.parse(source)
     return None
@@ -41,11 +45,17 @@ def _is_docstring(node: Any) -> bool:
     return isinstance(node, ast.Expr) and isinstance(getattr(node.value, "value", None), str)
 
 
+def _tests_for_main(test: ast.expr) -> bool:
+    with suppress(RecursionError):
+        return ast.unparse(test) in ("__name__ == '__main__'", "'__main__' == __name__")
+    return False
+
+
 def without_main(tree: ast.Module) -> ast.Module:
     """Returns the module as an import runs it: without `if __name__ == "__main__":` blocks."""
-    tests, body = ("__name__ == '__main__'", "'__main__' == __name__"), []
+    body = []
     for statement in tree.body:
-        if isinstance(statement, ast.If) and ast.unparse(statement.test) in tests:
+        if isinstance(statement, ast.If) and _tests_for_main(statement.test):
             body += statement.orelse
         else:
             body.append(statement)
@@ -96,8 +106,23 @@ def stamp_of(path: str) -> Stamp | None:
     return None
 
 
+def _open_stored(path: str | Path) -> io.BufferedReader:
+    """Opens a file on a disk. Those in /proc look regular, but may block or never end."""
+    if not os.path.isfile(path) or is_virtual(os.path.realpath(path)):
+        raise OSError(errno.EINVAL, "not a regular file", str(path))
+    return open(path, "rb")
+
+
+def read_source(path: str | Path) -> bytes:
+    """Reads a Python file that a results folder names. Anything else raises OSError."""
+    with _open_stored(path) as file:
+        if len(source := file.read(_LARGE)) == _LARGE:
+            raise OSError(errno.EFBIG, "too large for Python source", str(path))
+    return source
+
+
 def _read_digest(path: str, stamp: Stamp) -> str:
-    with open(path, "rb") as file:
+    with _open_stored(path) as file:
         if stamp[0] < _LARGE:
             return content_digest(path, file.read())
         return hashlib.file_digest(file, "sha256").hexdigest()[:12]
