@@ -13,7 +13,8 @@ import pandas as pd
 from defarm.store.integrity import stored_rows
 from defarm.store.inventory import Stored, trial_ids
 from defarm.store.results import read_trials
-from defarm.trial.cell import Cell, Settings, Trial, problem_in
+from defarm.store.shapes import settings_of
+from defarm.trial.cell import Cell, Trial, problem_in
 from defarm.trial.journal import Piece, Replay
 from defarm.trial.model_check import StoredPoint
 from defarm.trial.setup import setup_of
@@ -36,7 +37,7 @@ def by_problem(groups: Iterable[Stored]) -> dict[Problem, list[Stored]]:
 
 def _trial_of(row: dict[str, Any], cell: Cell, **changes: Any) -> Trial:
     """Returns the row's trial, with the cell's model as it is now."""
-    settings = Settings(**json.loads(row["settings"]) | changes)
+    settings = replace(settings_of(row["settings"]), **changes)
     key = {name: row[name] for name in ("function", "dimension", "population")}
     needs = cell.needs._replace(evaluators=1)
     return Trial(replace(cell, settings=settings, needs=needs, **key), row["seed"])

@@ -96,7 +96,8 @@ def _check_old_work(review: Review, plan: Plan, placement: Placement) -> Unfinis
     """Finds out which rows and journals these trials can build on."""
     unfinished = UnfinishedTrials(review.folder, review.job.plan)
     if not unfinished.is_empty:
-        unfinished.forget(inventory.trial_ids(review.stored) | review.to_start_afresh())
+        unfinished.forget(review.to_start_afresh())
+        unfinished.forget_finished(inventory.trial_ids(review.stored))
         unfinished.forget_outdated(plan, review.freshness_of)
     with redirect_stdout(sys.stderr), placement.model_checker(plan) as check:
         ask_models(review, plan, unfinished, check)

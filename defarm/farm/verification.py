@@ -15,12 +15,12 @@ from defarm.store.integrity import check_whole, differences, stored_rows
 from defarm.store.inventory import Stored, stored_trials
 from defarm.store.manifest import read_manifest
 from defarm.store.results import read_trials
+from defarm.store.shapes import settings_of
 from defarm.store.staleness.reporting import Staleness, warnings
 from defarm.trial.cell import (
     Cell,
     Failure,
     Needs,
-    Settings,
     Trial,
     describe_trial,
 )
@@ -62,7 +62,7 @@ class _Rebuilder:
     def trial(self, row: dict[str, Any], with_algorithm: bool = True) -> Trial:
         key = (row["algorithm"], row["function"], row["dimension"], row["population"])
         group = Stored(key, row["params"], row["settings"], row["source_hash"], [])
-        params, settings = json.loads(row["params"]), Settings(**json.loads(row["settings"]))
+        params, settings = json.loads(row["params"]), settings_of(row["settings"])
         named = filter(is_reference, [*(settings.constraints or ()), *(settings.equalities or ())])
         further = {"function": list(named), "algorithm": []}
         own_code = group.own_code() if with_algorithm else group.own_code()[:1]

@@ -12,24 +12,37 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Annotated, Any, NamedTuple, TypeVar
 
 import pyarrow as pa
+from pydantic import Field
 
 from defarm.errors import DefarmError
 from defarm.store import files
 from defarm.store.files import DamagedFile
+from defarm.store.layout import STAGE, SUSPECT, SWAP
 from defarm.store.schema import DETAILS, SCHEMAS, SINCE_FORMAT_3
+from defarm.store.shapes import (
+    Text,
+    checked,
+    checked_fields,
+    checked_record,
+    converted,
+    parse,
+    read_json,
+    require,
+)
 from defarm.usercode.provenance.record import Record
 
-SUSPECT = ".suspect"  # a reader met damage, so the next writer reads every file in full
-STAGE = ".compacting"  # it holds a batch that is to take the place of others
-SWAP = "swap.json"  # in the stage, once that batch is whole: the names that leave and come
 EMPTY = "columns.parquet"
+SWAP_FIX = f"move the folder {STAGE} away, and submit the job again to run what is then missing"
 
 _COUNTS = {"traces": b"defarm_trace_files", "improvements": b"defarm_improvement_files"}
 _RECORDS, _LOST, _LOGGED = b"defarm_sources", b"defarm_lost", b"defarm_logged"
-_PART = re.compile(r"part-(\d+)(-\d+)?\.parquet")
+_PART = re.compile(r"part-([0-9]+)(-[0-9]+)?\.parquet")
+# The only names that a folder's own files may give for others. None can lead out, on any system.
+_PartName = Annotated[str, Field(pattern=f"^({'|'.join(SCHEMAS)})/{_PART.pattern}$", max_length=99)]
+_MOST_PIECES = 100_000
 
 T = TypeVar("T")
 
@@ -63,20 +76,37 @@ class Header:
     def read(path: Path) -> "Header":
         with files.opened(path) as file:
             given = file.metadata.metadata or {}
-        try:
             pieces = {dataset: int(given.get(key, 0)) for dataset, key in _COUNTS.items()}
-            lost_files, lost_trials = json.loads(given.get(_LOST, "[[], []]"))
-            records = json.loads(given.get(_RECORDS, "{}"))
-            logged = json.loads(given.get(_LOGGED, "[]"))
-            return Header(pieces, records, lost_files, lost_trials, logged)
-        except (ValueError, TypeError):
-            raise DamagedFile(path) from None
+            require(all(0 <= count <= _MOST_PIECES for count in pieces.values()))
+            lost = converted(tuple[list[_PartName], list[Text]], parse(given.get(_LOST, "[[],[]]")))
+            records = checked(dict[str, Any], parse(given.get(_RECORDS, "{}")))
+            records = {digest: checked_record(record) for digest, record in records.items()}
+            logged = checked(list[Text], parse(given.get(_LOGGED, "[]")))
+            return Header(pieces, records, lost[0], lost[1], logged)
 
 
-def read_swap(folder: Path) -> dict[str, list[str]] | None:
-    with suppress(FileNotFoundError, NotADirectoryError):
-        return dict(json.loads((folder / STAGE / SWAP).read_bytes()))
-    return None
+class Swap(NamedTuple):
+    """The files that a compaction takes away, and those that it puts in their place."""
+
+    leave: list[_PartName]
+    come: list[_PartName]
+
+
+def in_dataset(names: list[str], dataset: str) -> list[str]:
+    return [name for name in names if name.startswith(f"{dataset}/")]
+
+
+def _checked_swap(plain: Any) -> Swap:
+    fields = checked_fields(Swap, plain)
+    swap = Swap(fields["leave"], fields["come"])
+    require(set(swap.leave).isdisjoint(swap.come))
+    for dataset in SCHEMAS:  # no rows leave without others coming
+        require(in_dataset(swap.come, dataset) or not in_dataset(swap.leave, dataset))
+    return swap
+
+
+def read_swap(folder: Path) -> Swap | None:
+    return read_json(folder / STAGE / SWAP, _checked_swap, SWAP_FIX)
 
 
 def _names(folder: Path) -> set[str]:
@@ -103,7 +133,7 @@ class Listing:
             before, names = names, _names(folder)
             if _committed(before) == _committed(names) and swap == read_swap(folder):
                 break
-        coming, leaving = (swap["come"], swap["leave"]) if swap else ([], [])
+        leaving, coming = swap or Swap([], [])
         self._staged = set(coming) - names
         self._names = (names - set(leaving)) | self._staged
         self._parts: dict[str, list[tuple[int, Path]]] = {dataset: [] for dataset in SCHEMAS}
@@ -131,7 +161,8 @@ class Listing:
     def details(self, batch: int, header: Header, dataset: str) -> list[Path]:
         """Returns the files of traces, or of improvements, that the batch should have."""
         names = (f"{dataset}/{part_name(batch, k)}" for k in range(header.pieces.get(dataset, 0)))
-        return [self.path(name) for name in names if name not in header.lost_files]
+        lost = set(header.lost_files)
+        return [self.path(name) for name in names if name not in lost]
 
     def all_details(self, batch: int, header: Header) -> list[Path]:
         return [path for dataset in DETAILS for path in self.details(batch, header, dataset)]
@@ -165,7 +196,7 @@ def _with_all_columns(table: pa.Table, schema: pa.Schema) -> pa.Table:
 def mark_suspect(folder: Path) -> None:
     """Marks the folder, so that the next writer reads every file in full."""
     with suppress(OSError):
-        (folder / SUSPECT).touch()
+        (folder / SUSPECT).touch(exist_ok=False)
 
 
 def read_consistently(folder: Path, read: Callable[[Listing], T]) -> T:

@@ -1,10 +1,10 @@
 """Joining a folder's small files, so that it stays quick to read however long its study ran.
 
 The joined batch is written out of sight. A journal then names the files that it replaces, and from
-that moment on any writer can finish the swap, and every reader of defarm takes it as done.
+that moment on any writer can finish the swap, and every reader of defarm takes it as done. If
+another program holds on to a file, the swap is taken back.
 """
 
-import ctypes
 import json
 import os
 import shutil
@@ -14,13 +14,18 @@ from contextlib import suppress
 from pathlib import Path
 
 from defarm.store import files
-from defarm.store.batches import STAGE, SWAP, Listing, part_name, read_swap
+from defarm.store.batches import SWAP_FIX, Listing, Swap, in_dataset, part_name, read_swap
 from defarm.store.joining import Source, rows_of, write_joined
+from defarm.store.layout import STAGE, SWAP
 from defarm.store.schema import DETAILS, SCHEMAS
+from defarm.store.shapes import damaged
+from defarm.system.files import FileInUse, can_exchange, exchange, remove, replace, sync_folder
 
 MOST_FILES, FEW_FILES = 600, 200  # past the first, a folder is brought down to the second
 _FILES_AT_ONCE = 5000
-_AT_FDCWD, _RENAME_EXCHANGE = -100, 2  # Linux's values
+_OLD = "old"  # in the stage: the files that have left, until the swap is complete
+# Trials are the first to leave and the last to come, so a trial is never without its trace.
+_COMING_ORDER = (*DETAILS, "trials", "failures")
 
 
 class _Abandoned(Exception):
@@ -53,7 +58,7 @@ class Compaction(threading.Thread):
     def __init__(self, listing: Listing, batch: int) -> None:
         super().__init__(daemon=True)
         self._listing, self._batch, self._chosen = listing, batch, _smallest_batches(listing)
-        self._swap: dict[str, list[str]] = {}
+        self._swap = Swap([], [])
         self._error: BaseException | None = None
         self._is_abandoned = False
 
@@ -79,7 +84,7 @@ class Compaction(threading.Thread):
                     sources.append(source)
         return sources
 
-    def _stage(self) -> dict[str, list[str]]:
+    def _stage(self) -> Swap:
         stage = self._listing.folder / STAGE
         for dataset in SCHEMAS:
             (stage / dataset).mkdir(parents=True, exist_ok=True)
@@ -92,19 +97,19 @@ class Compaction(threading.Thread):
             come.append(f"failures/{part_name(self._batch)}")
             files.write_pieces(stage / come[-1], (p for f in failures for p in rows_of(f, None)))
         for dataset in SCHEMAS:
-            files.sync_folder(stage / dataset)
+            sync_folder(stage / dataset)
         details = [path for each in sources for paths in each.details.values() for path in paths]
         old = [*(source.trials for source in sources), *details, *failures]
-        return {"leave": [f"{path.parent.name}/{path.name}" for path in old], "come": come}
+        return Swap([f"{path.parent.name}/{path.name}" for path in old], come)
 
     def finish(self) -> None:
         """Waits for the batch, and puts it in place."""
         self.join()
         folder = self._listing.folder
         if self._error is None:
-            files.write_whole(folder / STAGE / SWAP, json.dumps(self._swap).encode())
-            files.sync_folder(folder / STAGE)
-            files.sync_folder(folder)
+            files.write_whole(folder / STAGE / SWAP, json.dumps(self._swap._asdict()).encode())
+            sync_folder(folder / STAGE)
+            sync_folder(folder)
         if self._error is None or isinstance(self._error, Exception):
             finish_swap(folder)
         if self._error and not isinstance(self._error, _Abandoned):
@@ -118,23 +123,70 @@ class Compaction(threading.Thread):
 
 def _exchange(folder: Path, dataset: str, leave: list[str], come: list[str]) -> bool:
     """Swaps in a twin of the dataset's folder in one step. Says whether this file system could."""
+    if not can_exchange():
+        return False
     twin = folder / STAGE / f"next-{dataset}"
     shutil.rmtree(twin, ignore_errors=True)
     try:
-        rename = ctypes.CDLL(None).renameat2
-        if (folder / dataset).is_symlink():
-            return False
         twin.mkdir()
         shutil.copymode(folder / dataset, twin)
-        for name in set(os.listdir(folder / dataset)) - set(leave):
+        for name in set(os.listdir(folder / dataset)) - {Path(name).name for name in leave}:
             os.link(folder / dataset / name, twin / name)
         for name in come:
-            os.link(folder / STAGE / dataset / name, twin / name)
-    except (OSError, AttributeError, TypeError):
+            os.link(folder / STAGE / name, twin / Path(name).name)
+    except OSError:  # exFAT, for one, has no hard links
         return False
-    files.sync_folder(twin)
-    status = rename(_AT_FDCWD, bytes(twin), _AT_FDCWD, bytes(folder / dataset), _RENAME_EXCHANGE)
-    return bool(status == 0)
+    sync_folder(twin)
+    return exchange(twin, folder / dataset)
+
+
+def _move(names: list[str], source: Path, target: Path) -> None:
+    """Moves those of these files that are still in the source."""
+    moving = [name for name in names if (source / name).exists()]
+    for name in moving:
+        (target / name).parent.mkdir(parents=True, exist_ok=True)
+        replace(source / name, target / name)
+    for changed in {(top / name).parent for top in (target, source) for name in moving}:
+        sync_folder(changed)
+
+
+def _awaited(folder: Path, swap: Swap, dataset: str) -> list[str]:
+    return [name for name in in_dataset(swap.come, dataset) if not (folder / name).exists()]
+
+
+def _swap(folder: Path, swap: Swap) -> None:
+    stage = folder / STAGE
+    for dataset in SCHEMAS:
+        (folder / dataset).mkdir(exist_ok=True)
+        leave, come = in_dataset(swap.leave, dataset), _awaited(folder, swap, dataset)
+        if come and not _exchange(folder, dataset, leave, come):
+            _move(leave, folder, stage / _OLD)
+    for dataset in _COMING_ORDER:
+        _move(_awaited(folder, swap, dataset), stage, folder)
+    sync_folder(folder)
+
+
+def _take_back(folder: Path, swap: Swap) -> bool:
+    """Puts the old files back, if all of them are still at hand. Says whether it has."""
+    stage = folder / STAGE
+    if not all((folder / n).exists() or (stage / _OLD / n).exists() for n in swap.leave):
+        return False
+    if any((folder / name).exists() and (stage / name).exists() for name in swap.come):
+        return False  # a dataset has been exchanged
+    for dataset in SCHEMAS:
+        _move(in_dataset(swap.come, dataset), folder, stage)
+    for dataset in _COMING_ORDER:
+        _move(in_dataset(swap.leave, dataset), stage / _OLD, folder)
+    return True
+
+
+def _check_staged(folder: Path, swap: Swap) -> None:
+    """Raises if files would leave for one that is not there."""
+    for dataset in SCHEMAS:
+        awaited = _awaited(folder, swap, dataset)
+        is_missing = not all((folder / STAGE / name).exists() for name in awaited)
+        if is_missing and any((folder / name).exists() for name in in_dataset(swap.leave, dataset)):
+            raise damaged(folder / STAGE / SWAP, SWAP_FIX)
 
 
 def finish_swap(folder: Path) -> None:
@@ -143,25 +195,12 @@ def finish_swap(folder: Path) -> None:
     Each step can be done twice. Old files go before new ones come, so no row shows twice.
     """
     if swap := read_swap(folder):
-
-        def names(kind: str, dataset: str) -> list[str]:
-            return [n.partition("/")[2] for n in swap[kind] if n.startswith(f"{dataset}/")]
-
-        def awaited(dataset: str) -> list[str]:
-            return [n for n in names("come", dataset) if not (folder / dataset / n).exists()]
-
-        for dataset in SCHEMAS:  # trials first and last: a trial is never without its trace
-            (folder / dataset).mkdir(exist_ok=True)
-            leave, come = names("leave", dataset), awaited(dataset)
-            if come and not _exchange(folder, dataset, leave, come):
-                for name in leave:
-                    (folder / dataset / name).unlink(missing_ok=True)
-                files.sync_folder(folder / dataset)
-        for dataset in (*DETAILS, "trials", "failures"):
-            for name in awaited(dataset):
-                with suppress(FileNotFoundError):  # it was in place, and has been deleted since
-                    os.replace(folder / STAGE / dataset / name, folder / dataset / name)
-            files.sync_folder(folder / dataset)
-        files.sync_folder(folder)
-        (folder / STAGE / SWAP).unlink()
+        _check_staged(folder, swap)
+        try:
+            _swap(folder, swap)
+        except FileInUse:
+            if not _take_back(folder, swap):
+                raise
+        remove(folder / STAGE / SWAP)
+        sync_folder(folder / STAGE)
     shutil.rmtree(folder / STAGE, ignore_errors=True)

@@ -1,8 +1,7 @@
 """Writing a file whole, and reading one with a clear error if it is not."""
 
-import os
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any
 
@@ -10,10 +9,12 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from defarm.errors import DefarmError
+from defarm.store.columns import check_columns, check_values
 from defarm.store.encoding import joined, parquet_writer
+from defarm.store.layout import UNFINISHED
 from defarm.store.schema import DETAILS, conformed, schema_of
+from defarm.system.files import FileInUse, patiently, remove, replace, sync_file
 
-UNFINISHED = ".unfinished"  # pandas passes over names that start with a dot
 _ROWS_AT_ONCE = {"trials": 2**16, "failures": 2**16, "traces": 2**20, "improvements": 2**20}
 _LABELS = ("trial_id", "algorithm", "function")
 
@@ -25,26 +26,27 @@ class DamagedFile(DefarmError):
         super().__init__(f"{self.fact}; submit the job again to set it aside and rerun its trials")
 
 
-def sync_folder(folder: Path) -> None:
-    if os.name == "posix":
-        descriptor = os.open(folder, os.O_RDONLY)
-        try:
-            os.fsync(descriptor)
-        finally:
-            os.close(descriptor)
+def _new_file(path: Path) -> IO[bytes]:
+    """Creates the file. One that a crash has left is deleted first, and never written through."""
+    try:
+        return path.open("xb")
+    except FileExistsError:
+        remove(path)
+        return path.open("xb")
 
 
 @contextmanager
 def _atomic_file(path: Path) -> Iterator[IO[bytes]]:
     unfinished = path.with_name(UNFINISHED)
     try:
-        with unfinished.open("wb") as file:
+        with _new_file(unfinished) as file:
             yield file
             file.flush()
-            os.fsync(file.fileno())
-        os.replace(unfinished, path)
+            sync_file(file.fileno())
+        replace(unfinished, path)
     except Exception:
-        unfinished.unlink(missing_ok=True)
+        with suppress(OSError):
+            unfinished.unlink()
         raise
 
 
@@ -56,18 +58,31 @@ def write_whole(path: Path, content: bytes) -> None:
 
 @contextmanager
 def opened(path: Path, **options: Any) -> Iterator[pq.ParquetFile]:
+    """Opens a file of a dataset. Within the block, a ValueError means that it is damaged."""
     try:
-        with pq.ParquetFile(path, page_checksum_verification=True, **options) as file:
+        # Given a path, Arrow would leave a damaged file open, and Windows could not set it aside.
+        with (
+            patiently("read", path, lambda: pa.OSFile(str(path))) as source,
+            pq.ParquetFile(source, page_checksum_verification=True, **options) as file,
+        ):
+            check_columns(path.parent.name, file.schema_arrow)
             yield file
-    except (pa.ArrowInvalid, OSError) as error:
+    except (FileInUse, MemoryError):
+        raise
+    except (pa.ArrowException, OSError, ValueError, KeyError) as error:
         if isinstance(error, OSError) and error.errno and path.exists():
             raise DefarmError(f"cannot read {path}: {error.strerror}") from None
         raise DamagedFile(path) from None
 
 
+def _checked(path: Path, table: pa.Table) -> pa.Table:
+    check_values(path.parent.name, table)
+    return table.replace_schema_metadata()
+
+
 def read(path: Path, columns: list[str] | None = None, **options: Any) -> pa.Table:
     with opened(path, **options) as file:
-        return file.read(columns, use_threads=False).replace_schema_metadata()
+        return _checked(path, file.read(columns, use_threads=False))
 
 
 def column_names(path: Path) -> list[str]:
@@ -85,17 +100,25 @@ def in_pieces(
 ) -> Iterator[pa.Table]:
     """Yields a row group at a time, as a file may be large.
 
-    `wanted` is asked with a group's trial ids.
+    `wanted` is asked with a group's trial ids. Most files have one group, and are closed by the
+    time that it is yielded.
     """
+    last = None
     with opened(path, read_dictionary=_dictionary_columns(path.parent.name)) as file:
         if columns:
             columns = [name for name in columns if name in file.schema_arrow.names]
         for group in range(file.num_row_groups):
             if wanted:
-                ids = file.read_row_group(group, ["trial_id"], use_threads=False)["trial_id"]
-                if not wanted(ids.unique().to_pylist()):
+                ids = _checked(path, file.read_row_group(group, ["trial_id"], use_threads=False))
+                if not wanted(ids["trial_id"].unique().to_pylist()):
                     continue
-            yield file.read_row_group(group, columns, use_threads=False).replace_schema_metadata()
+            piece = _checked(path, file.read_row_group(group, columns, use_threads=False))
+            if group == file.num_row_groups - 1:
+                last = piece
+            else:
+                yield piece
+    if last is not None:
+        yield last
 
 
 def write_pieces(

@@ -5,11 +5,10 @@ import os
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import asdict, dataclass, field
-from functools import cache
 from pathlib import Path
 from typing import Annotated, Any
 
-from pydantic import Field, TypeAdapter
+from pydantic import Field
 
 from defarm.caches import user_cache
 from defarm.errors import DefarmError
@@ -18,16 +17,26 @@ from defarm.job.reading import JobSource
 from defarm.papers import check_tables
 from defarm.papers.protocols import PROTOCOLS
 from defarm.store.files import write_whole
+from defarm.store.layout import MANIFEST, check_layout
 from defarm.store.schema import FORMAT_VERSION
+from defarm.store.shapes import (
+    Text,
+    Whole,
+    check_paths,
+    checked,
+    checked_record,
+    converted,
+    read_json,
+    require,
+)
 from defarm.store.staleness.submitted import Submitted
 from defarm.usercode.provenance.digests import digest_of
-from defarm.usercode.provenance.record import Record
 
-MANIFEST, JOB_COPY = "study.json", "job.toml"
-
-_Whole = Annotated[int, Field(ge=0, lt=2**63)]
-_Seeds = Annotated[int, Field(ge=0, le=MAX_TRIALS)] | list[_Whole]  # a count or a list
-_Path = Annotated[str, Field(pattern=r"^[^\x00]*$", max_length=4096)]
+_Seeds = Annotated[int, Field(ge=0, le=MAX_TRIALS)] | list[Whole]  # a count or a list
+_Path = Annotated[Text, Field(max_length=4096)]
+_Cpus = Annotated[float, Field(gt=0, lt=2**31)]
+Cells = list[tuple[Text, Text, Whole, Whole, _Seeds]]  # algorithm, function, dimension, ...
+_FIX = "put a copy in its place, or that of another run of the same job"
 
 
 @dataclass
@@ -36,7 +45,7 @@ class Manifest:
     job: dict[str, Any] | None  # None if it holds Python callables
     job_folders: list[_Path]  # relative to the results folder. Format version 1 adds it absolute
     seeds: _Seeds | None
-    cells: list[tuple[str, str, _Whole, _Whole, _Seeds]]  # with algorithm, function, dimension, ...
+    cells: Cells
     reproduces: dict[str, Any] | None
     versions: dict[str, str]
     held_back: list[tuple[str, str]] = field(default_factory=list)  # ("function", "model.py:loss")
@@ -47,7 +56,7 @@ class Manifest:
     replacing: list[str] = field(default_factory=list)  # selections that are being run anew
     protocol: str | None = None
     replaced_by: list[str] = field(default_factory=list)  # the latest commands under Slurm
-    cpus: dict[str, float] = field(default_factory=dict)  # by function, where more than one
+    cpus: dict[str, _Cpus] = field(default_factory=dict)  # by function, where more than one
 
     @staticmethod
     def cells_of(planned: Mapping[tuple[Any, ...], Sequence[int]]) -> list[Any]:
@@ -70,7 +79,7 @@ class Manifest:
         home, folder = home.resolve(), folder.resolve()
         near = [folder, *folder.parents[:-1][:4]]
         is_near = any(home.is_relative_to(each) for each in near if each not in Path.home().parents)
-        self.job_folders = [os.path.relpath(home, folder)] if is_near else []
+        self.job_folders = [Path(os.path.relpath(home, folder)).as_posix()] if is_near else []
         self.job_home = digest_of([bytes(home)])
         with suppress(OSError):
             if not (note := user_cache() / "jobs" / self.job_home).exists():
@@ -79,7 +88,7 @@ class Manifest:
 
     def job_folder(self, folder: Path) -> Path:
         """Where the job's own files are now: beside the results if both have moved."""
-        places = [(folder / name).resolve() for name in self.job_folders]
+        places = [Path(os.path.realpath(folder / name)) for name in self.job_folders]
         with suppress(OSError):
             places.append(Path(os.fsdecode((user_cache() / "jobs" / self.job_home).read_bytes())))
         name = Path(self.job_name).name
@@ -99,42 +108,41 @@ class Manifest:
         write_whole(folder / MANIFEST, content.encode() + b"\n")
 
 
-@cache
-def _checker(kind: type) -> TypeAdapter[Any]:
-    return TypeAdapter(kind)
-
-
 def _checked(content: dict[str, Any]) -> Manifest:
-    manifest: Manifest = _checker(Manifest).validate_python(content)
-    if manifest.reproduces is not None:
-        tables = _checker(list[int]).validate_python(manifest.reproduces["tables"])
-        manifest.reproduces = {
-            "paper": check_tables(manifest.reproduces["paper"], tables),
-            "tables": tables,
-        }
-    if manifest.protocol not in (None, *PROTOCOLS):
-        raise ValueError
+    manifest: Manifest = converted(Manifest, content)
+    if (claim := manifest.reproduces) is not None:
+        tables = converted(list[int], claim.get("tables"))
+        try:
+            paper = check_tables(checked(str, claim.get("paper")), tables)
+        except DefarmError as error:
+            raise ValueError(error) from None
+        manifest.reproduces = {"paper": paper, "tables": tables}
+    require(manifest.protocol in (None, *PROTOCOLS))
     if manifest.own_code:
-        submitted = _checker(Submitted).validate_python(manifest.own_code)
-        for records in (submitted.latest, submitted.adopted):
-            records |= {k: _checker(Record).validate_python(v).as_dict for k, v in records.items()}
+        submitted: Submitted = converted(Submitted, manifest.own_code)
+        for record in (*submitted.latest.values(), *submitted.adopted.values()):
+            checked_record(record)
+        check_paths([path for paths in submitted.defined_in.values() for path in paths])
         manifest.own_code = asdict(submitted)
     return manifest
 
 
 def read_manifest(folder: Path) -> Manifest:
-    path = folder / MANIFEST
+    """Opens a results folder. Every command starts here, so this also checks it for links."""
+
+    def check(content: Any) -> Manifest:
+        version = checked(Whole, checked(dict[str, Any], content).pop("format_version", None))
+        if version > FORMAT_VERSION:
+            raise DefarmError(
+                f"{folder} has format version {version}, and this defarm reads up to version "
+                f"{FORMAT_VERSION}; upgrade defarm"
+            )
+        return _checked(content)
+
     if not folder.is_dir():
         raise DefarmError(f"{folder}: there is no such folder")
-    if not path.is_file():
+    if os.path.lexists(folder / MANIFEST):
+        check_layout(folder)
+    if (manifest := read_json(folder / MANIFEST, check, _FIX)) is None:
         raise DefarmError(f"{folder} is not a defarm results folder: it has no {MANIFEST}")
-    try:
-        content = json.loads(path.read_bytes())
-        if (version := content.pop("format_version")) <= FORMAT_VERSION:
-            return _checked(content)
-    except (OSError, ValueError, KeyError, TypeError, AttributeError, RecursionError, DefarmError):
-        raise DefarmError(f"{path} is damaged, or was not written by defarm") from None
-    raise DefarmError(
-        f"{folder} has format version {version}, and this defarm reads up to version "
-        f"{FORMAT_VERSION}; upgrade defarm"
-    )
+    return manifest

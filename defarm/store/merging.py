@@ -19,12 +19,13 @@ from defarm.store import files, mixtures
 from defarm.store.batches import Listing, part_name, read_dataset
 from defarm.store.inventory import Stored
 from defarm.store.joining import Source, write_joined
-from defarm.store.manifest import JOB_COPY, Manifest, read_manifest
-from defarm.store.recovery import JOURNAL
+from defarm.store.layout import JOB_COPY, JOURNAL
+from defarm.store.manifest import Manifest, read_manifest
 from defarm.store.results import read_trials
 from defarm.store.schema import FAILURES, TRIALS
 from defarm.store.staleness.submitted import Submitted
 from defarm.store.writer import make_datasets, writing
+from defarm.system.files import patiently, sync_folder
 from defarm.trial.cell import KEY
 from defarm.usercode.provenance.record import Record
 
@@ -152,7 +153,7 @@ def _write(inputs: list[_Input], stage: Path, out: Path) -> None:
     _joined_manifest(inputs, out).write(stage)
     for path in stage.iterdir():
         if path.is_dir():
-            files.sync_folder(path)
+            sync_folder(path)
 
 
 def merge_folders(folders: Iterable[Folder], out: Path) -> None:
@@ -168,10 +169,24 @@ def merge_folders(folders: Iterable[Folder], out: Path) -> None:
     inputs = list(map(_Input, paths))
     _refuse_conflicts(inputs)
     out.parent.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(prefix=".merging-", dir=out.resolve().parent) as temporary:
+    target = out.resolve()
+    temporary = tempfile.mkdtemp(prefix=".merging-", dir=target.parent)
+    try:
         (stage := Path(temporary, "results")).mkdir()
         _write(inputs, stage, out)
-        os.replace(stage, out.resolve())
+        if target.exists():  # Windows lets no folder take the place of another, however empty
+            patiently("replace", out, target.rmdir)
+        patiently("create", out, lambda: os.replace(stage, target))
+    finally:
+        shutil.rmtree(temporary, ignore_errors=True)
+
+
+def _keys(folder: Path) -> pd.DataFrame:
+    """Returns the key of each trial and of each failed attempt, and which of the two it is."""
+    keys = ["trial_id", *KEY]
+    failed = read_dataset(folder, "failures", pa.schema(map(FAILURES.field, keys))).to_pandas()
+    trials = read_trials(folder, keys)
+    return pd.concat([trials.assign(is_finished=True), failed.assign(is_finished=False)])
 
 
 def drop_chosen(folder: Path, only: Only, say: Callable[[str], None]) -> tuple[int, Path | None]:
@@ -181,15 +196,17 @@ def drop_chosen(folder: Path, only: Only, say: Callable[[str], None]) -> tuple[i
         raise DefarmError("say what to drop, such as --only algorithm=DE")
     with writing(folder, say) as writer:
         manifest = read_manifest(folder)
-        keys = ["trial_id", *KEY]
-        trials = read_trials(folder, keys)
-        failed = read_dataset(folder, "failures", pa.schema(map(FAILURES.field, keys))).to_pandas()
-        rows = pd.concat([trials, failed])
+        rows = _keys(folder).assign(has_moved=False)
+        if writer.resumed_move:  # this may be the very command that was interrupted
+            rows = pd.concat([rows, _keys(writer.resumed_move).assign(has_moved=True)])
         chosen = resolve(only, lambda key: rows[key].unique().tolist())
         for key, values in chosen.items():
             rows = rows[rows[key].isin(values)]
         if rows.empty:
             raise DefarmError("--only: no stored trial matches all of these at once")
+        if rows["has_moved"].all():
+            return int(rows["is_finished"].sum()), writer.resumed_move
+        rows = rows[~rows["has_moved"]]
         planned = dict(manifest.planned())
         for cell, seeds in planned.items():
             if all(
@@ -199,7 +216,7 @@ def drop_chosen(folder: Path, only: Only, say: Callable[[str], None]) -> tuple[i
                     [s for s in seeds if s not in chosen["seed"]] if "seed" in chosen else []
                 )
         writer.begin(manifest)
-        destination = writer.move_aside(sorted(set(rows["trial_id"])), "dropped")
-        writer.begin(replace(manifest, cells=Manifest.cells_of(planned)))
+        leaving = sorted(set(rows["trial_id"]))
+        destination = writer.move_aside(leaving, "dropped", Manifest.cells_of(planned))
         writer.compact()
-    return int(trials["trial_id"].isin(rows["trial_id"]).sum()), destination
+    return int(rows["is_finished"].sum()), destination

@@ -1,20 +1,37 @@
 """Putting a results folder right after a crash or a loss, and moving rows aside."""
 
 import json
-import os
 from collections.abc import Iterator
+from contextlib import suppress
 from datetime import UTC, datetime
 from pathlib import Path
+from typing import Annotated, Any, NamedTuple
+
+from pydantic import Field
 
 from defarm.store import files
-from defarm.store.batches import SUSPECT, Header, Listing
+from defarm.store.batches import Header, Listing
 from defarm.store.files import DamagedFile
 from defarm.store.joining import rows_of
-from defarm.store.manifest import MANIFEST
+from defarm.store.layout import JOURNAL, MANIFEST, SUSPECT, UNFINISHED, check_layout, check_way
+from defarm.store.manifest import Cells, read_manifest
 from defarm.store.schema import DETAILS, SCHEMAS
+from defarm.store.shapes import Text, checked, converted, read_json
+from defarm.system.files import remove, replace, sync_folder
 from defarm.words import counted
 
-JOURNAL = "replacing.json"
+_Aside = Annotated[str, Field(pattern=r"^(replaced|dropped|damaged)/[0-9]{8}T[0-9]{6}\.[0-9]{6}Z$")]
+_JOURNAL_FIX = (
+    "delete it, and repeat the drop or the --replace that was interrupted, if there was one"
+)
+
+
+class Move(NamedTuple):
+    """Trials that are to be moved aside, as the journal has them."""
+
+    into: _Aside
+    trial_ids: list[Text]
+    cells: Cells | None = None  # those that stay planned, if that changes
 
 
 def _stamp() -> str:
@@ -35,8 +52,10 @@ class _Recovery:
 
     def check(self, path: Path) -> DamagedFile | None:
         try:
-            with files.opened(path):
-                pass
+            if path.parent.name == "trials":
+                Header.read(path)
+            else:
+                files.column_names(path)
             if self.in_full:
                 for _ in files.in_pieces(path):
                     pass
@@ -46,8 +65,9 @@ class _Recovery:
 
     def set_aside(self, paths: list[Path]) -> None:
         for path in filter(Path.exists, paths):
+            check_way(self.listing.folder, self.aside, is_folder=True)
             (self.aside / path.parent.name).mkdir(parents=True, exist_ok=True)
-            os.replace(path, self.aside / path.parent.name / path.name)
+            replace(path, self.aside / path.parent.name / path.name)
 
     def repair_details(self, batch: int, path: Path) -> None:
         """Sets aside a batch's damaged traces and improvements.
@@ -80,7 +100,7 @@ def set_aside_damaged(folder: Path) -> Iterator[str]:
         for batch, path in recovery.listing.parts(dataset):
             beside = details.pop(batch, []) if dataset == "trials" else []
             if error := recovery.check(path):
-                recovery.set_aside([path, *beside])
+                recovery.set_aside([*beside, path])  # while it stays, a later writer goes on
                 yield (
                     f"{error.fact}. It is set aside in {recovery.aside}, and its trials run again."
                 )
@@ -92,17 +112,29 @@ def set_aside_damaged(folder: Path) -> Iterator[str]:
             more = f", and so for {counted(len(recovery.lost) - 1, 'more file')}"
         yield f"{recovery.lost[0]}{more}. Final results stay, until a job runs those trials again."
     for path in (path for paths in details.values() for path in paths):
-        path.unlink()
-    (folder / SUSPECT).unlink(missing_ok=True)
-    for dataset in SCHEMAS:
-        (folder / dataset / files.UNFINISHED).unlink(missing_ok=True)
+        remove(path)
+    for path in (folder / SUSPECT, *(folder / dataset / UNFINISHED for dataset in SCHEMAS)):
+        with suppress(OSError):  # these do no harm
+            path.unlink()
 
 
-def begin_moving(folder: Path, trial_ids: list[str], into: str) -> None:
+def _destination(folder: Path, move: Move) -> Path:
+    check_way(folder, folder / move.into, is_folder=True)
+    check_layout(folder / move.into)
+    return folder / move.into
+
+
+def begin_moving(folder: Path, trial_ids: list[str], into: str, cells: Cells | None) -> None:
     """Writes down which trials are to move, so that any later writer can see it through."""
-    journal = {"into": f"{into}/{_stamp()}", "trial_ids": trial_ids}
-    files.write_whole(folder / JOURNAL, json.dumps(journal).encode())
-    files.sync_folder(folder)
+    move = Move(f"{into}/{_stamp()}", trial_ids, cells)
+    _destination(folder, move)
+    files.write_whole(folder / JOURNAL, json.dumps(move._asdict()).encode())
+    sync_folder(folder)
+
+
+def _checked_move(plain: Any) -> Move:
+    known = {key: each for key, each in checked(dict, plain).items() if key in Move._fields}
+    return converted(Move, known)
 
 
 def _move_rows(path: Path, leaving: set[str], destination: Path) -> None:
@@ -113,7 +145,7 @@ def _move_rows(path: Path, leaving: set[str], destination: Path) -> None:
         files.write_pieces(
             aside, rows_of(path, leaving), header.metadata() if header else None, logged
         )
-        files.sync_folder(aside.parent)
+        sync_folder(aside.parent)
     if not leaving:
         return
     if header:
@@ -128,10 +160,10 @@ def finish_moving(folder: Path) -> Path | None:
 
     Each step can be done twice.
     """
-    if not (folder / JOURNAL).exists():
+    if (move := read_json(folder / JOURNAL, _checked_move, _JOURNAL_FIX)) is None:
         return None
-    journal, listing = json.loads((folder / JOURNAL).read_bytes()), Listing(folder)
-    destination, trial_ids = folder / journal["into"], set(journal["trial_ids"])
+    destination, trial_ids = _destination(folder, move), set(move.trial_ids)
+    listing = Listing(folder)
     for dataset in SCHEMAS:  # trials first: a trial is never left without its trace
         (destination / dataset).mkdir(parents=True, exist_ok=True)
         moved = {batch for batch, _ in Listing(destination).parts("trials")}
@@ -142,7 +174,12 @@ def finish_moving(folder: Path) -> Path | None:
             if leaving or dataset in DETAILS:
                 _move_rows(path, leaving, destination)
         if (folder / dataset).exists():
-            files.sync_folder(folder / dataset)
-    files.write_whole(destination / MANIFEST, (folder / MANIFEST).read_bytes())
-    (folder / JOURNAL).unlink()
+            sync_folder(folder / dataset)
+    if not (destination / MANIFEST).exists():
+        files.write_whole(destination / MANIFEST, (folder / MANIFEST).read_bytes())
+    if move.cells is not None:
+        manifest = read_manifest(folder)
+        manifest.cells = move.cells
+        manifest.write(folder)
+    remove(folder / JOURNAL)
     return destination

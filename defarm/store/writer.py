@@ -25,8 +25,10 @@ from defarm.store.batches import (
 from defarm.store.compaction import Compaction, finish_swap
 from defarm.store.encoding import Chunk, joined, key_of, to_parquet
 from defarm.store.files import DamagedFile
-from defarm.store.manifest import JOB_COPY, MANIFEST, Manifest, read_manifest
+from defarm.store.layout import JOB_COPY, LOCK, MANIFEST, check_layout
+from defarm.store.manifest import Cells, Manifest, read_manifest
 from defarm.store.schema import DETAILS, FAILURES, SCHEMAS, schema_of
+from defarm.system.files import FileInUse, sync_folder
 from defarm.trial.cell import Failure, Trial
 
 
@@ -46,10 +48,13 @@ def check_destination(folder: Path) -> Manifest | None:
             f"{folder} is not a defarm results folder, and its {taken[0]} is in the way; "
             "choose another --out"
         )
+    check_layout(folder)
     return None
 
 
 def _disk_error(folder: Path, error: OSError) -> DefarmError:
+    if isinstance(error, FileInUse):
+        return error
     if error.errno in (errno.ENOSPC, errno.EDQUOT):
         return RunStopped(
             f"the disk that holds {folder} is full. What was saved is whole: free some space, "
@@ -59,9 +64,10 @@ def _disk_error(folder: Path, error: OSError) -> DefarmError:
 
 
 def _lock(folder: Path, say: Callable[[str], None]) -> locks.Lock:
-    lock, seconds = locks.Lock(folder / ".lock"), 1.2 * locks.LEASE_SECONDS
+    lock, seconds = locks.Lock(folder / LOCK), 1.2 * locks.LEASE_SECONDS
     try:
         folder.mkdir(parents=True, exist_ok=True)
+        check_layout(folder)
         if lock.acquire(0):
             return lock
         if lock.is_lease:
@@ -80,14 +86,16 @@ def _lock(folder: Path, say: Callable[[str], None]) -> locks.Lock:
 def writing(folder: Path, say: Callable[[str], None]) -> Iterator["Writer"]:
     """Locks the folder and mends what a crash left. The lock ends with its process."""
     lock = _lock(folder, say)
-    writer = Writer(folder, lock)
+    writer = Writer(folder, lock, say)
     try:
         if check_destination(folder):
             with writer.on_disk():
                 finish_swap(folder)
                 for message in recovery.set_aside_damaged(folder):
                     say(message)
-                recovery.finish_moving(folder)
+                if aside := recovery.finish_moving(folder):
+                    say(f"Finished an interrupted move of trials to {aside}.")
+                    writer.resumed_move = aside
         yield writer
     finally:
         writer.abandon_compaction()
@@ -97,8 +105,10 @@ def writing(folder: Path, say: Callable[[str], None]) -> Iterator["Writer"]:
 class Writer:
     """Collects results, and commits them in batches."""
 
-    def __init__(self, folder: Path, lock: locks.Lock) -> None:
-        self.folder, self._lock = folder, lock
+    def __init__(self, folder: Path, lock: locks.Lock, say: Callable[[str], None]) -> None:
+        self.folder, self._lock, self._say = folder, lock, say
+        self.resumed_move: Path | None = None  # where an interrupted move has now put its trials
+        self.has_dropped_a_batch = False
         self._batch = self._files = 0
         self._attempts: Counter[str] = Counter()
         self._compaction: Compaction | None = None
@@ -126,6 +136,8 @@ class Writer:
             yield
         except OSError as error:
             if not keep_batch:
+                self.has_dropped_a_batch = True
+                self._batch += 1  # some of its files may be in place
                 self._begin_batch()
             raise _disk_error(self.folder, error) from None
 
@@ -146,9 +158,12 @@ class Writer:
         with self.on_disk():
             manifest.write(self.folder)
 
-    def move_aside(self, trial_ids: list[str], into: str = "replaced") -> Path | None:
+    def move_aside(
+        self, trial_ids: list[str], into: str = "replaced", cells: Cells | None = None
+    ) -> Path | None:
+        """Returns the folder that now holds these trials. `cells` become the planned ones."""
         with self.on_disk():
-            recovery.begin_moving(self.folder, trial_ids, into)
+            recovery.begin_moving(self.folder, trial_ids, into, cells)
             return recovery.finish_moving(self.folder)
 
     def _write(self, dataset: str, content: bytes) -> None:
@@ -187,7 +202,7 @@ class Writer:
                 if tables:
                     self._write(dataset, to_parquet(joined(tables)))
                 if self._header.pieces[dataset]:
-                    files.sync_folder(self.folder / dataset)
+                    sync_folder(self.folder / dataset)
             if self._trials:
                 table = pa.Table.from_batches(self._trials).combine_chunks()
                 self._write("trials", to_parquet(table, self._header.metadata()))
@@ -210,8 +225,10 @@ class Writer:
                     running.finish()
                 except DamagedFile:  # the next writer mends it
                     mark_suspect(self.folder)
+                except FileInUse:
+                    self._may_compact = False
             self._files = Listing(self.folder).count()
-            self._may_compact = self._files < before
+            self._may_compact &= self._files < before
         if self.has_many_files and self._may_compact:
             with self.on_disk():
                 self._compaction = Compaction(Listing(self.folder), self._batch)
@@ -227,6 +244,11 @@ class Writer:
         """Leaves the folder with few files. Call it once all is committed."""
         while self._compact(seconds=0.2):
             pass
+        if not self._may_compact:
+            with self.on_disk():
+                finish_swap(self.folder)  # pandas would miss rows if one were left half done
+            if self.has_many_files:
+                self._say("Joining the small files is put off until the next submit.")
 
     def abandon_compaction(self) -> None:
         if self._compaction:

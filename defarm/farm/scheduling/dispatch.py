@@ -85,7 +85,8 @@ class Dispatcher:
 
     def _commit(self) -> None:
         self._writer.commit()
-        self._unfinished.committed()
+        if not self._writer.has_dropped_a_batch:  # else the journals are all that is left of it
+            self._unfinished.committed()
         self._committed = time.monotonic()
 
     def _hear(self, news: News) -> None:

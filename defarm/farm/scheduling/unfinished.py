@@ -9,6 +9,7 @@ from typing import Any
 from defarm.farm.progress import say
 from defarm.store.staleness.comparing import Freshness
 from defarm.store.unfinished import PUBLISH_SECONDS, Entry, Journals, read_progress, write_progress
+from defarm.system.files import FileInUse
 from defarm.trial.cell import KEY, Cell, Plan, Trial, describe_trial, problem_in, trial_id
 from defarm.trial.journal import Piece, Replay, evaluations_in
 from defarm.trial.link import News
@@ -36,6 +37,8 @@ def _why_outdated(
         return "its journal is damaged"
     if any(piece["problem"] != problem_in(vars(trial.cell.settings)) for piece in pieces):
         return "its problem's settings have changed"
+    if any(len(piece["best"][0]) != trial.cell.dimension for piece in pieces if piece.get("best")):
+        return "its journal is damaged"
     if not Replay(pieces, forgives=True).has_a_value():
         return "none of its calls gave a value"
     found = freshness(next(iter(trial.cell.own_code)), record)
@@ -62,10 +65,16 @@ class UnfinishedTrials:
 
     def forget(self, trial_ids: Collection[str]) -> None:
         for name in (self._journals.ids | self._entries.keys()).intersection(trial_ids):
-            self._journals.forget(name)
             with self._lock:
                 self._entries.pop(name, None)
                 self._has_changed = True
+            self._journals.forget(name)
+
+    def forget_finished(self, trial_ids: Collection[str]) -> None:
+        """Forgets trials that are stored. Their journals are never read, so one in use may stay."""
+        for name in (self._journals.ids | self._entries.keys()).intersection(trial_ids):
+            with suppress(FileInUse):
+                self.forget([name])
 
     @property
     def is_empty(self) -> bool:
@@ -157,7 +166,7 @@ class UnfinishedTrials:
     def committed(self) -> None:
         """Forgets the journals of finished trials, now that their results are safe."""
         if self._to_forget:
-            self.forget(self._to_forget)
+            self.forget_finished(self._to_forget)
             self._to_forget.clear()
 
     def evaluations(self, trial: Trial) -> int:

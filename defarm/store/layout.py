@@ -1,0 +1,91 @@
+"""The names in a results folder, and the check that none of them leads out of it.
+
+A folder may come from someone else. So defarm follows no link in it, and opens no pipe or device.
+"""
+
+import os
+import stat
+from contextlib import suppress
+from pathlib import Path
+
+from defarm.errors import DefarmError
+from defarm.store.schema import SCHEMAS
+from defarm.system.files import is_link, patiently, remove
+
+MANIFEST, JOB_COPY, LOCK = "study.json", "job.toml", ".lock"
+JOURNAL = "replacing.json"  # the trials that are being moved aside
+RUNNING = "running"
+SUSPECT = ".suspect"  # a reader met damage, so the next writer reads every file in full
+STAGE = ".compacting"  # it holds a batch that is to take the place of others
+SWAP = "swap.json"  # in the stage, once that batch is whole: the names that leave and come
+UNFINISHED = ".unfinished"  # pandas passes over names that start with a dot
+
+_FILES = (MANIFEST, JOB_COPY, LOCK, f"{LOCK}.lease", JOURNAL, SUSPECT, UNFINISHED)
+_FOLDERS = (*SCHEMAS, RUNNING, STAGE)
+_FILE_ENDINGS = (".parquet", ".json", ".journal", UNFINISHED)
+
+
+def _check(path: Path, is_folder: bool | None) -> bool:
+    """Raises unless the path is absent, or a plain file or folder. Says whether it is a folder.
+
+    With None for `is_folder`, it may be either.
+    """
+    try:
+        status = path.lstat()
+    except (FileNotFoundError, PermissionError):  # Windows refuses a file that is being deleted
+        return False
+    if is_link(status):
+        raise DefarmError(
+            f"{path} is a link, and defarm follows none inside a results folder. If it is yours, "
+            "put what it leads to in its place; if not, delete the link"
+        )
+    if stat.S_ISDIR(status.st_mode) and is_folder is not False:
+        return True
+    if stat.S_ISREG(status.st_mode) and not is_folder:
+        return False
+    raise DefarmError(f"{path} is not a {'folder' if is_folder else 'plain file'}; move it away")
+
+
+def check_tree(top: Path) -> None:
+    """Raises if this folder, or anything below it, is a link, a pipe or a device."""
+    waiting = [top] if _check(top, is_folder=True) else []
+    for folder in waiting:
+        # A writer may be at work, and remove a folder meanwhile.
+        with suppress(FileNotFoundError, PermissionError), os.scandir(folder) as entries:
+            for entry in entries:
+                if not entry.is_file(follow_symlinks=False):
+                    is_folder = False if entry.name.endswith(_FILE_ENDINGS) else None
+                    if _check(folder / entry.name, is_folder):
+                        waiting.append(folder / entry.name)
+
+
+def check_layout(folder: Path) -> None:
+    """Raises unless all that defarm reads there is plain. The folder itself may be a link."""
+    for name in _FILES:
+        _check(folder / name, is_folder=False)
+    for name in _FOLDERS:
+        check_tree(folder / name)
+
+
+def check_way(folder: Path, path: Path, is_folder: bool) -> bool:
+    """Raises if the path enters the results folder, and meets a link there. Says if it enters.
+
+    A path elsewhere is the user's own choice.
+    """
+    real, is_inside = os.path.realpath(folder), False
+    steps = [*reversed(path.absolute().parents), path.absolute()]
+    for step in steps:
+        if is_inside and step.name == os.pardir:
+            is_inside = False
+        elif is_inside:
+            _check(step, is_folder or step != steps[-1])
+        is_inside = is_inside or Path(os.path.realpath(step)).is_relative_to(real)
+    return is_inside
+
+
+def write_output(folder: Path, path: Path, content: bytes) -> None:
+    """Writes a plot, a report or an export that was made from this results folder."""
+    if check_way(folder, path, is_folder=False):
+        remove(path)  # it may be a hard link, which shares its content with a file elsewhere
+    path.parent.mkdir(parents=True, exist_ok=True)
+    patiently("write", path, lambda: path.write_bytes(content))
