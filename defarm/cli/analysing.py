@@ -162,7 +162,8 @@ def plot(
     """
     from defarm.analysis.data.study import open_study
     from defarm.analysis.plots.figures import Plotter
-    from defarm.analysis.plots.style import IMAGE_FORMATS, save
+    from defarm.analysis.plots.style import IMAGE_FORMATS, image_of
+    from defarm.store.layout import write_output
 
     study = open_study(folder, only, digits)
     plotter = Plotter(study, statistic, log_x, column, against or (), size, floor, bands)
@@ -170,8 +171,7 @@ def plot(
     suffix = out.suffix[1:].lower() if out else ""
     if out and suffix in IMAGE_FORMATS:
         figure = plotter.single_figure(kind or "convergence")
-        out.parent.mkdir(parents=True, exist_ok=True)
-        save(figure, out, suffix)
+        write_output(folder, out, image_of(figure, suffix))
         print(out)
     else:
         for path in plotter.write(kind, out or folder / "plots", form, each):

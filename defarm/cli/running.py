@@ -129,6 +129,8 @@ def rerun(
 ) -> None:
     """Run the failed trials again, with your code as it is now.
 
+    It runs the code that the folder's job names.
+
     Example: defarm rerun results/custom --only seed=3 --in-process
     """
     from defarm.farm import submission
@@ -184,8 +186,9 @@ def verify(
 ) -> None:
     """Check that the results are whole and repeat bit for bit.
 
-    Reads every file, and runs a random sample of the stored trials again. Exits with 1 on any
-    difference, if results are stale, or if no trial could be run again.
+    Reads every file, and runs a random sample of the stored trials again. It runs the code that
+    the folder names, even with --sample 0. Exits with 1 on any difference, if results are stale,
+    or if no trial could be run again.
 
     Example: defarm verify results/scalability --sample 50
     """

@@ -1,29 +1,35 @@
 """`defarm export`: results in other tools' formats."""
 
-import shutil
+import os
 from pathlib import Path
 
 import pandas as pd
 
 from defarm.analysis.data.study import Folder, open_study
 from defarm.analysis.export import cec_files, ioh_files
-from defarm.analysis.render.file_names import file_name
+from defarm.analysis.render.file_names import file_name, is_file_name
 from defarm.errors import DefarmError, choose
 from defarm.job.selection import Only
+from defarm.store.layout import check_tree, check_way, write_output
+from defarm.store.shapes import damaged
+from defarm.system.files import remove, remove_tree
 
 _MARK, _WARNINGS = ".defarm-export", "WARNINGS.txt"
 
 
-def _clear(out: Path) -> None:
+def _clear(folder: Path, out: Path, names: list[str]) -> None:
     """Removes what an earlier export wrote, and refuses any other folder that is in use."""
+    if check_way(folder, out, is_folder=True):
+        check_tree(Path(os.path.realpath(out)))
     if (out / _MARK).is_file():
-        for name in (out / _MARK).read_text().split():
-            if Path(name).name not in ("", ".."):
-                shutil.rmtree(out / Path(name).name, ignore_errors=True)
+        earlier = (out / _MARK).read_text(encoding="utf-8", errors="replace").split()
+        if not all(map(is_file_name, earlier)):
+            raise damaged(out / _MARK, f"move {out} away, or choose another --out")
+        for name in {*earlier, *names}:  # runs are appended to their files, so none may stay
+            remove_tree(out / name)
     elif out.exists() and (not out.is_dir() or any(out.iterdir())):
         raise DefarmError(f"{out} is not empty; choose another --out")
-    out.mkdir(parents=True, exist_ok=True)
-    (out / _WARNINGS).unlink(missing_ok=True)
+    remove(out / _WARNINGS)
 
 
 def _labels(trials: pd.DataFrame) -> pd.Series:
@@ -59,13 +65,17 @@ def export(
     out = study.folder / format if out is None else Path(out)
     study.trials = study.trials.assign(label=_labels(study.trials))
     texts = cec_files.texts(study, protocol) if format == "cec" else {}
-    _clear(out)
-    (out / _MARK).write_text("\n".join(map(file_name, study.trials["label"].unique())))
+    names = list(map(file_name, study.trials["label"].unique()))
+    _clear(study.folder, out, names)
+
+    def write(path: Path | str, text: str) -> None:
+        write_output(study.folder, out / path, text.encode("utf-8", "replace"))
+
+    write(_MARK, "\n".join(names))
     if format == "ioh":
         ioh_files.write(study, out)
     for path, text in texts.items():
-        (out / path).parent.mkdir(exist_ok=True)
-        (out / path).write_text(text, encoding="utf-8")
+        write(path, text)
     if study.caveats:
-        (out / _WARNINGS).write_text("\n".join(study.caveats) + "\n", encoding="utf-8")
+        write(_WARNINGS, "\n".join(study.caveats) + "\n")
     return out

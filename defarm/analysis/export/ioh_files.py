@@ -15,7 +15,7 @@ from defarm.papers.protocols import suite_and_number
 from defarm.problems.problem import MAX_INSTANCE
 from defarm.problems.registry import has_random_instances
 from defarm.store.results import read_trials
-from defarm.trial.cell import Settings
+from defarm.store.shapes import settings_of
 
 _FIRST_FREE_NUMBER = 10_001
 
@@ -44,7 +44,7 @@ def _instances(trials: pd.DataFrame) -> list[int]:
     too large.
     """
     seeds = trials["seed"]
-    settings = {text: Settings(**json.loads(text)) for text in trials["settings"].unique()}
+    settings = {text: settings_of(text) for text in trials["settings"].unique()}
     own = seeds if seeds.max() <= MAX_INSTANCE else seeds.rank(method="dense") % (MAX_INSTANCE + 1)
     return [
         int(number) if has_random_instances(function) else settings[text].instance(seed)
@@ -88,7 +88,7 @@ def _append_run(path: Path, evaluations: Any, scores: Any, spent: int) -> int:
     improved[-1] = True
     rows = zip(evaluations[improved].tolist(), scores[improved].tolist(), strict=True)
     path.parent.mkdir(parents=True, exist_ok=True)
-    with path.open("a") as file:
+    with path.open("a", encoding="utf-8", newline="\n") as file:
         file.write("evaluations raw_y\n" + "".join(f"{n} {y!r}\n" for n, y in rows))
     return found
 
@@ -123,4 +123,4 @@ def write(study: Study, out: Path) -> None:
         scenarios.setdefault(row.dimension, empty)["runs"].append(run)
     for path, description in descriptions.items():
         description["scenarios"] = list(description["scenarios"].values())
-        path.write_text(json.dumps(description))
+        path.write_text(json.dumps(description), encoding="utf-8", newline="\n")

@@ -23,11 +23,19 @@ from defarm.analysis.data.traces import (
 )
 from defarm.analysis.plots import drawing, rank_diagram, sweeps
 from defarm.analysis.plots.legends import add_legend
-from defarm.analysis.plots.style import IMAGE_FORMATS, PANEL, View, figure_style, new_figure, save
+from defarm.analysis.plots.style import (
+    IMAGE_FORMATS,
+    PANEL,
+    View,
+    figure_style,
+    image_of,
+    new_figure,
+)
 from defarm.analysis.render.file_names import file_name
 from defarm.analysis.statistics.ranks import mean_ranks
 from defarm.errors import DefarmError, choose
 from defarm.job.selection import Only
+from defarm.store.layout import write_output
 
 KINDS = ("convergence", "box", "dimension", "population", "ecdf", "cd", "trace", "sweep", "heatmap")
 PANELS_ON_A_PAGE = 12
@@ -258,12 +266,12 @@ class Plotter:
         form, size = choose("format", form, IMAGE_FORMATS), 1 if each else PANELS_ON_A_PAGE
         for name in KINDS if kind is None else [choose("kind", kind, KINDS)]:
             found = list(self.panels(name)) if kind is None else self.required_panels(name)
-            out.mkdir(parents=True, exist_ok=True)
             for first in range(0, len(found), size):
                 page = f"-{first // size + 1}" if len(found) > size else ""
                 suffix = f"-{file_name(found[first][0])}" if each else page
                 path = out / f"{name}{suffix}.{form}"
-                save(self.figure(name, found[first : first + size]), path, form)
+                figure = self.figure(name, found[first : first + size])
+                write_output(self._study.folder, path, image_of(figure, form))
                 yield path
 
     def single_figure(self, kind: str, for_pyplot: bool = False) -> Figure:

@@ -9,8 +9,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import matplotlib
 import numpy as np
@@ -82,11 +81,10 @@ class Plot(Figure):
     """A figure that a notebook shows once, whether or not pyplot knows of it."""
 
     def _repr_png_(self) -> bytes:
-        image = io.BytesIO()
-        save(self, image, "png", dpi=110)
+        image = image_of(self, "png", dpi=110)
         if (pyplot := sys.modules.get("matplotlib.pyplot")) and self.canvas.manager:
             pyplot.close(self)
-        return image.getvalue()
+        return image
 
     def _repr_mimebundle_(self, **_: Any) -> dict[str, bytes]:
         return {"image/png": self._repr_png_()}
@@ -109,9 +107,11 @@ def figure_style() -> Iterator[None]:
         yield
 
 
-def save(figure: Figure, where: Path | IO[bytes], form: str, dpi: int = 200) -> None:
+def image_of(figure: Figure, form: str, dpi: int = 200) -> bytes:
+    image = io.BytesIO()
     with figure_style():
-        figure.savefig(where, format=form, dpi=min(dpi, 20_000 / figure.get_figheight()))
+        figure.savefig(image, format=form, dpi=min(dpi, 20_000 / figure.get_figheight()))
+    return image.getvalue()
 
 
 def wrapped_text(text: str, width: int = 44) -> str:

@@ -2,7 +2,6 @@
 
 import base64
 import copy
-import io
 import json
 from pathlib import Path
 from typing import Any
@@ -14,7 +13,7 @@ from matplotlib.lines import Line2D
 
 from defarm.analysis.data.study import Folder, Study, open_study
 from defarm.analysis.plots.figures import Plotter
-from defarm.analysis.plots.style import save
+from defarm.analysis.plots.style import image_of
 from defarm.analysis.published.audit import audit_grids, audit_study
 from defarm.analysis.render.grid import ABSENT, Grid
 from defarm.analysis.render.html_tables import STYLE, as_html
@@ -30,6 +29,7 @@ from defarm.analysis.tables.plain import table_grid, tabulate
 from defarm.errors import DefarmError
 from defarm.job.selection import Only
 from defarm.store.batches import read_records
+from defarm.store.layout import check_way, write_output
 from defarm.store.status import status
 from defarm.trial.cell import describe_parameters
 
@@ -38,9 +38,8 @@ _PLOT_KINDS = ("cd", "ecdf", "dimension", "population", "sweep", "heatmap", "con
 
 
 def _as_address(figure: Figure) -> str:
-    svg = io.BytesIO()
-    save(figure, svg, "svg")
-    return f"data:image/svg+xml;base64,{base64.b64encode(svg.getvalue()).decode()}"
+    svg = image_of(figure, "svg")
+    return f"data:image/svg+xml;base64,{base64.b64encode(svg).decode()}"
 
 
 def _images(plotter: Plotter, kind: str) -> list[dict[str, str]]:
@@ -152,9 +151,9 @@ def report(
     study = open_study(folder, only, digits)
     baseline, plotter = find_baseline(study, baseline), Plotter(study)
     path = study.folder / "report.html" if out is None else Path(out)
+    check_way(study.folder, path, is_folder=False)
     if path.is_dir() or (path.exists() and path.suffix.lower() not in (".html", ".htm")):
         raise DefarmError(f"{path} is in the way; --out names the report's HTML file")
-    path.parent.mkdir(parents=True, exist_ok=True)
 
     cases = _case_sections(study)
     environment = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True)
@@ -179,5 +178,5 @@ def report(
         algorithms=_algorithms_grid(study),
         problems=_problems_grid(study),
     )
-    path.write_text(html, encoding="utf-8")
+    write_output(study.folder, path, html.encode("utf-8", "replace"))
     return path
