@@ -70,7 +70,10 @@ class StoredPoints:
         return read_trials(self._folder, columns).drop_duplicates("trial_id").set_index("trial_id")
 
     def _best_row(self, groups: list[Stored], columns: list[str]) -> dict[str, Any] | None:
-        rows = self._values.loc[sorted(trial_ids(groups)), columns].dropna(how="all")
+        wanted = pd.Index(sorted(trial_ids(groups)))
+        if len(absent := wanted.difference(self._values.index)):
+            stored_rows(self._folder, list(absent))  # it raises, and names the damaged file
+        rows = self._values.reindex(wanted)[columns].dropna(how="all")
         if rows.empty:
             return None
         if json.loads(groups[0].settings)["maximize"]:

@@ -1,7 +1,7 @@
 """Writing a file whole, and reading one with a clear error if it is not."""
 
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Generator, Iterable, Iterator
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any
 
@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from defarm.errors import DefarmError
-from defarm.store.columns import check_columns, check_values
+from defarm.store.columns import check_columns, check_trials, check_values
 from defarm.store.encoding import joined, parquet_writer
 from defarm.store.layout import UNFINISHED
 from defarm.store.schema import DETAILS, conformed, schema_of
@@ -97,7 +97,7 @@ def _dictionary_columns(dataset: str) -> list[str]:
 
 def in_pieces(
     path: Path, columns: list[str] | None = None, wanted: Callable[[list[str]], bool] | None = None
-) -> Iterator[pa.Table]:
+) -> Generator[pa.Table, None, None]:
     """Yields a row group at a time, as a file may be large.
 
     `wanted` is asked with a group's trial ids. Most files have one group, and are closed by the
@@ -119,6 +119,23 @@ def in_pieces(
                 yield piece
     if last is not None:
         yield last
+
+
+def checked_trials(path: Path, pieces: Generator[pa.Table, None, None]) -> Iterator[pa.Table]:
+    """Yields these pieces of a trials file, once each of their rows has been checked."""
+    with closing(pieces):  # or the traceback would keep the file open
+        for piece in pieces:
+            try:
+                check_trials(piece)
+            except ValueError:
+                raise DamagedFile(path) from None
+            yield piece
+
+
+def in_full(path: Path) -> Iterator[pa.Table]:
+    """Yields all of a file, with every check that there is."""
+    pieces = in_pieces(path)
+    return checked_trials(path, pieces) if path.parent.name == "trials" else pieces
 
 
 def write_pieces(

@@ -58,7 +58,7 @@ def _improvements_fit(end: dict[str, Any] | None, row: dict[str, Any]) -> bool:
 def _check_batch(listing: Listing, batch: int, path: Path) -> tuple[list[str], list[str]]:
     """Its trials' ids, and what is wrong between the trials and their details."""
     header, rows = Header.read(path), []
-    for piece in files.in_pieces(path):
+    for piece in files.in_full(path):
         rows += piece.select(_ENDS).to_pylist()
     trial_ids, lost = [row["trial_id"] for row in rows], set(header.lost_trials)
     try:
@@ -122,12 +122,19 @@ def check_whole(folder: Path) -> tuple[list[str], list[str]]:
 
 
 def stored_rows(folder: Path, trial_ids: list[str]) -> list[dict[str, Any]]:
+    """Returns the rows of these trials, which the folder is known to have."""
+
     def read(listing: Listing) -> list[dict[str, Any]]:
-        pieces = (each for _, path in listing.parts("trials") for each in rows_of(path, trial_ids))
-        rows = (
-            dict.fromkeys(SINCE_FORMAT_3) | row for piece in pieces for row in piece.to_pylist()
-        )
-        return [*{row["trial_id"]: row for row in rows}.values()]
+        paths, rows = [path for _, path in listing.parts("trials")], {}
+        for path in paths:
+            for piece in files.checked_trials(path, rows_of(path, trial_ids)):
+                for row in piece.to_pylist():
+                    rows[row["trial_id"]] = dict.fromkeys(SINCE_FORMAT_3) | row
+        if rows.keys() != set(trial_ids):  # a row's id is not that of its key: this names the file
+            for path in paths:
+                for _ in files.in_full(path):
+                    pass
+        return list(rows.values())
 
     return read_consistently(folder, read)
 

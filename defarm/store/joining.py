@@ -1,6 +1,6 @@
 """Writing several batches as one."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -33,7 +33,7 @@ class Source:
 
 def rows_of(
     path: Path, trial_ids: Iterable[str] | None, invert: bool = False
-) -> Iterator[pa.Table]:
+) -> Generator[pa.Table, None, None]:
     """Yields the rows of these trials, or with `invert` of the others. None stands for all rows."""
     wanted = None if trial_ids is None else pa.array(list(trial_ids), pa.string())
     for piece in files.in_pieces(path):

@@ -57,7 +57,7 @@ class _Recovery:
             else:
                 files.column_names(path)
             if self.in_full:
-                for _ in files.in_pieces(path):
+                for _ in files.in_full(path):
                     pass
         except DamagedFile as error:
             return error

@@ -206,6 +206,15 @@ def test_a_wrongly_shaped_parquet_file_is_named_and_set_aside(folder, change):
     assert len(list(folder.glob(f"damaged/*/{TRIALS}"))) == 1
 
 
+@pytest.mark.parametrize(
+    ("name", "value"), [("trial_id", "0"), ("best_x", [0.0]), ("best_variables", "{}")]
+)
+def test_a_row_whose_columns_disagree_is_named(folder, name, value):
+    rewrite(TRIALS, with_column(name, value))
+    assert f"{folder / TRIALS} is damaged" in answer("verify").out
+    assert "is set aside" in answer(*DROP).err
+
+
 def with_record(**fields):
     records = stored_records(TRIALS)
     rewrite(TRIALS, defarm_sources={key: each | fields for key, each in records.items()})

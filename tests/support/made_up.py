@@ -46,7 +46,7 @@ def study(
                     99.0,
                     trace["best_value"][-1],
                     known[0],
-                    np.zeros(2),
+                    np.zeros(cell.dimension),
                     known[1],
                 )
                 trials.append(Trial(cell, seed))
