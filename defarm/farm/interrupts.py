@@ -1,5 +1,6 @@
 """Ctrl-C and SIGTERM as a request to stop, so that neither lands in the middle of a write."""
 
+import os
 import signal
 import threading
 from collections.abc import Iterator
@@ -15,19 +16,21 @@ class Interrupts:
         self.received = False
         self._host: Host | None = None  # of the trial that is to be interrupted
         self._usual: dict[signal.Signals, Any] = {}
+        self._process = os.getpid()
 
-    def handle(self, *_: object) -> None:
+    def _on_signal(self, number: int, _frame: object) -> None:
+        if os.getpid() == self._process:
+            self.handle()
+        else:  # a fork, such as a worker of a callable's pool, which must end when it is told to
+            self._restore()
+            signal.raise_signal(number)
+
+    def handle(self) -> None:
         self.received = True
         if host := self._host:
             if not host.is_hosting:  # own code may catch it; defarm's must not get it twice
                 self._host = None
             host.abort.now(KeyboardInterrupt())
-
-    def listen(self) -> None:
-        """Call it again after ray.init, which takes SIGTERM for itself."""
-        if threading.current_thread() is threading.main_thread():
-            for number in USERS_SIGNALS:
-                self._usual.setdefault(number, signal.signal(number, self.handle))
 
     @contextmanager
     def raising(self, host: Host) -> Iterator[None]:
@@ -39,9 +42,14 @@ class Interrupts:
             self._host = None
 
     def __enter__(self) -> "Interrupts":
-        self.listen()
+        if threading.current_thread() is threading.main_thread():
+            for number in USERS_SIGNALS:
+                self._usual[number] = signal.signal(number, self._on_signal)
         return self
 
     def __exit__(self, *_: object) -> None:
+        self._restore()
+
+    def _restore(self) -> None:
         for number, handler in self._usual.items():
             signal.signal(number, signal.SIG_DFL if handler is None else handler)

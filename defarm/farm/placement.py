@@ -108,8 +108,6 @@ class Placement:
             if not borrowed:
                 resources = self._local_cpus(plan), any(cell.needs.gpus for cell in plan)
                 stack.enter_context(joined_ray(address) if address else private_ray(*resources))
-                if interrupts:
-                    interrupts.listen()
             from defarm.farm.ray.pool import RayPool
 
             versions = required({cell.function for cell in plan})

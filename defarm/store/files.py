@@ -82,6 +82,10 @@ def _checked(path: Path, table: pa.Table) -> pa.Table:
 
 def read(path: Path, columns: list[str] | None = None, **options: Any) -> pa.Table:
     with opened(path, **options) as file:
+        if file.num_row_groups == 0:  # pyarrow 18 cannot read such a file
+            empty = file.schema_arrow.empty_table()
+            wanted = [name for name in columns or empty.column_names if name in empty.column_names]
+            return _checked(path, empty.select(wanted))
         return _checked(path, file.read(columns, use_threads=False))
 
 

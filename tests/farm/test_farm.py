@@ -152,7 +152,7 @@ def test_each_fault_fails_alone_and_rerun_runs_just_those(here):
 
 
 SCRIPT = """
-    import os, ray, defarm, model
+    import os, signal, ray, defarm, model
     from defarm.farm.ray.session import private_ray
 
     def job(weight):
@@ -165,6 +165,7 @@ SCRIPT = """
         assert ray.get(ray.remote(lambda: 7).remote()) == 7
     print(*defarm.submit(job(2), "private").trials["function"].unique())
     assert not ray.is_initialized() and "PYTHONBREAKPOINT" not in os.environ
+    assert signal.getsignal(signal.SIGTERM) is signal.SIG_DFL
 """
 
 

@@ -1,5 +1,6 @@
 """After `minimize` or `in_process=True`, the caller's process is as it was."""
 
+import multiprocessing
 import os
 import random
 import signal
@@ -11,7 +12,7 @@ from pathlib import Path
 import numba
 import numpy as np
 import pytest
-from helpers import own_job, write
+from helpers import not_on_windows, own_job, write
 
 import defarm
 
@@ -95,6 +96,22 @@ def test_calls_that_overlap_in_threads_put_everything_back(here, run, order_of_e
             runs[name].result()
     assert draw_all() == expected and functions_and_handlers() == before
     assert np.random.default_rng().random() != np.random.default_rng().random()
+
+
+@not_on_windows("it cannot fork")
+def test_a_fork_of_the_caller_ends_when_it_is_told_to(here):
+    statuses = set()
+
+    def function(x):
+        context = multiprocessing.get_context("fork")
+        fork = context.Process(target=lambda: os.kill(os.getpid(), signal.SIGTERM))
+        fork.start()
+        fork.join()
+        statuses.add(fork.exitcode)
+        return 1
+
+    with_submit(function, "out")
+    assert statuses == {-signal.SIGTERM}
 
 
 def test_a_process_that_another_thread_starts_meanwhile_lives(here):

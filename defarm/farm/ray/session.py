@@ -4,6 +4,7 @@ import json
 import logging
 import os
 import secrets
+import signal
 import site
 import sys
 import warnings
@@ -78,6 +79,17 @@ def _patience(seconds: int) -> dict[str, str]:
     return {name: os.environ.get(name, str(wait)) for name, wait in waits.items()}
 
 
+@contextmanager
+def _keeping_sigterm() -> Iterator[None]:
+    """Ray takes this signal for itself, and does not give it back when it shuts down."""
+    handler = signal.getsignal(signal.SIGTERM)
+    try:
+        yield
+    finally:
+        if signal.getsignal(signal.SIGTERM) is not handler:
+            signal.signal(signal.SIGTERM, signal.SIG_DFL if handler is None else handler)
+
+
 def init_quietly(**options: Any) -> None:
     """Starts or joins Ray without its notices: it would print a lost node's log, for one."""
     import ray
@@ -86,6 +98,7 @@ def init_quietly(**options: Any) -> None:
 
     with (
         environment({}, also_restored=["PYTHONBREAKPOINT"]),  # Ray sets it to its own debugger
+        _keeping_sigterm(),
         private.without_notices(),
         warnings.catch_warnings(action="ignore", category=FutureWarning),
     ):

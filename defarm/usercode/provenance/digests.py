@@ -16,8 +16,7 @@ from pathlib import Path
 from typing import Any
 
 from defarm.caches import user_cache
-from defarm.locality import is_virtual
-from defarm.system.paths import change_time
+from defarm.system.paths import change_time, is_virtual
 
 _TEXT = (".csv", ".tsv", ".txt", ".json", ".toml", ".yaml", ".yml", ".ini", ".cfg", ".xml")
 _LARGE = 50_000_000  # from here on, a file's content is not normalised
