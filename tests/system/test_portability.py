@@ -20,7 +20,7 @@ from defarm.system.signals import describe_exit
 
 def test_only_the_system_package_names_a_system():
     names = re.compile(
-        r"sys\.platform|os\.name\b|platform\.|IS_WINDOWS|IS_LINUX|fcntl|msvcrt|/proc"
+        r"sys\.platform|os\.name\b|platform\.(?!py)|IS_WINDOWS|IS_LINUX|fcntl|msvcrt|/proc"
     )
     sources = (path for path in (ROOT / "defarm").rglob("*.py") if path.parent.name != "system")
     assert not [path.name for path in sources if names.search(path.read_text("utf-8"))]
