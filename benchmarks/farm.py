@@ -1,6 +1,5 @@
 """Whole commands on a private Ray with two workers: start-up, many trials, and busy workers."""
 
-import os
 import subprocess
 import sys
 import tempfile
@@ -13,13 +12,11 @@ import psutil
 from timing import print_table, print_versions
 
 
-def timed(*words, expect=0, **variables):
+def timed(*words, expect=0):
     """Seconds from start to exit, and the peak memory of the command's own process in MB."""
     start, peak = time.perf_counter(), 0
     quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
-    process = psutil.Popen(
-        [sys.executable, "-m", "defarm", *words], env=os.environ | variables, **quiet
-    )
+    process = psutil.Popen([sys.executable, "-m", "defarm", *words], **quiet)
     while process.poll() is None:
         with suppress(psutil.NoSuchProcess):
             peak = max(peak, process.memory_info().rss)
@@ -39,13 +36,11 @@ def submit(out, seeds, budget, algorithm="de", function="sphere", dimension=10, 
 
 def start_up():
     one = {"seeds": 1, "budget": 1000, "algorithm": "deahcspx", "function": "cec2005_f10"}
-    cache = {"DEFARM_CACHE_DIR": os.path.abspath("kernels")}
+    submit("compiled too", **one)
     seconds = {
         "--help": timed("--help"),
         "a bad job": submit("bad", 1, 1000, function="spere", expect=2),
-        "one trial, no cached kernels": submit("cold", **one, **cache),
-        "one trial, kernels cached": submit("warm", **one, **cache),
-        "two trials, which need Ray": submit("two", **one | {"seeds": 2}, **cache),
+        "two trials, which need Ray": submit("two", **one | {"seeds": 2}),
     }
     print_table(["command", "seconds"], [[name, f"{s:.1f}"] for name, (s, _) in seconds.items()])
 

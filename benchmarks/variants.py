@@ -1,10 +1,9 @@
-"""An unchanged copy of each DE beside its original, and how long the copy takes to compile."""
+"""An unchanged copy of each DE beside its original."""
 
 import os
 import runpy
 import sys
 import tempfile
-import time
 from pathlib import Path
 
 from timing import defarm_trial, one_core, print_table, print_versions, race
@@ -18,12 +17,9 @@ PROBLEMS = [("sphere", 10), ("rastrigin", 30), ("cec2005_f10", 30)]
 
 def row(name, entry, folder):
     path = Path(folder, f"{name}.py")
-    # Other line numbers make it a new edit.
-    path.write_text("\n" * (1 + int(time.time()) % 100_000) + variant_files(name)["variant.py"])
+    path.write_text(variant_files(name)["variant.py"])
     copy = runpy.run_path(os.fspath(path))[entry.module]
-    start = time.perf_counter()
-    copy.compile(copy.all_values({}))
-    cells = [name, f"{time.perf_counter() - start:.1f}"]
+    cells = [name]
     for function, dimension in PROBLEMS:
         trials = [
             defarm_trial(use, function, dimension, 10_000 * dimension) for use in (name, copy)
@@ -38,5 +34,5 @@ if __name__ == "__main__":
     print_versions()
     with tempfile.TemporaryDirectory() as folder:
         names = sys.argv[1:] or [n for n, e in ALGORITHMS.items() if e.is_de and not e.preset]
-        header = ["copy of", "compiling, s", *(f"{name}, D = {n}" for name, n in PROBLEMS)]
+        header = ["copy of", *(f"{name}, D = {n}" for name, n in PROBLEMS)]
         print_table(header, (row(name, ALGORITHMS[name], folder) for name in names))

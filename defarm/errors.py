@@ -3,6 +3,8 @@
 import difflib
 from collections.abc import Iterable
 
+_MOST_LINES = 100
+
 
 class DefarmError(Exception):
     """A bad job, argument or folder, or a run that cannot go on."""
@@ -10,7 +12,11 @@ class DefarmError(Exception):
     def __str__(self) -> str:
         """What it quotes of the user's input may be of any length."""
         text = super().__str__()
-        return text if len(text) <= 900 else f"{text[:500]} ... {text[-350:]}"
+        lines = text.split("\n")
+        lines = (
+            lines if len(lines) <= _MOST_LINES else [*lines[: _MOST_LINES - 2], "...", lines[-1]]
+        )
+        return "\n".join(s if len(s) <= 900 else f"{s[:500]} ... {s[-350:]}" for s in lines)
 
 
 class RunStopped(DefarmError):

@@ -7,6 +7,12 @@ PYTHON = f"{sys.version_info.major}.{sys.version_info.minor}"
 SAME_BUILT_INS = ("1.0.0", "1.1.0", "1.2.0", "1.3.0")
 
 
+def had_traps(version: str, function: str, repair: str) -> bool:
+    """Says whether that release may have given a user's algorithm a wrong point or value there."""
+    stops_early = function.partition("+")[0].partition(":")[0] in ("whitley", "peaks")
+    return version in ("1.0.0", "1.1.0", "1.2.0") and (repair == "midpoint" or stops_early)
+
+
 def used_a_package(version: str, function: str) -> bool:
     """Says whether that release left the function to minionpy or ioh, whose last bits differ."""
     suites = ("cec2014_f", "cec2017_f", "cec2022_f", "bbob_f")

@@ -55,7 +55,7 @@ def jso(
             M_CR[oldest] = 0.5 * (M_CR[oldest] + kit.lehmer_mean(CR, gains))
             oldest = (oldest + 1) % H
         planned = first_size + (final_population - first_size) * run.evaluations / run.budget
-        x, fitness = kit.shrink(x, fitness, kit.rounded(planned))
+        x, fitness = kit.shrink_in_place(x, fitness, kit.rounded(planned))
         archive, trials = archive[: kit.rounded(archive_rate * len(x))], trials[: len(x)]
         kit.log_parameters(run, F, CR)
         kit.end_generation(run, x, fitness)

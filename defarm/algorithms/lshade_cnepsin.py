@@ -103,7 +103,7 @@ def lshade_cnepsin(
                 M_CR[oldest] = kit.lehmer_mean(CR, gains)
             oldest = (oldest + 1) % H
         planned = planned_size(first_size, final_population, run.evaluations, run.budget)
-        x, fitness = kit.shrink(x, fitness, planned)
+        x, fitness = kit.shrink_in_place(x, fitness, planned)
         archive = kit.random_subset(run, archive, kit.rounded(archive_rate * len(x)))
         kit.log_parameters(run, F, CR)
         kit.end_generation(run, x, fitness)

@@ -84,8 +84,8 @@ def lsrtde(
             oldest = (oldest + 1) % H
         planned = first_size + (final_population - first_size) * run.evaluations / run.budget
         kit.keep_best(top, top_f, winners[:successes], winners_f[:successes])
-        top, top_f = kit.shrink(top, top_f, int(planned))
-        front, front_f = kit.shrink(front, front_f, int(planned), keep_order=True)
+        top, top_f = kit.shrink_in_place(top, top_f, int(planned))
+        front, front_f = kit.shrink_in_place(front, front_f, int(planned), keep_order=True)
         winners, cursor = winners[: len(top)], cursor % len(top)
         kit.log_parameters(run, F, CR)
         kit.end_generation(run, top, top_f)

@@ -85,7 +85,7 @@ def nl_shade_lbc(
         else:
             M_F[oldest] = M_CR[oldest] = 0.5
         planned = first_size + (final_population - first_size) * kit.power(t, 1.0 - t)
-        x, fitness = kit.shrink(x, fitness, kit.rounded(planned))
+        x, fitness = kit.shrink_in_place(x, fitness, kit.rounded(planned))
         capacity = max(4, int(archive_rate * len(x)))
         archived, trials = min(archived, capacity), trials[: len(x)]
         kit.log_parameters(run, F, CR)

@@ -5,14 +5,18 @@ import math
 from defarm.core.jit import kernel
 from defarm.core.logs import last_row
 from defarm.core.notes import Name, note
-from defarm.core.run import end_generation, evaluate, repair, running
+from defarm.core.run import end_generation, evaluate, repair, repair_alone, running
 from defarm.core.types import Matrix, Run, Vector
 
 
 @kernel
 def repair_all(run: Run, points: Matrix, parents: Matrix) -> None:
+    """`parents` has no rows, one for all points, or one for each."""
+    if len(parents):
+        for k in range(len(points)):
+            repair(run, points[k], parents[k % len(parents)])
     for k in range(len(points)):
-        repair(run, points[k], parents[k % len(parents)])
+        repair_alone(run, points[k])  # a parent may itself lie outside
 
 
 @kernel

@@ -1,8 +1,8 @@
 """Calling a kernel through its address.
 
-numba compiles a callee again into every caller. Through an address, an objective, crossover or
-local search compiles once, and only if a job uses it. numba's own first-class functions lose
-exceptions when they travel in a tuple; these do not.
+So an algorithm compiles once for all objectives, crossovers and local searches, and each of those
+only if a job uses it. numba's own first-class functions lose exceptions when they travel in a
+tuple; these do not.
 """
 
 from typing import Any
@@ -40,8 +40,5 @@ class Interface:
     def address(self, kernel: Any) -> Address:
         """Compiles the kernel, or loads it from the cache. The address holds in this process."""
         if kernel not in self._addresses:
-            kernel.compile(self._arguments)
-            compiled = kernel.overloads[self._arguments]
-            name = compiled.fndesc.llvm_func_name
-            self._addresses[kernel] = compiled.library.get_pointer_to_function(name)
+            self._addresses[kernel] = kernel.callee.address(self._arguments)
         return self._addresses[kernel]

@@ -164,12 +164,11 @@ def charge(run: Run, evaluations: int) -> None:
         stop(run, Stop.budget)
 
 
-@kernel
-def _repair_from_centre(run: Run, point: Vector) -> None:
-    centre = np.empty(len(point))
-    for j in range(len(point)):
-        centre[j] = 0.5 * (run.box_lower[j] + run.box_upper[j])
-    repair(run, point, centre)
+@operator
+def repair_alone(run: Run, point: Vector) -> None:
+    """Repairs a point that has no parent. Under "midpoint" it goes to the bound that it crossed."""
+    rule = Repair.clip.value if run.rule == Repair.midpoint else run.rule
+    repair_point(run.random, rule, run.lower, run.upper, point, point)
 
 
 @inline
@@ -185,7 +184,7 @@ def is_lost(run: Run, point: Vector) -> bool:
     return found
 
 
-@inline
+@operator
 def _guard(run: Run, points: Matrix, to_beat: Vector) -> None:
     """Makes the points and the values to beat of a user's algorithm safe to evaluate.
 
@@ -199,7 +198,7 @@ def _guard(run: Run, points: Matrix, to_beat: Vector) -> None:
             if not is_inside(points[k], run.lower, run.upper):
                 run.met_nan |= is_lost(run, points[k])
                 if run.met_nan or not run.may_leave_box:
-                    _repair_from_centre(run, points[k])
+                    repair_alone(run, points[k])
 
 
 @operator
@@ -304,11 +303,11 @@ class Outcome(NamedTuple):
 
 
 @kernel
-def _state(run: Run) -> tuple[Any, ...]:
+def outcome_of(run: Run) -> tuple[Any, ...]:
     counts = (run.evaluations, run.evaluations_to_target, run.local_searches)
     logs = (kept(run.trace), kept(run.improvements), noted(run.notes))
     return (*counts, run.first_value, run.best_value, run.best_x, run.stop, *logs)
 
 
 def outcome(run: Run) -> Outcome:
-    return Outcome(*_state(run))
+    return Outcome(*outcome_of(run))

@@ -49,6 +49,7 @@ from defarm.kit.selection import (
     replace,
     select,
     shrink,
+    shrink_in_place,
     squared_distance,
     take,
 )
@@ -113,6 +114,7 @@ __all__ = [
     "running",
     "select",
     "shrink",
+    "shrink_in_place",
     "sin",
     "spin",
     "squared_distance",

@@ -75,6 +75,8 @@ def _moments(values: Vector, weights: Vector) -> tuple[float, float, float]:
         share = weights[i] / largest
         count, first = count + share, first + share * values[i]
         second += share * values[i] * values[i]
+    if first != first:
+        raise ValueError("a mean's values and weights must be finite")
     return count, first, second
 
 
@@ -92,7 +94,7 @@ def lehmer_mean(values: Vector, weights: Vector) -> float:
     If all v with a weight are 0, it is the terminal mark, -1.
     """
     _, first, second = _moments(values, weights)
-    return second / first if first > 0.0 else -1.0
+    return second / first if first != 0.0 else -1.0
 
 
 @operator

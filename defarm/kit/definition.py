@@ -15,6 +15,7 @@ from defarm.core.types import MATRIX, Matrix
 from defarm.core.view import VIEW, view_of
 from defarm.errors import DefarmError
 from defarm.kit.compiler.compiling import Compiled
+from defarm.kit.compiler.plain_python import as_plain_python
 from defarm.kit.evaluation import Overrun
 from defarm.kit.groups import GROUPS, Group
 from defarm.kit.parameters import declared_parameters, model_of, plain_field
@@ -38,9 +39,10 @@ class Algorithm:
         population: int | str,
         repair: str,
         fewest_members: int | Callable[..., int],
+        compiled: bool = True,
     ) -> None:
         self.function, self.population, self.repair = function, population, repair
-        self._fewest = fewest_members
+        self._fewest, self._is_compiled = fewest_members, compiled
         self.__name__, self.__doc__ = function.__name__, function.__doc__
         self.is_built_in = (function.__module__ or "").startswith("defarm.algorithms.")
         self._declared = declared_parameters(function)
@@ -49,7 +51,8 @@ class Algorithm:
         self.uses_gradient = any(kind is LocalSolver for kind, _ in self._declared.values())
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Algorithm, (self.function, self.population, self.repair, self._fewest)
+        given = self.function, self.population, self.repair, self._fewest
+        return Algorithm, given if self._is_compiled else (*given, False)  # stored digests hold it
 
     def __call__(self, *_: Any, **__: Any) -> None:
         raise TypeError(f"{self.__name__} runs from a job, or from defarm.minimize(algorithm=...)")
@@ -121,7 +124,8 @@ class Algorithm:
 
     @property
     def _is_interpreted(self) -> bool:
-        return not self.is_built_in and os.environ.get(INTERPRET, "") not in ("", "0")
+        is_asked_for = os.environ.get(INTERPRET, "") not in ("", "0")
+        return not self._is_compiled or (is_asked_for and not self.is_built_in)
 
     @property
     def is_sealed(self) -> bool:
@@ -131,7 +135,7 @@ class Algorithm:
     def compile(self, values: Values) -> Callable[..., None]:
         """Raises DefarmError, with the line and the cause, if it does not compile."""
         if self._is_interpreted:
-            return self.function
+            return as_plain_python(self.function)
         kinds = tuple(type(values[name]) for name in self._declared)
         if kinds not in self._entries:
             examples = (
@@ -160,6 +164,7 @@ def compiled_algorithm(
     population: int | str = USUAL_POPULATION,
     repair: str = "reflect",
     fewest_members: int | Callable[..., int] = 4,
+    compiled: bool = True,
 ) -> Any:
     """Makes `f(run, x, NAME=DEFAULT, ...)` an algorithm that numba compiles. A decorator.
 
@@ -170,9 +175,11 @@ def compiled_algorithm(
     repair: the bound rule where a job gives none.
     fewest_members: the smallest population that works; or a function that finds it, whose
         arguments are named after parameters.
+    compiled: with False it runs as plain Python, far more slowly, with the same random numbers.
     """
 
     def define(function: Callable[..., None]) -> Algorithm:
-        return Algorithm(getattr(function, "py_func", function), population, repair, fewest_members)
+        plain = getattr(function, "py_func", function)
+        return Algorithm(plain, population, repair, fewest_members, compiled)
 
     return define if function is None else define(function)

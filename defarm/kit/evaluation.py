@@ -13,8 +13,10 @@ from defarm.core.jit import inline, kernel, operator, part
 from defarm.core.notes import Name, encoded, note
 from defarm.core.run import Stop
 from defarm.core.types import Matrix, Vector
+from defarm.core.vectors import fill
 from defarm.core.view import Run, inner_run
-from defarm.kit.checks import check_population, check_width, each, has_each
+from defarm.kit.arguments import contiguous, copy_back, each, has_each
+from defarm.kit.checks import check_population, check_width
 
 _REASONS = {name: Stop[name].value for name in ("stagnation", "collapse", "local_searches")}
 _IDLE_GENERATIONS, _IDLE_EVALUATIONS = 10, 10**8
@@ -39,17 +41,14 @@ def _idle(run: Run, weight: int) -> None:
 
 
 @operator
-def _evaluate_rows(
-    run: Run, points: Matrix, to_beat: Any, outside_box: bool, values: Vector
-) -> None:
+def _evaluate_rows(run: Run, points: Matrix, outside_box: bool, values: Vector) -> None:
+    """On entry `values` holds those to beat."""
     check_width(run, points)
-    if not has_each(to_beat, len(points)):
-        raise ValueError("evaluate: to_beat must be a number, or have one for each point")
     if not running(run):
         _idle(run, 10 + len(points))
-    for k in range(len(points)):
-        values[k] = each(to_beat, k)
     inner = inner_run(run)
+    if inner.is_guarded:  # a user's algorithm may look at the value of a point that has lost
+        fill(values, math.inf)
     inner.met_nan, inner.may_leave_box = False, outside_box
     core.evaluate_against(inner, points, values)
     inner.may_leave_box = False
@@ -61,19 +60,26 @@ def _evaluate_rows(
 def evaluate(run: Run, points: Any, to_beat: Any = math.inf, outside_box: bool = False) -> Any:
     """Returns the value of a point, or the values of the rows of a matrix. Lower is better.
 
-    A point outside the box is first repaired, in place. A value of NaN, and any point past the
-    budget, give infinity.
+    A point outside the box is first repaired, in place. A value that is not finite, and any point
+    past the budget, give infinity.
 
-    to_beat: a number, or one for each row. Of a point that is worse than this, the objective may
-        report any worse value, which lets some functions stop early.
+    to_beat: a number, or one for each row. For a built-in algorithm, some functions stop early at
+        a point that is worse than this. Your own algorithm always gets the true value.
     outside_box: evaluates points outside the box as they are. The objective must allow that.
     """
+    count = 1 if points.ndim == 1 else len(points)
+    if not has_each(to_beat, count):
+        raise ValueError("evaluate: to_beat must be a number, or have one for each point")
+    values = inner_run(run).one_value if points.ndim == 1 else np.empty(count)
+    for k in range(count):
+        values[k] = each(to_beat, k)
+    rows = contiguous(points)
     if points.ndim == 1:
-        value = inner_run(run).one_value
-        _evaluate_rows(run, points.reshape(1, len(points)), to_beat, outside_box, value)
-        return value[0]
-    values = np.empty(len(points))
-    _evaluate_rows(run, points, to_beat, outside_box, values)
+        _evaluate_rows(run, rows.reshape(1, len(points)), outside_box, values)
+        copy_back(rows, points)
+        return values[0]
+    _evaluate_rows(run, rows, outside_box, values)
+    copy_back(rows, points)
     return values
 
 

@@ -14,8 +14,10 @@ from defarm.kit.ranking import ranked
 
 @part
 def rounded(x: float) -> int:
-    """Returns the nearest whole number to an x from 0 up. Halves go up, unlike with `round`."""
-    return int(x + 0.5)
+    """Returns the nearest whole number. Halves go up, unlike with `round`."""
+    if not abs(x) < 2.0**63:
+        raise ValueError("rounded: the number is NaN, or too large")
+    return math.floor(x + 0.5)
 
 
 @part

@@ -10,7 +10,8 @@ from defarm.core.jit import inline, kernel, operator, part
 from defarm.core.types import Indices, Matrix, Vector
 from defarm.core.view import Run, inner_run
 from defarm.kit import ranking
-from defarm.kit.checks import check_values
+from defarm.kit.arguments import as_indices
+from defarm.kit.checks import check_values, start_of
 
 _AT_ONCE = 32
 
@@ -28,28 +29,30 @@ def best_of(values: Vector) -> int:
     """Returns the index of the lowest of `values`; among equals, the first."""
     if len(values) == 0:
         raise ValueError("best_of: there are no values")
-    return ranking.best_of(values)
+    best = ranking.best_of(values)
+    if values[best] != values[best]:  # no number is lower than a NaN that comes first
+        raise ValueError("NaN cannot be ranked")
+    return best
 
 
-@kernel
-def ranked(values: Vector) -> Indices:
-    """Returns the indices of `values`, from the lowest to the highest. Equals keep their order."""
+@inline
+def _check_numbers(values: Vector) -> None:
     has_nan = False
     for i in range(len(values)):
         has_nan |= values[i] != values[i]
     if has_nan:
         raise ValueError("NaN cannot be ranked")
+
+
+@kernel
+def ranked(values: Vector) -> Indices:
+    """Returns the indices of `values`, from the lowest to the highest. Equals keep their order."""
+    _check_numbers(values)
     return ranking.ranked(values)
 
 
 @operator
-def select(x: Matrix, fitness: Vector, trials: Matrix, values: Vector, ties: bool = True) -> None:
-    """Each trial that is better than its parent takes that row of `x` and `fitness`.
-
-    trials, values: one trial for each member, and their values.
-    ties: a trial that is just as good does so too.
-    """
-    _check_pair(x, fitness, trials, values)
+def _select_all(x: Matrix, fitness: Vector, trials: Matrix, values: Vector, ties: bool) -> None:
     if len(x) != len(trials):
         raise ValueError("select: there must be one trial for each member")
     # Winners are noted as bits first: a branch on each comparison would often be mispredicted.
@@ -62,6 +65,42 @@ def select(x: Matrix, fitness: Vector, trials: Matrix, values: Vector, ties: boo
             k = first + trailing_zeros(winners)
             ranking.replace(x, fitness, k, trials[k], values[k])
             winners &= winners - 1
+
+
+@operator
+def _select_some(
+    x: Matrix, fitness: Vector, trials: Matrix, values: Vector, ties: bool, members: Indices
+) -> None:
+    if len(members) != len(trials):
+        raise ValueError("select: `members` must have an index for each trial")
+    for k in range(len(members)):
+        i = members[k] | 0  # a float does not compile
+        if not 0 <= i < len(x):
+            raise IndexError("select: a member's index is out of range")
+        if values[k] <= fitness[i] if ties else values[k] < fitness[i]:
+            ranking.replace(x, fitness, i, trials[k], values[k])
+
+
+@part
+def select(
+    x: Matrix,
+    fitness: Vector,
+    trials: Matrix,
+    values: Vector,
+    ties: bool = True,
+    members: Indices | None = None,
+) -> None:
+    """Each trial that is better than its parent takes that row of `x` and `fitness`.
+
+    trials, values: one trial for each member, and their values.
+    ties: a trial that is just as good does so too.
+    members: the row that each trial competes for, if there is not one trial for each row.
+    """
+    _check_pair(x, fitness, trials, values)
+    if members is None:
+        _select_all(x, fitness, trials, values, ties)
+    else:
+        _select_some(x, fitness, trials, values, ties, as_indices(members))
 
 
 @kernel
@@ -83,7 +122,8 @@ def keep_best(x: Matrix, fitness: Vector, children: Matrix, values: Vector) -> N
 def add_to_archive(run: Run, archive: Matrix, capacity: int, x: Matrix, chosen: Any) -> Matrix:
     """Returns the archive with those rows of `x` whose `chosen` is positive or true.
 
-    Once it has `capacity` rows, each newcomer overwrites a random one. Begin with `x[:0]`.
+    Once it has `capacity` rows, each newcomer overwrites a random one, in `archive` itself. Rows
+    past the capacity are left out. Begin with `x[:0]`.
     """
     check_values(x, chosen)
     if archive.shape[1] != x.shape[1] or capacity < 0:
@@ -91,7 +131,8 @@ def add_to_archive(run: Run, archive: Matrix, capacity: int, x: Matrix, chosen: 
     used = size = min(len(archive), capacity)
     for i in range(len(x) if used < capacity else 0):
         size += chosen[i] > 0 and size < capacity
-    if size > used:
+    shares_rows = start_of(x) <= start_of(archive) < start_of(x) + x.nbytes
+    if size > used or shares_rows:
         smaller, archive = archive, np.empty((size, x.shape[1]))
         for k in range(used):
             vectors.copy(smaller[k], archive[k])
@@ -112,9 +153,21 @@ def _overwrite(run: Run, archive: Matrix, used: int, size: int, x: Matrix, chose
 def shrink(
     x: Matrix, fitness: Vector, size: int, keep_order: bool = False
 ) -> tuple[Matrix, Vector]:
-    """Returns the best `size` rows of `x`, and their `fitness`. The last row fills each gap.
+    """Returns copies of the best `size` rows of `x`, and of their `fitness`.
 
-    keep_order: the later rows close up instead.
+    keep_order: the rows stay in their order. Otherwise the last row fills each gap.
+    """
+    _check_numbers(fitness)
+    return shrink_in_place(x.copy(), fitness.copy(), size, keep_order)
+
+
+@kernel
+def shrink_in_place(
+    x: Matrix, fitness: Vector, size: int, keep_order: bool = False
+) -> tuple[Matrix, Vector]:
+    """Does as `shrink` does, without copying: it overwrites `x` and `fitness`, and returns views.
+
+    size, keep_order: as for `shrink`.
     """
     check_values(x, fitness)
     if size < 1:
@@ -133,6 +186,7 @@ def shrink(
 def take(x: Matrix, fitness: Vector, members: Indices) -> tuple[Matrix, Vector]:
     """Returns copies of the rows `members` of `x`, and of their `fitness`."""
     check_values(x, fitness)
+    members = as_indices(members)
     points, values = np.empty((len(members), x.shape[1])), np.empty(len(members))
     for k in range(len(members)):
         if not 0 <= members[k] < len(x):
@@ -143,12 +197,16 @@ def take(x: Matrix, fitness: Vector, members: Indices) -> tuple[Matrix, Vector]:
 
 @kernel
 def random_subset(run: Run, rows: Matrix, count: int) -> Matrix:
-    """Returns at most `count` of the rows, chosen at random. It overwrites the others."""
+    """Returns copies of at most `count` of the `rows`, chosen at random."""
     if count < 0:
         raise ValueError("random_subset: the count must be from 0 up")
+    order = np.arange(len(rows))
     for last in range(len(rows) - 1, count - 1, -1):
-        vectors.copy(rows[last], rows[stream.below(inner_run(run).random, last + 1)])
-    return rows[:count]
+        order[stream.below(inner_run(run).random, last + 1)] = order[last]
+    subset = np.empty((min(count, len(rows)), rows.shape[1]))
+    for k in range(len(subset)):
+        vectors.copy(rows[order[k]], subset[k])
+    return subset
 
 
 @part

@@ -24,11 +24,12 @@ from defarm.core.lanes import (
     where,
 )
 from defarm.core.repair import Repair, repair_point
-from defarm.core.run import is_lost
+from defarm.core.run import is_lost, repair_alone
 from defarm.core.stream import COINS, below, cauchy_lanes, coins, other_than
 from defarm.core.types import Indices, Lanes, Matrix, Stream, Vector
 from defarm.core.view import Run, inner_run
-from defarm.kit.checks import WRONG_LENGTH, check_population, check_width, each, has_each
+from defarm.kit.arguments import as_indices, each, has_each
+from defarm.kit.checks import WRONG_LENGTH, check_population, check_width, start_of
 from defarm.kit.ranking import best_of
 
 # (F, a, b) stands for F (a - b).
@@ -79,7 +80,10 @@ def _count_ones(_: Any, bits: Any) -> Any:
 def _repair(run: Any, point: Vector, parent: Vector) -> None:
     if is_lost(run, point):
         raise ValueError("a new point has a coordinate that is NaN, or that was never set")
-    repair_point(run.random, run.rule, run.lower, run.upper, point, parent)
+    if start_of(point) == start_of(parent):  # the parent has been overwritten, or was never given
+        repair_alone(run, point)
+    else:
+        repair_point(run.random, run.rule, run.lower, run.upper, point, parent)
 
 
 @inline
@@ -210,6 +214,7 @@ def breed(
     """
     check_population(run, x, fitness)
     check_width(run, trials)
+    members = as_indices(members)
     if not (len(trials) == len(members) and has_each(F, len(trials)) and has_each(CR, len(trials))):
         raise ValueError("breed: members, trials, and any arrays F and CR must have one length")
     if (
@@ -299,11 +304,15 @@ def crossover(
 
 
 @operator
-def repair(run: Run, point: Vector, parent: Vector) -> None:
-    """Brings `point` into the box by the job's bound rule. Only "midpoint" looks at `parent`."""
-    if len(point) != len(run.lower) or len(parent) != len(point):
+def repair(run: Run, point: Vector, parent: Vector | None = None) -> None:
+    """Brings `point` into the box by the job's bound rule.
+
+    parent: for the rule "midpoint". Without one, a coordinate goes to the bound that it crossed.
+    """
+    origin = point if parent is None else parent
+    if len(point) != len(run.lower) or len(origin) != len(point):
         raise ValueError(WRONG_LENGTH)
-    _repair(inner_run(run), point, parent)
+    _repair(inner_run(run), point, origin)
 
 
 @part

@@ -17,6 +17,7 @@ from defarm.core.types import Matrix, Run
 from defarm.kit.definition import Algorithm
 from defarm.problems.problem import Instance
 from defarm.trial.cell import Result, Trial
+from defarm.trial.head_start import head_start
 from defarm.trial.journal import Diverged
 from defarm.trial.link import Link
 from defarm.trial.monitor import Monitor
@@ -101,10 +102,11 @@ def run_trial(
     (cell, seed), setup = trial, setup_of(trial.cell)
     link, host, stopwatch = link or Link(), host or Host(), stopwatch or Stopwatch()
     records = [Record.of(piece["record"]) for piece in link.journal(trial) if "record" in piece]
-    x = setup.initial_population(seed)
-    digest = hashlib.sha256(x.data).hexdigest()[:16]
     function = algorithm = None
     with ExitStack() as stack:
+        stack.enter_context(head_start(setup.built_in))
+        x = setup.initial_population(seed)
+        digest = hashlib.sha256(x.data).hexdigest()[:16]
         is_beside = not evaluate and cell.needs.evaluators == 1
         codes = cell.function_code if is_beside else None, cell.algorithm_code
         if any(codes):

@@ -54,7 +54,7 @@ class Setup:
 
         self.values = {key: value for key, value in cell.params.items() if key != "use"}
         entry = None if cell.algorithm_code else ALGORITHMS.get(cell.params["use"])
-        self.built_in = entry and entry.algorithm
+        self.built_in = entry.algorithm if entry else None
 
         self.problem = None if cell.function_code else find_problem(cell.function)
         known = settings.optimum

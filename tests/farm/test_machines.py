@@ -8,7 +8,6 @@ import subprocess
 import sys
 from pathlib import Path
 
-import numba
 import pytest
 from helpers import best_values, cells, command, own_job, state, submit_here, write
 
@@ -115,9 +114,12 @@ def test_a_writer_whose_lease_has_lapsed_writes_no_more(holder):
 def test_a_compile_lock_that_is_never_freed_is_passed_by(monkeypatch, tmp_path):
     monkeypatch.setattr(jit, "_LOCK_SECONDS", 0.1)
     monkeypatch.setattr(jit, "cache_folder", lambda: tmp_path)
-    twice = numba.njit(lambda x: 2 * x)
-    jit.cached_as(twice, "twice")
-    with open(tmp_path / "twice.lock", "w") as held:
+
+    @jit.kernel
+    def twice(x):
+        return 2 * x
+
+    with open(twice._disk[1]._path, "w") as held:
         fcntl.flock(held, fcntl.LOCK_EX)
         assert twice(4) == 8 and not list(tmp_path.glob("*.nb*"))
     assert twice(0.5) == 1 and list(tmp_path.glob("*.nbc"))

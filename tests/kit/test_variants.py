@@ -187,11 +187,11 @@ JOB += "[[problems]]\nfunctions = 'whitley'\ndimensions = 3"
         ("x[0.5] = 1", "float64"),
         (
             "kit.repair(run, x[:, 0], x[0])",
-            "do not fit repair(run: Run, point: Vector, parent: Vector)",
+            "do not fit repair(run: Run, point: Vector, parent: Vector | None=None)",
         ),
         ("kit.select(x, fitness)", "argument"),
         ("kit.log(run, 'best_error', 1)", "is a column of the traces already"),
-        ("import scipy", "IMPORT_NAME"),
+        ("import scipy", "move it to the top"),
     ],
 )
 def test_what_does_not_compile_is_refused_before_any_work(here, line, cause):
@@ -199,7 +199,11 @@ def test_what_does_not_compile_is_refused_before_any_work(here, line, cause):
     ended = command("submit", write("job.toml", JOB))
     assert ended.code == 2 and "mine.py, line 11, does not compile" in ended.err
     assert line in ended.err and cause in ended.err.partition(line)[2]
-    assert ended.err.count("\n") <= 4 and not Path("results").exists()
+    assert (
+        ended.err.count("\n") <= 5
+        and "compiled=False" in ended.err
+        and not Path("results").exists()
+    )
 
 
 FAULTS = [

@@ -14,7 +14,7 @@ from defarm.store.inventory import Stored, count_among, last_failures
 from defarm.store.manifest import Manifest
 from defarm.store.staleness.reporting import Staleness
 from defarm.trial.cell import CELL_KEY
-from defarm.version import SAME_BUILT_INS, used_a_package
+from defarm.version import SAME_BUILT_INS, had_traps, used_a_package
 from defarm.words import counted
 
 _PROBLEM_SETTINGS = (
@@ -117,6 +117,24 @@ def _releases(trials: pd.DataFrame) -> Iterator[str]:
         )
 
 
+def _earlier_traps(trials: pd.DataFrame) -> Iterator[str]:
+    """Warns of users' algorithms whose runs a fault of an earlier release may have spoiled."""
+    own = trials[trials["source_hash"].astype("string").str.contains("+", regex=False, na=False)]
+    kinds = own[["algorithm", "version", "function", "settings"]].drop_duplicates()
+    labels = [
+        label
+        for label, version, function, settings in kinds.itertuples(index=False)
+        if had_traps(version, function, json.loads(settings).get("repair"))
+    ]
+    if labels:
+        yield (
+            f"{in_brief(list(dict.fromkeys(labels)))} ran on defarm 1.2 or earlier, which moved a "
+            "point without a parent to the box's middle under the rule midpoint, and cut the "
+            "values of losing points short on whitley and peaks. If `defarm verify` finds a "
+            "difference, the runs are stale: `defarm drop` them, and submit again."
+        )
+
+
 def _outside_the_box(trials: pd.DataFrame) -> Iterator[str]:
     labels = trials[["algorithm", "params"]].drop_duplicates().itertuples(index=False)
     if found := [label for label, text in labels if json.loads(text).get("outside_box") is True]:
@@ -186,7 +204,7 @@ def caveats(
     """Returns the warnings that hold for any use of these trials."""
     found = [*_incomplete(folder, planned, only_seeds, trials), *_differing_settings(trials)]
     found += [*_outside_the_box(trials), *_failed_evaluations(trials)]
-    found += [*_unrepeatable_runs(trials), *_infeasible_runs(trials)]
+    found += [*_unrepeatable_runs(trials), *_infeasible_runs(trials), *_earlier_traps(trials)]
     if manifest.protocol:
         found += off_protocol(trials, PROTOCOLS[manifest.protocol])
     found += [*_releases(trials), *Staleness.of(folder, own_groups(trials), manifest).warnings()]

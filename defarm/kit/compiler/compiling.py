@@ -7,19 +7,32 @@ would miss an edit to a helper or a constant, and would link two edits' helpers 
 import hashlib
 import warnings
 from collections.abc import Callable
+from numbers import Real
 from types import CellType, FunctionType, ModuleType
 from typing import Any
 
 import llvmlite
-import numba
 import numpy as np
 from numba.core.dispatcher import Dispatcher
 
-from defarm.core.jit import OPTIONS, cached_as
-from defarm.kit.compiler import diagnosis
+from defarm.core.jit import Callee, Kernel
+from defarm.kit.compiler import diagnosis, pipelines
 from defarm.kit.compiler.fingerprints import UNKNOWN, fingerprint, names_in
-from defarm.kit.compiler.lowering import Pipeline
+from defarm.kit.compiler.reading import mistakes_in
+from defarm.kit.compiler.sources import without_generators
 from defarm.locality import is_local, is_local_module
+
+_PIPELINES = {
+    False: (pipelines.BuiltInPipeline, pipelines.BuiltInHelperPipeline),
+    True: (pipelines.UsersPipeline, pipelines.UsersHelperPipeline),
+}
+
+
+def _as_constant(value: Any) -> Any:
+    """Makes a tuple of a global list of numbers, which numba would refuse."""
+    if not (type(value) is list and value and all(isinstance(each, Real) for each in value)):
+        return value
+    return tuple(np.array(value).tolist())
 
 
 class Compiled:
@@ -35,7 +48,6 @@ class Compiled:
         self._functions = [copy.py_func for copy in self._copies.values()]
         for copy in self._functions:
             copy.__qualname__ = f"{copy.__name__.strip('<>')}_{digest}"
-        cached_as(self._entry, digest)
 
     def _is_ours_to_compile(self, value: Any) -> bool:
         if isinstance(value, Dispatcher):  # a user's own is compiled anew, with the checks
@@ -59,22 +71,24 @@ class Compiled:
                 self._facts.append(name)
                 setattr(twin, name, self._as_numba_sees(vars(value)[name], names, (*within, value)))
             return twin
+        value = _as_constant(value)
         self._facts.append(fingerprint(value, names))
         return value
 
     def _copy(self, function: Any, is_entry: bool = False) -> Any:
         if function in self._copies:
             return self._copies[function]
-        code, defaults = function.__code__, None if is_entry else function.__defaults__
+        code = without_generators(function.__code__)
+        defaults = None if is_entry else function.__defaults__
         scope: dict[str, Any] = {"__name__": __name__}
         cells = tuple(CellType() for _ in code.co_freevars)
         copy = FunctionType(code, scope, function.__name__, defaults, cells)
-        options = {
-            "boundscheck": self._is_checked,
-            "_nrt": True,
-            "no_cpython_wrapper": not is_entry,
-        }
-        self._copies[function] = numba.njit(pipeline_class=Pipeline, **OPTIONS | options)(copy)
+        options = {"boundscheck": self._is_checked, "_nrt": True}
+        of_entries, of_helpers = _PIPELINES[self._is_checked]
+        if is_entry:
+            self._copies[function] = Kernel(copy, of_entries, None, **options)
+        else:
+            self._copies[function] = Callee(copy, of_helpers, is_cached=False, **options)
         self._facts += [function.__name__, fingerprint((code, defaults), [])]
         names = list(dict.fromkeys(names_in(code)))
         for name in (name for name in names if name in function.__globals__):
@@ -84,16 +98,21 @@ class Compiled:
             cell.cell_contents = self._as_numba_sees(original.cell_contents, names)
         return self._copies[function]
 
+    def _read(self) -> None:
+        pairs = ((copy.py_func, original.__code__) for original, copy in self._copies.items())
+        if mistakes := [mistake for pair in pairs for mistake in mistakes_in(*pair)]:
+            raise diagnosis.refusal(mistakes)
+
     def entry(self, signature: tuple[Any, ...]) -> Callable[..., None]:
         """Compiles it for arguments of exactly these types."""
-        with (
-            warnings.catch_warnings(action="ignore"),
-            diagnosis.compiling(self._functions, self._is_checked),
-        ):
-            call = self._entry.compile(signature)
+        with warnings.catch_warnings(action="ignore"):
+            if not self._is_checked:
+                return self._entry.compile(signature)
+            with diagnosis.compiling(self._functions):
+                call = self._entry.compile(signature, unless_cached=self._read)
 
-        def explaining(*arguments: Any) -> None:
+        def explaining(*arguments: Any) -> Any:
             with diagnosis.running(self._functions):
-                call(*arguments)
+                return call(*arguments)
 
-        return explaining if self._is_checked else call
+        return explaining

@@ -9,19 +9,24 @@ import os
 import re
 import sys
 import traceback
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 from llvmlite import binding, ir
-from numba.core import cgutils
+from numba.core import cgutils, typed_passes
 from numba.core.callconv import CPUCallConv
 from numba.core.compiler_lock import global_compiler_lock
+from numba.core.compiler_machinery import register_pass
+from numba.core.errors import TypingError
 from numba.core.ir import Inst, Loc
 from numba.core.lowering import Lower
+from numba.np import arrayobj
 from numba.np.arrayobj import BooleanArrayIndexer, FancyIndexer
 
+from defarm.core.jit import by_types
 from defarm.errors import DefarmError
+from defarm.kit.compiler.reading import Mistake
 from defarm.patching import replaced
 
 # Compiled code leaves no traceback. So on its way out with an error, it notes its place here.
@@ -32,8 +37,23 @@ binding.add_symbol(_SYMBOL, ctypes.addressof(_failing_place))
 _INT = ir.IntType(64)
 _MOST_CAUSES = 2
 _TYPES = (
-    "A Vector or Matrix is a contiguous array of floats, such as a row but not a column. "
-    "A Difference is (F, a, b)."
+    "A Vector or Matrix is a contiguous array of floats, such as a row; np.ascontiguousarray "
+    "makes one of a column or a transpose. A Difference is (F, a, b)."
+)
+_PLAIN_PYTHON = (
+    "To go on now, run it as plain Python, with @kit.compiled_algorithm(compiled=False). "
+    "That is far slower, and draws the same random numbers."
+)
+# The messages of the kit and of numpy_forms that arise within a call.
+_OUR_WORDS = r"(?:`\w+` (?:must be|takes) |with an axis, `|np\.tile takes ).*"
+# Patterns in a cause, and a form that works.
+_REMEDIES = (
+    (r"Cannot unify", "a variable keeps one type; give this value another name, or convert it"),
+    (r"imprecise type|Cannot infer the type", "begin the list with an item, or use an array"),
+    (r"\b(get|set)item\(.*, float64", "an index must be a whole number, as int(...) gives"),
+    (r"\b(list|List)\(.*\)<iv", "make an array of the list first, with np.array(...)"),
+    (r"matmul|\bdot\(", "both sides must be arrays of floats, as .astype(float) gives"),
+    (r"reshape\(\) supports", "write np.ascontiguousarray(a).reshape(...)"),
 )
 _NOISE = (
     *("Failed in nopython", "During:", "File ", "Pass ", "raised from", "There are ", "- Of which"),
@@ -133,8 +153,9 @@ def _unsupported(error: Exception, functions: list[Any]) -> Iterator[tuple[Any, 
                 yield function, step.positions.lineno
 
 
-def _explained(error: Exception, functions: list[Any]) -> str:
-    causes = _causes(str(error)) or [type(error).__name__]
+def _explained(error: Exception, functions: list[Any]) -> Mistake:
+    message = str(error)
+    causes = _causes(message) or [type(error).__name__]
     files = {os.path.basename(f.__code__.co_filename): f for f in functions}
     places = [(os.path.basename(path), line) for path, line in _places(error)]
     own = [
@@ -142,41 +163,83 @@ def _explained(error: Exception, functions: list[Any]) -> str:
         *_unsupported(error, functions),
     ]
     function, line = own[0] if own else (functions[0], functions[0].__code__.co_firstlineno)
-    path, text = _source_line(function, line)
-    called = re.findall(r"resolving callee type: .*?<function (\w+)", str(error))
+    called = re.findall(r"resolving callee type: .*?<function (\w+)", message)
     is_inside_call = called and places and places[0][0] not in files
-    if is_inside_call and (usage := _usage(called[-1])):
+    if own_words := re.search(_OUR_WORDS, message):
+        causes = [own_words[0]]
+    elif is_inside_call and (usage := _usage(called[-1])):
         causes = [f"the arguments do not fit {usage}", _TYPES]
-    if re.search(r"dtype=(int|float|bool)\b", causes[0]):
-        causes = [causes[0], "write the dtype as np.int64, np.float64 or np.bool_"]
-    if "reflected list" in causes[0]:
-        causes = [
-            causes[0],
-            "outside a function, keep constants in a tuple or an array, not a list",
-        ]
-    lines = [f"{path}, line {line}, does not compile:", text, *causes[:_MOST_CAUSES]]
-    return "\n    ".join(each for each in lines if each)
+    for pattern, remedy in _REMEDIES:
+        if re.search(pattern, causes[0]):
+            causes = [causes[0], remedy]
+            break
+    return Mistake(function.__code__.co_filename, line, tuple(causes[:_MOST_CAUSES]))
+
+
+def refusal(mistakes: Iterable[Mistake]) -> DefarmError:
+    causes: dict[tuple[str, int], list[str]] = {}
+    for path, line, some in sorted(mistakes, key=lambda mistake: mistake[:2]):
+        causes.setdefault((path, line), []).extend(some)
+    paragraphs = []
+    for (path, line), found in causes.items():
+        text = linecache.getline(path, line).strip()
+        lines = [f"{path}, line {line}, does not compile:", text, *dict.fromkeys(found)]
+        paragraphs.append("\n    ".join(each for each in lines if each))
+    return DefarmError("\n".join([*paragraphs, _PLAIN_PYTHON]))
+
+
+@register_pass(mutates_CFG=True, analysis_only=False)
+class InferringAllErrors(typed_passes.NopythonTypeInference):
+    """numba stops at its first error. This notes those of the other lines on the function."""
+
+    _name = "defarm_inferring_all_errors"
+
+    def run_pass(self, state: Any) -> bool:
+        function = state.func_id.func
+        function.defarm_errors = []
+        try:
+            return bool(super().run_pass(state))
+        except TypingError:
+            with suppress(Exception):
+                contexts = state.typingctx, state.targetctx
+                found = typed_passes.type_inference_stage(
+                    *contexts, state.func_ir, state.args, None, state.locals, raise_errors=False
+                )
+                function.defarm_errors = found.typing_errors or []
+            raise
+
+
+@by_types
+def _raise_for_shapes(given: Any, wanted: Any) -> Any:
+    """Stands in for numba's own, whose message takes two seconds to compile."""
+
+    def refuse(given: Any, wanted: Any) -> None:
+        raise ValueError("the assigned array does not have the shape of its place")
+
+    return refuse
 
 
 @contextmanager
-def compiling(functions: list[Any], is_checked: bool) -> Iterator[None]:
-    if is_checked:
-        for number, function in enumerate(functions, 1):
-            function.defarm_first_place = number * _LINES
+def compiling(functions: list[Any]) -> Iterator[None]:
+    """Compiles a user's functions with their checks, and explains what does not compile."""
+    for number, function in enumerate(functions, 1):
+        function.defarm_first_place = number * _LINES
     with global_compiler_lock, ExitStack() as stack:
-        if is_checked:
-            stack.enter_context(
-                replaced(FancyIndexer, "prepare", _checking_masks(FancyIndexer.prepare))
-            )
-            for name in ("return_user_exc", "return_dynamic_user_exc", "return_status_propagate"):
-                noting = _noting_place(getattr(CPUCallConv, name))
-                stack.enter_context(replaced(CPUCallConv, name, noting))
+        stack.enter_context(
+            replaced(FancyIndexer, "prepare", _checking_masks(FancyIndexer.prepare))
+        )
+        stack.enter_context(replaced(arrayobj, "raise_with_shape_context", _raise_for_shapes))
+        for name in ("return_user_exc", "return_dynamic_user_exc", "return_status_propagate"):
+            noting = _noting_place(getattr(CPUCallConv, name))
+            stack.enter_context(replaced(CPUCallConv, name, noting))
         try:
             yield
+        except (DefarmError, OSError):
+            raise
         except Exception as error:
-            if not is_checked or isinstance(error, OSError):
-                raise
-            raise DefarmError(_explained(error, functions)) from None
+            others = (each for f in functions for each in getattr(f, "defarm_errors", ()))
+            mistakes = [_explained(each, functions) for each in (error, *others)]
+            raise refusal({each[:2]: each for each in reversed(mistakes)}.values()) from None
 
 
 @contextmanager

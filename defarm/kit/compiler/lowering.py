@@ -7,17 +7,12 @@ A view needs none while the array that it looks into is held by a variable that 
 from collections.abc import Iterator
 from typing import Any
 
-from numba.core import compiler, ir, lowering, typed_passes, types, untyped_passes
+from numba.core import ir, lowering, types
 from numba.core.compiler_machinery import register_pass
 
-from defarm.kit.compiler import strictness
+from defarm.core import linking
+from defarm.kit.compiler import lost_writes, strictness
 from defarm.patching import replaced
-
-
-def _is_basic(index: Any) -> bool:
-    """Says whether indexing with this gives a view, and not a copy."""
-    parts = index.types if isinstance(index, types.BaseTuple) else [index]
-    return all(isinstance(part, types.Integer | types.SliceType) for part in parts)
 
 
 def _lenders(assignment: ir.Assign, kinds: Any) -> list[str] | None:
@@ -35,7 +30,7 @@ def _lenders(assignment: ir.Assign, kinds: Any) -> list[str] | None:
         return items if items and are_arrays else None
     if isinstance(value, ir.Expr) and value.op in ("getitem", "static_getitem"):
         index = value.index if value.op == "getitem" else value.index_var
-        is_view = index is not None and _is_basic(kinds[index.name])
+        is_view = index is not None and lost_writes.gives_a_view(kinds[index.name])
         if is_view and isinstance(kinds[value.value.name], types.Array):
             return [value.value.name]
     return None
@@ -115,6 +110,8 @@ class _Lower(lowering.Lower):
         return super().lower_binop(resty, expr, op)
 
     def lower_call(self, resty: Any, expr: Any) -> Any:
+        if strictness.is_checked(self.func_ir):
+            lost_writes.check_evaluated_copy(self, expr)
         result = super().lower_call(resty, expr)
         if strictness.is_checked(self.func_ir):
             strictness.spoil_if_empty(self, expr, resty, result)
@@ -135,18 +132,6 @@ class _Lower(lowering.Lower):
 
 
 @register_pass(mutates_CFG=True, analysis_only=False)
-class _Lowering(typed_passes.NativeLowering):
+class Lowering(linking.Lowering):
     _name = "defarm_lowering"
     lowering_class = _Lower
-
-
-class Pipeline(compiler.Compiler):
-    def define_pipelines(self) -> list[Any]:
-        passes = compiler.DefaultPassBuilder.define_nopython_pipeline(self.state)
-        passes.passes = [
-            (_Lowering if step is typed_passes.NativeLowering else step, description)
-            for step, description in passes.passes
-        ]
-        passes.add_pass_after(strictness.RequireValues, untyped_passes.LiteralUnroll)
-        passes.finalize()
-        return [passes]

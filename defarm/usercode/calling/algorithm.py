@@ -49,7 +49,6 @@ class Run:
     ) -> None:
         self.__run, self.__size, self.__budget = run, size, budget
         self.__lower, self.__upper, self.__abort = lower, upper, abort
-        self.__centre = 0.5 * (lower + upper)[np.newaxis]
         self.__process, self.__lock = os.getpid(), threading.RLock()
         self._has_ended = False
 
@@ -89,20 +88,19 @@ class Run:
 
     def __repaired(self, points: ArrayLike, parents: ArrayLike | None = None) -> Matrix:
         rows = self.__rows(points)
-        origins = self.__centre if parents is None else self.__rows(parents)
-        if len(origins) not in (1, len(rows)):
+        origins = rows[:0] if parents is None else self.__rows(parents)
+        if parents is not None and len(origins) not in (1, len(rows)):
             raise ValueError(
                 f"{counted(len(rows), 'point')} cannot have {counted(len(origins), 'parent')}"
             )
         repair_all(self.__run, rows, origins)
-        if parents is not None:  # a parent may itself lie outside
-            repair_all(self.__run, rows, self.__centre)
         return rows
 
     def repair(self, points: ArrayLike, parents: ArrayLike | None = None) -> Matrix:
         """Returns a copy of `points`, one or several, under the job's bound rule.
 
-        parents: one for each point, for the rule "midpoint". By default, the box's centre.
+        parents: one for each point, for the rule "midpoint". Without them, that rule sets a
+            coordinate to the bound that it has crossed.
         """
         return self.__repaired(points, parents).reshape(np.shape(points))
 

@@ -9,6 +9,7 @@ from numba import types
 from numba.core.errors import NumbaError
 from numba.extending import is_jitted
 
+from defarm.core.jit import uncached_kernel
 from defarm.core.types import VECTOR, Data, Matrix, Vector
 
 
@@ -31,4 +32,4 @@ def _compiled_formula(function: Any, sign: float) -> Any:
     except NumbaError:
         return None
     is_plain = call and isinstance(call.return_type, types.Float | types.Integer | types.Boolean)
-    return numba.njit(formula) if is_plain else None
+    return uncached_kernel(formula) if is_plain else None

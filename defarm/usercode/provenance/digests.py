@@ -106,7 +106,7 @@ def stamp_of(path: str) -> Stamp | None:
 
 
 def _open_stored(path: str | Path) -> io.BufferedReader:
-    """Opens a file on a disk. Those that the kernel makes up look regular, but may block or never end."""
+    """Opens a file on a disk. A virtual one looks regular, but may block or never end."""
     if not os.path.isfile(path) or is_virtual(os.path.realpath(path)):
         raise OSError(errno.EINVAL, "not a regular file", str(path))
     return open(path, "rb")

@@ -1,0 +1,53 @@
+"""Arguments that the parts take in more than one form. These work only in compiled code."""
+
+from typing import Any
+
+import numpy as np
+from numba import types
+from numba.core.errors import TypingError
+
+from defarm.core.jit import by_types
+
+
+@by_types
+def each(values: Any, k: Any) -> Any:
+    """Gives values[k], or `values` itself if that is one number for all."""
+    if isinstance(values, types.Number):
+        return lambda values, k: values + 0.0
+    return lambda values, k: values[k]
+
+
+@by_types
+def has_each(values: Any, count: Any) -> Any:
+    if isinstance(values, types.Number):
+        return lambda values, count: True
+    return lambda values, count: len(values) == count
+
+
+@by_types
+def contiguous(array: Any) -> Any:
+    """Gives the array, or a copy if its numbers do not lie side by side, as in a transpose."""
+    if array.layout == "C":
+        return lambda array: array
+    return lambda array: np.ascontiguousarray(array)
+
+
+@by_types
+def copy_back(copy: Any, array: Any) -> Any:
+    """Carries the changes to the result of `contiguous` over to its argument."""
+    if array.layout == "C":
+        return lambda copy, array: None
+
+    def write(copy: Any, array: Any) -> None:
+        for index in np.ndindex(array.shape):
+            array[index] = copy[index]
+
+    return write
+
+
+@by_types
+def as_indices(members: Any) -> Any:
+    """Gives them as they are. A mask does not compile: its entries would be read as 0 and 1."""
+    if isinstance(getattr(members, "dtype", None), types.Boolean):
+        raise TypingError("`members` takes indices, not a mask; write np.flatnonzero(mask)")
+    return lambda members: members

@@ -1,0 +1,125 @@
+"""Running a variant as plain Python, with the random numbers and the checks of compiled code.
+
+It runs as copies of its functions, whose globals hold stand-ins for np.random, random and the kit.
+So nothing changes for the model, or for anyone else in the process.
+"""
+
+import inspect
+import random
+import warnings
+import weakref
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache, wraps
+from types import CellType, FunctionType, ModuleType
+from typing import Any
+
+import numba
+import numpy as np
+from numba.core.dispatcher import Dispatcher
+from numba.core.errors import NumbaError
+from numba.extending import is_jitted
+
+from defarm.kit.compiler.lost_writes import WRITTEN, lost_write, part_name
+from defarm.kit.numpy_forms import form_for
+from defarm.locality import is_local, is_local_module
+
+_WITH_STAND_INS = ("numpy", "numpy.random", "random", "defarm", "defarm.kit")
+
+
+@cache
+def _compiled_call(function: Any, positional: int, named: tuple[str, ...]) -> Any:
+    names = [f"argument_{k}" for k in range(positional)]
+    passed = ", ".join([*names, *(f"{name}={name}" for name in named)])
+    scope = {"function": form_for(function, positional, named)}
+    return numba.njit(eval(f"lambda {', '.join([*names, *named])}: function({passed})", scope))
+
+
+def _drawing_as_compiled(function: Any) -> Callable[..., Any]:
+    """Compiled code has generators of its own, and some of its methods are not NumPy's."""
+
+    def draw(*arguments: Any, **named: Any) -> Any:
+        given = (*arguments, *named.values())
+        try:
+            call = _compiled_call(function, len(arguments), tuple(named))
+            if (kinds := tuple(map(numba.typeof, given))) not in call.overloads:
+                with warnings.catch_warnings(action="ignore"):
+                    call.compile(kinds)
+        except (NumbaError, ValueError, TypeError, SyntaxError):  # no compiled file has this call
+            return function(*arguments, **named)
+        return call(*given)
+
+    return draw
+
+
+def _memory_of(array: Any) -> Any:
+    return _memory_of(array.base) if isinstance(array.base, np.ndarray) else array
+
+
+def _refusing_lost_writes(function: Any) -> Callable[..., Any]:
+    part, names = function.__name__, list(inspect.signature(function).parameters)
+
+    @wraps(function.py_func)
+    def call(*arguments: Any, **named: Any) -> Any:
+        result = function(*arguments, **named)
+        given = dict(zip(names, arguments, strict=False)) | named
+        written = {name: weakref.ref(_memory_of(given[name])) for name in WRITTEN[part]}
+        del arguments, named, given
+        for name, memory in written.items():
+            if memory() is None:
+                raise ValueError(lost_write(part, name))
+        return result
+
+    return call
+
+
+class _StandIns:
+    def __init__(self) -> None:
+        self._made: dict[int, tuple[Any, Any]] = {}  # with the original, so that its id stays
+
+    def of(self, value: Any) -> Any:
+        if id(value) in self._made:
+            return self._made[id(value)][1]
+        if part_name(value) in WRITTEN and is_jitted(value):
+            return _refusing_lost_writes(value)
+        owner = getattr(value, "__self__", None) if inspect.isroutine(value) else None
+        if owner is np.random.mtrand._rand or owner is random._inst or value is np.random.seed:
+            return _drawing_as_compiled(value)
+        if isinstance(value, ModuleType):
+            is_ours = value.__name__ in _WITH_STAND_INS or is_local_module(value)
+            return self._module(value) if is_ours else value
+        function = value.py_func if isinstance(value, Dispatcher) else value
+        if isinstance(function, FunctionType) and is_local(function.__code__.co_filename):
+            return self.copy(function)
+        return value
+
+    def _module(self, module: ModuleType) -> ModuleType:
+        twin = ModuleType(module.__name__)
+        self._made[id(module)] = module, twin
+
+        def attribute(name: str) -> Any:
+            setattr(twin, name, self.of(getattr(module, name)))
+            return getattr(twin, name)
+
+        vars(twin)["__getattr__"] = attribute
+        return twin
+
+    def copy(self, function: Any) -> Any:
+        if id(function) in self._made:
+            return self._made[id(function)][1]
+        names, is_new = function.__globals__, id(function.__globals__) not in self._made
+        _, scope = self._made.setdefault(id(names), (names, dict(names)))
+        cells = tuple(CellType() for _ in function.__closure__ or ())
+        copy = FunctionType(function.__code__, scope, None, function.__defaults__, cells)
+        copy.__kwdefaults__ = function.__kwdefaults__
+        self._made[id(function)] = function, copy
+        for cell, original in zip(cells, function.__closure__ or (), strict=True):
+            with suppress(ValueError):  # it has no value yet
+                cell.cell_contents = self.of(original.cell_contents)
+        if is_new:
+            scope.update({name: self.of(value) for name, value in list(names.items())})
+        return copy
+
+
+def as_plain_python(function: Any) -> Callable[..., None]:
+    return _StandIns().copy(function)

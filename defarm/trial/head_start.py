@@ -1,0 +1,61 @@
+"""On an empty cache, a second process compiles the parts that the first will need last."""
+
+import itertools
+import subprocess
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import Any
+
+import numba
+from numba import types
+
+from defarm import kit
+from defarm.core.jit import cached_files
+from defarm.core.run import RUN, outcome_of
+from defarm.core.types import INDICES, MATRIX, VECTOR
+from defarm.core.view import VIEW
+from defarm.kit.compiler.fingerprints import names_in
+from defarm.kit.definition import Algorithm
+from defarm.system.cores import cores
+from defarm.system.launch import python_command
+from defarm.system.signals import DETACHED
+
+_NUMBER, _SWITCH = types.float64, types.boolean
+_DIFFERENCE = types.Tuple((_NUMBER, VECTOR, VECTOR))
+_STRATEGY = numba.typeof(kit.Strategy())
+_USUAL_ARGUMENTS = {
+    "end_generation": (VIEW, MATRIX, VECTOR),
+    "breed": (VIEW, _STRATEGY, MATRIX, VECTOR, INDICES, _NUMBER, _NUMBER, MATRIX),
+    "make_trial": (VIEW, *[VECTOR] * 3, _DIFFERENCE, _DIFFERENCE, _NUMBER, _SWITCH, _SWITCH),
+    "add_to_archive": (VIEW, MATRIX, types.int64, MATRIX, VECTOR),
+    "select": (MATRIX, VECTOR, MATRIX, VECTOR, _SWITCH, types.Omitted(None)),
+    "shrink_in_place": (MATRIX, VECTOR, types.int64, _SWITCH),
+}
+_trials = itertools.count()
+
+
+def compile_parts(*names: str) -> None:
+    for name in names:
+        getattr(kit, name).callee.compile(_USUAL_ARGUMENTS[name])
+    outcome_of.compile((RUN,))
+
+
+@contextmanager
+def head_start(algorithm: Algorithm | None) -> Iterator[None]:
+    """Starts the second process, if this is the first built-in trial and nothing is cached."""
+    if not (algorithm and next(_trials) == 0 and cores() > 1 and not cached_files()):
+        yield
+        return
+    used = set(names_in(algorithm.function.__code__))
+    names = [name for name in _USUAL_ARGUMENTS if name in used]
+    quiet: dict[str, Any] = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.DEVNULL)
+    helper = None
+    with suppress(OSError):  # then this process compiles everything
+        command = python_command(__name__, compile_parts.__name__, *names)
+        helper = subprocess.Popen(command, **quiet, **DETACHED)
+    try:
+        yield
+    finally:
+        if helper:
+            helper.kill()
+            helper.wait()
