@@ -16,9 +16,12 @@ if TYPE_CHECKING:
     from defarm.analysis.statistics.significance import compare
     from defarm.analysis.tables.best import best
     from defarm.analysis.tables.command import table
+    from defarm.analysis.tables.complexity import complexity
+    from defarm.api.functions import function
     from defarm.api.minimize import minimize
     from defarm.api.results import Results, drop, load, merge
     from defarm.api.submitting import submit
+    from defarm.importing.command import import_runs
     from defarm.usercode.calling.algorithm import Run
     from defarm.usercode.declaring import algorithm, objective
 
@@ -31,8 +34,11 @@ __all__ = [
     "audit",
     "best",
     "compare",
+    "complexity",
     "drop",
     "export",
+    "function",
+    "import_runs",
     "load",
     "merge",
     "minimize",
@@ -53,6 +59,9 @@ _HOMES = {
     "audit": "analysis.published.audit",
     "best": "analysis.tables.best",
     "compare": "analysis.statistics.significance",
+    "complexity": "analysis.tables.complexity",
+    "function": "api.functions",
+    "import_runs": "importing.command",
     "drop": "api.results",
     "merge": "api.results",
     "export": "analysis.export.command",

@@ -6,7 +6,7 @@ from typing import Any
 
 from defarm.kit.definition import Algorithm
 
-_NOT_DE = ("ea1", "ea2", "mgg", "g3", "rcma")
+_NOT_DE = ("ea1", "ea2", "mgg", "g3", "rcma", "cmaes", "pso")
 # Stored only when they are on, so that results from before they existed still match their jobs.
 LATER_SWITCHES = {"lshade": ("permanent_terminal_CR", "archive_trials")}
 
@@ -83,4 +83,13 @@ ALGORITHMS = {
     ),
     "sade": Entry("sade", "DE that learns its strategy and CR"),
     "code": Entry("code", "Composite DE: three trials for each member"),
+    "cmaes": Entry("cmaes", "CMA-ES with the active update"),
+    "ipop-cmaes": Entry("cmaes", "CMA-ES, restarted with twice the samples", {"restarts": "ipop"}),
+    "bipop-cmaes": Entry("cmaes", "CMA-ES with large and small restarts", {"restarts": "bipop"}),
+    "lq-cmaes": Entry(
+        "cmaes",
+        "IPOP-CMA-ES that a quadratic model spares most calls",
+        {"restarts": "ipop", "model": True, "centre": True},
+    ),
+    "pso": Entry("pso", "Constricted particle swarm on a ring"),
 }

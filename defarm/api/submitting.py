@@ -6,8 +6,9 @@ from collections.abc import Sequence
 from defarm.api.results import Results
 from defarm.farm import submission
 from defarm.farm.placement import Placement
-from defarm.farm.preparation import JobLike, prepare
+from defarm.farm.preparation import prepare
 from defarm.farm.progress import say
+from defarm.job.reading import JobLike
 from defarm.job.selection import Only
 from defarm.words import counted
 

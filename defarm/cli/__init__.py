@@ -20,8 +20,9 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 _RUNNING = (catalogue.new, running.submit, running.status, running.rerun, running.verify)
-for _command in (*_RUNNING, *analysing.COMMANDS, folders.merge, folders.drop):
+for _command in (*_RUNNING, *analysing.COMMANDS, running.complexity, folders.merge, folders.drop):
     app.command()(_command)
+app.command("import")(folders.import_runs)
 app.command("list")(catalogue.list_names)
 
 

@@ -1,7 +1,7 @@
 """The commands that turn results into tables, tests, plots and reports."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Option
 
@@ -182,6 +182,10 @@ def report(
     folder: Folder,
     out: Annotated[Path | None, Option(metavar="FILE", help="By default, DIR/report.html.")] = None,
     baseline: Baseline = None,
+    test: Annotated[str, _TEST] = "wilcoxon",
+    correction: Annotated[str, _CORRECTION] = "holm",
+    alpha: Annotated[float, _ALPHA] = 0.05,
+    floor: Floor = FLOOR,
     digits: Digits = None,
     only: Only = None,
 ) -> None:
@@ -191,7 +195,8 @@ def report(
     """
     from defarm.analysis.report.page import report as write_report
 
-    print(write_report(folder, out, baseline=baseline, only=only, digits=digits))
+    tests: dict[str, Any] = {"test": test, "correction": correction, "alpha": alpha, "floor": floor}
+    print(write_report(folder, out, baseline=baseline, only=only, digits=digits, **tests))
 
 
 def audit(folder: Folder, form: Format = "text", only: Only = None) -> None:
@@ -209,14 +214,16 @@ def audit(folder: Folder, form: Format = "text", only: Only = None) -> None:
 
 def export(
     folder: Folder,
-    form: Annotated[str, Option("--format", metavar="FORMAT", help="ioh or cec.")] = "ioh",
-    out: Annotated[Path | None, Option(metavar="FOLDER", help="By default, DIR/FORMAT.")] = None,
+    form: Annotated[str, Option("--format", metavar="FORMAT", help="ioh, cec or archive.")] = "ioh",
+    out: Annotated[
+        Path | None, Option(metavar="PATH", help="By default, DIR/ioh, DIR/cec or DIR/archive.zip.")
+    ] = None,
     protocol: Annotated[
         str | None, Option(metavar="NAME", help="For cec: whose files, if not the job's protocol.")
     ] = None,
     only: Only = None,
 ) -> None:
-    """Write the traces for IOHanalyzer and iohinspector, or a CEC competition's result files.
+    """Write IOHanalyzer's files, a CEC competition's result files, or a zip for a reviewer.
 
     Example: defarm export results/scalability --format ioh
     """
@@ -247,7 +254,14 @@ def score(
     print(render(form, frame, score_grid(frame), warnings=frame.attrs["warnings"]))
 
 
-def best(folder: Folder, form: Format = "text", only: Only = None) -> None:
+def best(
+    folder: Folder,
+    each: Annotated[
+        bool, Option("--each", help="Show each algorithm's best, side by side.")
+    ] = False,
+    form: Format = "text",
+    only: Only = None,
+) -> None:
     """Print the best point of each problem, also from trials that have not finished.
 
     Example: defarm best results/engineering --format json
@@ -256,7 +270,7 @@ def best(folder: Folder, form: Format = "text", only: Only = None) -> None:
     from defarm.analysis.tables.best import best as find
     from defarm.analysis.tables.best import best_grids
 
-    frame = find(folder, only=only)
+    frame = find(folder, only=only, each=each)
     print(render(form, frame, *best_grids(frame), warnings=frame.attrs["warnings"]))
 
 

@@ -52,24 +52,32 @@ def _print_rows(title: str, rows: list[tuple[str, str]]) -> None:
 
 def _function_rows() -> list[tuple[str, str]]:
     from defarm.job.functions import describe_dimensions
+    from defarm.problems.precision import DOUBTFUL
     from defarm.problems.problem import ANY_DIMENSION
     from defarm.problems.registry import PROBLEMS, SUITES, function_names
-    from defarm.problems.suites import bbob, cec
+    from defarm.problems.suites import bbob, cec, cec2011
 
     rows = []
     for name, problem in PROBLEMS.items():
-        if name not in cec.PROBLEMS | bbob.PROBLEMS:
+        if name not in cec.PROBLEMS | cec2011.PROBLEMS | bbob.PROBLEMS:
             box = problem.init_bounds or problem.bounds
-            facts = ["[{:g}, {:g}]".format(*box)] if isinstance(box, tuple) else []
+            facts = (
+                ["[{:g}, {:g}]".format(*box)]
+                if isinstance(box, tuple) and not problem.design
+                else []
+            )
             if problem.dimensions != ANY_DIMENSION:
                 facts.append(f"dimension {describe_dimensions(problem.dimensions)}")
             rows.append((name, "; ".join([problem.summary, *facts])))
     for suite in SUITES:
         first, *_, last = function_names(suite)
         summary = f"All of {first} to {last}"
-        if first in cec.PROBLEMS:
+        if first in cec2011.PROBLEMS:
+            summary += f"; doubtful: {', '.join(name.split('_')[1] for name in DOUBTFUL)}"
+        if first in cec.PROBLEMS | cec2011.PROBLEMS:
             summary += "; needs the suites extra"
         rows.append((suite, summary))
+    rows.append(("engineering", "The nine designs from spring to i_beam, in their classic forms"))
     rows.append(("NAME+rotated", "A classic function, with any of +rotated, +shifted and +scaled"))
     return rows
 

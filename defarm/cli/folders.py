@@ -1,9 +1,9 @@
-"""The commands that join results folders and take results out of one."""
+"""The commands that join results folders, and take results into one or out of it."""
 
 import sys
 from functools import partial
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option
 
@@ -40,3 +40,44 @@ def drop(folder: Folder, only: Only = None) -> None:
 
     count, destination = drop_chosen(folder, only, partial(print, file=sys.stderr))
     print(f"Moved {counted(count, 'trial')} to {destination}.")
+
+
+def _setting(metavar: str, text: str) -> Any:
+    return Option(metavar=metavar, help=text, show_default=False)
+
+
+def import_runs(
+    source: Annotated[
+        Path, Argument(metavar="SOURCE", help="A folder, a zip or a table.", show_default=False)
+    ],
+    into: Annotated[Path, _setting("DIR", "A results folder, or a new one.")],
+    label: Annotated[str, _setting("NAME", "The algorithm's name in the tables.")],
+    protocol: Annotated[
+        str | None, _setting("NAME", "cec2014, cec2017, cec2022, cec2026 (from 2024 on) or coco.")
+    ] = None,
+    numbering: Annotated[
+        str | None, _setting("1-29|1-30", "From 2024: how the files count the functions.")
+    ] = None,
+    order: Annotated[
+        str | None, _setting("A,B", "In the file names: function,dimension or dimension,function.")
+    ] = None,
+    holds: Annotated[
+        str | None, _setting("KIND", "Whether the numbers are errors or values.")
+    ] = None,
+    budget: Annotated[
+        int | None, _setting("N", "A run's evaluations, if not the protocol's.")
+    ] = None,
+    digits: Annotated[int | None, _setting("N", "The results' significant digits.")] = None,
+) -> None:
+    """Read one algorithm's published runs into a results folder.
+
+    It takes a CEC competition's result files, IOH or COCO data, or a table with the columns
+    function, dimension and error. Where the source is ambiguous, it names the option to add.
+
+    Example: defarm import jSO.zip --into results/paper --label jSO --protocol cec2017
+    """
+    from defarm.importing.command import import_runs as read
+
+    said: dict[str, Any] = {"protocol": protocol, "numbering": numbering, "order": order}
+    frame = read(source, into, label, **said, holds=holds, budget=budget, digits=digits)
+    print(f"Imported {counted(frame['runs'].sum(), 'run')} of {label} into {into}.")

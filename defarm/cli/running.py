@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Exit, Option
 
-from defarm.cli.options import Address, Folder, InProcess, Only, Workers
+from defarm.cli.options import Address, Folder, Format, InProcess, Only, Workers
+from defarm.errors import DefarmError, choose
 from defarm.words import counted
 
 if TYPE_CHECKING:
@@ -54,7 +55,6 @@ def _conclude(tally: "Tally", folder: Path, only: list[str] | None) -> None:
     from defarm.analysis.render.grid import as_text, screen_width
     from defarm.analysis.tables.best import own_models_grids
     from defarm.analysis.tables.summary import summary_grid
-    from defarm.errors import DefarmError
 
     if tally.interrupted:
         again = shlex.join(["defarm", *(word for word in sys.argv[1:] if word != "--replace")])
@@ -139,6 +139,28 @@ def rerun(
     _conclude(submission.rerun(folder, only, Placement(workers, address, in_process)), folder, only)
 
 
+def complexity(
+    job: Annotated[Path, Argument(metavar="JOB", help="A job file.", show_default=False)],
+    protocol: Annotated[
+        str | None, Option(metavar="NAME", help="Whose table, if not the job's protocol.")
+    ] = None,
+    form: Format = "text",
+) -> None:
+    """Time the job's algorithms, and print a competition's table of T0, T1 and T2.
+
+    It runs the job's own code. Keep the machine otherwise idle.
+
+    Example: defarm complexity jobs/competitions/cec2017.toml --format latex
+    """
+    from defarm.analysis.render.formats import FORMATS, render
+    from defarm.analysis.tables.complexity import complexity as measure
+    from defarm.analysis.tables.complexity import complexity_grid
+
+    choose("format", form, FORMATS)
+    frame = measure(job, protocol)
+    print(render(form, frame, complexity_grid(frame)))
+
+
 def _print_status(state: dict[str, Any]) -> None:
     from defarm.farm.progress import describe_unfinished
     from defarm.store.staleness.reporting import warnings
@@ -150,6 +172,8 @@ def _print_status(state: dict[str, Any]) -> None:
         print(line)
     if state["outside_the_job"]:
         print(f"{counted(state['outside_the_job'], 'more is', 'more are')} stored from before.")
+    for label, count in state["imported"].items():
+        print(f"{counted(count, 'run')} of {label} imported.")
     if state["held_back"]:
         print(f"Held back after failing again and again: {', '.join(state['held_back'])}")
     for warning in warnings(state["stale"], state["uncertain"], state["mixed_versions"]):

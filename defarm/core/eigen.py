@@ -6,9 +6,33 @@ LAPACK's differ between machines, above all where eigenvalues coincide.
 import numpy as np
 
 from defarm.core.jit import inline, kernel, operator
-from defarm.core.lanes import WIDTH, load, same_length, sqrt, store
-from defarm.core.types import Matrix, Vector
+from defarm.core.lanes import WIDTH, load_whole, splat, sqrt, store_whole, total
+from defarm.core.types import Indices, Matrix, Vector
 from defarm.core.vectors import add_scaled, copy, dot, fill
+
+_MOST_ROTATIONS = 2**15  # that wait to be applied
+
+
+@inline
+def _dot_from(first: int, a: Vector, b: Vector) -> float:
+    sums = splat(0.0)
+    for j in range(first, len(a), WIDTH):
+        sums += load_whole(a, j) * load_whole(b, j)
+    return total(sums)
+
+
+@inline
+def _reflect_basis(basis: Matrix, k: int, v: Vector, beta: float) -> None:
+    """basis -= beta v (v' basis), for the rows after k, sixteen columns at a time."""
+    for j in range(0, basis.shape[1], 2 * WIDTH):
+        left = right = splat(0.0)
+        for i in range(k + 1, len(basis)):
+            left = left + v[i] * load_whole(basis[i], j)
+            right = right + v[i] * load_whole(basis[i], j + WIDTH)
+        for i in range(k + 1, len(basis)):
+            row, factor = basis[i], -beta * v[i]
+            store_whole(row, j, load_whole(row, j) + factor * left)
+            store_whole(row, j + WIDTH, load_whole(row, j + WIDTH) + factor * right)
 
 
 @operator
@@ -18,35 +42,48 @@ def _tridiagonalise(a: Matrix, basis: Matrix, v: Vector, w: Vector) -> None:
     for k in range(n - 2):
         copy(a[k], v)
         fill(v[: k + 1], 0.0)
-        length = sqrt(dot(v, v))
+        first = k - k % WIDTH  # before this, v and w are zero
+        length = sqrt(_dot_from(first, v, v))
         if length < 1e-100:
             continue
         v[k + 1] += length if v[k + 1] > 0.0 else -length
-        beta = 2.0 / dot(v, v)
-        for i in range(n):
-            w[i] = beta * dot(a[i], v) if i >= k else 0.0
-        add_scaled(w, -0.5 * beta * dot(w, v), v)
+        beta = 2.0 / _dot_from(first, v, v)
+        fill(w[:k], 0.0)
         for i in range(k, n):
-            add_scaled(a[i], -v[i], w)
-            add_scaled(a[i], -w[i], v)
-        fill(w, 0.0)
-        for i in range(k + 1, n):
-            add_scaled(w, v[i], basis[i])
-        for i in range(k + 1, n):
-            add_scaled(basis[i], -beta * v[i], w)
-
-
-@inline
-def _rotate(upper: Vector, lower: Vector, c: float, s: float) -> None:
-    same_length((upper, lower))
-    for j in range(0, len(upper), WIDTH):
-        p, q = load(upper, j), load(lower, j)
-        store(upper, j, c * p + s * q)
-        store(lower, j, c * q - s * p)
+            w[i] = beta * _dot_from(first, a[i], v)
+        add_scaled(w, -0.5 * beta * _dot_from(first, w, v), v)
+        for i in range(k, n):
+            row, v_i, w_i = a[i], -v[i], -w[i]
+            for j in range(first, len(v), WIDTH):
+                moved = load_whole(row, j) + v_i * load_whole(w, j)
+                store_whole(row, j, moved + w_i * load_whole(v, j))
+        _reflect_basis(basis, k, v, beta)
 
 
 @operator
-def _qr_step(d: Vector, e: Vector, basis: Matrix) -> None:
+def _rotate(basis: Matrix, sweeps: Indices, rotations: Matrix) -> None:
+    """Applies the rotations (c, s) to neighbouring rows. A sweep is its first and its last row.
+
+    It takes sixteen columns through all of them, so that these stay in the nearest cache.
+    """
+    for j in range(0, basis.shape[1], 2 * WIDTH):
+        done = 0
+        for sweep in range(0, len(sweeps), 2):
+            first, last = sweeps[sweep], sweeps[sweep + 1]
+            p, p2 = load_whole(basis[first], j), load_whole(basis[first], j + WIDTH)
+            for k in range(np.uint64(first), np.uint64(last)):
+                c, s = rotations[np.uint64(done), 0], rotations[np.uint64(done), 1]
+                upper, lower, done = basis[k], basis[k + np.uint64(1)], done + 1
+                q, q2 = load_whole(lower, j), load_whole(lower, j + WIDTH)
+                store_whole(upper, j, c * p + s * q)
+                store_whole(upper, j + WIDTH, c * p2 + s * q2)
+                p, p2 = c * q - s * p, c * q2 - s * p2
+            store_whole(basis[last], j, p)
+            store_whole(basis[last], j + WIDTH, p2)
+
+
+@inline
+def _qr_step(d: Vector, e: Vector, rotations: Matrix) -> None:
     """Makes one QR step, with Wilkinson's shift, on the diagonal d and the entries e beside it."""
     last = len(d) - 1
     half, corner = 0.5 * (d[last - 1] - d[last]), e[last - 1] * e[last - 1]
@@ -62,31 +99,47 @@ def _qr_step(d: Vector, e: Vector, basis: Matrix) -> None:
         d[k], d[k + 1] = d[k] + moved, d[k + 1] - moved
         if k + 1 < last:
             z, e[k + 1] = s * e[k + 1], c * e[k + 1]
-        _rotate(basis[k], basis[k + 1], c, s)
+        rotations[k, 0], rotations[k, 1] = c, s
 
 
 @kernel
-def eigensystem(a: Matrix) -> tuple[Vector, Matrix]:
-    """Returns the eigenvalues, and the eigenvectors as rows.
-
-    It overwrites a, whose size must be near 1.
-    """
-    n, size = len(a), 0.0
-    basis, d, e = np.zeros((n, n)), np.empty(n), np.empty(n)
-    for i in range(n):
-        basis[i, i], size = 1.0, size + dot(a[i], a[i])
-    _tridiagonalise(a, basis, d, e)
-    for i in range(n):
-        d[i], e[i] = a[i, i], a[i, min(i + 1, n - 1)]
-    last, negligible = n - 1, 1e-16 * sqrt(size)
+def _diagonalise(d: Vector, e: Vector, basis: Matrix, negligible: float) -> None:
+    n = len(d)
+    rotations = np.empty((min(2 * n * n, _MOST_ROTATIONS) + n, 2))
+    sweeps, waiting, swept, last = np.empty(100 * n, np.int64), 0, 0, n - 1
     for _ in range(50 * n):  # it takes two or three steps for each
         first = last
         while first > 0 and abs(e[first - 1]) > negligible:
             first -= 1
         if first < last:
-            _qr_step(d[first : last + 1], e[first:last], basis[first:])
+            _qr_step(d[first : last + 1], e[first:last], rotations[waiting:])
+            sweeps[swept], sweeps[swept + 1] = first, last
+            waiting, swept = waiting + last - first, swept + 2
+            if waiting + n > len(rotations):
+                _rotate(basis, sweeps[:swept], rotations)
+                waiting = swept = 0
         elif last <= 1:
             break
         else:
             last -= 1
-    return d, basis
+    _rotate(basis, sweeps[:swept], rotations)
+
+
+@kernel
+def eigensystem(matrix: Matrix) -> tuple[Vector, Matrix]:
+    """Returns the eigenvalues, and the eigenvectors as rows. The matrix's size must be near 1."""
+    n, size = len(matrix), 0.0
+    width = n + -n % WIDTH  # rows are padded with zeros, so that no loop has a remainder
+    a, basis = np.zeros((n, width)), np.zeros((n, n + -n % (2 * WIDTH)))
+    d, e = np.zeros(width), np.zeros(width)
+    for i in range(n):
+        copy(matrix[i], a[i, :n])
+        basis[i, i], size = 1.0, size + dot(matrix[i], matrix[i])
+    _tridiagonalise(a, basis, d, e)
+    for i in range(n):
+        d[i], e[i] = a[i, i], a[i, min(i + 1, n - 1)]
+    _diagonalise(d[:n], e, basis, 1e-16 * sqrt(size))
+    vectors = np.empty((n, n))
+    for i in range(n):
+        copy(basis[i, :n], vectors[i])
+    return d[:n], vectors

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from defarm.core.jit import kernel
+from defarm.core.jit import kernel, operator
 from defarm.core.lanes import WIDTH, load, splat, store
-from defarm.core.types import Matrix
+from defarm.core.types import Matrix, Vector
 
 
 @kernel
@@ -22,3 +22,20 @@ def product(left: Matrix, right: Matrix) -> Matrix:
             for row, sums in ((p, a), (q, b), (r, c), (s, d)):
                 store(result[row], j, sums)
     return result
+
+
+@operator
+def add_outer_products(matrix: Matrix, kept: float, factors: Vector, rows: Matrix) -> None:
+    """matrix = kept matrix + sum(factors[k] rows[k]' rows[k]), on and below the diagonal."""
+    last = len(matrix) - 1
+    for first in range(0, len(matrix), 4):
+        p, q, r, s = first, min(first + 1, last), min(first + 2, last), min(first + 3, last)
+        for j in range(0, s + 1, WIDTH):
+            a, b = kept * load(matrix[p], j), kept * load(matrix[q], j)
+            c, d = kept * load(matrix[r], j), kept * load(matrix[s], j)
+            for k in range(len(rows)):
+                line = factors[k] * load(rows[k], j)
+                a, b = a + rows[k, p] * line, b + rows[k, q] * line
+                c, d = c + rows[k, r] * line, d + rows[k, s] * line
+            for row, sums in ((p, a), (q, b), (r, c), (s, d)):
+                store(matrix[row], j, sums)

@@ -19,6 +19,10 @@ from defarm.core.structs import struct_type
 from defarm.core.types import MATRIX, STREAM, VECTOR, Matrix, Run, Stream, Vector
 from defarm.core.vectors import centroid, copy, fill, squared_distance, subtract
 
+# From this value on, a point is not feasible, and the value is its violation times the scale.
+LARGEST_VALUE, VIOLATION_SCALE = 1e150, 2.0**700
+LEAST_VIOLATION, MOST_VIOLATION = 1e-60, 1e60
+
 
 class Stop(IntEnum):
     running = 0

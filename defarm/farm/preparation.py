@@ -3,15 +3,13 @@
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from defarm.errors import DefarmError
 from defarm.job.planning import Job, plan_job
-from defarm.job.reading import JobSource, read_job
+from defarm.job.reading import JobLike, source_of
 from defarm.job.selection import Only, narrow
 from defarm.trial.cell import Plan
-
-JobLike = str | os.PathLike[str] | Mapping[str, Any]
 
 
 class Submission(NamedTuple):
@@ -26,12 +24,9 @@ class Submission(NamedTuple):
 def prepare(
     job: JobLike, out: str | os.PathLike[str] | None, seeds: int | Sequence[int] | None, only: Only
 ) -> Submission:
-    if isinstance(job, Mapping):
-        if out is None:
-            raise DefarmError("a job that is given as a dict needs out=FOLDER")
-        source = JobSource(dict(job), "job", Path.cwd())
-    else:
-        source = read_job(Path(job))
+    if isinstance(job, Mapping) and out is None:
+        raise DefarmError("a job that is given as a dict needs out=FOLDER")
+    source = source_of(job)
     folder = Path("results", Path(source.name).stem) if out is None else Path(out)
     planned = plan_job(source, seeds)
     chosen = narrow(planned.plan, only)

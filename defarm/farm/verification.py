@@ -18,6 +18,7 @@ from defarm.store.results import read_trials
 from defarm.store.shapes import settings_of
 from defarm.store.staleness.reporting import Staleness, warnings
 from defarm.trial.cell import (
+    IMPORTED,
     Cell,
     Failure,
     Needs,
@@ -140,11 +141,13 @@ def verify(folder: Path, sample: int) -> Verdict:
         notes.append(
             f"Skipped {counted(len(callables), 'trial')} of Python callables, which are not stored."
         )
-    marks = read_trials(folder, ["trial_id", "repeatable"])
+    marks = read_trials(folder, ["trial_id", "repeatable", "stop_reason"])
+    if imported := set(marks.loc[marks["stop_reason"] == IMPORTED, "trial_id"]):
+        notes.append(f"Skipped {counted(len(imported), 'imported run')}.")
     if timed := set(marks.loc[marks["repeatable"].eq(False), "trial_id"]):
         notes.append(f"Skipped {counted(len(timed), 'trial')} that a clock has shaped.")
     stale = staleness.to_replace()
-    left_out = timed | callables | inventory.trial_ids(stale)
+    left_out = timed | imported | callables | inventory.trial_ids(stale)
     of_files = (g for g in stored if g not in stale and g.own_code())
     with_models = [
         g for g in of_files if g.own_code()[0][0] == "function" and is_reference(g.key[1])

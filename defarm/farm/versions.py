@@ -9,7 +9,7 @@ from pathlib import Path
 from defarm.version import PYTHON, __version__
 
 _LIBRARIES = ("numpy", "numba", "llvmlite", "scipy", "pyarrow", "ray", "optproblems")
-_SUITE_LIBRARIES = {"minionpy": ("cec2014", "cec2017", "cec2022")}
+_SUITE_LIBRARIES = {"minionpy": ("cec2011", "cec2014", "cec2017", "cec2022")}
 
 
 @cache

@@ -18,6 +18,18 @@ _CHANGING = "args constraints equalities equality_tolerance integrality variable
 _ABOUT_CALLS = "files scratch on_error evaluation_timeout evaluators".split()
 
 
+def _built_in(name: str, block: Problems) -> Function:
+    problem = find_problem(name)
+    if not problem.design:
+        return Function(name, block, problem)
+    if keys := block.model_fields_set & {"bounds", "init_bounds"}:
+        raise DefarmError(
+            f"{name} keeps its own {min(keys)}, as its optimum depends on them; "
+            "`defarm list functions` has its other forms"
+        )
+    return Function(name, block, problem, settings=problem.design.settings())
+
+
 def read_functions(
     block: Problems, finder: CodeFinder, names: dict[Any, str]
 ) -> Iterator[Function]:
@@ -37,7 +49,7 @@ def read_functions(
         elif is_reference(entry):
             uses = [(entry, entry)]
         else:
-            yield from (Function(name, block, find_problem(name)) for name in function_names(entry))
+            yield from (_built_in(name, block) for name in function_names(entry))
             continue
         for name, use in uses:
             with within(name):

@@ -1,6 +1,8 @@
 """Reading a job file, however an editor saved it."""
 
 import codecs
+import os
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -9,6 +11,8 @@ from defarm.errors import DefarmError
 from defarm.job.toml import parse
 
 _MAX_BYTES = 10_000_000
+JobLike = str | os.PathLike[str] | Mapping[str, Any]
+
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -62,3 +66,10 @@ def read_job(path: Path) -> JobSource:
         raise DefarmError(f"{path}: cannot read the job file: {error.strerror}") from None
     except DefarmError as error:
         raise DefarmError(f"{path}: {error}") from None
+
+
+def source_of(job: JobLike) -> JobSource:
+    """Takes the path of a job file, or a dict with its keys."""
+    return (
+        JobSource(dict(job), "job", Path.cwd()) if isinstance(job, Mapping) else read_job(Path(job))
+    )

@@ -20,6 +20,7 @@ class Entry(NamedTuple):
 
 
 _COPIES = "the competition's files, as copied in Ravby/metaheuristic-convergence-analysis"
+_OF_2026 = "the competition's files in SichenTao/CEC2026-BCSOP"
 
 ENTRIES = {
     "SHADE": Entry("Tanabe and Fukunaga 2013", "table II of that article", "shade", 3),
@@ -52,6 +53,8 @@ ENTRIES = {
         "outside the box",
     ),
     "RDE-1.1.0": Entry("Tao, Zhao, Wang and Gao 2024", "their table in SichenTao/RDE", digits=5),
+    "RDEx": Entry("Tao and others 2025", f"{_OF_2026}; it evaluates outside the box", "rdex"),
+    "RDE26": Entry("Tao and others 2026", _OF_2026, "rde26"),
 }
 
 

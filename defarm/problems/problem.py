@@ -51,6 +51,7 @@ class Problem:
     dimensions: Collection[int] = ANY_DIMENSION
     needs_bounds: bool = False  # outside its box it falls below its optimum
     require: Callable[[], Any] = tuple  # raises if its data are not installed
+    design: Any = None  # an engineering.Design, if it has named variables and constraints
 
     @property
     def has_instances(self) -> bool:

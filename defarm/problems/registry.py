@@ -12,7 +12,7 @@ import numpy as np
 from defarm.core.objective import Objective
 from defarm.core.stream import fill_box, new_stream
 from defarm.errors import DefarmError, choose
-from defarm.problems import applied, classic, whitley
+from defarm.problems import applied, classic, engineering, whitley
 from defarm.problems.formula import with_constants
 from defarm.problems.problem import (
     ANY_DIMENSION,
@@ -23,11 +23,11 @@ from defarm.problems.problem import (
     each_time,
     once,
 )
-from defarm.problems.suites import bbob, cec, cec2005
+from defarm.problems.suites import bbob, cec, cec2005, cec2011
 from defarm.problems.transforms import affine, confined, random_rotation
 
 MODIFIERS = ("rotated", "shifted", "scaled")
-SUITES = ("cec2005", "cec2014", "cec2017", "cec2022", "bbob")
+SUITES = ("cec2005", "cec2011", "cec2014", "cec2017", "cec2022", "bbob")
 MAX_PEAKS = MAX_ROTATED = 5_000
 
 
@@ -167,7 +167,9 @@ PROBLEMS: dict[str, Problem] = {
         dimensions=range(6, MAX_DIMENSION + 1, 3),
     ),
     "peaks": _peaks_problem(100),
+    **engineering.PROBLEMS,
     **cec2005.PROBLEMS,
+    **cec2011.PROBLEMS,
     **cec.PROBLEMS,
     **bbob.PROBLEMS,
 }
@@ -176,6 +178,10 @@ PROBLEMS: dict[str, Problem] = {
 def function_names(written: str) -> list[str]:
     """Returns the registry's spelling of a name, or all the names of a suite."""
     base, *modifiers = [part.strip().lower() for part in written.split("+")]
+    if modifiers and base in engineering.DESIGNS:
+        forms = [name for name in engineering.DESIGNS if name.partition("+")[0] == base]
+        same = (name for name in forms if set(name.split("+")[1:]) == set(modifiers))
+        return [next(same, None) or choose("form", written, forms)]
     if modifiers:
         base = choose("classic function", base, CLASSIC)
         chosen = {choose("modifier", modifier, MODIFIERS) for modifier in modifiers}
@@ -184,7 +190,9 @@ def function_names(written: str) -> list[str]:
         if not 1 <= int(peaks[1]) <= MAX_PEAKS:
             raise DefarmError(f"{written}: the number of peaks must be from 1 to {MAX_PEAKS:,}")
         return [f"peaks_{int(peaks[1])}"]
-    base = choose("function", written, [*PROBLEMS, *SUITES])
+    base = choose("function", written, [*PROBLEMS, *SUITES, "engineering"])
+    if base == "engineering":
+        return list(engineering.ENGINEERING)
     if base in SUITES:
         return [name for name in PROBLEMS if name.startswith(f"{base}_f")]
     return [base]

@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from defarm.store.batches import read_dataset
 from defarm.store.schema import FAILURES, TRIALS
-from defarm.trial.cell import CELL_KEY, KEY, Cell, Plan, code_name, trial_id
+from defarm.trial.cell import CELL_KEY, IMPORTED, KEY, Cell, Plan, code_name, trial_id
 
 _DESCRIBING = [*CELL_KEY, "params", "settings", "source_hash"]
 
@@ -22,6 +22,10 @@ class Stored(NamedTuple):
     settings: str
     source_hash: str | None
     seeds: list[int]
+
+    @property
+    def is_imported(self) -> bool:
+        return not self.source_hash and json.loads(self.params)["use"] == IMPORTED
 
     def own_code(self) -> list[tuple[str, str, str]]:
         """Returns the kind, name and source hash of its own function and own algorithm."""

@@ -96,6 +96,8 @@ class Manifest:
         return next(with_job, None) or next(filter(os.path.isdir, reversed(places)), Path.cwd())
 
     def job_source(self, folder: Path) -> JobSource:
+        if not self.job_name:
+            raise DefarmError(f"{folder} has only imported runs, which defarm cannot run again")
         if self.job is None:
             raise DefarmError(
                 f"the job in {folder} holds Python callables, which are not stored; "

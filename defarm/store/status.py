@@ -39,6 +39,9 @@ def status(folder: Path) -> dict[str, Any]:
             cause["trials"].append({name: row[name] for name in KEY})
     failures = [{"count": len(cause["trials"])} | cause for cause in causes.values()]
     failed = sum(cause["count"] for cause in failures)
+    imported: dict[str, int] = {}
+    for group in (group for group in stored if group.is_imported):
+        imported[group.key[0]] = imported.get(group.key[0], 0) + len(group.seeds)
     staleness = Staleness.of(folder, stored, manifest)
     return {
         "total": total,
@@ -49,7 +52,8 @@ def status(folder: Path) -> dict[str, Any]:
             {key: value for key, value in entry.items() if key not in ("record", "code", "problem")}
             for entry in unfinished_trials(folder, manifest)
         ],
-        "outside_the_job": sum(map(len, finished.values())) - done,
+        "outside_the_job": sum(map(len, finished.values())) - done - sum(imported.values()),
+        "imported": imported,
         "failures": sorted(failures, key=lambda cause: -cause["count"]),
         "held_back": [name for _, name in manifest.held_back if done + failed < total],
         "stale": staleness.stale(),

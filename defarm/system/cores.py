@@ -1,7 +1,8 @@
-"""How many cores this process may really use."""
+"""How many cores this process may really use, and what kind of machine it is."""
 
 import math
 import os
+import platform
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path, PurePosixPath
@@ -31,3 +32,12 @@ def cores() -> int:
     with suppress(OSError, ValueError):
         return math.ceil(min([count or 1, *_quotas()]))
     return count or 1
+
+
+def describe_machine() -> str:
+    """Returns the processor, the system and the language, as a paper states them."""
+    processor = platform.processor() or platform.machine()
+    with suppress(OSError, StopIteration):
+        lines = (_ROOT / "proc/cpuinfo").read_text().splitlines()
+        processor = next(line for line in lines if "model name" in line).partition(":")[2].strip()
+    return f"{processor}, {platform.system()}, Python {platform.python_version()}"

@@ -14,6 +14,7 @@ from defarm.usercode.provenance.record import Record
 
 CELL_KEY = ("algorithm", "function", "dimension", "population")
 KEY = (*CELL_KEY, "seed")
+IMPORTED = "imported"  # the `use` and the `stop_reason` of a run that others have made
 
 
 @dataclass(frozen=True)

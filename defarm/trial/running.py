@@ -3,7 +3,7 @@
 import copy
 import hashlib
 import math
-from contextlib import ExitStack
+from contextlib import AbstractContextManager, ExitStack
 from functools import partial
 from typing import Any
 
@@ -12,7 +12,7 @@ import numpy as np
 from defarm.core.callback import python_objective
 from defarm.core.objective import Objective, new_objective, values_at
 from defarm.core.observing import observed, switch_objective
-from defarm.core.run import Outcome, Stop, outcome
+from defarm.core.run import LARGEST_VALUE, Outcome, Stop, outcome
 from defarm.core.types import Matrix, Run
 from defarm.kit.definition import Algorithm
 from defarm.problems.problem import Instance
@@ -25,7 +25,6 @@ from defarm.trial.setup import Setup, setup_of
 from defarm.trial.sources import Evaluate, Evaluators, LocalModel, RemoteModel, Source
 from defarm.trial.stopwatch import Stopwatch
 from defarm.usercode.calling import algorithm as own
-from defarm.usercode.calling.constraints import LARGEST_VALUE
 from defarm.usercode.calling.jitted import compiled_formula
 from defarm.usercode.calling.objective import Model
 from defarm.usercode.errors import Abort, Restart, SharedFile
@@ -35,11 +34,13 @@ from defarm.usercode.provenance.record import Record, joined_records
 _QUICK_WORK = 2 * 10**7  # evaluations times dimension squared; no built-in takes long over these
 
 
-def _built_in_objective(setup: Setup, seed: int, gradient: bool, stack: ExitStack) -> Objective:
+def built_in_objective(
+    setup: Setup, seed: int, gradient: bool = False
+) -> AbstractContextManager[Objective]:
     assert setup.problem
     number = setup.cell.settings.instance(seed)
     instance = Instance(setup.cell.dimension, seed, *setup.box, gradient, number=number)
-    return stack.enter_context(setup.problem.open(instance))
+    return setup.problem.open(instance)
 
 
 def _own_objective(source: Source, monitor: Monitor, setup: Setup, stack: ExitStack) -> Objective:
@@ -116,7 +117,7 @@ def run_trial(
         optimiser: Any = algorithm.function if algorithm else setup.built_in
         if setup.problem:
             gradient = isinstance(optimiser, Algorithm) and optimiser.uses_gradient
-            objective = _built_in_objective(setup, seed, gradient, stack)
+            objective = stack.enter_context(built_in_objective(setup, seed, gradient))
         else:
             source = _source_of(trial, function, link, alone, evaluate)
             objective = _own_objective(source, monitor, setup, stack)
@@ -148,7 +149,6 @@ def run_trial(
 def value_at(trial: Trial, point: list[float]) -> float:
     """Returns a built-in function's value, as users see it."""
     setup = setup_of(trial.cell)
-    with ExitStack() as stack:
-        objective = _built_in_objective(setup, trial.seed, False, stack)
+    with built_in_objective(setup, trial.seed) as objective:
         (value,) = values_at(objective, np.array([point]))
     return float(setup.sign * value + setup.bias(trial.seed))

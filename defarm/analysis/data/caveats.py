@@ -2,7 +2,7 @@
 
 import itertools
 import json
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -10,12 +10,13 @@ import numpy as np
 import pandas as pd
 
 from defarm.papers.protocols import PROTOCOLS, Protocol
+from defarm.problems.precision import DOUBTFUL
 from defarm.store.inventory import Stored, count_among, last_failures
 from defarm.store.manifest import Manifest
 from defarm.store.staleness.reporting import Staleness
 from defarm.trial.cell import CELL_KEY
 from defarm.version import SAME_BUILT_INS, had_traps, used_a_package
-from defarm.words import counted
+from defarm.words import counted, in_brief
 
 _PROBLEM_SETTINGS = (
     "budget",
@@ -38,12 +39,6 @@ PROBLEM_KEY = ["function", "dimension"]
 _MOST_CAUSES = 5
 
 Planned = dict[tuple[Any, ...], Sequence[int]]
-
-
-def in_brief(names: Iterable[str]) -> str:
-    """Abbreviates a list of names, as in "sphere and 3 more"."""
-    first, *others = dict.fromkeys(names)
-    return f"{first} and {len(others):,} more" if others else first
 
 
 def problems_of(trials: pd.DataFrame) -> str:
@@ -87,11 +82,15 @@ def _differing_settings(trials: pd.DataFrame) -> Iterator[str]:
     unlike: dict[str, list[str]] = {}
     rules: dict[str, list[str]] = {}
     for problem, rivals in problems.items():
+        ours = [
+            (label, each) for label, each in rivals if each["repair"]
+        ]  # imported runs have none
         for key in _PROBLEM_SETTINGS:
-            if any(settings.get(key) != rivals[0][1].get(key) for _, settings in rivals):
+            compared = rivals if key in ("budget", "bounds", "instances") else ours
+            if any(settings.get(key) != compared[0][1].get(key) for _, settings in compared):
                 unlike.setdefault(key, []).append(problem)
-        if len({settings["repair"] for _, settings in rivals if settings["bounds"]}) > 1:
-            for label, settings in rivals:
+        if len({settings["repair"] for _, settings in ours if settings["bounds"]}) > 1:
+            for label, settings in ours:
                 rules.setdefault(settings["repair"], []).append(label)
     for key, names in unlike.items():
         yield f"the runs on {in_brief(names)} differ in {key}, so a comparison may not be fair."
@@ -133,6 +132,11 @@ def _earlier_traps(trials: pd.DataFrame) -> Iterator[str]:
             "values of losing points short on whitley and peaks. If `defarm verify` finds a "
             "difference, the runs are stale: `defarm drop` them, and submit again."
         )
+
+
+def _doubtful_functions(trials: pd.DataFrame) -> Iterator[str]:
+    for function in DOUBTFUL.keys() & set(trials["function"].unique()):
+        yield f"minionpy's {function} departs from the organisers' code {DOUBTFUL[function]}."
 
 
 def _outside_the_box(trials: pd.DataFrame) -> Iterator[str]:
@@ -202,12 +206,14 @@ def caveats(
     trials: pd.DataFrame,
 ) -> list[str]:
     """Returns the warnings that hold for any use of these trials."""
-    found = [*_incomplete(folder, planned, only_seeds, trials), *_differing_settings(trials)]
+    ours = trials[~trials["imported"]]
+    found = [*_incomplete(folder, planned, only_seeds, ours), *_differing_settings(trials)]
     found += [*_outside_the_box(trials), *_failed_evaluations(trials)]
+    found += sorted(_doubtful_functions(trials))
     found += [*_unrepeatable_runs(trials), *_infeasible_runs(trials), *_earlier_traps(trials)]
     if manifest.protocol:
         found += off_protocol(trials, PROTOCOLS[manifest.protocol])
-    found += [*_releases(trials), *Staleness.of(folder, own_groups(trials), manifest).warnings()]
+    found += [*_releases(ours), *Staleness.of(folder, own_groups(trials), manifest).warnings()]
     for function in trials.loc[trials["best_error"] < -_ROUNDING, "function"].unique():
         found.append(f"{function} has negative errors: a run has beaten its stated optimum.")
     return found
@@ -253,6 +259,8 @@ def rounded_optima(trials: pd.DataFrame, target: Any) -> Iterator[str]:
 
 def floor_without_optimum(trials: pd.DataFrame, floor: float) -> Iterator[str]:
     """Warns of functions that the floor does not apply to."""
+    if floor > 1e-12 and (trials["function"] == "gear_train").any():
+        yield "the floor hides all differences on gear_train, which lie near 1e-12; use --floor 0."
     unknown = trials[~trials["has_optimum"]]
     if floor and len(unknown):
         yield (

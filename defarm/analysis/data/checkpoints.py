@@ -10,10 +10,11 @@ import numpy as np
 import pandas as pd
 
 from defarm.analysis.data import caveats
+from defarm.analysis.data.imported import in_whole_cells
 from defarm.analysis.data.study import Study
-from defarm.analysis.data.traces import each_curve, scores_at
+from defarm.analysis.data.traces import each_run_at
 from defarm.errors import DefarmError
-from defarm.words import counted
+from defarm.words import counted, in_brief
 
 # 5000, "10%", "1%,10%,5000", or a list of such.
 At = float | str | Iterable[float | str] | None
@@ -67,6 +68,15 @@ def read_checkpoints(at: At) -> list[Checkpoint]:
 
 def _rescored(study: Study, checkpoint: Checkpoint, scores: pd.Series) -> Study:
     """Returns a copy of the study that has the scores at this checkpoint."""
+    trials = study.trials
+    is_unknown = trials["imported"] & trials["trial_id"].isin(scores.index[scores.isna()])
+    if len(unknown := trials[in_whole_cells(trials, is_unknown)]):
+        study.warn(
+            f"the imported runs of {in_brief(unknown['algorithm'])} on "
+            f"{caveats.problems_of(unknown)} have no record {checkpoint.in_words}, "
+            "and are left out."
+        )
+        scores = scores.drop(unknown["trial_id"], errors="ignore")
     if early := int(scores.isna().sum()):
         study.warn(f"{counted(early, 'run is', 'runs are')} left out: no generation ends by then.")
     view = copy.copy(study)  # it shares the caveats
@@ -90,7 +100,7 @@ def at_checkpoints(study: Study, at: At, target: float) -> Iterator[tuple[str | 
     for count in counts:
         study.warn(*caveats.cut_short(trials, count, target))
     when: dict[str, Any] = dict(zip(trials["trial_id"], np.column_stack(counts), strict=True))
-    found = {name: scores_at(x, y, when[name]) for name, x, y in each_curve(study)}
+    found = dict(each_run_at(study, when))
     for k, checkpoint in enumerate(checkpoints):
         scores = pd.Series({name: each[k] for name, each in found.items()}, dtype=float)
         yield str(checkpoint), _rescored(study, checkpoint, scores)

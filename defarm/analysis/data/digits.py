@@ -6,9 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from defarm.analysis.data.caveats import in_brief
 from defarm.errors import DefarmError
-from defarm.words import counted
+from defarm.words import counted, in_brief
 
 SOUND_DIGITS = 10  # a sum of many terms may lose the others
 _MOST_DIGITS = 16

@@ -7,10 +7,15 @@ import numpy as np
 
 from defarm.analysis.data import caveats
 from defarm.analysis.data.study import Study
-from defarm.analysis.data.traces import each_curve, scores_at
+from defarm.analysis.data.traces import (
+    describe_untimed,
+    each_run_at,
+    evaluations_to,
+    without_hitting_times,
+)
 from defarm.errors import DefarmError
 from defarm.papers.protocols import FLOOR, PROTOCOLS, Protocol
-from defarm.words import counted
+from defarm.words import counted, in_brief
 
 
 def floored(errors: Any) -> Any:
@@ -24,17 +29,36 @@ def lost_traces_error(runs: int) -> DefarmError:
 def recorded_errors(study: Study, name: str) -> dict[str, Any]:
     """Returns each run's errors at the checkpoints of the named protocol, by trial_id."""
     when: dict[str, Any] = {}
-    groups = study.trials.groupby(["dimension", "budget", "population"])["trial_id"]
-    for (dimension, budget, population), names in groups:
-        counts = PROTOCOLS[name].checkpoints(int(dimension), int(budget))
+    groups = study.trials.groupby(["dimension", "budget", "population", "imported"])["trial_id"]
+    for (dimension, budget, population, is_imported), names in groups:
+        counts = np.maximum(PROTOCOLS[name].checkpoints(int(dimension), int(budget)), 1).tolist()
         if name == "cec2026":
             # It begins with the initial population, or as much of that as its next row has seen.
-            counts = [min(population, counts[0]), *counts]
-        when |= dict.fromkeys(names, np.maximum(counts, 1))
-    found = {run: floored(scores_at(x, y, when[run])) for run, x, y in each_curve(study)}
+            counts = [0 if is_imported else min(population, counts[0]), *counts]
+        when |= dict.fromkeys(names, np.array(counts))
+    found = {run: floored(errors) for run, errors in each_run_at(study, when)}
     if len(found) < len(when):
         raise lost_traces_error(len(when) - len(found))
+    for run in study.trials[study.trials["imported"]].itertuples():
+        errors = found[run.trial_id]
+        if name == "cec2026" and np.isnan(errors[0]):  # most entrants leave that row out
+            errors[0] = errors[1]
+        if np.isnan(errors).any():
+            raise DefarmError(
+                f"the imported runs of {run.algorithm} on {run.function} lack the checkpoints of "
+                f"{PROTOCOLS[name].title}; leave them out with --only"
+            )
     return found
+
+
+def evaluations_to_the_floor(study: Study) -> Any:
+    """Returns what CEC 2022 records in its last row, by trial_id."""
+    if len(untimed := without_hitting_times(study, FLOOR)):
+        raise DefarmError(f"{describe_untimed(untimed)}; leave them out with --only")
+    before, hits = len(study.trials), evaluations_to(study, FLOOR)
+    if lost := before - len(study.trials):
+        raise lost_traces_error(lost)
+    return hits
 
 
 def differences_from(study: Study, protocol: Protocol) -> Iterator[str]:
@@ -43,7 +67,7 @@ def differences_from(study: Study, protocol: Protocol) -> Iterator[str]:
     present = {(case.function, case.dimension) for case in study.cases}
     others = [case.title for case in study.cases if (case.function, case.dimension) not in wanted]
     if others:
-        yield f"{caveats.in_brief(others)}: not part of {protocol.title}."
+        yield f"{in_brief(others)}: not part of {protocol.title}."
     if (covered := len(wanted & present)) < len(wanted):
         yield f"this covers {covered} of the {len(wanted)} problems of {protocol.title}."
     counts = {len(runs) for case in study.cases for runs in case.runs.values()}

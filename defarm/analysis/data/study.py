@@ -3,16 +3,18 @@
 import json
 import os
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import reduce
+from itertools import compress
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from defarm.analysis.data import imported
 from defarm.analysis.data.caveats import caveats
-from defarm.analysis.data.digits import check_digits, rounded
+from defarm.analysis.data.digits import check_digits, digits_note, rounded
 from defarm.errors import DefarmError
 from defarm.job.selection import Only, all_seeds, resolve
 from defarm.papers.protocols import FLOOR as FLOOR
@@ -66,15 +68,27 @@ class Case(NamedTuple):
             "population": self.population,
         }
 
-    def shared_seeds(self) -> pd.Index:
-        """Returns the seeds that every algorithm here has run."""
-        return reduce(pd.Index.intersection, (runs.index for runs in self.runs.values()))
+    def comparable_runs(self) -> dict[str, pd.DataFrame]:
+        """Returns the runs on the seeds that all have, or nothing. Imported runs have no seeds."""
+        ours = {label: runs for label, runs in self.runs.items() if not imported.is_imported(runs)}
+        if not ours:
+            return self.runs
+        seeds = reduce(pd.Index.intersection, (runs.index for runs in ours.values()))
+        return (
+            self.runs | {label: runs.loc[seeds] for label, runs in ours.items()}
+            if len(seeds)
+            else {}
+        )
 
-    def losses(self, scores: Any, floor: float) -> Any:
-        """Turns scores into losses: lower is better, and errors below the floor are equal."""
+    def losses(self, scores: Any, floor: float, sides: Iterable[pd.DataFrame] = ()) -> Any:
+        """Turns scores into losses: lower is better, and errors up to the floor are 0.
+
+        They get the precision of the coarsest of the `sides`; by default, of all here.
+        """
         if self.measure != "error":
-            return self.sign * scores
-        return np.maximum(scores, reachable(floor, self.slack) if floor else 0)
+            return self.sign * imported.at_coarsest(scores, sides or self.runs.values())
+        is_solved = scores <= (reachable(floor, self.slack) if floor else 0)
+        return np.where(is_solved, 0.0, imported.at_coarsest(scores, sides or self.runs.values()))
 
 
 class Study:
@@ -103,7 +117,9 @@ class Study:
                 self._cells = [cell for cell in self._cells if cell[CELL_KEY.index(key)] in values]
         if trials.empty:
             raise DefarmError("--only: no finished trial matches")
-        self.trials = self._to_digits(_scored(without_duplicates(trials, self.folder)))
+        self.trials = self._to_digits(
+            _scored(imported.with_marks(without_duplicates(trials, self.folder)))
+        )
         self.by_generation: set[tuple[str, int]] = set()  # problems, once curves have been read
         self.prints_warnings = False  # whether caveats go to stderr as they are found
         # Styles follow the place in the whole study, so that --only does not change them.
@@ -115,6 +131,8 @@ class Study:
         seeds = self.chosen.get("seed")
         chosen = {cell: planned[cell] for cell in self._cells if cell in planned}
         self.caveats = caveats(self.folder, self.manifest, chosen, seeds, self.trials)
+        self.caveats += imported.doubts(self.trials)
+        self.note = digits_note(digits) + imported.imported_note(self.trials)  # for captions
 
     def warn(self, *caveats: str) -> None:
         for caveat in caveats:
@@ -213,7 +231,8 @@ def _case(
     settings: list[dict[str, Any]],
     runs: dict[str, pd.DataFrame],
 ) -> Case:
-    if len({(each["optimum"], each["maximize"]) for each in settings}) > 1:
+    is_ours = [not imported.is_imported(each) for each in runs.values()]
+    if len({(each["optimum"], each["maximize"]) for each in compress(settings, is_ours)}) > 1:
         raise DefarmError(
             f"the algorithms ran {function} with different optima or directions, so they cannot be "
             "compared; choose among them with --only"

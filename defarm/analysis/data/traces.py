@@ -14,11 +14,12 @@ from numpy.typing import ArrayLike
 
 from defarm.analysis.data import caveats
 from defarm.analysis.data.caveats import PROBLEM_KEY
+from defarm.analysis.data.imported import SPARSE, in_whole_cells, recorded_at
 from defarm.analysis.data.study import Study, reachable
 from defarm.errors import DefarmError
 from defarm.store.batches import logged_names, read_consistently
 from defarm.store.details import stream, trials_with_rows, unreadable
-from defarm.words import counted
+from defarm.words import counted, in_brief
 
 ASKED_FOR = {"mean": "mean_value", "diversity": "diversity"}  # columns, by the job's `trace`
 TARGETS = 10.0 ** (np.arange(10, -41, -1) / 5)  # COCO's: 1e2 to 1e-8, five to a decade
@@ -42,7 +43,7 @@ def _by_generation(study: Study, trials: pd.DataFrame) -> pd.Series:
 
     Where some runs have only traces, their rivals are read in the same way, to be fair.
     """
-    wanted = set(trials["trial_id"])
+    wanted = set(trials.loc[~trials["imported"], "trial_id"])
     exact = trials_with_rows(study.folder, "improvements", wanted)
     traced = trials_with_rows(study.folder, "traces", wanted)
     only_traced = trials["trial_id"].isin(traced - exact)
@@ -54,7 +55,7 @@ def _by_generation(study: Study, trials: pd.DataFrame) -> pd.Series:
 
 def _warn_of_damage(study: Study, damage: list[str]) -> None:
     if damage:
-        study.warn(f"{caveats.in_brief(damage)}. Submit the job again to mend that.")
+        study.warn(f"{in_brief(damage)}. Submit the job again to mend that.")
 
 
 def each_curve(study: Study, trials: pd.DataFrame | None = None) -> Iterator[tuple[str, Any, Any]]:
@@ -69,8 +70,8 @@ def each_curve(study: Study, trials: pd.DataFrame | None = None) -> Iterator[tup
     left = dict(zip(trials["trial_id"], trials["final"], strict=True))
     thinned = 0
     for dataset, number, is_read in (
-        ("improvements", "improvement", ~coarse),
-        ("traces", "generation", coarse),
+        ("improvements", "improvement", ~coarse & ~trials["imported"]),
+        ("traces", "generation", coarse | trials["imported"]),
     ):
         for column, has_it in (("best_error", known), ("best_value", ~known)):
             chosen = trials[is_read & has_it]
@@ -107,11 +108,43 @@ def each_curve(study: Study, trials: pd.DataFrame | None = None) -> Iterator[tup
         )
 
 
+def each_run_at(study: Study, when: dict[str, Any]) -> Iterator[tuple[str, Any]]:
+    """Yields each run's trial_id, and its scores after `when[trial_id]` evaluations or NaN."""
+    sparse = set(study.trials.loc[study.trials["recorded"].isin(SPARSE), "trial_id"])
+    for name, evaluations, scores in each_curve(study):
+        yield name, (recorded_at if name in sparse else scores_at)(evaluations, scores, when[name])
+
+
+def without_hitting_times(study: Study, target: float | None) -> pd.DataFrame:
+    """Returns the imported cells in which a run has reached the target at no known time."""
+    trials = study.trials
+    aims = reachable(trials["target"] if target is None else target, trials["slack"])
+    is_stored = trials["evaluations_to_target"].notna() & (aims == trials["target"])
+    is_cocos = pd.Series(np.isclose(np.c_[aims], TARGETS, 1e-9, 0).any(axis=1), trials.index)
+    is_told = (trials["recorded"] == "improvements") | (
+        (trials["recorded"] == "targets") & is_cocos
+    )
+    is_unknown = trials["imported"] & (trials["final"] <= aims) & ~(is_stored | is_told)
+    return trials[in_whole_cells(trials, is_unknown & trials["has_optimum"])]
+
+
+def describe_untimed(runs: pd.DataFrame) -> str:
+    return (
+        f"the imported runs of {in_brief(runs['algorithm'])} on {caveats.problems_of(runs)} do not "
+        "say when they reached the target"
+    )
+
+
 def evaluations_to(study: Study, target: float | None) -> pd.Series:
     """Returns the evaluations that each run took to reach the target, by trial_id.
 
     It is NaN where the target was missed. A run whose trace is needed and lost is left out.
     """
+    if len(untimed := without_hitting_times(study, target)):
+        if len(untimed) == len(study.trials):
+            raise DefarmError(describe_untimed(untimed))
+        study.warn(f"{describe_untimed(untimed)}, and are left out.")
+        study.rescore(study.trials.drop(untimed.index).set_index("trial_id")["unrounded"])
     trials = study.trials
     aims = reachable(trials["target"] if target is None else target, trials["slack"])
     aims = pd.Series(aims, trials.index).mask(trials["target"].isna())
@@ -135,6 +168,20 @@ class Samples(NamedTuple):
     rows: dict[str, int]  # of the runs that have a curve
     scores: Any
     hits: Any
+    sparse: dict[str, tuple[Any, Any]]  # the records of imported runs, where they have gaps
+
+    def own_grid(self, runs: pd.DataFrame) -> Any:
+        """Returns the checkpoints that all these runs have, or None if their curves are whole."""
+        records = [self.sparse[name][0] for name in runs["trial_id"] if name in self.sparse]
+        if not records:
+            return None
+        grid = np.unique(np.concatenate(records))
+        grid = grid[(grid > 0) & np.isfinite(self.at(runs, grid)).all(axis=0)]
+        return grid[::-1][:: 1 + len(grid) // _MOST_POINTS][::-1]
+
+    def at(self, runs: pd.DataFrame, grid: Any) -> Any:
+        names = (name for name in runs["trial_id"] if name in self.sparse)
+        return np.array([recorded_at(*self.sparse[name], grid) for name in names])
 
     def _rows(self, runs: pd.DataFrame) -> list[int]:
         return [self.rows[name] for name in runs["trial_id"] if name in self.rows]
@@ -152,6 +199,9 @@ def _grids(trials: pd.DataFrame, log_x: bool) -> tuple[dict[tuple[str, int], Any
     grids = {}
     for problem, runs in trials.groupby(PROBLEM_KEY):
         starts = np.unique(runs["population"])[: points // 2]  # where each first generation ends
+        starts = (
+            starts[starts > 1] if starts[-1] > 1 else starts
+        )  # an imported run has no population
         evenly = spread(starts[0], runs["evaluations"].max(), points - len(starts) + 1)
         grids[problem] = np.sort(np.rint([*evenly, *starts[1:]]))
     return grids, points
@@ -186,7 +236,7 @@ def sample_column(study: Study, column: str, log_x: bool = False) -> Samples:
             held = scores_at(trace["evaluations"][given], trace[column][given], grid)
             values[row] = np.where(grid <= trace["evaluations"][-1], held, np.nan)
     _warn_of_damage(study, damage)
-    return Samples(grids, rows, values, None)
+    return Samples(grids, rows, values, None, {})
 
 
 def sample(study: Study, log_x: bool = False) -> Samples:
@@ -198,13 +248,15 @@ def sample(study: Study, log_x: bool = False) -> Samples:
     scores = np.full((len(places), points), np.nan)
     hits = np.full((len(places), len(TARGETS)), np.inf)
     known, slack = trials["has_optimum"].to_numpy(), trials["slack"].to_numpy()
-    rows = {}
+    rows, sparse, has_gaps = {}, {}, trials["recorded"].isin(SPARSE).to_numpy()
     for name, evaluations, curve in each_curve(study):
         row = rows[name] = places[name]
+        if has_gaps[row]:
+            sparse[name] = evaluations, curve
         scores[row] = scores_at(evaluations, curve, grids[problems[row]])
         if known[row]:
             hits[row] = first_reached(evaluations, curve, reachable(TARGETS, slack[row]))
-    return Samples(grids, rows, scores, hits)
+    return Samples(grids, rows, scores, hits, sparse)
 
 
 def ecdf(hitting_times: list[Any], when: Any) -> Any:

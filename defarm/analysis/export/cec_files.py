@@ -6,9 +6,8 @@ from pathlib import Path
 import numpy as np
 
 from defarm.analysis.data.caveats import in_protocol
-from defarm.analysis.data.records import differences_from, recorded_errors
+from defarm.analysis.data.records import differences_from, evaluations_to_the_floor, recorded_errors
 from defarm.analysis.data.study import Study
-from defarm.analysis.data.traces import evaluations_to
 from defarm.analysis.render.file_names import file_name
 from defarm.errors import DefarmError, choose
 from defarm.papers.protocols import FLOOR, PROTOCOLS, suite_and_number
@@ -66,7 +65,7 @@ def texts(study: Study, written: str | None) -> dict[Path, str]:
             "some runs are of format version 1, and have no result at the first checkpoint; "
             "run them anew with --replace and --only"
         )
-    hits = evaluations_to(study, FLOOR) if name == "cec2022" else None
+    hits = evaluations_to_the_floor(study) if name == "cec2022" else None
     found = {}
     for key, runs in trials.sort_values("seed").groupby(["label", "function", "dimension"]):
         rows = np.transpose([errors[run] for run in runs["trial_id"]])
@@ -78,6 +77,8 @@ def texts(study: Study, written: str | None) -> dict[Path, str]:
             lines.append(" ".join(f"{each:.0f}" for each in spent))
         found[Path(file_name(key[0]), _file_name(name, *key))] = "\n".join(lines) + "\n"
     about = f"In the format of {protocol.title}. Columns: the runs, by seed.\n{_CONTENTS[name]}\n"
-    for label in trials["label"].unique():
-        found[Path(file_name(label), "README.txt")] = about
+    for label, runs in trials.groupby("label"):
+        budgets = runs[["dimension", "budget"]].drop_duplicates().itertuples(index=False)
+        lines = [f"Budget at D = {dimension}: {budget}\n" for dimension, budget in budgets]
+        found[Path(file_name(label), "README.txt")] = about + "".join(lines)
     return found

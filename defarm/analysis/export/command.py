@@ -49,18 +49,27 @@ def export(
     protocol: str | None = None,
     only: Only = None,
 ) -> Path:
-    """Writes a folder for each algorithm into `out`, and returns `out`.
+    """Writes a folder for each algorithm into `out`, or one zip, and returns `out`.
 
     folder: a results folder.
     out: a new or empty folder, or an earlier export. By default, FOLDER/ioh or FOLDER/cec.
-    format: "ioh" for IOHprofiler's files, or "cec" for a competition's result files.
+        For an archive it is the zip, by default FOLDER/archive.zip.
+    format: "ioh" for IOHprofiler's files, "cec" for a competition's result files, or "archive"
+        for all that a reviewer needs.
     protocol: for "cec", whose files: "cec2014", "cec2017", "cec2022" or "cec2026". By default,
         the job's, or that of its functions.
     only: a part of the study, such as {"algorithm": "jso"}.
     """
-    format = choose("format", format, ["ioh", "cec"])
+    format = choose("format", format, ["ioh", "cec", "archive"])
     if protocol and format != "cec":
         raise DefarmError("--protocol goes with --format cec")
+    if format == "archive":
+        from defarm.analysis.export.archive import write_archive  # it loads matplotlib
+
+        if only:
+            raise DefarmError("an archive holds the whole folder; `defarm drop` takes results out")
+        write_archive(Path(folder), out := Path(out or Path(folder, "archive.zip")))
+        return out
     study = open_study(folder, only)
     out = study.folder / format if out is None else Path(out)
     study.trials = study.trials.assign(label=_labels(study.trials))

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from defarm.analysis.data.caveats import cut_short
+from defarm.analysis.data.imported import SPARSE
 from defarm.analysis.data.study import Study
 from defarm.analysis.data.traces import each_curve
 from defarm.analysis.render.file_names import file_name
@@ -16,6 +17,7 @@ from defarm.problems.problem import MAX_INSTANCE
 from defarm.problems.registry import has_random_instances
 from defarm.store.results import read_trials
 from defarm.store.shapes import settings_of
+from defarm.words import in_brief
 
 _FIRST_FREE_NUMBER = 10_001
 
@@ -71,7 +73,7 @@ def _description(name: str, number: int, row: Any) -> dict[str, Any]:
 
 def _from_the_first_evaluation(row: Any, evaluations: Any, scores: Any) -> tuple[Any, Any]:
     """Adds a row for evaluation 1 if there is none. Readers of this format know a new run by it."""
-    if evaluations[0] == 1:
+    if evaluations[0] == 1 or row.imported:
         return evaluations, scores
     first = row.first_value
     if not np.isnan(row.best_error):  # the bias may have rounded the value below the trace
@@ -95,6 +97,10 @@ def _append_run(path: Path, evaluations: Any, scores: Any, spent: int) -> int:
 
 def write(study: Study, out: Path) -> None:
     study.warn(*cut_short(study.trials))
+    if (is_sparse := study.trials["recorded"].isin(SPARSE)).any():
+        names = in_brief(study.trials.loc[is_sparse, "algorithm"])
+        study.warn(f"{names} is left out: this format needs every improvement, which it lacks.")
+        study.trials = study.trials[~is_sparse]
     points = read_trials(study.folder, ["trial_id", "best_x"]).drop_duplicates("trial_id")
     trials = study.trials.merge(points, on="trial_id")
     rows = {row.trial_id: row for row in trials.assign(instance=_instances(trials)).itertuples()}
@@ -115,7 +121,7 @@ def write(study: Study, out: Path) -> None:
             "instance": row.instance,
             "seed": row.seed,
             "evals": row.evaluations,
-            "best": best | {"x": row.best_x.tolist()},
+            "best": best | {"x": [] if row.imported else row.best_x.tolist()},
         }
         path = home / f"IOHprofiler_{stem}.json"
         scenarios = descriptions.setdefault(path, _description(row.label, number, row))["scenarios"]

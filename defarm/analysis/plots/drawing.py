@@ -13,6 +13,7 @@ from defarm.analysis.data.traces import Samples, ecdf
 from defarm.analysis.plots.style import View, error_scale, runs_note, wrapped_text
 from defarm.words import counted
 
+_MOST_MARKS = 30  # at their full size
 _NAME_WIDTH = 24  # letters, beside a box
 _MOST_UPRIGHT = 34  # letters in all the names under the boxes
 
@@ -65,12 +66,29 @@ def _spaced_markers(view: View, label: str, points: int) -> dict[str, Any]:
     return style
 
 
+def _draw_records(axes: Axes, view: View, label: str, checkpoints: Any, values: Any) -> None:
+    """Draws imported runs as marks at their checkpoints. Nothing is known between those."""
+    style: dict[str, Any] = view.style(label) | {"linestyle": "none"}
+    if len(checkpoints) > _MOST_MARKS:
+        style["markersize"] = 1.5
+    view.tag(label, *axes.plot(checkpoints, values, label=label, **style))
+
+
 def _draw_curves(
-    axes: Axes, view: View, grid: Any, bands: dict[str, Any], zero: float, name: str
+    axes: Axes,
+    view: View,
+    grid: Any,
+    bands: dict[str, Any],
+    zero: float,
+    name: str,
+    own_grids: dict[str, Any],
 ) -> None:
     has_bands = view.has_bands(len(bands)) and view.statistic == "median"
     for label, band in bands.items():
         low, middle, high = np.maximum(band, zero)
+        if (own := own_grids.get(label)) is not None:
+            _draw_records(axes, view, label, own, middle)
+            continue
         style = _spaced_markers(view, label, len(grid))
         view.tag(label, *axes.plot(grid, middle, drawstyle="steps-post", label=label, **style))
         if has_bands:
@@ -86,18 +104,21 @@ def _draw_curves(
 
 def _drawn(view: View, bands: dict[str, Any]) -> Any:
     """Returns the values that will be drawn: whole bands, or only their middle curves."""
-    return np.array([band if view.has_bands(len(bands)) else band[1:2] for band in bands.values()])
+    shown = (band if view.has_bands(len(bands)) else band[1:2] for band in bands.values())
+    return np.concatenate([np.empty(0), *map(np.ravel, shown)])
 
 
 def convergence(axes: Axes, view: View, case: Case, samples: Samples) -> None:
     grid = samples.grids[case.function, case.dimension]
     bands: dict[str, Any] = {}
+    own_grids = {label: samples.own_grid(runs) for label, runs in case.runs.items()}
     for label, runs in case.runs.items():
-        if len(curves := samples.curves(runs)):
+        own = own_grids[label]
+        if len(curves := samples.curves(runs) if own is None else samples.at(runs, own)):
             is_median = view.statistic == "median"
             bands[label] = quartiles(curves) if is_median else [curves.mean(axis=0)] * 3
     zero = error_scale(axes, case.measure, _drawn(view, bands), view.floor)
-    _draw_curves(axes, view, grid, bands, zero, case.measure)
+    _draw_curves(axes, view, grid, bands, zero, case.measure, own_grids)
     axes.set_xlabel(f"evaluations{_resolution(view.study, [case])}")
     if not np.isfinite(_drawn(view, bands)).any():
         axes.set(xlim=(grid[0], grid[-1] + 1), yticks=[])
@@ -124,7 +145,7 @@ def traced(axes: Axes, view: View, case: Case, samples: Samples, column: str) ->
     is_wide = len(shown) > 0 and shown.min() >= 0 and shown.max() > 1e3 * least_positive
     floor = view.floor if column == "best_error" else 0.0
     zero = error_scale(axes, "error" if is_wide else "value", shown, floor)
-    _draw_curves(axes, view, grid, bands, zero, wrapped_text(column))
+    _draw_curves(axes, view, grid, bands, zero, wrapped_text(column), {})
     axes.set_xlabel("evaluations")
     panel_title(axes, case.title, [case.runs[label] for label in bands])
 
@@ -207,7 +228,11 @@ def runtime_ecdf(axes: Axes, view: View, cases: list[Case], samples: Samples) ->
     for label in cases[0].runs:
         runs = pd.concat(case.runs[label] for case in cases).drop_duplicates("trial_id")
         times = [samples.hitting_times(each) for _, each in runs.groupby("function")]
-        if all(map(len, times)):
+        if (runs["recorded"] == "checkpoints").any():
+            own = samples.own_grid(runs)
+            if own is not None and all(map(len, times)):
+                _draw_records(axes, view, label, own / dimension, ecdf(times, own))
+        elif all(map(len, times)):
             style = _spaced_markers(view, label, len(when))
             shares = ecdf(times, when)
             view.tag(label, *axes.plot(when / dimension, shares, drawstyle="steps-post", **style))

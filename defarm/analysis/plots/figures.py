@@ -33,6 +33,7 @@ from defarm.analysis.plots.style import (
 )
 from defarm.analysis.render.file_names import file_name
 from defarm.analysis.statistics.ranks import mean_ranks
+from defarm.analysis.statistics.significance import ALPHA
 from defarm.errors import DefarmError, choose
 from defarm.job.selection import Only
 from defarm.store.layout import write_output
@@ -113,8 +114,10 @@ class Plotter:
         size: Size = None,
         floor: float | None = None,
         bands: bool | None = None,
+        alpha: float = ALPHA,
     ) -> None:
         check_floor(floor or 0)
+        self._alpha = alpha
         self._size, self._ranking_floor = _inches(size), FLOOR if floor is None else floor
         self._column = column
         if isinstance(against, str):
@@ -139,7 +142,7 @@ class Plotter:
     @cached_property
     def _ranks(self) -> Any:
         self._study.warn(*caveats.floor_without_optimum(self._study.trials, self._ranking_floor))
-        return mean_ranks(self._study, self._study.algorithms[0], floor=self._ranking_floor)
+        return mean_ranks(self._study, self._study.algorithms[0], self._alpha, self._ranking_floor)
 
     def implied_kind(self) -> str | None:
         if self._column:
@@ -243,9 +246,11 @@ class Plotter:
             named = {name: line for name, line in lines.items() if not name.startswith("_child")}
             return {name: {key: getp(line, key) for key in keys} for name, line in named.items()}
         present = lines if kind == "trace" else {a for c in self._study.cases for a in c.runs}
-        return {
-            label: self.view.style(label) for label in self._study.algorithms if label in present
-        }
+        styles = {a: self.view.style(a) for a in self._study.algorithms if a in present}
+        for label, line in lines.items():
+            if label in styles and line.get_linestyle() == "None":  # imported runs have only marks
+                styles[label] = styles[label] | {"linestyle": "none"}
+        return styles
 
     def figure(
         self, kind: str, chosen: list[Panel], legend: bool = True, for_pyplot: bool = False

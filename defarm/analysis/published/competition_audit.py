@@ -23,8 +23,11 @@ from defarm.words import counted
 
 
 def _entries_of(params: str) -> list[str]:
-    """Returns the published entries whose algorithm is in the same file as this built-in."""
-    ours = ALGORITHMS.get(json.loads(params)["use"])
+    """Returns the published entries of this built-in, or else those of others in its file."""
+    use = json.loads(params)["use"]
+    if same := [name for name, entry in ENTRIES.items() if entry.use == use]:
+        return same
+    ours = ALGORITHMS.get(use)
     modules = {name: ALGORITHMS[entry.use].module for name, entry in ENTRIES.items() if entry.use}
     return [name for name, module in modules.items() if ours and module == ours.module]
 

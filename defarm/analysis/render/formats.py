@@ -23,8 +23,8 @@ def _csv(frame: pd.DataFrame) -> str:
     A label that starts like a formula gets an apostrophe, or a spreadsheet would run it.
     """
     safe = frame.copy()
-    if "x" in frame:
-        safe["x"] = [json.dumps(x, ensure_ascii=False) for x in frame["x"]]
+    for name in {"x", "constraints"} & set(frame.columns):
+        safe[name] = [json.dumps(x, ensure_ascii=False) if x == x else "" for x in frame[name]]
     for name in {"algorithm", "baseline", "function"} & set(frame.columns):
         safe[name] = frame[name].str.replace(r"^(?=\s*[=+\-@])", "'", regex=True)
     return str(safe.to_csv(index=False, lineterminator="\n")).rstrip("\n")

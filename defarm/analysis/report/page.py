@@ -11,7 +11,8 @@ from jinja2 import Environment, StrictUndefined
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from defarm.analysis.data.study import Folder, Study, open_study
+from defarm.analysis.data.imported import is_imported
+from defarm.analysis.data.study import FLOOR, Folder, Study, open_study
 from defarm.analysis.plots.figures import Plotter
 from defarm.analysis.plots.style import image_of
 from defarm.analysis.published.audit import audit_grids, audit_study
@@ -19,9 +20,11 @@ from defarm.analysis.render.grid import ABSENT, Grid
 from defarm.analysis.render.html_tables import STYLE, as_html
 from defarm.analysis.statistics.ranks import mean_ranks, ranks_grid
 from defarm.analysis.statistics.significance import (
+    ALPHA,
     against_baseline,
     comparison_grid,
     find_baseline,
+    prepare_tests,
     tally,
 )
 from defarm.analysis.tables.best import own_models_grids
@@ -80,6 +83,8 @@ def _algorithms_grid(study: Study) -> Grid:
         hashes = (text.partition("+")[2] for text in runs["source_hash"].dropna().unique())
         versions = [records[digest].defaults for digest in hashes if digest in records] or [{}]
         use = params.pop("use")
+        if is_imported(runs):
+            sizes, repairs, params = ABSENT, [ABSENT], {"source": params.get("source")}
         written = (describe_parameters(params | each) for each in versions)
         rows.append([label, use, " / ".join(dict.fromkeys(written)), sizes, ", ".join(repairs)])
     rows.sort(key=lambda row: study.algorithms.index(row[0]))
@@ -97,19 +102,20 @@ def _problems_grid(study: Study) -> Grid:
     return Grid("", ["problem", *(key.replace("_", " ") for key in keys)], rows, 7)
 
 
-def _tables(study: Study) -> dict[str, Grid]:
-    errors = tabulate(study)
-    tables = {"Final results": table_grid(errors, study.algorithms)}
-    if errors["successes"].fillna(0).any():
+def _tables(study: Study, floor: float) -> dict[str, Grid]:
+    errors = tabulate(study, floor=floor)
+    tables = {"Final results": table_grid(errors, study.algorithms, floor=floor)}
+    tables["Final results"].caption += study.note
+    if study.trials["evaluations_to_target"].notna().any():
         times = tabulate(copy.copy(study), "evaluations", average="ert")
         solved = times.groupby(["function", "dimension"])["successes"].transform("sum") > 0
         tables["Evaluations to the target"] = table_grid(times[solved], study.algorithms)
     return tables
 
 
-def _case_sections(study: Study) -> list[dict[str, Any]]:
+def _case_sections(study: Study, floor: float) -> list[dict[str, Any]]:
     """Returns the titles of each case, and its rows of the table of all statistics."""
-    details = table_grid(tabulate(study), study.algorithms, "all")
+    details = table_grid(tabulate(study, floor=floor), study.algorithms, "all", floor=floor)
     names = details.labels - 1  # the columns that name the case
     depth = details.depth
     sections = []
@@ -132,34 +138,23 @@ def _audit(study: Study) -> list[Grid]:
         return []
 
 
-def report(
-    folder: Folder,
-    out: Folder | None = None,
-    *,
+def report_of(
+    study: Study,
     baseline: str | None = None,
+    test: str = "wilcoxon",
+    correction: str = "holm",
+    alpha: float = ALPHA,
+    floor: float = FLOOR,
     only: Only = None,
-    digits: int | None = None,
-) -> Path:
-    """Writes one HTML file with a study's tables, tests and plots, and returns its path.
-
-    folder: a results folder.
-    out: the file. By default, FOLDER/report.html.
-    baseline: the label that the others are tested against; the job's first by default.
-    only: a part of the study, such as {"dimension": 10}.
-    digits: rounds each run's result to this many significant digits, so that noise ties.
-    """
-    study = open_study(folder, only, digits)
-    baseline, plotter = find_baseline(study, baseline), Plotter(study)
-    path = study.folder / "report.html" if out is None else Path(out)
-    check_way(study.folder, path, is_folder=False)
-    if path.is_dir() or (path.exists() and path.suffix.lower() not in (".html", ".htm")):
-        raise DefarmError(f"{path} is in the way; --out names the report's HTML file")
-
-    cases = _case_sections(study)
+) -> str:
+    baseline = find_baseline(study, baseline)
+    if floor != FLOOR:
+        prepare_tests(study, None, floor)
+    plotter = Plotter(study, floor=None if floor == FLOOR else floor, alpha=alpha)
+    tests = against_baseline(study, baseline, test, alpha, floor, correction)
     environment = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True)
-    tests = against_baseline(study, baseline)
     template = Path(__file__).with_name("report.html").read_text(encoding="utf-8")
-    html = environment.from_string(template).render(
+    return environment.from_string(template).render(
         name=study.folder.resolve().name,
         study=study,
         as_html=as_html,
@@ -168,15 +163,44 @@ def report(
         swatches=[_swatch(plotter.view.style(label)) for label in study.algorithms],
         chosen={key: sorted(values) for key, values in study.chosen.items()},
         status=status(study.folder),
-        ranks=_with_tallies(ranks_grid(mean_ranks(study, baseline)), tests),
-        tables=_tables(study),
-        comparison=comparison_grid(tests),
-        cases=cases,
+        ranks=_with_tallies(ranks_grid(mean_ranks(study, baseline, alpha, floor)), tests),
+        tables=_tables(study, floor),
+        comparison=comparison_grid(tests, alpha),
+        cases=_case_sections(study, floor),
         plots={kind: _images(plotter, kind) for kind in _PLOT_KINDS},
         audit=_audit(study),
         best=own_models_grids(study.folder, study.trials, only)[:MOST_PLOTS],
         algorithms=_algorithms_grid(study),
         problems=_problems_grid(study),
     )
+
+
+def report(
+    folder: Folder,
+    out: Folder | None = None,
+    *,
+    baseline: str | None = None,
+    only: Only = None,
+    digits: int | None = None,
+    test: str = "wilcoxon",
+    correction: str = "holm",
+    alpha: float = ALPHA,
+    floor: float = FLOOR,
+) -> Path:
+    """Writes one HTML file with a study's tables, tests and plots, and returns its path.
+
+    folder: a results folder.
+    out: the file. By default, FOLDER/report.html.
+    baseline: the label that the others are tested against; the job's first by default.
+    only: a part of the study, such as {"dimension": 10}.
+    digits: rounds each run's result to this many significant digits, so that noise ties.
+    test, correction, alpha, floor: as for `compare`.
+    """
+    study = open_study(folder, only, digits)
+    path = study.folder / "report.html" if out is None else Path(out)
+    check_way(study.folder, path, is_folder=False)
+    if path.is_dir() or (path.exists() and path.suffix.lower() not in (".html", ".htm")):
+        raise DefarmError(f"{path} is in the way; --out names the report's HTML file")
+    html = report_of(study, baseline, test, correction, alpha, floor, only)
     write_output(study.folder, path, html.encode("utf-8", "replace"))
     return path

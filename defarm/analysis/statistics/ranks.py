@@ -13,7 +13,7 @@ import pandas as pd
 from scipy import stats
 
 from defarm.analysis.data.checkpoints import At
-from defarm.analysis.data.digits import digits_note, have_near_ties, rounded, rounding_caveat
+from defarm.analysis.data.digits import have_near_ties, rounded, rounding_caveat
 from defarm.analysis.data.study import FLOOR, Case, Folder, Study, check_floor, open_study, rank_key
 from defarm.analysis.render.grid import ABSENT, Grid, marked
 from defarm.analysis.render.html_tables import with_notebook_view
@@ -27,11 +27,8 @@ _MOST_RANKS_TO_SHUFFLE = 1000  # past this the approximations hold
 def _shared_cases(cases: list[Case], labels: list[str], floor: float) -> Iterator[tuple[Case, Any]]:
     """Yields the cases that all have run, with each algorithm's losses on the seeds they share."""
     for case in cases:
-        if len(case.runs) == len(labels):
-            seeds = case.shared_seeds()
-            if len(seeds):
-                scores = (case.runs[label].loc[seeds, "score"].to_numpy() for label in labels)
-                yield case, [case.losses(each, floor) for each in scores]
+        if len(case.runs) == len(labels) and (runs := case.comparable_runs()):
+            yield case, [case.losses(runs[label]["score"].to_numpy(), floor) for label in labels]
 
 
 def _ranks(losses: Any) -> Any:
@@ -136,7 +133,7 @@ def mean_ranks(
         p_holm=p_holm, cases=problems, friedman_p=friedman_p, critical_difference=difference
     )
     frame.attrs["test"] = "Sign" if k == 2 and not is_swept else "Friedman"
-    frame.attrs["digits"] = study.digits
+    frame.attrs["digits"], frame.attrs["note"] = study.digits, study.note
     return frame.sort_values("mean_rank", kind="stable", ignore_index=True)
 
 
@@ -181,7 +178,7 @@ def ranks_grid(frame: pd.DataFrame) -> Grid:
         for row in frame.itertuples()
     ]
     caption = f"Ranks by mean result, over the problems that all have run: {first.cases}."
-    caption += digits_note(frame.attrs["digits"])
+    caption += frame.attrs["note"]
     if np.isnan(first.friedman_p):
         return Grid(f"{caption} A test needs two algorithms and two problems.", header, rows, 1)
     caption += (

@@ -6,15 +6,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from defarm.analysis.data import caveats
+from defarm.analysis.data.imported import at_coarsest
 from defarm.analysis.data.records import (
     differences_from,
+    evaluations_to_the_floor,
     floored,
-    lost_traces_error,
     recorded_errors,
 )
 from defarm.analysis.data.study import Case, Folder, Study, open_study
-from defarm.analysis.data.traces import evaluations_to
 from defarm.analysis.published.quoting import (
     Names,
     choose_entries,
@@ -27,8 +26,8 @@ from defarm.analysis.render.html_tables import with_notebook_view
 from defarm.analysis.statistics import scoring_rules as rules
 from defarm.errors import DefarmError, choose
 from defarm.job.selection import Only
-from defarm.papers.protocols import FLOOR, PROTOCOLS
-from defarm.words import counted
+from defarm.papers.protocols import PROTOCOLS
+from defarm.words import counted, in_brief
 
 Parts = dict[str, Any]  # of the score, each with a number for every algorithm
 
@@ -40,8 +39,8 @@ _METHODS = {
     "The organisers' totals cannot be rebuilt from the entrants' files, several of which lack "
     "usable evaluation counts.",
     "cec2026": "Each pair of runs gives a point for the lower final error, and one for reaching "
-    "the higher of the two at an earlier checkpoint. The organisers' totals include entrants whose "
-    "runs are not here, so they cannot be rebuilt.",
+    "the higher of the two at an earlier checkpoint. The order is the organisers': by the sum of "
+    "each problem's rank of the score, where lower is better. Their own tables have no floor.",
 }
 
 
@@ -63,18 +62,19 @@ def _shared_cases(study: Study) -> list[Case]:
             raise DefarmError(f"{case.function} has no known optimum; leave it out with --only")
         if any((runs["violation"] > 0).any() for runs in case.runs.values()):
             raise DefarmError(f"these scores have no rule for the infeasible runs on {case.title}")
-        seeds = case.shared_seeds()
-        has_all = len(case.runs) == len(study.algorithms)
-        if has_all and len(seeds):
-            shared = {label: case.runs[label].loc[seeds] for label in study.algorithms}
+        found = case.comparable_runs() if len(case.runs) == len(study.algorithms) else {}
+        count = min(map(len, found.values()), default=0)
+        if count:
+            shared = {label: found[label].iloc[:count] for label in study.algorithms}
             contests.append(case._replace(runs=shared))
-        if not has_all or any(len(runs) > len(seeds) for runs in case.runs.values()):
+        if any(len(runs) > count for runs in case.runs.values()):
             left_out.append(case.title)
     if not contests:
         raise DefarmError("there is no problem with a seed that all the algorithms have run")
     if left_out:
         study.warn(
-            f"on {caveats.in_brief(left_out)}, only the seeds that all algorithms have count."
+            f"on {in_brief(left_out)}, only the seeds that all algorithms have count"
+            f"{', and as many imported runs' if study.trials['imported'].any() else ''}."
         )
     return contests
 
@@ -84,7 +84,8 @@ def _each_run(case: Case, found: Any) -> Any:
 
 
 def _errors(case: Case) -> Any:
-    return floored(np.array([runs["score"] for runs in case.runs.values()]))
+    errors = floored(np.array([runs["score"] for runs in case.runs.values()]))
+    return at_coarsest(errors, case.runs.values())
 
 
 def _parts_2017(study: Study, cases: list[Case], entries: list[str]) -> Parts:
@@ -102,10 +103,7 @@ def _parts_2017(study: Study, cases: list[Case], entries: list[str]) -> Parts:
 
 
 def _parts_2022(study: Study, cases: list[Case], entries: list[str]) -> Parts:
-    before = len(study.trials)
-    hits = evaluations_to(study, FLOOR).to_dict()
-    if lost := before - len(study.trials):
-        raise lost_traces_error(lost)
+    hits = evaluations_to_the_floor(study).to_dict()
     points = [rules.points_2022(_errors(case), _each_run(case, hits)) for case in cases]
     return {"points": np.sum(points, axis=0)}
 
@@ -113,8 +111,10 @@ def _parts_2022(study: Study, cases: list[Case], entries: list[str]) -> Parts:
 def _parts_2026(study: Study, cases: list[Case], entries: list[str]) -> Parts:
     # Format version 1 has no row before a run's first generation ends.
     curves = {n: np.nan_to_num(c, nan=np.inf) for n, c in recorded_errors(study, "cec2026").items()}
-    points = [rules.points_2026(_each_run(case, curves)) for case in cases]
-    return dict(zip(("accuracy", "speed"), np.sum(points, axis=0), strict=True))
+    each_case = (at_coarsest(_each_run(case, curves), case.runs.values()) for case in cases)
+    points = np.array(list(map(rules.points_2026, each_case)))
+    accuracy, speed = points.sum(axis=0)
+    return {"accuracy": accuracy, "speed": speed, "rank_sum": rules.rank_sums(points.sum(axis=1))}
 
 
 _RULES: dict[str, Callable[[Study, list[Case], list[str]], Parts]] = {
@@ -127,7 +127,7 @@ _RULES: dict[str, Callable[[Study, list[Case], list[str]], Parts]] = {
 def score(
     folder: Folder, rule: str | None = None, *, published: Names = None, only: Only = None
 ) -> pd.DataFrame:
-    """Returns one row per algorithm, best (highest) first: a competition's score, and its parts.
+    """Returns one row per algorithm, best first: a competition's score, and its parts.
 
     folder: a results folder.
     rule: "cec2017", "cec2022" or "cec2026"; by default, that of the job's protocol.
@@ -147,22 +147,24 @@ def score(
     study.warn(*differences_from(study, PROTOCOLS[rule]))
     parts = _RULES[rule](study, cases, entries)
     frame = pd.DataFrame({"algorithm": [*study.algorithms, *map(quoted_label, entries)]})
-    frame = frame.assign(score=sum(parts.values()))
+    frame = frame.assign(score=sum(each for name, each in parts.items() if name != "rank_sum"))
     if len(parts) > 1:
         frame = frame.assign(**parts)
     frame = frame.assign(rule=rule, problems=len(cases))
     frame = frame.sort_values("score", ascending=False, kind="stable", ignore_index=True)
-    frame.attrs["quoted"] = entries
+    if "rank_sum" in frame:
+        frame = frame.sort_values("rank_sum", kind="stable", ignore_index=True)
+    frame.attrs["quoted"], frame.attrs["note"] = entries, study.note
     return with_notebook_view(study.with_caveats(frame), lambda same: [score_grid(same)])
 
 
 def score_grid(frame: pd.DataFrame) -> Grid:
     first, shown = frame.iloc[0], frame.columns.drop(["algorithm", "rule", "problems"]).tolist()
     form = ".2f" if first["rule"] == "cec2017" else ",.1f"
-    rows = []
+    rows, decisive = [], "rank_sum" if "rank_sum" in frame else "score"
     for row in frame.to_dict("records"):
         total, *parts = (format(row[name], form) for name in shown)
-        rows.append([row["algorithm"], marked(total, row["score"] == first["score"]), *parts])
+        rows.append([row["algorithm"], marked(total, row[decisive] == first[decisive]), *parts])
     caption = (
         f"The score of {PROTOCOLS[first['rule']].title}, "
         f"over {counted(first['problems'], 'problem')}. "
@@ -170,4 +172,5 @@ def score_grid(frame: pd.DataFrame) -> Grid:
     )
     if entries := frame.attrs["quoted"]:
         caption += f" Quoted: {credits(entries)}."
-    return Grid(caption, ["algorithm", *shown], rows, 1)
+    header = ["algorithm", *(name.replace("_", " ") for name in shown)]
+    return Grid(caption + frame.attrs["note"], header, rows, 1)

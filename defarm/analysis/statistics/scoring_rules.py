@@ -46,3 +46,8 @@ def points_2026(curves: Any) -> tuple[Any, Any]:
     speed = (times < times.T).sum(axis=1) + ((times == times.T).sum(axis=1) - 1) / 2
     shape = (algorithms, runs)
     return accuracy.reshape(shape).sum(axis=1), speed.reshape(shape).sum(axis=1)
+
+
+def rank_sums(points: Any) -> Any:
+    """Sums each algorithm's places, 1 being the most points. A row is one problem's points."""
+    return rankdata(-np.asarray(points), axis=1).sum(axis=0)

@@ -12,7 +12,8 @@ from scipy import stats
 
 from defarm.analysis.data import caveats
 from defarm.analysis.data.checkpoints import At, at_checkpoint
-from defarm.analysis.data.digits import digits_note, have_near_ties, rounded, rounding_caveat
+from defarm.analysis.data.digits import have_near_ties, rounded, rounding_caveat
+from defarm.analysis.data.imported import is_imported
 from defarm.analysis.data.study import (
     FLOOR,
     Case,
@@ -114,6 +115,7 @@ TESTS = {
         exact.rank_sum_p,
     ),
 }
+_UNPAIRED = {"wilcoxon": "ranksum", "ttest": "welch"}  # for imported runs
 
 
 def run_test(test: Test, base: Any, rival: Any, alpha: float = ALPHA) -> tuple[float, float, float]:
@@ -170,11 +172,9 @@ def _pairs(
                 yield key, label, case.runs[baseline], runs, case
 
 
-def _warn_of_few_seeds(
-    study: Study, frame: pd.DataFrame, test: Test, alpha: float, is_corrected: bool
-) -> None:
-    sizes = zip(frame["baseline_runs"], frame["runs"], strict=True)
-    least = np.array([test.least_p(n, m) if n else 1.0 for n, m in sizes])
+def _warn_of_few_seeds(study: Study, frame: pd.DataFrame, alpha: float, is_corrected: bool) -> None:
+    sizes = frame[["test", "baseline_runs", "runs"]].itertuples(index=False)
+    least = np.array([TESTS[test].least_p(n, m) if n else 1.0 for test, n, m in sizes])
     tests = int(frame["p"].notna().sum()) if is_corrected else 1
     if len(frame) and least.min() * max(tests, 1) >= alpha:
         over = f", once corrected for {tests:,} tests" if tests > 1 else ""
@@ -208,25 +208,27 @@ def against_baseline(
     rows, titles, outcomes, without_noise = [], [], [], []
     for key, label, base_runs, runs, case in _pairs(study, baseline):
         sides = [base_runs["score"], runs["score"]]
-        if TESTS[test].paired:
+        name = _UNPAIRED.get(test, test) if is_imported(base_runs) or is_imported(runs) else test
+        if TESTS[name].paired:
             sides = list(sides[0].align(sides[1], join="inner"))
-        base, rival = (case.losses(side.to_numpy(), floor) for side in sides)
-        if TESTS[test].by_moments and not np.isfinite([*base, *rival]).all():
+        base, rival = (case.losses(side.to_numpy(), floor, [base_runs, runs]) for side in sides)
+        if TESTS[name].by_moments and not np.isfinite([*base, *rival]).all():
             study.warn("a t-test cannot take runs with no feasible value; use a rank test.")
-        rows.append([*key, label, baseline, test, len(rival), len(base)])
+        rows.append([*key, label, baseline, name, len(rival), len(base)])
         titles.append(case.title)
-        outcome = run_test(TESTS[test], base, rival, alpha)
+        outcome = run_test(TESTS[name], base, rival, alpha)
         outcomes.append(outcome)
         if have_near_ties(base, rival):
-            outcome = run_test(TESTS[test], rounded(base), rounded(rival), alpha)
+            outcome = run_test(TESTS[name], rounded(base), rounded(rival), alpha)
         without_noise.append(outcome)
     is_corrected = correction == "holm"
     judged, again = (_verdicts(each, alpha, is_corrected) for each in (outcomes, without_noise))
     is_noise = judged["verdict"].fillna("") != again["verdict"].fillna("")
     study.warn(*rounding_caveat("verdicts", compress(titles, is_noise)))
     frame = pd.DataFrame(rows, columns=_COLUMNS).astype({"population": "Int64"}).join(judged)
-    _warn_of_few_seeds(study, frame, TESTS[test], alpha, is_corrected)
+    _warn_of_few_seeds(study, frame, alpha, is_corrected)
     frame.attrs["correction"], frame.attrs["digits"] = correction, study.digits
+    frame.attrs["note"] = study.note
     frame.attrs["floor"] = floor if any(case.measure == "error" for case in study.cases) else 0
     return frame
 
@@ -269,9 +271,16 @@ def tally(verdicts: pd.Series) -> str:
     return "/".join(str((verdicts == verdict).sum()) for verdict in "+=-")
 
 
+def _tests_in(frame: pd.DataFrame) -> list[Test]:
+    """Returns the test, and after it that for imported runs if it is another."""
+    return [test for name, test in TESTS.items() if name in set(frame["test"])]
+
+
 def describe_tests(frame: pd.DataFrame, alpha: float, correction: str) -> str:
-    test, tests = TESTS[frame["test"].iloc[0]], int(frame["p"].notna().sum())
+    (test, *unpaired), tests = _tests_in(frame), int(frame["p"].notna().sum())
     pairing = ", paired by seed," if test.paired else ""
+    if unpaired:
+        pairing += f" or for imported runs {unpaired[0].title},"
     corrected = f"p is Holm-corrected over {counted(tests, 'test')}"
     return (
         f"{test.title}{pairing} against {frame['baseline'].iloc[0]}: "
@@ -285,7 +294,7 @@ def comparison_grid(frame: pd.DataFrame, alpha: float = ALPHA) -> Grid:
         return Grid("No other algorithm has results beside the baseline's.", ["function"], [], 1)
     rivals, correction = frame["algorithm"].unique().tolist(), frame.attrs["correction"]
 
-    test = TESTS[frame["test"].iloc[0]]
+    effect = " or ".join(test.effect for test in _tests_in(frame))
     counts = {*frame["runs"], *frame["baseline_runs"]}
     shown = ["verdict", "p", "effect"]
     if len(counts) > 1:
@@ -311,10 +320,10 @@ def comparison_grid(frame: pd.DataFrame, alpha: float = ALPHA) -> Grid:
     tallies = [tally(frame.loc[frame["algorithm"] == a, "verdict"]) for a in rivals]
     rows.append(["+/=/-", *[""] * (len(header) - 1), *tallies])
     caption = describe_tests(frame, alpha, correction)
-    caption += f" The effect is {test.effect}; above 0 is better."
+    caption += f" The effect is {effect}; above 0 is better."
     if len(counts) == 1:
         caption += f" Each side has {counted(min(counts), 'run')}."
     if floor := frame.attrs["floor"]:
         caption += f" Errors below {floor:g} tie."
-    caption += digits_note(frame.attrs["digits"])
+    caption += frame.attrs["note"]
     return Grid(caption, [*header, *rivals], rows, len(header), footer=1, depth=len(shown))

@@ -6,14 +6,16 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from defarm.analysis.data.caveats import in_brief, own_groups
+from defarm.analysis.data.caveats import own_groups
 from defarm.analysis.data.study import Folder
-from defarm.analysis.render.grid import Grid
+from defarm.analysis.render.grid import ABSENT, Grid
 from defarm.analysis.render.html_tables import with_notebook_view
 from defarm.errors import DefarmError
 from defarm.job.selection import Only
+from defarm.problems.precision import DESIGN_OPTIMA
 from defarm.store.integrity import stored_rows
 from defarm.store.inventory import trial_ids
 from defarm.store.manifest import Manifest, read_manifest
@@ -22,17 +24,18 @@ from defarm.store.results import read_trials, select
 from defarm.store.staleness.comparing import FileComparison
 from defarm.store.staleness.reporting import Staleness
 from defarm.store.status import unfinished_trials
-from defarm.trial.cell import CELL_KEY, KEY, problem_in
+from defarm.trial.cell import CELL_KEY, IMPORTED, KEY, problem_in
 from defarm.usercode.provenance.record import Record
-from defarm.words import counted
+from defarm.words import counted, in_brief
 
 _MOST_LISTED = 20  # variables, each in a row of its own
 
 
 def _finished(folder: Path, manifest: Manifest, warnings: list[str]) -> pd.DataFrame:
     trials = without_duplicates(
-        read_trials(folder, [*COMPARED, "violation", "source_hash"]), folder
+        read_trials(folder, [*COMPARED, "violation", "source_hash", "stop_reason"]), folder
     )
+    trials = trials[trials["stop_reason"] != IMPORTED]  # they have no points
     staleness = Staleness.of(folder, own_groups(trials), manifest)
     warnings += staleness.warnings()
     texts = trials["settings"].astype(str)
@@ -85,7 +88,26 @@ def _of_the_jobs_problems(
     return trials
 
 
-def best_points(folder: Path, only: Only = None) -> pd.DataFrame:
+def _constraints(function: str, point: list[float]) -> dict[str, list[float]]:
+    """Returns those of a built-in design. A user's model is not called for its own."""
+    if function not in DESIGN_OPTIMA:
+        return {}
+    from defarm.problems.engineering import DESIGNS  # it loads numba
+
+    if len(point) != len(DESIGNS[function].variables):
+        raise DefarmError(f"a stored point of {function} has the wrong number of variables")
+    return {"constraints": DESIGNS[function].outputs(np.array([point]))[0, 1:].tolist()}
+
+
+def _spread(runs: pd.DataFrame) -> dict[str, Any]:
+    """Returns the figures that papers print under an algorithm's best design."""
+    values = runs.sort_values("loss")["best_value"].dropna()
+    worst = values.iloc[-1] if len(values) else np.nan
+    figures = {"mean": values.mean(), "worst": worst, "sd": values.std()}
+    return figures | {"feasible": len(values), "runs": len(runs)}
+
+
+def best_points(folder: Path, only: Only = None, each: bool = False) -> pd.DataFrame:
     """Results of the model as it is come first, then the least violation, then the best value."""
     manifest, warnings = read_manifest(folder), list[str]()
     unfinished = pd.DataFrame(_unfinished(folder, manifest, warnings))
@@ -99,7 +121,12 @@ def best_points(folder: Path, only: Only = None) -> pd.DataFrame:
     trials = trials.assign(loss=value.mask(trials["maximize"].astype(bool), -value))
     trials = trials.assign(violation=trials["violation"].astype(float), best_value=value)
     trials = trials.sort_values(["stale", "violation", "loss", "evaluations", *KEY])
-    winners = trials.drop_duplicates(["function", "dimension", "problem"]).to_dict("records")
+    contest = ["function", "dimension", "problem", *(["algorithm", "population"] if each else [])]
+    winners = trials.drop_duplicates(contest).to_dict("records")
+    if each:
+        labels = {cell[0]: k for k, cell in reversed(list(enumerate(manifest.cells)))}
+        winners.sort(key=lambda row: labels.get(row["algorithm"], len(labels)))
+        rivals = dict(iter(trials[trials["finished"].astype(bool)].groupby(contest)))
     order = {cell[1:3]: k for k, cell in reversed(list(enumerate(manifest.cells)))}
     winners.sort(key=lambda row: order.get((row["function"], row["dimension"]), len(order)))
     stored = stored_rows(folder, [row["trial_id"] for row in winners if row["finished"]])
@@ -112,25 +139,62 @@ def best_points(folder: Path, only: Only = None) -> pd.DataFrame:
         found |= {"value": row["best_value"], "violation": row["violation"]}
         found["x"] = (json.loads(named) if isinstance(named, str) else named) or point["best_x"]
         shown = ("algorithm", "population", "seed", "evaluations", "finished", "stale")
-        rows.append(found | {key: row[key] for key in shown})
+        found |= {key: row[key] for key in shown} | _constraints(row["function"], point["best_x"])
+        if each:
+            found |= _spread(rivals.get(tuple(row[key] for key in contest), trials[:0]))
+        rows.append(found)
     frame = pd.DataFrame(rows)
     frame.attrs |= {"warnings": warnings + versions, "versions": versions}
     return frame
 
 
-def best(folder: Folder, *, only: Only = None) -> pd.DataFrame:
+def best(folder: Folder, *, only: Only = None, each: bool = False) -> pd.DataFrame:
     """One row per problem: the best point of any trial, also of one that has not finished.
 
     folder: a results folder.
     only: a part of the study, such as {"algorithm": "DE"}.
+    each: a row for each algorithm instead, with the mean, worst and sd of its feasible runs.
 
     `x` is a dict by variable name, or else a list. If no point is feasible, it is the one with the
     least `violation`, and has no `value`.
     """
-    frame = best_points(Path(folder), only)
+    frame = best_points(Path(folder), only, each)
     for warning in frame.attrs["warnings"]:
         print(f"Warning: {warning}", file=sys.stderr)
     return with_notebook_view(frame, best_grids)
+
+
+def _constraints_of(row: Any) -> list[float]:
+    return row.constraints if isinstance(getattr(row, "constraints", None), list) else []
+
+
+def _column(row: Any) -> dict[str, str]:
+    def shown(value: Any, digits: int = 10) -> str:
+        if isinstance(value, float):
+            return ABSENT if np.isnan(value) else f"{value:.{digits}g}"
+        return value if isinstance(value, str) else json.dumps(value)
+
+    named = row.x if isinstance(row.x, dict) else {f"x[{j}]": x for j, x in enumerate(row.x)}
+    cells = {f" {name}": shown(x) for name, x in named.items()}  # apart from the names below
+    cells |= {f"g{k}": shown(g, 4) for k, g in enumerate(_constraints_of(row), 1)}
+    cells |= {"best": shown(row.value), "mean": shown(row.mean), "worst": shown(row.worst)}
+    return cells | {"sd": shown(row.sd, 3), "feasible runs": f"{row.feasible}/{row.runs}"}
+
+
+def _side_by_side(rivals: pd.DataFrame) -> Grid:
+    columns, first = list(map(_column, rivals.itertuples())), rivals.iloc[0]
+    names = dict.fromkeys(name for column in columns for name in column)
+    rows = [[name.lstrip(" "), *(each.get(name, ABSENT) for each in columns)] for name in names]
+    is_swept = rivals["algorithm"].duplicated(keep=False)
+    labels = rivals["algorithm"].mask(
+        is_swept, rivals["algorithm"] + " P=" + rivals["population"].map(str)
+    )
+    caption = f"{first.function}, D = {first.dimension}: each algorithm's best point and runs."
+    if any(map(_constraints_of, rivals.itertuples())):
+        caption += " A constraint g holds if it is at most 0."
+    if (rivals["violation"] > 0).any():
+        caption += " Where no run is feasible, the point has the least violation."
+    return Grid(caption, ["", *labels], rows, 1, footer=5)
 
 
 def _grid(row: Any) -> Grid:
@@ -143,6 +207,7 @@ def _grid(row: Any) -> Grid:
             [f"x[{j}:{j + 4}]", " ".join(map(repr, row.x[j : j + 4]))]
             for j in range(0, len(row.x), 4)
         ]
+    rows += ([f"g{k}", f"{g:.6g}"] for k, g in enumerate(_constraints_of(row), 1))
     found = f"the best value is {row.value!r}"
     if row.violation > 0:
         found = f"no point is feasible. This has the least violation, {row.violation:.6g}"
@@ -157,12 +222,17 @@ def _grid(row: Any) -> Grid:
 
 
 def best_grids(frame: pd.DataFrame) -> list[Grid]:
+    if "runs" in frame:
+        return [
+            _side_by_side(part) for _, part in frame.groupby(["function", "dimension"], sort=False)
+        ]
     return list(map(_grid, frame.itertuples()))
 
 
 def own_models_grids(folder: Path, trials: pd.DataFrame, only: Only) -> list[Grid]:
-    """Returns the best points of those of these trials' functions that are the user's."""
+    """Returns the best points of those of these functions that are the user's, or designs."""
     is_own = ~trials["source_hash"].fillna("+").str.startswith("+")
+    is_own |= trials["function"].isin(DESIGN_OPTIMA) & ~trials["imported"]
     if not is_own.any():
         return []
     frame = best_points(folder, only)

@@ -3,7 +3,6 @@
 import pandas as pd
 
 from defarm.analysis.data.checkpoints import At
-from defarm.analysis.data.digits import digits_note
 from defarm.analysis.data.study import FLOOR, Folder, Study, open_study
 from defarm.analysis.published.quoting import Names
 from defarm.analysis.render.grid import Grid
@@ -35,7 +34,7 @@ def make_table(
         frame = compare_in_one_table(study, how, at, target, floor)
         grids = paper_grids(frame, study.algorithms, how.level, floor)
     for grid in grids:
-        grid.caption += digits_note(study.digits)
+        grid.caption += study.note
     return frame, grids
 
 

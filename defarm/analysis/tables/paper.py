@@ -11,6 +11,7 @@ import pandas as pd
 from defarm.analysis.data import caveats
 from defarm.analysis.data.checkpoints import At, at_checkpoints, read_checkpoints
 from defarm.analysis.data.digits import rounding_caveat
+from defarm.analysis.data.imported import is_imported
 from defarm.analysis.data.study import FLOOR, Study, check_floor, reachable
 from defarm.analysis.published.quoting import (
     Names,
@@ -32,7 +33,7 @@ from defarm.analysis.tables.plain import summarise, values_note
 from defarm.errors import DefarmError
 from defarm.papers.competitions import ENTRIES, Published
 from defarm.papers.protocols import suite_and_number
-from defarm.words import counted
+from defarm.words import counted, in_brief
 
 _MOST_SIDE_BY_SIDE = 3  # with more columns, the sd goes under the mean
 _KEY = ["function", "dimension", "population", "algorithm"]
@@ -57,7 +58,7 @@ class Comparison:
 
 def _floored(study: Study, floor: float) -> Study:
     view, trials = copy.copy(study), study.trials.set_index("trial_id")
-    is_solved = trials["has_optimum"] & (trials["unrounded"] <= reachable(floor, trials["slack"]))
+    is_solved = trials["has_optimum"] & (trials["score"] <= reachable(floor, trials["slack"]))
     view.rescore(trials["unrounded"].mask(is_solved & (floor > 0), 0.0))
     return view
 
@@ -66,11 +67,11 @@ def _unequal_seeds(study: Study) -> Iterator[str]:
     titles = [
         case.title
         for case in study.cases
-        if len({tuple(runs.index) for runs in case.runs.values()}) > 1
+        if len({tuple(runs.index) for runs in case.runs.values() if not is_imported(runs)}) > 1
     ]
     if titles:
         yield (
-            f"on {caveats.in_brief(titles)}, the means are of all runs, but the ranks and paired "
+            f"on {in_brief(titles)}, the means are of all runs, but the ranks and paired "
             "tests only of the seeds that the algorithms share."
         )
 

@@ -63,7 +63,7 @@ class FileComparison:
     def _outputs_of(self, record: Record) -> set[str]:
         return self._outputs.get(record.entry or record.state, set())
 
-    def _is_unchanged(self, record: Record, name: str) -> bool:
+    def is_unchanged(self, record: Record, name: str) -> bool:
         if (now := self._digest(name)) == record.files[name]:
             return True
         if not (now and name.endswith(".py")) or name in record.scripts:
@@ -95,7 +95,7 @@ class FileComparison:
         if (plain := self._submitted.latest.get(name)) is None:
             return None
         record = Record.of(plain)
-        is_same = all(self._is_unchanged(record, file) for file in record.files)
+        is_same = all(self.is_unchanged(record, file) for file in record.files)
         return record if record.state or is_same else None
 
     def _changes(self, record: Record, latest: Record | None) -> list[str]:
@@ -108,7 +108,7 @@ class FileComparison:
                 continue
             if digest == CHANGED:
                 found.append(f"{name} changed while they ran")
-            elif self._is_unchanged(record, name) or digest in moved:
+            elif self.is_unchanged(record, name) or digest in moved:
                 continue
             elif now:
                 found.append(f"{name} {'has changed' if digest else 'is new'}")

@@ -10,13 +10,12 @@ from typing import Any
 
 import numpy as np
 
+from defarm.core.run import LARGEST_VALUE, LEAST_VIOLATION, MOST_VIOLATION, VIOLATION_SCALE
 from defarm.usercode.calling.values import as_vector
 
 RETURNED = "returned"  # in place of a constraint's name: the objective returns it with its value
-LARGEST_VALUE = 1e150
 # In the causes of failed evaluations.
 NO_VALUE, AT_FEASIBLE = "no finite value", ", at a feasible point"
-_SCALE, _LEAST, _MOST = 2.0**700, 1e-60, 1e60
 _MUST_RETURN = "a constraint must return a number or an array of numbers"
 _FLOATS = {float, np.float64}
 
@@ -47,17 +46,20 @@ def excess(returned: Any, tolerance: float | None = None) -> float:
 
 
 def infeasible(violation: float) -> float:
-    if violation <= _MOST:
-        return (violation if violation > _LEAST else _LEAST) * _SCALE
+    if violation <= MOST_VIOLATION:
+        return max(violation, LEAST_VIOLATION) * VIOLATION_SCALE
+    if not violation < math.inf:
+        return math.inf
     # Beyond that it grows with its logarithm, so that sums of such numbers stay finite.
-    return (1 + math.log(violation / _MOST)) * _MOST * _SCALE if violation < math.inf else math.inf
+    return (1 + math.log(violation / MOST_VIOLATION)) * MOST_VIOLATION * VIOLATION_SCALE
 
 
 def violation_in(ranked: Any) -> Any:
     """Returns the violation in what algorithms compare. It is infinite for a failed call."""
-    violation = np.where(ranked < LARGEST_VALUE, 0.0, ranked / _SCALE)
+    violation = np.where(ranked < LARGEST_VALUE, 0.0, ranked / VIOLATION_SCALE)
     with np.errstate(over="ignore"):
-        return np.where(violation <= _MOST, violation, _MOST * np.exp(violation / _MOST - 1))
+        beyond = MOST_VIOLATION * np.exp(violation / MOST_VIOLATION - 1)
+    return np.where(violation <= MOST_VIOLATION, violation, beyond)
 
 
 def value_in(ranked: Any) -> Any:

@@ -1,0 +1,1 @@
+"""Reading the raw runs that others have published into a results folder."""

@@ -1,0 +1,155 @@
+"""`defarm import`: others' runs, read into a results folder beside our own."""
+
+import os
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+
+import pandas as pd
+
+from defarm.errors import DefarmError, choose
+from defarm.importing.competition import NUMBERINGS, read_competition
+from defarm.importing.file_names import ORDERS
+from defarm.importing.plain_table import read_table, table_in
+from defarm.importing.profilers import indices_in, read_profiler
+from defarm.importing.rows import digits_in, trials_of
+from defarm.importing.runs import Options, Reading
+from defarm.importing.sources import read_source
+from defarm.job.limits import MAX_BUDGET
+from defarm.job.names import check_name
+from defarm.job.validation import within
+from defarm.papers.protocols import PROTOCOLS
+from defarm.store.encoding import encode
+from defarm.store.inventory import Stored, stored_trials
+from defarm.store.manifest import Manifest
+from defarm.store.writer import check_destination, writing
+from defarm.trial.cell import Result, Trial
+from defarm.words import counted
+
+Folder = str | os.PathLike[str]
+_SAME_AS = {"cec2024": "cec2026", "cec2025": "cec2026", "bbob": "coco"}
+
+
+def _read(source: Path, options: Options) -> Reading:
+    files = read_source(source)
+    with within(source.name or str(source)):
+        if indices := indices_in(files):
+            return read_profiler(files, indices, options)
+        if len(files) == 1 and (table := table_in(*files.values())) is not None:
+            return read_table(table, options)
+        return read_competition(files, options)
+
+
+def _refuse_a_taken_label(label: str, manifest: Manifest | None, stored: list[Stored]) -> None:
+    planned = (cell[0] for cell in manifest.cells) if manifest else ()
+    if label in {*planned, *(group.key[0] for group in stored)}:
+        raise DefarmError(
+            f"the folder has {label!r} already; choose another --label, or `defarm drop` that one"
+        )
+
+
+def _ranges(names: list[str]) -> str:
+    return ", ".join(names) if len(names) < 7 else f"{names[0]}, {names[1]}, ..., {names[-1]}"
+
+
+def _account(frame: pd.DataFrame, reading: Reading, digits: int | None) -> Iterator[str]:
+    suite = f", as of {PROTOCOLS[reading.protocol].title}" if reading.protocol else ""
+    yield f"Read {counted(frame['runs'].sum(), 'run')}{suite}."
+    for dimension, part in frame.groupby("dimension"):
+        runs = " to ".join(map(str, dict.fromkeys([part["runs"].min(), part["runs"].max()])))
+        names = _ranges(list(part["function"]))
+        yield (
+            f"  D = {dimension}: {counted(len(part), 'function')} ({names}); "
+            f"runs of each: {runs}; budget {part['budget'].max():,}"
+        )
+    yield from reading.notes
+    if digits:
+        yield f"Ties are judged at the {digits} significant digits that it has; see --digits."
+    if reading.protocol and set(frame["runs"]) != {PROTOCOLS[reading.protocol].runs}:
+        yield f"Warning: that competition has {PROTOCOLS[reading.protocol].runs} runs of each."
+    yield from (f"Warning: {doubt}." for doubt in dict.fromkeys(reading.doubts))
+
+
+def _summary(pairs: list[tuple[Trial, Result]]) -> pd.DataFrame:
+    rows = (
+        (*trial.cell.key[1:3], trial.cell.settings.budget, result.best_error, result.best_value)
+        for trial, result in pairs
+    )
+    frame = pd.DataFrame(rows, columns=["function", "dimension", "budget", "error", "value"])
+    frame["score"] = frame["error"].astype(float).fillna(frame["value"])
+    groups = frame.groupby(["function", "dimension", "budget"], as_index=False)
+    summary = groups["score"].agg(runs="size", mean="mean")
+    in_order = summary["function"].str.replace(r"\d+$", lambda n: n[0].zfill(3), regex=True)
+    return summary.loc[in_order.sort_values(kind="stable").index].reset_index(drop=True)
+
+
+def _whole(name: str, value: int | None, most: int) -> None:
+    if value is not None and not (type(value) is int and 1 <= value <= most):
+        raise DefarmError(f"{name} must be a whole number from 1 to {most:,}; got {value!r}")
+
+
+def import_runs(
+    source: Folder,
+    into: Folder,
+    label: str,
+    *,
+    protocol: str | None = None,
+    numbering: str | None = None,
+    order: str | None = None,
+    holds: str | None = None,
+    budget: int | None = None,
+    digits: int | None = None,
+) -> pd.DataFrame:
+    """Reads one algorithm's published runs. Returns a row for each problem, with their mean.
+
+    source: a competition's result files or IOH or COCO data, as a folder, a zip or a tar; or one
+        table with the columns function, dimension, and error or value.
+    into: a results folder, or a new one.
+    label: the algorithm's name in the tables.
+    protocol: "cec2014", "cec2017", "cec2022", "cec2026" (also for 2024 and 2025) or "coco".
+
+    The rest settle what the source leaves open. If one is needed, the error says so.
+
+    numbering: from 2024, "1-29", or "1-30" for the numbers of the C code.
+    order: of the numbers in the file names: "function,dimension" or "dimension,function".
+    holds: "errors" or "values".
+    budget: the evaluations of a run, if they are not the protocol's.
+    digits: the significant digits of the results, if the source does not show them.
+    """
+    check_name(label)
+    _whole("budget", budget, MAX_BUDGET)
+    _whole("digits", digits, 17)
+    folder, path = Path(into), Path(source)
+    manifest = check_destination(folder)
+    protocol = protocol and choose("protocol", protocol, [*PROTOCOLS, *_SAME_AS])
+    options = Options(
+        label,
+        _SAME_AS.get(protocol or "", protocol),
+        numbering and choose("numbering", numbering, NUMBERINGS),
+        order and choose("order", order, ORDERS),
+        holds and choose("kind of result", holds, ["errors", "values"]),
+        budget,
+        manifest.protocol if manifest else None,
+    )
+    stored = stored_trials(folder) if manifest else []
+    _refuse_a_taken_label(label, manifest, stored)
+    reading = _read(path, options)
+    digits = digits or digits_in(reading.runs)
+    pairs = list(trials_of(reading, label, path, digits and min(digits, 16), stored))
+
+    def say(text: str) -> None:
+        print(text, file=sys.stderr)
+
+    with writing(folder, say) as writer:
+        manifest = check_destination(folder)
+        _refuse_a_taken_label(label, manifest, stored_trials(folder) if manifest else [])
+        writer.begin(
+            manifest or Manifest("", None, [], None, [], None, {}, protocol=reading.protocol)
+        )
+        writer.add(encode(*map(list, zip(*pairs, strict=True))))
+        writer.commit()
+        writer.compact()
+    frame = _summary(pairs)
+    for line in _account(frame, reading, digits):
+        say(line)
+    return frame

@@ -1,0 +1,252 @@
+"""The CEC competitions' result files: a row for each checkpoint and a column for each run."""
+
+import re
+from collections.abc import Iterator
+from pathlib import PurePosixPath
+from typing import Any
+
+import numpy as np
+
+from defarm.errors import DefarmError
+from defarm.importing.cells import matrix_of, text_of
+from defarm.importing.file_names import problems_in, template
+from defarm.importing.runs import Options, Reading, Run, rises
+from defarm.papers.protocols import FLOOR, PROTOCOLS, Protocol
+from defarm.problems.registry import PROBLEMS
+from defarm.words import counted, in_brief
+
+NUMBERINGS = ("1-29", "1-30")
+_ROWS = {"cec2014": (14,), "cec2017": (14,), "cec2022": (17,), "cec2026": (1000, 1001)}
+_SHAPES = "14 checkpoints in CEC 2014 and 2017, 17 rows in 2022, and 1,000 or 1,001 from 2024"
+
+
+def _counts_up(line: Any) -> bool:
+    return len(line) > 3 and line[0] in (0, 1) and bool((np.diff(line) == 1).all())
+
+
+def _oriented(matrix: Any, name: str) -> Any:
+    """Returns it with a row for each checkpoint and without indices, or None if it does not fit."""
+    if len(matrix) > 1 and (_counts_up(matrix[0]) or _counts_up(matrix[0, 1:])):
+        matrix = matrix[1:]
+    if matrix.shape[1] > 1 and _counts_up(matrix[:, 0]):
+        matrix = matrix[:, 1:]
+    found = []
+    for turned in (matrix, matrix.T):
+        if len(turned) in _ROWS[name] and turned.shape[1]:
+            is_labelled = (
+                turned.shape[1] > 1 and (np.diff(turned[:, 0]) > 0).all()
+            )  # by evaluations
+            found.append(turned[:, 1:] if is_labelled else turned)
+    falling = [each for each in found if not rises(each[: min(_ROWS[name]) - 1])]
+    return (falling or found or [None])[0]
+
+
+def _matrices(files: dict[str, bytes]) -> tuple[dict[str, Any], dict[str, str]]:
+    """Returns those that have the shape of some competition, and what is wrong with the others."""
+    found, faults = {}, {}
+    for name, content in files.items():
+        try:
+            matrix = matrix_of(content)
+        except DefarmError as error:
+            faults[name] = str(error)
+            continue
+        if any(_oriented(matrix, protocol) is not None for protocol in _ROWS):
+            found[name] = matrix
+        else:
+            faults[name] = (
+                f"it has {matrix.shape[0]:,} rows and {matrix.shape[1]:,} columns, but the "
+                f"competitions that defarm has use {_SHAPES}. For other runs, import a table with "
+                "the columns function, dimension and error"
+            )
+    return found, faults
+
+
+def _one_algorithms(files: dict[str, bytes], notes: list[str]) -> dict[str, Any]:
+    matrices, faults = _matrices(files)
+    if not matrices:
+        name = max(faults, key=lambda each: ("competitions" in faults[each], len(files[each])))
+        raise DefarmError(f"{name}: {faults[name]}")
+    templates = {template(name): name for name in matrices}
+    if len(templates) > 1:
+        one, other, *_ = templates.values()
+        raise DefarmError(
+            f"{one} and {other} are not named alike; import one algorithm's files at a time"
+        )
+    for name, fault in faults.items():
+        if template(name) in templates:
+            raise DefarmError(f"{name}: {fault}")
+    if faults:
+        notes.append(f"Passed over {in_brief(faults)}: no results of a competition.")
+    return matrices
+
+
+def _protocol_name(matrices: dict[str, Any], options: Options, notes: list[str]) -> str:
+    fitting = list(_ROWS)
+    for file, matrix in matrices.items():
+        fitting = [name for name in fitting if _oriented(matrix, name) is not None]
+        if not fitting or options.protocol not in (None, *fitting):
+            raise DefarmError(
+                f"{file} has {matrix.shape[0]:,} rows and {matrix.shape[1]:,} columns, which does "
+                f"not fit {options.protocol or 'the other files'}; there are {_SHAPES}"
+            )
+    if options.protocol or len(fitting) == 1:
+        return options.protocol or fitting[0]
+    years = {f"cec{year}" for year in re.findall(r"(?i)cec.?(201[47])", " ".join(matrices))}
+    if options.folders_protocol in fitting and years <= {options.folders_protocol}:
+        notes.append("The suite is taken to be the folder's; if not, say --protocol.")
+        return options.folders_protocol
+    flags = " or ".join(f"--protocol {name}" for name in fitting)
+    raise DefarmError(f"the files do not say which competition they are from; say {flags}")
+
+
+def _numbering(files: dict[str, tuple[int, int]], given: str | None) -> str:
+    """From 2024, some entrants count the functions from 1 to 29, and others skip F2."""
+    numbers = {number for number, _ in files.values()}
+    if given == "1-29" and 30 in numbers:
+        raise DefarmError("a file has the number 30, so --numbering cannot be 1-29")
+    if given:
+        return given
+    if 30 in numbers or numbers == {1}:
+        return "1-30"
+    if numbers == set(range(1, 30)) or all("_CEC26_SOP_F" in name for name in files):
+        return "1-29"
+    raise DefarmError(
+        "from 2024 some entrants count the functions from 1 to 29, so that their F4 is "
+        "cec2017_f5, and others as the C code does, up to 30. These files do not show which; say "
+        "--numbering 1-29 or --numbering 1-30"
+    )
+
+
+def _check_numbering(runs: list[Run], reading: Reading) -> None:
+    """Nearly every entry ends at 100 on F22, and at some 200 and 350 on its neighbours."""
+    finals: dict[str, list[float]] = {}
+    for run in runs:
+        finals.setdefault(run.function, []).append(run.scores[-1])
+    at_100 = {name for name, errors in finals.items() if abs(np.median(errors) - 100) < 1}
+    if "cec2017_f22" not in at_100 and at_100 & {"cec2017_f21", "cec2017_f23"}:
+        reading.doubts.append(
+            "the median error of 100 that marks F22 is next to it, so --numbering may be wrong"
+        )
+
+
+def _reached_in_2022(errors: Any, spent: Any, checkpoints: Any) -> Any:
+    """Returns the last row where it agrees with the checkpoints of every solved run, or None."""
+    is_solved = errors <= FLOOR
+    for run in np.flatnonzero(is_solved[-1]):
+        first = int(is_solved[:, run].argmax())
+        after = checkpoints[first - 1] if first else 0
+        # Entrants' checkpoints may be rounded the other way, or wait for a generation's end.
+        if not (0.98 * after < spent[run] <= 1.02 * checkpoints[first] + 1 and spent[run] % 1 == 0):
+            return None
+    return np.where(is_solved[-1], np.minimum(spent, checkpoints[-1]), np.nan)
+
+
+def _split(name: str, matrix: Any, checkpoints: list[int]) -> tuple[Any, Any, Any]:
+    """Returns the evaluations of each row, the errors, and the runs' evaluations to 1e-8."""
+    counts = np.array(checkpoints)
+    if name == "cec2022":
+        return counts, matrix[:-1], _reached_in_2022(matrix[:-1], matrix[-1], counts)
+    if len(matrix) == len(counts):
+        return counts, matrix, None
+    last = matrix[-1]
+    is_count = (
+        (last % 1 == 0).all() and (last > matrix[-2]).any() and (last <= 1.01 * counts[-1]).all()
+    )
+    return (counts, matrix[:-1], None) if is_count else (np.append(0, counts), matrix, None)
+
+
+def _runs_of(
+    name: str, file: str, matrix: Any, problem: tuple[str, int], budget: int, reading: Reading
+) -> Iterator[Run]:
+    checkpoints = PROTOCOLS[name].checkpoints(problem[1], budget)
+    counts, errors, reached = _split(name, matrix, checkpoints)
+    if not np.isfinite(errors[-1]).all():
+        raise DefarmError(
+            f"{file}: a run's final error is {errors[-1][~np.isfinite(errors[-1])][0]}"
+        )
+    is_used = np.append(np.diff(counts) > 0, True)  # a small budget repeats checkpoints
+    if rises(errors):
+        is_used[:-1] = False
+        reading.doubts.append(
+            f"its errors on {problem[0]} are no best so far, so only the last count"
+        )
+    elif name == "cec2022" and reached is None:
+        reading.notes.append(f"{file}: its last row does not fit the checkpoints, and is left out.")
+    for k, column in enumerate(errors.T):
+        hit = None if reached is None or np.isnan(reached[k]) else max(int(reached[k]), 1)
+        rows = is_used & np.isfinite(column)
+        yield Run(*problem, counts[rows], column[rows], budget, hit)
+
+
+def _holds(runs: list[Run], given: str | None) -> str:
+    may_be_values = all(run.scores[-1] >= PROBLEMS[run.function].bias_of(1) for run in runs)
+    if given is None and may_be_values:
+        raise DefarmError(
+            "every result is at least its function's bias, so these may be values and not errors; "
+            "say --holds errors or --holds values"
+        )
+    return given or "errors"
+
+
+def _stated_budgets(files: dict[str, bytes]) -> dict[int, int]:
+    """Returns the budgets, by dimension, that defarm's own export has noted."""
+    texts = (
+        text_of(text) for name, text in files.items() if PurePosixPath(name).name == "README.txt"
+    )
+    found = re.findall(r"^Budget at D = (\d{1,6}): (\d{1,15})$", "\n".join(texts), re.MULTILINE)
+    return {int(dimension): int(budget) for dimension, budget in found}
+
+
+def _problems(
+    protocol: Protocol, names: list[str], options: Options, notes: list[str]
+) -> dict[str, tuple[str, int]]:
+    of_the_suite = PROTOCOLS[protocol.suite]
+    only = next(iter(protocol.budgets)) if len(protocol.budgets) == 1 else None
+    numbers = range(1, max(protocol.numbers) + 1)
+    found = problems_in(names, numbers, list(of_the_suite.budgets), only, options.order)
+    if others := [name for name, (_, n) in found.items() if n not in protocol.budgets]:
+        if len(others) == len(found):
+            raise DefarmError(f"{protocol.title} has only D = {only}, and no file is of that")
+        notes.append(f"Passed over {in_brief(others)}: {protocol.title} has only D = {only}.")
+    found = {name: place for name, place in found.items() if name not in others}
+    numbering = _numbering(found, options.numbering) if only else "1-30"
+    if numbering == "1-29":
+        notes.append("Numbering: 1 to 29, so that F4 is cec2017_f5. --numbering 1-30 changes that.")
+    else:
+        remedy = " --numbering 1-29 changes that." if only else ""
+        notes.append(f"Numbering: that of the organisers' C code, and of defarm.{remedy}")
+    problems: dict[str, tuple[str, int]] = {}
+    for name, (number, dimension) in found.items():
+        number += numbering == "1-29" and number > 1
+        problem = f"{protocol.suite}_f{number}", dimension
+        if twin := next((other for other, each in problems.items() if each == problem), None):
+            raise DefarmError(
+                f"{twin} and {name} are both of {problem[0]} at D = {dimension}; import one "
+                "algorithm's files at a time"
+            )
+        problems[name] = problem
+    return problems
+
+
+def read_competition(files: dict[str, bytes], options: Options) -> Reading:
+    reading = Reading([], "checkpoints", "errors")
+    matrices = _one_algorithms(files, reading.notes)
+    reading.protocol = name = _protocol_name(matrices, options, reading.notes)
+    protocol, budgets = PROTOCOLS[name], _stated_budgets(files)
+    if options.numbering and name != "cec2026":
+        raise DefarmError("--numbering is for the competitions from 2024 on")
+    for file, problem in _problems(protocol, list(matrices), options, reading.notes).items():
+        budget = options.budget or (protocol.budgets | budgets)[problem[1]]
+        reading.runs += _runs_of(
+            name, file, _oriented(matrices[file], name), problem, budget, reading
+        )
+    reading.holds = _holds(reading.runs, options.holds)
+    if name == "cec2026" and reading.holds == "errors":
+        _check_numbering(reading.runs, reading)
+    present = {(run.function, run.dimension) for run in reading.runs}
+    wanted = {(function, n) for function in protocol.functions for _, n in present}
+    if missing := len(wanted - present):
+        reading.notes.append(
+            f"At these dimensions, {counted(missing, 'problem has', 'problems have')} no file."
+        )
+    return reading

@@ -1,0 +1,126 @@
+"""Turning what was read into trials and results, as if defarm had run them."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from defarm.errors import DefarmError
+from defarm.importing.runs import Reading, Run, rises
+from defarm.job.functions import Function, dimensions_of, landscape
+from defarm.job.keys import Problems
+from defarm.job.limits import MAX_BUDGET
+from defarm.job.validation import within
+from defarm.papers.protocols import FLOOR, PROTOCOLS
+from defarm.problems.precision import slack
+from defarm.problems.problem import MAX_INSTANCE
+from defarm.problems.registry import PROBLEMS, find_problem, function_names
+from defarm.store.inventory import Stored
+from defarm.store.shapes import settings_of
+from defarm.trial.cell import IMPORTED, Cell, Needs, Result, Settings, Trial
+
+_FULL_PRECISION, _FEWEST_DIGITS, _ENOUGH_SAMPLES = 15, 3, 20_000
+
+
+def digits_in(runs: list[Run]) -> int | None:
+    """Returns the most significant digits that any result has, or None if they are not rounded."""
+    values = np.unique(np.abs(np.concatenate([run.scores for run in runs])))
+    values = values[values > FLOOR][:: 1 + len(values) // _ENOUGH_SAMPLES]
+    mantissas = (np.format_float_scientific(each).partition("e")[0] for each in values)
+    digits = max((len(text.replace(".", "")) for text in mantissas), default=_FULL_PRECISION)
+    return None if digits >= _FULL_PRECISION else max(digits, _FEWEST_DIGITS)
+
+
+def _name_and_settings(written: str, n: int, stored: list[Stored]) -> tuple[str, Settings]:
+    """A function is built in, or one that the folder has results of. Its budget is yet to come."""
+    own = (group for group in stored if group.key[1:3] == (written, n) and group.source_hash)
+    if group := next((g for g in own if g.own_code()[0][0] == "function"), None):
+        return written, replace(settings_of(group.settings), repair="", x0=None, trace=[])
+    name, *others = function_names(written)
+    if others:
+        raise DefarmError("this is a suite, and not a function")
+    function = Function(name, Problems(functions=[name]), PROBLEMS.get(name) or find_problem(name))
+    dimensions_of(function, [n])
+    shape = landscape(function, n)
+    return name, Settings(0, None if shape.optimum is None else FLOOR, False, "", *shape, trace=[])
+
+
+def _budget(name: str, runs: list[Run], reading: Reading, stored: list[Stored]) -> int:
+    n, longest = runs[0].dimension, max(int(run.evaluations[-1]) for run in runs)
+    budget = max(run.budget or 0 for run in runs)
+    if not budget and reading.protocol:
+        budget = PROTOCOLS[reading.protocol].budgets.get(n, 0)
+    if not budget and longest < 0:
+        ours = {settings_of(g.settings).budget for g in stored if g.key[1:3] == (name, n)}
+        hint = f", such as the folder's {min(ours)}" if ours else ""
+        raise DefarmError(f"the table does not say how long the runs were; give --budget{hint}")
+    if budget and longest > budget:
+        raise DefarmError(f"a run has {longest:,} evaluations, and the budget is {budget:,}")
+    if max(budget, longest) > MAX_BUDGET:
+        raise DefarmError(f"the budget must be at most {MAX_BUDGET:.0e}")
+    return budget or longest
+
+
+def _result(run: Run, name: str, settings: Settings, holds: str) -> Result:
+    optimum, sign = settings.optimum, -1.0 if settings.maximize else 1.0
+    if run.instance:
+        optimum = PROBLEMS[name].bias_of(run.instance)
+    values, errors = run.scores, None
+    if holds == "errors" or (not holds and optimum is not None):
+        if optimum is None:
+            raise DefarmError("it has no known optimum, so it can have no errors; import values")
+        values, errors = optimum + sign * run.scores, run.scores
+    elif optimum is not None:
+        errors = sign * (run.scores - optimum)
+    if errors is not None and errors[-1] < -max(1e-6, 2 * slack(name, run.dimension)):
+        raise DefarmError(f"a run has the error {errors[-1]:.6g}; check --holds and --protocol")
+    if rises(errors) if errors is not None else (np.diff(sign * values) > 0).any():
+        raise DefarmError("a run gets worse as it goes on; give the best so far at each checkpoint")
+    counts = np.where(run.evaluations < 0, settings.budget, run.evaluations)
+    trace: dict[str, Any] = {"evaluations": counts, "best_value": values}
+    if errors is not None:
+        trace["best_error"] = errors
+    return Result(
+        int(counts[-1]),
+        local_searches=0,
+        first_value=None,
+        best_value=float(values[-1]),
+        best_error=None if errors is None else float(errors[-1]),
+        best_x=np.full(run.dimension, np.nan),
+        evaluations_to_target=None if errors is None or errors[-1] > FLOOR else run.reached,
+        stop_reason=IMPORTED,
+        init_digest="",
+        seconds=math.nan,
+        trace=trace,
+    )
+
+
+def trials_of(
+    reading: Reading, label: str, source: Path, digits: int | None, stored: list[Stored]
+) -> Iterator[tuple[Trial, Result]]:
+    """A run's number stands in its `seed`, and 1 in its unknown `population`."""
+    params = {"use": IMPORTED, "source": source.resolve().name, "recorded": reading.recorded}
+    params |= {"digits": digits, "doubts": list(dict.fromkeys(reading.doubts))}  # type: ignore[dict-item]
+    problems: dict[tuple[str, int], list[Run]] = {}
+    known: dict[tuple[str, int], tuple[str, Settings]] = {}
+    for run in reading.runs:
+        if (written := (run.function, run.dimension)) not in known:
+            with within(run.function):
+                known[written] = _name_and_settings(*written, stored)
+        problems.setdefault((known[written][0], run.dimension), []).append(run)
+    for (name, n), runs in problems.items():
+        with within(f"{name}, D = {n}"):
+            instances = [run.instance for run in runs if run.instance is not None]
+            if not all(1 <= each <= MAX_INSTANCE for each in instances):
+                raise DefarmError(f"instances go from 1 to {MAX_INSTANCE:,}")
+            settings = replace(
+                known[runs[0].function, n][1],
+                budget=_budget(name, runs, reading, stored),
+                instances=instances if set(instances) - {1} else None,
+            )
+            cell = Cell(label, name, n, 1, params, settings, Needs())
+            for seed, run in enumerate(runs):
+                yield Trial(cell, seed), _result(run, name, settings, reading.holds)

@@ -1,0 +1,46 @@
+"""What every reader returns, and what the user has said about the source."""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from defarm.papers.protocols import FLOOR
+
+
+class Options(NamedTuple):
+    label: str
+    protocol: str | None = None
+    numbering: str | None = None
+    order: str | None = None
+    holds: str | None = None
+    budget: int | None = None
+    folders_protocol: str | None = None
+
+
+class Run(NamedTuple):
+    function: str
+    dimension: int
+    evaluations: Any  # rising. 0 stands for the initial population, and -1 for the unknown budget
+    scores: Any  # the best so far at each
+    budget: int | None = None
+    reached: int | None = None  # the evaluations to an error of 1e-8, if they are known exactly
+    instance: int | None = None
+
+
+@dataclass
+class Reading:
+    runs: list[Run]
+    recorded: str  # when: at "checkpoints", at all "improvements", or at COCO's "targets"
+    holds: str  # "errors" or "values"
+    protocol: str | None = None
+    notes: list[str] = field(default_factory=list)  # on how it was read
+    doubts: list[str] = field(default_factory=list)  # which every table must repeat
+
+
+def rises(errors: Any) -> bool:
+    """Says whether these are no best so far, along the first axis. Solved runs all tie."""
+    with np.errstate(invalid="ignore"):
+        return bool(
+            np.isnan(errors).any() or (np.diff(np.maximum(errors, FLOOR), axis=0) > 0).any()
+        )
