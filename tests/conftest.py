@@ -1,4 +1,5 @@
 import gc
+import os
 
 import pytest
 from helpers import LOCAL_RAY_VARIABLES
@@ -8,6 +9,7 @@ from defarm.farm.ray.session import NO_REPORTS
 # These start first, so that no process is left with one of them at the end.
 LONGEST = ("test_cluster.py", "test_contract.py", "test_nodes.py", "test_variants.py")
 
+os.environ["MPLBACKEND"] = "agg"  # no test opens a window
 gc.set_threshold(50_000)  # the compiler makes millions of objects, and each sweep is long
 
 

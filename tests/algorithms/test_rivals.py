@@ -15,6 +15,7 @@ from defarm.kit.compiler.compiling import Compiled
 
 pytestmark = pytest.mark.slow  # CMA-ES takes long to compile
 TO_TARGET = {"target": 1e-7, "stop_at_target": True, "instances": list(range(1, 16))}
+TO_TARGET["repair"] = "none"  # the published entries searched without bounds
 
 
 def call(function, *arguments):

@@ -1,7 +1,6 @@
 """Containers' quotas, thread counts, file systems with no flock, and Slurm's requeue."""
 
 import errno
-import fcntl
 import os
 import signal
 import subprocess
@@ -9,7 +8,17 @@ import sys
 from pathlib import Path
 
 import pytest
-from helpers import best_values, cells, command, own_job, state, submit_here, write
+from helpers import (
+    best_values,
+    cells,
+    command,
+    not_on_windows,
+    only_on_linux,
+    own_job,
+    state,
+    submit_here,
+    write,
+)
 
 from defarm import locks
 from defarm.core import jit
@@ -36,6 +45,7 @@ V1 = "cpu,cpuacct/cpu.cfs_"
         ("3:cpu,cpuacct:/", {V1 + "quota_us": "-1", V1 + "period_us": "100000"}, 64),
     ],
 )
+@only_on_linux
 def test_cores_follow_the_quota(tmp_path, monkeypatch, groups, files, expected):
     write(tmp_path / "proc/self/cgroup", groups + "\n")
     for name, text in files.items():
@@ -85,7 +95,7 @@ with writing(pathlib.Path("out"), print) as writer:
 
 @pytest.fixture
 def holder(here, monkeypatch):
-    monkeypatch.setattr(fcntl, "flock", without_flock)
+    monkeypatch.setattr("fcntl.flock", without_flock)
     monkeypatch.setattr(locks, "LEASE_SECONDS", 1.5)
     pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
     with subprocess.Popen([sys.executable, "-c", HOLDER], text=True, **pipes) as process:
@@ -94,6 +104,7 @@ def holder(here, monkeypatch):
         process.kill()
 
 
+@only_on_linux
 def test_without_flock_a_living_writer_blocks_and_a_dead_one_does_not(holder):
     said = []
     with pytest.raises(DefarmError, match="is busy"), writing(Path("out"), said.append):
@@ -104,6 +115,7 @@ def test_without_flock_a_living_writer_blocks_and_a_dead_one_does_not(holder):
         assert writer.folder == Path("out")
 
 
+@only_on_linux
 def test_a_writer_whose_lease_has_lapsed_writes_no_more(holder):
     holder.send_signal(signal.SIGSTOP)
     with writing(Path("out"), print):
@@ -119,8 +131,7 @@ def test_a_compile_lock_that_is_never_freed_is_passed_by(monkeypatch, tmp_path):
     def twice(x):
         return 2 * x
 
-    with open(twice._disk[1]._path, "w") as held:
-        fcntl.flock(held, fcntl.LOCK_EX)
+    with locks.Lock(twice._disk[1]._path):
         assert twice(4) == 8 and not list(tmp_path.glob("*.nb*"))
     assert twice(0.5) == 1 and list(tmp_path.glob("*.nbc"))
 
@@ -161,6 +172,7 @@ def test_only_a_brief_built_in_trial_does_without_a_child(function, budget, expe
         assert isinstance(pool, expected)
 
 
+@not_on_windows("it cannot fork")
 def test_minimize_in_a_forked_pool():
     script = """
 import multiprocessing, defarm

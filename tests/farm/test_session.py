@@ -13,6 +13,7 @@ from ray._private import ray_constants
 
 from defarm.errors import RunStopped
 from defarm.farm.ray.session import USUAL_ENVIRONMENT, private_ray
+from defarm.system.paths import HOME_VARIABLES
 
 
 def test_a_private_ray_starts_with_every_outside_call_switched_off(monkeypatch):
@@ -34,7 +35,9 @@ def test_a_private_ray_starts_with_every_outside_call_switched_off(monkeypatch):
     applied = seen["environment"]
     assert (seen["address"], seen["include_dashboard"], seen["outward"]) == ("local", False, False)
     assert seen["bootstrap"].strip() == "{}" and not Path(applied["HOME"]).exists()
-    assert json.loads(applied[USUAL_ENVIRONMENT]) == {"HOME": before["HOME"]}
+    assert json.loads(applied[USUAL_ENVIRONMENT]) == {
+        name: before.get(name) for name in HOME_VARIABLES
+    }
     assert applied["RAY_USAGE_STATS_ENABLED"] == applied["RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"] == "0"
     assert applied["RAY_USAGE_STATS_REPORT_URL"].startswith("http://127.0.0.1:")
     assert len(applied["RAY_AUTH_TOKEN"]) == 64 and applied["RAY_AUTH_MODE"] == "token"

@@ -8,7 +8,7 @@ import ioh
 import numpy as np
 import pyarrow.parquet as pq
 import pytest
-from helpers import ROOT, cells, command, dataset, trial
+from helpers import ROOT, WINDOWS, cells, command, dataset, trial
 
 import defarm
 from defarm.core.objective import values_at
@@ -42,7 +42,8 @@ def test_cec_matches_minionpy(name):
         # Far out, the weights of a composition underflow one after another.
         points = sample(cec_data.shifts(year, number, n, 3 if is_composed else 1), 100, 60)
         ours = errors(name, points) + find_problem(name).bias
-        np.testing.assert_allclose(ours, theirs(points.tolist()), rtol=1e-10)
+        # minionpy takes its cosines from the system, whose last digits differ on Windows.
+        np.testing.assert_allclose(ours, theirs(points.tolist()), rtol=1e-9 if WINDOWS else 1e-10)
         assert find_problem(name).bias == theirs.f_opt
 
 

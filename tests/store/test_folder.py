@@ -136,7 +136,10 @@ def test_drop_moves_results_aside_and_merge_brings_them_back(here, small_batches
     assert "say what to drop" in command("drop", "out").err
     assert command("drop", "out", "--only", "algorithm=C").code == 2
     dropped = defarm.drop("out", {"algorithm": "A", "seed": [0, 2]})
-    assert "Moved 3 trials to out/dropped/" in command("drop", "out", "--only", "algorithm=B").out
+    assert (
+        f"Moved 3 trials to {Path('out/dropped')}"
+        in command("drop", "out", "--only", "algorithm=B").out
+    )
     assert defarm.table("out")["runs"].tolist() == [1] and not command("table", "out").err
     assert dropped.trials["seed"].tolist() == [0, 2] and command("verify", "out").code == 0
     assert_same_results(defarm.merge(["out", *Path("out/dropped").iterdir()], "back"), "whole")

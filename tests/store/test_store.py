@@ -88,6 +88,7 @@ def test_a_full_disk_stops_the_run_and_it_resumes(here, monkeypatch, small_batch
 def test_a_truncated_file_is_named_set_aside_and_run_again(
     here, small_batches, capsys, damaged, size
 ):
+    damaged = os.path.normpath(damaged)
     submit(job(), "out")
     shutil.copytree("out", "whole")
     os.truncate(f"out/{damaged}", size)

@@ -1,5 +1,6 @@
 """What several test files use."""
 
+import ctypes
 import io
 import json
 import subprocess
@@ -37,6 +38,10 @@ only_on_linux = pytest.mark.skipif(sys.platform != "linux", reason="applies only
 
 def not_on_windows(reason):
     return pytest.mark.skipif(WINDOWS, reason=reason)
+
+
+needs_a_shell = not_on_windows("its model is a POSIX shell script")
+UNDER_WINE = WINDOWS and hasattr(ctypes.WinDLL("ntdll"), "wine_get_version")
 
 
 def quick_only(cases, quick):

@@ -124,12 +124,13 @@ def test_failed_evaluations_are_counted_with_the_first_cause():
 
 
 HANGING = """
-    import ctypes, subprocess, time
+    import ctypes, os, subprocess, sys, time
+    SLEEP = ["sleep", "600"] if os.name != "nt" else [sys.executable, "-c", "while 1: pass"]
 
     def polite(x):
         if x[0] > 1:
             with open("pids.log", "a") as log:
-                print((solver := subprocess.Popen(["sleep", "600"])).pid, file=log)
+                print((solver := subprocess.Popen(SLEEP)).pid, file=log)
             try:
                 solver.wait()
             except Exception:
@@ -138,6 +139,8 @@ HANGING = """
 
     def deaf(x):
         if x[0] > 1 and x[1] > 1:
+            if os.name == "nt":
+                ctypes.windll.kernel32.Sleep(600_000)
             lock = ctypes.create_string_buffer(64)
             for _ in range(2):
                 ctypes.CDLL(None).pthread_mutex_lock(lock)

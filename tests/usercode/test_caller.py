@@ -12,7 +12,7 @@ from pathlib import Path
 import numba
 import numpy as np
 import pytest
-from helpers import not_on_windows, own_job, write
+from helpers import needs_a_shell, not_on_windows, own_job, write
 
 import defarm
 
@@ -114,6 +114,7 @@ def test_a_fork_of_the_caller_ends_when_it_is_told_to(here):
     assert statuses == {-signal.SIGTERM}
 
 
+@needs_a_shell
 def test_a_process_that_another_thread_starts_meanwhile_lives(here):
     children = []
 

@@ -1,6 +1,7 @@
 """A result is current exactly when what it was computed from is unchanged."""
 
 import functools
+import multiprocessing
 import os
 import shutil
 import sqlite3
@@ -15,7 +16,19 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse
-from helpers import ROOT, best_values, command, own_job, quick_only, state, submit_here, write
+from helpers import (
+    ROOT,
+    WINDOWS,
+    best_values,
+    command,
+    needs_a_shell,
+    not_on_windows,
+    own_job,
+    quick_only,
+    state,
+    submit_here,
+    write,
+)
 
 import defarm
 from defarm.caches import user_cache
@@ -179,6 +192,10 @@ def assert_an_edit_is_noticed(file, edit):
 @pytest.mark.parametrize("name", quick_only(MODELS, list(MODELS)[::3]))
 def test_what_a_model_reads_is_part_of_it(here, name):
     model, file, put = MODELS[name]
+    if WINDOWS and "'sh " in model:
+        pytest.skip("its model is a POSIX shell script")
+    if "multiprocessing" in model and multiprocessing.get_start_method() != "fork":
+        pytest.skip("a module can make a pool as it is imported only where pools fork")
     own_job()
     write("model.py", HEAD + model)
     put(file, 1)
@@ -212,6 +229,7 @@ def test_a_package_elsewhere_is_part_of_it(here, monkeypatch, how, function):
 @pytest.mark.slow
 @pytest.mark.parametrize("declared", ["files = ['solver/']", "files = 'solver/*.in'", ""])
 @pytest.mark.parametrize("edited", ["solver/a.in", "solver/b.in"])
+@needs_a_shell
 def test_declared_files_are_part_of_it(here, declared, edited):
     own_job(block=declared)
     decorator = "" if declared else "@defarm.objective(files=['solver'])\n"
@@ -297,6 +315,7 @@ def test_another_python_is_named_as_the_cause_of_a_callables_change(here, monkey
     assert "they ran on Python 3.11, and on Python 3.13" in capsys.readouterr().err
 
 
+@not_on_windows("a link needs special rights there")
 def test_a_link_that_leads_elsewhere_is_noticed(here):
     own_job()
     write("model.py", HEAD + "loss = lambda x: np.loadtxt((HERE / 'now/y.csv').resolve())")

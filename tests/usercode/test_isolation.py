@@ -19,6 +19,7 @@ from helpers import (
     best_values,
     command,
     finish,
+    needs_a_shell,
     own_job,
     start,
     state,
@@ -243,6 +244,7 @@ def beside_others(line, block=""):
 
 
 @pytest.mark.parametrize("file", SHARING)
+@needs_a_shell
 def test_a_fixed_file_is_found_before_any_value_is_kept(here, file):
     os.mkdir("case")
     (here.parent / "elsewhere").mkdir(exist_ok=True)
@@ -253,10 +255,12 @@ def test_a_fixed_file_is_found_before_any_value_is_kept(here, file):
 
 
 @pytest.mark.parametrize("line", NOT_SHARING)
+@needs_a_shell
 def test_logs_and_private_files_do_not_hold_trials_up(here, line):
     assert not beside_others(line).failures
 
 
+@needs_a_shell
 def test_scratch_gives_each_trial_a_folder_with_the_files(here):
     write("solver/run", "#!/bin/sh\ntest ! -e used && cat in.txt\n").chmod(0o755)
     write(
@@ -287,6 +291,7 @@ SLOW = "np.savetxt('in.txt', [x @ x]); return float(sh('sleep 0.02; cat in.txt')
 
 
 @pytest.mark.slow
+@needs_a_shell
 def test_on_ray_a_fixed_file_gives_right_values_and_a_hint(here):
     write("model.py", WRAPPER % SLOW)
     ended = finish(start("submit", own_job(top="seeds = 4"), "--workers", 2))
@@ -295,6 +300,7 @@ def test_on_ray_a_fixed_file_gives_right_values_and_a_hint(here):
 
 
 @pytest.mark.slow
+@needs_a_shell
 def test_two_commands_that_share_a_file_store_no_wrong_value(here):
     meet = "open(f'here{os.getpid()}', 'a'); sh('until [ $(ls here* | wc -l) = 2 ]; do :; done'); "
     write("model.py", WRAPPER % (meet + SLOW))

@@ -5,7 +5,17 @@ import signal
 from pathlib import Path
 
 import pytest
-from helpers import best_values, finish, own_job, start, state, submit_here, wait_for, write
+from helpers import (
+    best_values,
+    finish,
+    needs_a_shell,
+    own_job,
+    start,
+    state,
+    submit_here,
+    wait_for,
+    write,
+)
 
 import defarm
 
@@ -69,12 +79,13 @@ def test_after_a_timeout_the_next_call_meets_a_model_whose_engine_works(here):
     write(
         "model.py",
         """
-        import time
+        import sys, time
         from subprocess import PIPE, Popen
+        ECHO = [sys.executable, "-uSc", "while True: print(input())"]
         engine = None
         def loss(x):
             global engine
-            engine = engine or Popen(["cat"], stdin=PIPE, stdout=PIPE, text=True, bufsize=1)
+            engine = engine or Popen(ECHO, stdin=PIPE, stdout=PIPE, text=True, bufsize=1)
             if x[0] == 2:
                 time.sleep(300)
             print(x @ x, file=engine.stdin)
@@ -139,6 +150,7 @@ def test_a_model_that_fails_at_all_its_first_calls_stops_the_trial(here, line, m
     assert cause[line] in state()["failures"][0]["error"]
 
 
+@needs_a_shell
 def test_ctrl_c_during_a_program_is_no_failed_evaluation(here):
     write(
         "model.py",

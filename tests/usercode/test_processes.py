@@ -7,10 +7,10 @@ from pathlib import Path
 
 import psutil
 import pytest
-from helpers import alive, finish, own_job, start, state, submit_here, wait_for, write
+from helpers import WINDOWS, alive, finish, own_job, start, state, submit_here, wait_for, write
 
 MODEL = """
-    import multiprocessing, os, subprocess, time
+    import multiprocessing, os, subprocess, sys, time
     from concurrent.futures import ProcessPoolExecutor
 
     def simulate(seconds):
@@ -18,8 +18,13 @@ MODEL = """
         time.sleep(seconds)
 
     def launch():
-        escaping = "sleep 300 & echo $! >> pids"
-        subprocess.run(escaping, shell=True, env={}, start_new_session=True)
+        if os.name == "nt":
+            sleeper = f"s.Popen({[sys.executable, '-Sc', 'import time; time.sleep(300)']})"
+            escaping = f"import subprocess as s; print({sleeper}.pid, file=open('pids', 'a'))"
+            subprocess.run([sys.executable, "-Sc", escaping])
+        else:
+            escaping = "sleep 300 & echo $! >> pids"
+            subprocess.run(escaping, shell=True, env={}, start_new_session=True)
 
     def hangs(x):
         launch()
@@ -60,7 +65,12 @@ def model(here):
 
 @pytest.mark.parametrize(
     ("function", "timeout", "cause"),
-    [("hangs", 1, "Timeout"), ("crashes", 60, "SIGABRT"), ("forgets", 60, ""), ("forgets", 0, "")],
+    [
+        ("hangs", 10 if WINDOWS else 1, "Timeout"),
+        ("crashes", 60, "process" if WINDOWS else "SIGABRT"),
+        ("forgets", 60, ""),
+        ("forgets", 0, ""),
+    ],
 )
 def test_after_a_timeout_a_crash_or_a_success(function, timeout, cause):
     own_job(f"model.py:{function}", f"timeout = {timeout}" * bool(timeout), "seeds = 1")
@@ -71,15 +81,16 @@ def test_after_a_timeout_a_crash_or_a_success(function, timeout, cause):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("where", ["--in-process", "--workers=1"])
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGKILL])
+@pytest.mark.parametrize("number", [signal.SIGTERM] if WINDOWS else [signal.SIGINT, signal.SIGKILL])
 def test_after_the_driver_is_interrupted_or_killed(tmp_path_factory, where, number):
+    """On Windows, SIGTERM ends a process at once."""
     temporary = tmp_path_factory.mktemp("t")
     job = own_job("model.py:hangs", "files = 'model.py'")
     process = start("submit", job, where, env=os.environ | {"TMPDIR": str(temporary)})
     wait_for(lambda: len(started()) == 3)
     process.send_signal(number)
-    assert finish(process).code == (130 if number == signal.SIGINT else -number)
-    wait_for(lambda: not started() and not list(temporary.glob("defarm-*")), 30)
+    assert finish(process).code == (1 if WINDOWS else 130 if number == signal.SIGINT else -number)
+    wait_for(lambda: not started() and (WINDOWS or not list(temporary.glob("defarm-*"))), 30)
     assert state()["done"] == 0
 
 
