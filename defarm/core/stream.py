@@ -129,7 +129,7 @@ def other_than(
             return drawn
 
 
-@operator
+@inline
 def draw_distinct(random: Stream, count: int, drawn: Indices, given: int) -> None:
     """Fills drawn[given:] with numbers below `count`, so that all of `drawn` differ."""
     k = given
