@@ -27,11 +27,16 @@ def print_versions(*libraries):
     print(f"Python {platform.python_version()}, {', '.join(versions)}; {machine}\n")
 
 
-def defarm_trial(algorithm, function, dimension, budget, **settings):
-    """A contestant: one whole trial, from its initial population to its trace."""
+def cell_of(algorithm, function, dimension, budget, **settings):
     block = {"functions": [function], "dimensions": dimension, "budget": budget} | settings
     source = JobSource({"algorithms": {"a": algorithm}, "problems": block}, "job", Path.cwd())
     (cell,) = plan_job(source).plan
+    return cell
+
+
+def defarm_trial(*arguments, **settings):
+    """A contestant: one whole trial, from its initial population to its trace."""
+    cell = cell_of(*arguments, **settings)
     return lambda seed: run_trial(Trial(cell, seed)).evaluations
 
 
