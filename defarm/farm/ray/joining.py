@@ -9,7 +9,7 @@ from typing import Any
 from urllib.parse import urlsplit
 
 from defarm.errors import DefarmError
-from defarm.farm.ray.session import NO_REPORTS, environment, init_quietly
+from defarm.farm.ray.session import NO_REPORTS, environment, init_quietly, keeping_sigterm
 
 _CONNECT_SECONDS = 15
 
@@ -56,7 +56,8 @@ def _join(address: str) -> None:
     if address != "auto":
         _check_reachable(address)
     try:
-        within(_CONNECT_SECONDS, lambda: init_quietly(address=address))
+        with keeping_sigterm():
+            within(_CONNECT_SECONDS, lambda: init_quietly(address=address))
     except AuthenticationError:
         raise DefarmError(
             f"the cluster at {address} needs its token, which is missing or wrong here; copy "

@@ -7,6 +7,7 @@ import secrets
 import signal
 import site
 import sys
+import threading
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
@@ -80,13 +81,16 @@ def _patience(seconds: int) -> dict[str, str]:
 
 
 @contextmanager
-def _keeping_sigterm() -> Iterator[None]:
-    """Ray takes this signal for itself, and does not give it back when it shuts down."""
+def keeping_sigterm() -> Iterator[None]:
+    """Ray takes this signal for itself, and does not give it back when it shuts down.
+
+    Its C++ does so from any thread, and where `getsignal` cannot see it.
+    """
     handler = signal.getsignal(signal.SIGTERM)
     try:
         yield
     finally:
-        if signal.getsignal(signal.SIGTERM) is not handler:
+        if threading.current_thread() is threading.main_thread():
             signal.signal(signal.SIGTERM, signal.SIG_DFL if handler is None else handler)
 
 
@@ -98,7 +102,7 @@ def init_quietly(**options: Any) -> None:
 
     with (
         environment({}, also_restored=["PYTHONBREAKPOINT"]),  # Ray sets it to its own debugger
-        _keeping_sigterm(),
+        keeping_sigterm(),
         private.without_notices(),
         warnings.catch_warnings(action="ignore", category=FutureWarning),
     ):
