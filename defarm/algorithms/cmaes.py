@@ -12,6 +12,7 @@ import numpy as np
 from defarm import kit
 from defarm.core import arithmetic, matrices, vectors
 from defarm.core.eigen import eigensystem
+from defarm.core.run import LARGEST_VALUE
 from defarm.core.stream import fill_normal
 from defarm.core.types import Indices, Matrix, Vector
 from defarm.core.view import inner_run
@@ -43,7 +44,6 @@ class Options(NamedTuple):
     active: bool
     model: bool
     decomposition_gap: float
-    flat: float  # values that differ by less count as no progress
 
 
 def rates(n: int, samples: int, active: bool, exponent: float) -> Rates:
@@ -176,14 +176,23 @@ def median_of_20(values: Vector, first: int) -> float:
     return 0.5 * values[first + order[9]] + 0.5 * values[first + order[10]]
 
 
-def has_stagnated(history: Matrix, g: int, n: int, samples: int, flat: float) -> bool:
+def feasible_spread(values: Vector) -> float:
+    low, high = math.inf, -math.inf
+    for value in values:
+        if value < LARGEST_VALUE:
+            low, high = min(low, value), max(high, value)
+    return max(high - low, 0.0)
+
+
+def has_stagnated(history: Matrix, g: int, n: int, samples: int) -> bool:
     """`history` has a row each for the best values, the medians, and whether the best were tied."""
     best, window = history[0], 10 + math.ceil(30 * n / samples)
     if g >= window:
         low = high = best[g - 1]
         for value in best[g - window : g]:
             low, high = min(low, value), max(high, value)
-        if high - low < flat:
+        # The second test is for an objective whose values are all tiny.
+        if high - low < 1e-12 and high - low <= 1e-12 * feasible_spread(history[1, :g]):
             return True
     if g >= n and 3 * history[2, g - n : g].sum() > n:
         return True
@@ -236,17 +245,9 @@ def descend(
             return False
         history[0, g - 1], history[1, g - 1] = values[order[0]], values[order[samples // 2]]
         history[2, g - 1] = values[order[0]] == values[order[tied]]
-        if has_stagnated(history, g, n, samples, options.flat):
+        if has_stagnated(history, g, n, samples):
             break
     return True
-
-
-def spread_of(values: Vector) -> float:
-    low, high = math.inf, -math.inf
-    for value in values:
-        if value < math.inf:
-            low, high = min(low, value), max(high, value)
-    return high - low if high > low else 1.0
 
 
 @kit.compiled_algorithm(population="4 + floor(3 * log(dim))", repair="reflect", fewest_members=4)
@@ -263,7 +264,7 @@ def cmaes(
     inner, (usual, n) = inner_run(run), x.shape
     fitness = kit.evaluate(run, x)
     kit.end_generation(run, x, fitness)
-    options = Options(active, model, decomposition_gap, 1e-12 * min(1.0, spread_of(fitness)))
+    options = Options(active, model, decomposition_gap)
     m, point, best = np.full(n, 0.5), np.empty(n), kit.best_of(fitness)
     unit_box.to_box(inner, m, point)
     if not (centre and kit.evaluate(run, point) < fitness[best]):
