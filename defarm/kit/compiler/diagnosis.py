@@ -26,6 +26,7 @@ from numba.np.arrayobj import BooleanArrayIndexer, FancyIndexer
 
 from defarm.core.jit import by_types
 from defarm.errors import DefarmError
+from defarm.kit.compiler.empty_lists import typing_empty_lists
 from defarm.kit.compiler.reading import Mistake
 from defarm.patching import replaced
 
@@ -198,7 +199,8 @@ class InferringAllErrors(typed_passes.NopythonTypeInference):
         function = state.func_id.func
         function.defarm_errors = []
         try:
-            return bool(super().run_pass(state))
+            with typing_empty_lists():
+                return bool(super().run_pass(state))
         except TypingError:
             with suppress(Exception):
                 contexts = state.typingctx, state.targetctx
