@@ -14,7 +14,7 @@ from defarm.kit.ranking import ranked
 
 @part
 def rounded(x: float) -> int:
-    """Returns the nearest whole number. Halves go up, unlike with `round`."""
+    """Returns the whole number nearest to x. Halves go up, unlike with `round`."""
     if not abs(x) < 2.0**63:
         raise ValueError("rounded: the number is NaN, or too large")
     return math.floor(x + 0.5)

@@ -133,6 +133,7 @@ def test_scores_of_a_folder_by_hand(here):
         "score": [6.5, 5.5],
         "accuracy": [2.5, 3.5],
         "speed": [4, 2],
+        "rank_sum": [1, 2],
     }
     ended = command("score", "s", "--rule", "cec2022")
     assert "only the seeds that all algorithms have" in ended.err and "not part of CEC" in ended.err

@@ -24,7 +24,8 @@ results""",
 
 
 @pytest.mark.slow
-def test_progress_tables_and_plots(here):
+def test_progress_tables_and_plots(here, monkeypatch):
+    monkeypatch.delenv("MPLBACKEND")  # the notebook chooses its own
     cells = list(map(nbformat.v4.new_code_cell, CELLS.values()))
     client, updates = NotebookClient(nbformat.v4.new_notebook(cells=cells), timeout=300), []
     process = client.process_message

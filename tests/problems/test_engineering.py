@@ -66,7 +66,33 @@ def test_lshade_finds_the_optimum_and_nothing_below_it(name):
         assert list(run.best_variables.values()) == run.best_x.tolist()
 
 
+@pytest.mark.parametrize(
+    ("name", "point", "value", "constraints"),
+    [
+        (
+            "pressure_vessel",
+            [1, 0.5, 50, 100],
+            3112 + 2222.625 + 316.61 + 992,
+            [-0.035, -0.023, 1 - 1308996.94 / 1296000, -7 / 12],
+        ),
+        ("three_bar_truss", [1, 1], 382.84271, [2**0.5 - 2, -(2**0.5), 0.8284271 - 2]),
+        ("cantilever", [1, 1, 1, 1, 2], 0.3744, [123.125]),
+        ("tubular_column", [5, 0.5], 34.5, [2 / np.pi - 1, 1.25e9 / 1.66368053e9 - 1]),
+    ],
+)
+def test_designs_at_points_worked_by_hand(name, point, value, constraints):
+    design = defarm.function(name)
+    assert design(point) == pytest.approx(value)
+    assert design.constraints(point) == pytest.approx(constraints, rel=1e-5)
+
+
 def test_designs_away_from_their_optima():
+    beam, reducer = defarm.function("welded_beam"), defarm.function("speed_reducer")
+    assert beam([1, 2, 4, 1]) == pytest.approx(2.20942 + 3.07904)
+    assert beam.constraints([1, 2, 4, 1])[1:4] == pytest.approx([0.05, 0, 0.0343 - 0.25])
+    point = [3, 0.75, 20, 8, 8, 3, 5]
+    assert reducer(point) == pytest.approx(2105.8619 - 153.816 + 1136.6104 + 213.6288)
+    assert reducer.constraints(point)[6:] == pytest.approx([-0.625, 0.25, -2 / 3, -0.2, -0.075])
     spring = defarm.function("spring")
     assert spring([0.1, 0.5, 10]) == pytest.approx(0.06)
     by_hand = [1 - 1.25 / 7.1785, 0.95 / 5.0264 + 1 / 51.08 - 1, 1 - 14.045 / 2.5, -0.6]

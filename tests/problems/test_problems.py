@@ -13,6 +13,7 @@ from defarm.core.objective import values_at
 from defarm.core.run import evaluate_against, outcome
 from defarm.core.stream import fill_box, new_stream
 from defarm.kit.solver import gradient
+from defarm.problems.engineering import DESIGNS
 from defarm.problems.problem import Instance, at
 from defarm.problems.registry import CLASSIC, PROBLEMS, find_problem, function_names
 from defarm.problems.transforms import random_rotation
@@ -39,7 +40,7 @@ def random_points(name, n, count=11):
 
 def test_every_function_has_an_independent_check():
     others = {name for name in PROBLEMS if name.startswith(("cec", "bbob", "peaks"))}
-    assert set(PROBLEMS) == set(FORMULAS) | others
+    assert set(PROBLEMS) == set(FORMULAS) | others | set(DESIGNS)  # see test_engineering.py
 
 
 @pytest.mark.parametrize("name", FORMULAS)

@@ -110,7 +110,8 @@ def test_no_test_of_ranks_rejects_too_often(labels, problems, sweep, results):
     rng, frames = np.random.default_rng(0), []
 
     def runs():
-        return pd.DataFrame({"score": RESULTS[results](rng, 2)})
+        ours = {"imported": False, "digits": np.nan}
+        return pd.DataFrame({"score": RESULTS[results](rng, 2)} | ours)
 
     for _ in range(150 * REPEATS):
         cases = []
@@ -119,7 +120,7 @@ def test_no_test_of_ranks_rejects_too_often(labels, problems, sweep, results):
             for size in range(sweep):
                 cases.append(Case("f", problem, size, "error", 1, {"A": runs()} | single, 0))
         made_up = SimpleNamespace(
-            algorithms=list(labels), cases=cases, digits=None, warn=lambda *_: None
+            algorithms=list(labels), cases=cases, digits=None, note="", warn=lambda *_: None
         )
         frames.append(mean_ranks(made_up, "B"))
     assert_level([frame["friedman_p"][0] for frame in frames], 0.05)

@@ -25,6 +25,7 @@ import defarm
 from defarm.analysis.render.file_names import file_name
 from defarm.store.staleness import searching
 from defarm.store.unfinished import Journals
+from defarm.trial.cell import CELL_KEY, trial_id
 from defarm.usercode.provenance.digests import file_digest, listing_digest
 
 TRIALS, TRACES = "trials/part-000001.parquet", "traces/part-000001-0.parquet"
@@ -262,6 +263,12 @@ def test_an_ordinary_pattern_is_searched(here, pattern):
     assert found == listing_digest(pattern, home) != listing_digest("absent", home)
 
 
+def with_function(table, name):
+    table = with_column("function", name)(table)
+    ids = [trial_id(tuple(map(row.get, CELL_KEY)), row["seed"]) for row in table.to_pylist()]
+    return table.set_column(table.column_names.index("trial_id"), "trial_id", pa.array(ids))
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("version", [1, 3])
 @pytest.mark.parametrize("name", ["model.py:loss", "package.inner.model:loss"])
@@ -270,7 +277,7 @@ def test_only_the_commands_that_say_so_import_code(here, folder, version, name):
     for path in ("model.py", "package/__init__.py", "package/inner/__init__.py"):
         write(f"study/{path}", f"open({str(here / 'imported')!r}, 'w').close()")
     for path in folder.glob("trials/part*"):
-        rewrite(path.relative_to(folder), with_column("function", name))
+        rewrite(path.relative_to(folder), lambda table: with_function(table, name))
     others = "status best table compare score audit export report".split()
     commands = [[each, str(folder)] for each in others]
     commands += [["plot", str(folder), "--kind", "box"], ["merge", str(folder), "--out", "merged"]]

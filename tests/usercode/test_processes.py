@@ -24,7 +24,10 @@ MODEL = """
             subprocess.run([sys.executable, "-Sc", escaping])
         else:
             escaping = "sleep 300 & echo $! >> pids"
-            subprocess.run(escaping, shell=True, env={}, start_new_session=True)
+            # macOS adopts no orphans, and knows this one only by its environment.
+            is_macos = sys.platform == "darwin" or "DEFARM_AS_MACOS" in os.environ
+            env = None if is_macos else {}
+            subprocess.run(escaping, shell=True, env=env, start_new_session=True)
 
     def hangs(x):
         launch()
