@@ -1,7 +1,8 @@
 """CMA-ES and PSO beside COCO's published figures, pycma and pygmo. No figure here is a time.
 
 coco_ert.csv has the expected evaluations to 1e-7, with their credits, wherever all 15 published
-runs succeeded and they needed at most 100,000 on average.
+runs succeeded and they needed at most 100,000 on average. lq-CMA-ES, whose model makes long runs
+slow, has only those up to 20,000 at D = 5.
 """
 
 from pathlib import Path
@@ -19,12 +20,12 @@ from defarm.trial.running import run_trial
 
 INSTANCES, TARGET = list(range(1, 16)), 1e-7
 UNIMODAL = {1, 2, *range(5, 15)}
-# The entries of 2009 and 2010 are passive, and searched without bounds.
+# All searched without bounds. The entries of 2009 and 2010 are passive.
 ENTRIES = {
-    "CMA-ES-2019": ({"use": "ipop-cmaes", "centre": True}, "none"),
-    "IPOP-CMA-ES": ({"use": "ipop-cmaes", "active": False}, "none"),
-    "BIPOP-CMA-ES": ({"use": "bipop-cmaes", "active": False}, "none"),
-    "lq-CMA-ES": ({"use": "lq-cmaes"}, "none"),
+    "CMA-ES-2019": {"use": "ipop-cmaes", "centre": True},
+    "IPOP-CMA-ES": {"use": "ipop-cmaes", "active": False},
+    "BIPOP-CMA-ES": {"use": "bipop-cmaes", "active": False},
+    "lq-CMA-ES": {"use": "lq-cmaes"},
 }
 
 
@@ -46,12 +47,10 @@ def against_coco():
     """A cell agrees within 25% on a unimodal function, and within a factor of 3 on the others."""
     published = pd.read_csv(Path(__file__).with_name("coco_ert.csv"))
     for (name, n), cells in published.groupby(["algorithm", "dimension"], sort=False):
-        if name == "lq-CMA-ES":  # its model makes long runs slow
-            cells = cells[cells["ert"] <= (20_000 if n == 5 else 7000)]
-        (algorithm, repair), ratios, misses = ENTRIES[name], [], []
+        algorithm, ratios, misses = ENTRIES[name], [], []
         for function, theirs in zip(cells["function"], cells["ert"], strict=True):
             budget = max(10 * theirs, 10_000)
-            ratios.append(our_ert(algorithm, function, n, budget, repair=repair) / theirs)
+            ratios.append(our_ert(algorithm, function, n, budget, repair="none") / theirs)
             low, high = (0.75, 1.25) if function in UNIMODAL else (1 / 3, 3)
             if not low <= ratios[-1] <= high:
                 misses.append(f"F{function} {ratios[-1]:.2f}")

@@ -21,6 +21,7 @@ _NAMES = {
     "budget": ("budget",),
     "algorithm": ("algorithm",),
 }
+_MOST_TITLES = 10  # rows above the heading
 
 
 def _columns(header: list[Cell]) -> dict[str, int]:
@@ -34,20 +35,23 @@ def _columns(header: list[Cell]) -> dict[str, int]:
 
 
 def table_in(content: bytes) -> pd.DataFrame | None:
-    """Returns the known columns, or None if the first row does not name a function column."""
+    """Returns the known columns, or None if no heading names a function column."""
     try:
-        header, *rows = cells_of(content, has_texts=True) or [[]]
+        lines = cells_of(content, has_texts=True)
     except DefarmError:
         return None
-    if not any(str(cell).lower() in _NAMES["function"] for cell in header):
+    names = ({str(cell).lower() for cell in line} for line in lines[: _MOST_TITLES + 1])
+    titles = next((k for k, each in enumerate(names) if each & {*_NAMES["function"]}), None)
+    if titles is None:
         return None
+    (header, *rows), first = lines[titles:], titles + 2
     columns = _columns(header)
     cells = {key: [row[k] if k < len(row) else "" for row in rows] for key, k in columns.items()}
-    if long := [k for k, row in enumerate(rows, 2) if len(row) > len(header)]:
+    if long := [k for k, row in enumerate(rows, first) if len(row) > len(header)]:
         raise DefarmError(
             f"row {long[0]} has more cells than the heading; is a comma a decimal one?"
         )
-    return pd.DataFrame(cells, range(2, 2 + len(rows)), dtype=object)
+    return pd.DataFrame(cells, range(first, first + len(rows)), dtype=object)
 
 
 def _numbers(table: pd.DataFrame, key: str, is_count: bool) -> Any:
@@ -55,7 +59,9 @@ def _numbers(table: pd.DataFrame, key: str, is_count: bool) -> Any:
         is_sound = isinstance(cell, float) and np.isfinite(cell)
         if not is_sound or (is_count and not (1 <= cell < 2**53 and cell % 1 == 0)):
             kind = "whole number from 1 up" if is_count else "finite number"
-            raise DefarmError(f"row {row}: {key} must be a {kind}; got {str(cell)[:30]!r}")
+            raise DefarmError(
+                f"row {row}: {_NAMES[key][0]} must be a {kind}; got {str(cell)[:30]!r}"
+            )
     return table[key].astype(np.int64 if is_count else float)
 
 

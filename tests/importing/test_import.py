@@ -326,3 +326,8 @@ def test_damaged_sources_give_a_message_or_sound_rows(here):
         source, out = put(files, f"source{number}"), f"out{number}"
         ended = command("import", source, "--into", out, "--label", "A", "--protocol", "cec2017")
         assert ended.code == 2 or command("verify", out, "--sample", 0).code == 0
+
+
+def test_a_table_may_have_a_title_above_its_heading(here):
+    write("runs.csv", "Our results,,\nfunction,dimension,error\nsphere,10,1\nsphere,10,2\n")
+    assert defarm.import_runs("runs.csv", "out", "A", budget=100)["mean"].tolist() == [1.5]

@@ -290,6 +290,8 @@ class State:
         if any(c.__module__.startswith("numba.") for c in kind.__mro__) and hasattr(
             value, "__wrapped__"
         ):
+            if kind.__module__.startswith("defarm."):  # how the kit is compiled changes no result
+                return [value.__wrapped__]
             return [value.__wrapped__, repr(getattr(value, "targetoptions", None))]
         if isinstance(value, np.random.Generator | np.random.RandomState | random.Random):
             self.generators.append(value)
