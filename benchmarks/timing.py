@@ -12,6 +12,7 @@ from defarm.job.planning import plan_job
 from defarm.job.reading import JobSource
 from defarm.trial.cell import Trial
 from defarm.trial.running import run_trial
+from defarm.usercode.process.hosting import Host
 
 
 def one_core():
@@ -36,8 +37,8 @@ def cell_of(algorithm, function, dimension, budget, **settings):
 
 def defarm_trial(*arguments, **settings):
     """A contestant: one whole trial, from its initial population to its trace."""
-    cell = cell_of(*arguments, **settings)
-    return lambda seed: run_trial(Trial(cell, seed)).evaluations
+    cell, host = cell_of(*arguments, **settings), Host()  # a worker keeps its host too
+    return lambda seed: run_trial(Trial(cell, seed), host=host).evaluations
 
 
 def race(*contestants, rounds=5):
