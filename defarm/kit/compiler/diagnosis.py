@@ -80,7 +80,7 @@ _MISMATCH = r"Cannot bind .*?((?:missing a required|got an unexpected).*?'\w+'|t
 
 def _source_line(function: Any, line: int) -> tuple[str, str]:
     path = function.__code__.co_filename
-    return path, linecache.getline(path, line).strip()
+    return path, _line_of(path, line).strip()
 
 
 def _noting_place(leave: Any) -> Any:
@@ -177,13 +177,18 @@ def _explained(error: Exception, functions: list[Any]) -> Mistake:
     return Mistake(function.__code__.co_filename, line, tuple(causes[:_MOST_CAUSES]))
 
 
+def _line_of(path: str, line: int) -> str:
+    linecache.checkcache(path)  # it may hold an earlier file of that name
+    return linecache.getline(path, line)
+
+
 def refusal(mistakes: Iterable[Mistake]) -> DefarmError:
     causes: dict[tuple[str, int], list[str]] = {}
     for path, line, some in sorted(mistakes, key=lambda mistake: mistake[:2]):
         causes.setdefault((path, line), []).extend(some)
     paragraphs = []
     for (path, line), found in causes.items():
-        text = linecache.getline(path, line).strip()
+        text = _line_of(path, line).strip()
         lines = [f"{path}, line {line}, does not compile:", text, *dict.fromkeys(found)]
         paragraphs.append("\n    ".join(each for each in lines if each))
     return DefarmError("\n".join([*paragraphs, _PLAIN_PYTHON]))
