@@ -16,6 +16,7 @@ from statistics import mean
 from timing import print_table, print_versions
 
 from defarm.farm.interrupts import Interrupts
+from defarm.farm.progress import ProgressDisplay
 from defarm.farm.ray.session import private_ray
 from defarm.farm.scheduling.dispatch import Dispatcher
 from defarm.farm.scheduling.unfinished import UnfinishedTrials
@@ -25,7 +26,7 @@ from defarm.job.reading import read_job
 from defarm.store.encoding import encode
 from defarm.store.manifest import Manifest
 from defarm.store.writer import writing
-from defarm.trial.cell import Trial
+from defarm.trial.cell import Trial, count_trials
 from defarm.trial.running import run_trial
 
 waits = []
@@ -67,12 +68,14 @@ if __name__ == "__main__":
     ):
         writer.begin(Manifest("job", None, [".", "."], None, [], None, {}))
         pool = replaying_pool(results)
+        progress = ProgressDisplay(count_trials(plan), 0)
         dispatcher = Dispatcher(
-            plan, pool, writer, UnfinishedTrials(Path(folder), plan), Interrupts()
+            pool, writer, UnfinishedTrials(Path(folder)), Interrupts(), progress
         )
         clocks = {"the main thread": time.thread_time, "all threads": time.process_time}
         starts = {name: clock() for name, clock in clocks.items()}
-        dispatcher.run()
+        with progress, dispatcher:
+            dispatcher.run(plan)
         costs = {name: clock() - starts[name] + sum(waits) for name, clock in clocks.items()}
         pool.close()
     trial = mean(result.seconds for result in results.values())

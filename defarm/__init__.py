@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from defarm.api.minimize import minimize
     from defarm.api.results import Results, drop, load, merge
     from defarm.api.submitting import submit
+    from defarm.api.tuning import tune
     from defarm.importing.command import import_runs
     from defarm.usercode.calling.algorithm import Run
     from defarm.usercode.declaring import algorithm, objective
@@ -49,6 +50,7 @@ __all__ = [
     "score",
     "submit",
     "table",
+    "tune",
 ]
 
 # Imported on first use, so that `defarm --help` does not wait for numba, pandas and Ray.
@@ -74,6 +76,7 @@ _HOMES = {
     "score": "analysis.statistics.scores",
     "submit": "api.submitting",
     "table": "analysis.tables.command",
+    "tune": "api.tuning",
 }
 
 

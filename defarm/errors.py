@@ -19,19 +19,23 @@ class DefarmError(Exception):
         return "\n".join(s if len(s) <= 900 else f"{s[:500]} ... {s[-350:]}" for s in lines)
 
 
+class InvalidValue(DefarmError):
+    """A name or a value that is wrong in itself, and not only beside other settings."""
+
+
 class RunStopped(DefarmError):
     """A run that began but cannot go on for now: the disk is full, or the cluster is gone."""
 
 
-def unknown(kind: str, name: str, known: Iterable[str]) -> DefarmError:
+def unknown(kind: str, name: str, known: Iterable[str]) -> InvalidValue:
     """Returns the error for an unknown name, which suggests the nearest known one."""
     spellings = {option.lower(): option for option in known}
     message = f"unknown {kind} {name!r}"
     if close := difflib.get_close_matches(name.lower(), spellings, n=1):
-        return DefarmError(f"{message}; did you mean {spellings[close[0]]!r}?")
+        return InvalidValue(f"{message}; did you mean {spellings[close[0]]!r}?")
     if 0 < len(spellings) <= 25:
-        return DefarmError(f"{message}; choose from {', '.join(spellings.values())}")
-    return DefarmError(
+        return InvalidValue(f"{message}; choose from {', '.join(spellings.values())}")
+    return InvalidValue(
         f"{message}; `defarm list` shows the built-in names" if spellings else message
     )
 

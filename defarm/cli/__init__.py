@@ -19,7 +19,14 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-_RUNNING = (catalogue.new, running.submit, running.status, running.rerun, running.verify)
+_RUNNING = (
+    catalogue.new,
+    running.submit,
+    running.tune,
+    running.status,
+    running.rerun,
+    running.verify,
+)
 for _command in (*_RUNNING, *analysing.COMMANDS, running.complexity, folders.merge, folders.drop):
     app.command()(_command)
 app.command("import")(folders.import_runs)

@@ -42,7 +42,8 @@ def new(
     else:
         job, *others = write_template(template, out)
     print(f"Wrote {', '.join(map(str, [job, *others]))}.")
-    print(f"Next: defarm submit {shlex.quote(str(job))}")
+    command = "tune" if b"\n[tune]\n" in job.read_bytes() else "submit"
+    print(f"Next: defarm {command} {shlex.quote(str(job))}")
 
 
 def _print_rows(title: str, rows: list[tuple[str, str]]) -> None:

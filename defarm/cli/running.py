@@ -19,6 +19,11 @@ if TYPE_CHECKING:
 
 _MOST_POINTS_SHOWN = 5
 
+Job = Annotated[Path, Argument(metavar="JOB", help="A job file.", show_default=False)]
+Out = Annotated[
+    Path | None, Option(metavar="DIR", help="The results folder. By default, results/<job>.")
+]
+
 
 def _quoted(folder: Path) -> str:
     return shlex.quote(str(folder))
@@ -50,6 +55,12 @@ def _print_plan(chosen: "Plan", left: "Plan", folder: Path) -> None:
         print(f"{label}: {describe_parameters(cell.parameters) or 'no parameters'}")
 
 
+def _interrupted() -> Exit:
+    again = shlex.join(["defarm", *(word for word in sys.argv[1:] if word != "--replace")])
+    print(f"Interrupted. The work so far is saved. To continue: {again}", file=sys.stderr)
+    return Exit(130)
+
+
 def _conclude(tally: "Tally", folder: Path, only: list[str] | None) -> None:
     from defarm.analysis.data.study import Study
     from defarm.analysis.render.grid import as_text, screen_width
@@ -57,9 +68,7 @@ def _conclude(tally: "Tally", folder: Path, only: list[str] | None) -> None:
     from defarm.analysis.tables.summary import summary_grid
 
     if tally.interrupted:
-        again = shlex.join(["defarm", *(word for word in sys.argv[1:] if word != "--replace")])
-        print(f"Interrupted. The work so far is saved. To continue: {again}", file=sys.stderr)
-        raise Exit(130)
+        raise _interrupted()
     try:
         study = Study(folder, only)
         if table := summary_grid(study, width := screen_width()):
@@ -81,10 +90,8 @@ def _conclude(tally: "Tally", folder: Path, only: list[str] | None) -> None:
 
 
 def submit(
-    job: Annotated[Path, Argument(metavar="JOB", help="A job file.", show_default=False)],
-    out: Annotated[
-        Path | None, Option(metavar="DIR", help="The results folder. By default, results/<job>.")
-    ] = None,
+    job: Job,
+    out: Out = None,
     seeds: Annotated[
         int | None, Option(metavar="N", help="Run seeds 0 to N-1 in place of the job's.")
     ] = None,
@@ -120,6 +127,47 @@ def submit(
         _conclude(submission.submit(prepared, placement, replace), prepared.folder, only)
 
 
+def tune(
+    job: Job,
+    out: Out = None,
+    workers: Workers = None,
+    address: Address = None,
+    in_process: InProcess = False,
+) -> None:
+    """Find good parameters for a job's algorithms, by iterated racing.
+
+    It runs the job's own code, and writes DIR/tuned.toml, which checks the result on new seeds.
+
+    Example: defarm tune jobs/tuning.toml
+    """
+    from defarm.analysis.render.grid import as_text, screen_width
+    from defarm.analysis.tables.races import elites_grid, verdict
+    from defarm.farm.placement import Placement
+    from defarm.farm.preparation import source_and_folder
+    from defarm.store.layout import TUNED_JOB
+    from defarm.store.manifest import read_manifest
+    from defarm.store.status import status as read_status
+    from defarm.tuning import running
+
+    source, folder = source_and_folder(job, out)
+    try:
+        running.tune(source, folder, Placement(workers, address, in_process))
+    except KeyboardInterrupt:
+        raise _interrupted() from None
+    for name, race in read_manifest(folder).races.items():
+        print(as_text(elites_grid(name, race), screen_width()), verdict(name, race), "", sep="\n")
+    if failed := read_status(folder)["failed"]:
+        print(
+            f"{counted(failed, 'run')} failed, and ranked last. "
+            f"`defarm status {_quoted(folder)}` says why.",
+            file=sys.stderr,
+        )
+    check = Path(f"{folder if folder.name else folder.absolute()}-check")
+    print("To compare the winner with the default on runs that were not raced:")
+    print(f"  defarm submit {_quoted(folder / TUNED_JOB)} --out {_quoted(check)}")
+    print(f"  defarm compare {_quoted(check)}")
+
+
 def rerun(
     folder: Folder,
     only: Only = None,
@@ -140,7 +188,7 @@ def rerun(
 
 
 def complexity(
-    job: Annotated[Path, Argument(metavar="JOB", help="A job file.", show_default=False)],
+    job: Job,
     protocol: Annotated[
         str | None, Option(metavar="NAME", help="Whose table, if not the job's protocol.")
     ] = None,
@@ -174,6 +222,8 @@ def _print_status(state: dict[str, Any]) -> None:
         print(f"{counted(state['outside_the_job'], 'more is', 'more are')} stored from before.")
     for label, count in state["imported"].items():
         print(f"{counted(count, 'run')} of {label} imported.")
+    for name in state["still_tuning"]:
+        print(f"The tuning of {name} has not finished; `defarm tune` continues it.")
     if state["held_back"]:
         print(f"Held back after failing again and again: {', '.join(state['held_back'])}")
     for warning in warnings(state["stale"], state["uncertain"], state["mixed_versions"]):

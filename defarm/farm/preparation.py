@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from defarm.errors import DefarmError
 from defarm.job.planning import Job, plan_job
-from defarm.job.reading import JobLike, source_of
+from defarm.job.reading import JobLike, JobSource, source_of
 from defarm.job.selection import Only, narrow
 from defarm.trial.cell import Plan
 
@@ -21,13 +21,17 @@ class Submission(NamedTuple):
     narrowed: bool
 
 
-def prepare(
-    job: JobLike, out: str | os.PathLike[str] | None, seeds: int | Sequence[int] | None, only: Only
-) -> Submission:
+def source_and_folder(job: JobLike, out: str | os.PathLike[str] | None) -> tuple[JobSource, Path]:
     if isinstance(job, Mapping) and out is None:
         raise DefarmError("a job that is given as a dict needs out=FOLDER")
     source = source_of(job)
-    folder = Path("results", Path(source.name).stem) if out is None else Path(out)
+    return source, Path("results", Path(source.name).stem) if out is None else Path(out)
+
+
+def prepare(
+    job: JobLike, out: str | os.PathLike[str] | None, seeds: int | Sequence[int] | None, only: Only
+) -> Submission:
+    source, folder = source_and_folder(job, out)
     planned = plan_job(source, seeds)
     chosen = narrow(planned.plan, only)
     return Submission(planned, chosen, folder, bool(only))

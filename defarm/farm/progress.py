@@ -117,12 +117,17 @@ def _new_display() -> _Display:
 class ProgressDisplay:
     def __init__(self, to_run: int, done_before: int) -> None:
         self._total, self._before = to_run + done_before, done_before
+        self.stage = ""  # what a longer procedure is at. It shows in place of the time left
         self._start, self._share, self._text = time.monotonic(), 0.0, ""
 
     def __enter__(self) -> "ProgressDisplay":
         self._display = _new_display()
         self._update_totals(0, 0, [])
         return self
+
+    def count_as_done(self, trials: int) -> None:
+        """Counts trials that turn out to be stored already."""
+        self._before += trials
 
     def _update_totals(self, done: int, failed: int, running: list[Entry]) -> None:
         done += self._before
@@ -138,7 +143,11 @@ class ProgressDisplay:
     ) -> None:
         self._update_totals(done, failed, running)
         line = self._text
-        if seconds_left is not None:
+        if self.stage:
+            line += (
+                f"; {self.stage}, {counted(self._total - self._before - done - failed, 'run')} left"
+            )
+        elif seconds_left is not None:
             line += f", about {_clock(seconds_left)} left"
         self._display.update(self._share, line, list(describe_unfinished(running)))
 

@@ -13,7 +13,7 @@ from defarm.store.batches import read_headers, read_records
 from defarm.store.inventory import Stored
 from defarm.store.results import read_trials
 from defarm.store.staleness.comparing import FileComparison, Freshness
-from defarm.store.staleness.reporting import Staleness
+from defarm.store.staleness.reporting import Staleness, warnings
 from defarm.store.staleness.submitted import Submitted, Version
 from defarm.store.writer import check_destination
 from defarm.trial.cell import Plan, code_name, trial_id
@@ -92,6 +92,11 @@ class Review:
         keys = {cell.key[:3] for cell in plan}  # an edit may have changed a default population
         groups = [group for group in self.stored if group.key[:3] in keys]
         return Staleness(self.folder, groups, self._job_folder, self.submitted)
+
+    def stale_anywhere(self) -> list[str]:
+        """Returns a warning for each function or algorithm whose stored results are stale."""
+        staleness = Staleness(self.folder, self.stored, self._job_folder, self.submitted)
+        return list(warnings(staleness.stale(), [], []))
 
     def warn(self) -> None:
         """Warns of stale results among the chosen, once each."""

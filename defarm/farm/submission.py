@@ -9,11 +9,12 @@ from contextlib import redirect_stdout
 from pathlib import Path
 from typing import NamedTuple
 
+from defarm.errors import DefarmError
 from defarm.farm.asking import ask_models
 from defarm.farm.interrupts import Interrupts
 from defarm.farm.placement import Placement
 from defarm.farm.preparation import Submission
-from defarm.farm.progress import say
+from defarm.farm.progress import ProgressDisplay, say
 from defarm.farm.review import Review
 from defarm.farm.scheduling.dispatch import Dispatcher
 from defarm.farm.scheduling.unfinished import UnfinishedTrials
@@ -38,7 +39,7 @@ class Tally(NamedTuple):
     warnings: Collection[str] = ()  # those that have been said
 
 
-def _manifest(review: Review) -> Manifest:
+def new_manifest(review: Review) -> Manifest:
     job = review.job
     try:
         document = json.loads(json.dumps(as_builtins(job.source.document), default=os.fspath))
@@ -68,9 +69,10 @@ def _run(
         redirect_stdout(sys.stderr),
         Interrupts() as interrupts,
         placement.pool(plan, interrupts) as pool,
+        ProgressDisplay(count_trials(plan), done_before) as progress,
+        Dispatcher(pool, writer, unfinished, interrupts, progress) as dispatcher,
     ):
-        dispatcher = Dispatcher(plan, pool, writer, unfinished, interrupts, done_before)
-        dispatcher.run()
+        dispatcher.run(plan)
         if held := [each for each in dispatcher.holdback.held if each not in manifest.held_back]:
             manifest.held_back += held
             writer.record(manifest)
@@ -92,9 +94,9 @@ def _note_shared_state(left: Plan) -> None:
             )
 
 
-def _check_old_work(review: Review, plan: Plan, placement: Placement) -> UnfinishedTrials:
+def check_old_work(review: Review, plan: Plan, placement: Placement) -> UnfinishedTrials:
     """Finds out which rows and journals these trials can build on."""
-    unfinished = UnfinishedTrials(review.folder, review.job.plan)
+    unfinished = UnfinishedTrials(review.folder)
     if not unfinished.is_empty:
         unfinished.forget(review.to_start_afresh())
         unfinished.forget_finished(inventory.trial_ids(review.stored))
@@ -171,13 +173,14 @@ def preview(submission: Submission, placement: Placement, replace: bool) -> tupl
 
 def submit(submission: Submission, placement: Placement, replace: bool = False) -> Tally:
     folder = submission.folder
-    check_destination(folder)
+    if (earlier := check_destination(folder)) and earlier.races:
+        raise DefarmError(f"{folder} holds the races of `defarm tune`; choose another --out")
     placement.check(submission.chosen)
     with writing(folder, say) as writer:
         review = Review(submission)
         replace = replace and not review.repeats_a_replace()
         leaving = _leaving(review, replace)
-        unfinished = _check_old_work(
+        unfinished = check_old_work(
             review, review.chosen if replace else review.missing(), placement
         )
         if replace and not review.replacing:
@@ -196,7 +199,7 @@ def submit(submission: Submission, placement: Placement, replace: bool = False) 
             )
             review.look_again()
         review.warn()
-        manifest = _manifest(review)
+        manifest = new_manifest(review)
         writer.begin(manifest, review.job.source.text)
         left = review.missing()
         total, count = count_trials(review.chosen), count_trials(left)
@@ -222,7 +225,7 @@ def rerun(folder: Path, only: Only, placement: Placement) -> Tally:
             held = any(subject in manifest.held_back for subject in subjects)
             if again := [seed for seed in seeds if held or (*cell.key, seed) in failed]:
                 left[cell] = again
-        unfinished = _check_old_work(review, left, placement)
+        unfinished = check_old_work(review, left, placement)
         review.warn()
         say(f"{counted(count_trials(left), 'trial')} to run again, into {folder}")
         if not left:

@@ -42,6 +42,7 @@ class Label(NamedTuple):
     fewest_members: int = 1
     code: Code | None = None
     uses_gradient: bool = False
+    idle: frozenset[str] = frozenset()  # the keys of its table that have no effect
 
 
 class _OwnLabel(NamedTuple):
@@ -57,19 +58,18 @@ def _split(table: dict[str, Any], known: list[str]) -> tuple[AlgorithmSettings, 
 
 
 def _checked_values(
-    algorithm: Algorithm, preset: dict[str, Any], given: dict[str, Any], hint: str
-) -> dict[str, Any]:
+    algorithm: Algorithm, preset: dict[str, Any], given: dict[str, Any]
+) -> tuple[dict[str, Any], frozenset[str]]:
+    """Returns the values of all parameters, and the given keys that have no effect."""
     values = dict(vars(checked(algorithm.model, preset | given)))
-    if idle := given.keys() - algorithm.in_effect(values).keys():
-        raise DefarmError(f"{min(idle)} has no effect with these settings{hint}")
-    return values
+    return values, frozenset(given.keys() - algorithm.in_effect(values).keys())
 
 
 def _built_in(name: str, use: str, table: dict[str, Any]) -> Iterator[Label]:
     entry, algorithm = ALGORITHMS[use], ALGORITHMS[use].algorithm
     own_settings, swept = _split(table, list(algorithm.model.model_fields))
     for label, given in sweep(name, swept):
-        values = _checked_values(algorithm, entry.preset, given, f"; see `defarm list {use}`")
+        values, idle = _checked_values(algorithm, entry.preset, given)
         usual = (entry.population, algorithm.repair, algorithm.fewest_members(values))
         yield Label(
             label,
@@ -78,6 +78,7 @@ def _built_in(name: str, use: str, table: dict[str, Any]) -> Iterator[Label]:
             *usual,
             None,
             algorithm.uses_gradient,
+            idle,
         )
 
 
@@ -110,13 +111,13 @@ def _variant(
     own_settings, swept = _split(table, list(fields))
     usual = _usual(use, {"population": algorithm.population, "repair": algorithm.repair})
     for label, given in sweep(name, swept):
-        values = _checked_values(algorithm, {}, given, "")
+        values, idle = _checked_values(algorithm, {}, given)
         algorithm.compile(values)
         left = algorithm.in_effect(values).keys() - given
         defaults = {key: _as_json(fields[key].default) for key in fields if key in left}
-        params = {"use": use} | {key: values[key] for key in given}
+        params = {"use": use} | {key: values[key] for key in given if key not in idle}
         fewest, uses_gradient = algorithm.fewest_members(values), algorithm.uses_gradient
-        found = Label(label, params, own_settings, *usual, fewest, uses_gradient=uses_gradient)
+        found = Label(label, params, own_settings, *usual, fewest, None, uses_gradient, idle)
         yield _OwnLabel(found, defaults, algorithm.is_sealed)
 
 
@@ -142,15 +143,23 @@ def _plain_python(name: str, use: str, function: Any, table: dict[str, Any]) -> 
         yield _OwnLabel(Label(label, {"use": use} | values, own_settings, *usual), defaults, False)
 
 
-def _read_own(function: Any, _: Any, name: str, use: str, table: dict[str, Any]) -> list[_OwnLabel]:
-    """Runs in the process that has imported the function."""
+def _read_own(
+    function: Any, _: Any, name: str, use: str, table: dict[str, Any]
+) -> list[_OwnLabel] | DefarmError:
+    """Runs in the process that has imported the function, which a raised error would end."""
     read = _variant if isinstance(function, Algorithm) else _plain_python
-    return list(read(name, use, function, table))
+    try:
+        return list(read(name, use, function, table))
+    except DefarmError as error:
+        return error
 
 
 def _own(name: str, use: Any, table: dict[str, Any], finder: CodeFinder) -> Iterator[Label]:
     code = finder.find(use, name)
-    for label, defaults, is_sealed in finder.inspect(code, _read_own, name, code.name, table):
+    found = finder.inspect(code, _read_own, name, code.name, table)
+    if isinstance(found, DefarmError):
+        raise found
+    for label, defaults, is_sealed in found:
         if (defaults, is_sealed) != (code.defaults, code.is_sealed):
             record = replace(code.record, defaults=defaults)
             code = replace(code, defaults=defaults, record=record, is_sealed=is_sealed)
@@ -183,22 +192,28 @@ def _entries(algorithms: Any) -> Iterator[tuple[str, Any]]:
         yield use.strip() if isinstance(use, str) else name_of(use, taken), use
 
 
+def labels_of(name: str, entry: Any, finder: CodeFinder) -> Iterator[Label]:
+    """Reads one entry of a job's algorithms: a name, a reference, a callable or a table."""
+    check_name(name)
+    table = dict(entry) if isinstance(entry, Mapping) else {"use": entry}
+    use = next((table.pop(key) for key in list(table) if key.lower() == "use"), name)
+    if callable(use) or (isinstance(use, str) and is_reference(use)):
+        return _own(name, use, table, finder)
+    if not isinstance(use, str):
+        raise DefarmError(f"use: must be the name of an algorithm; got {use!r}")
+    with within("use"):
+        use = choose("algorithm", use, ALGORITHMS)
+    return _built_in(name, use, table)
+
+
 def read_labels(algorithms: Any, finder: CodeFinder) -> list[Label]:
     labels: dict[str, Label] = {}
     for name, entry in _entries(algorithms):
         with within(f"algorithms.{name}"):
-            check_name(name)
-            table = dict(entry) if isinstance(entry, Mapping) else {"use": entry}
-            use = next((table.pop(key) for key in list(table) if key.lower() == "use"), name)
-            if callable(use) or (isinstance(use, str) and is_reference(use)):
-                found = _own(name, use, table, finder)
-            elif isinstance(use, str):
-                with within("use"):
-                    use = choose("algorithm", use, ALGORITHMS)
-                found = _built_in(name, use, table)
-            else:
-                raise DefarmError(f"use: must be the name of an algorithm; got {use!r}")
-            for label in found:
+            for label in labels_of(name, entry, finder):
+                if label.idle:
+                    hint = "" if label.code else f"; see `defarm list {label.params['use']}`"
+                    raise DefarmError(f"{min(label.idle)} has no effect with these settings{hint}")
                 if labels.setdefault(label.name, label) is not label:
                     raise DefarmError(f"the label {label.name!r} occurs twice")
     if not labels:

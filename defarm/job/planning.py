@@ -6,7 +6,7 @@ import math
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 from defarm.errors import DefarmError
 from defarm.job import limits
@@ -24,7 +24,7 @@ from defarm.job.keys import Problems, Reproduces, TrialSettings, as_list
 from defarm.job.labels import Label, count_labels, read_labels
 from defarm.job.protocols import CHOICES, protocol_name, under_protocol
 from defarm.job.reading import JobSource
-from defarm.job.validation import checked, with_known_keys, within
+from defarm.job.validation import checked, spelling, with_known_keys, within
 from defarm.job.variables import read_integrality, read_x0
 from defarm.papers import check_tables
 from defarm.papers.protocols import PROTOCOLS, Protocol
@@ -39,6 +39,14 @@ _IN_A_BLOCK = dict.fromkeys(Problems.model_fields, "in a [[problems]] block")
 _AT_THE_TOP = dict.fromkeys([*_SECTIONS, "protocol"], "at the top of the file, before any [table]")
 
 
+class Task(NamedTuple):
+    """A function at one dimension, with the settings of its block."""
+
+    function: Function
+    dimension: int
+    block: Problems
+
+
 @dataclass(frozen=True)
 class Job:
     source: JobSource
@@ -46,6 +54,7 @@ class Job:
     plan: Plan
     reproduces: dict[str, Any] | None
     protocol: str | None
+    tasks: list[Task]
 
 
 def _population(label: Label, written: int | str, dimension: int, budget: int) -> int:
@@ -148,9 +157,9 @@ def cells_at(
             yield Cell(*key, label.params, settings[repair], needs, *codes, not any(codes))
 
 
-def _block_cells(
+def _block_tasks(
     block: Problems, labels: list[Label], finder: CodeFinder, names: dict[Any, str], taken: int
-) -> Iterator[Cell]:
+) -> Iterator[Task]:
     swept = math.prod(len(each) for each in block.args.values() if isinstance(each, list))
     _check_cells(taken + len(labels) * len(block.functions) * swept)
     functions = list(read_functions(block, finder, names))
@@ -158,8 +167,8 @@ def _block_cells(
     _check_cells(taken + len(functions) * len(block.dimensions or [0]) * sizes)
     for function in functions:
         with within(function.name):
-            for dimension in dimensions_of(function, block.dimensions):
-                yield from cells_at(function, dimension, labels, block)
+            dimensions = dimensions_of(function, block.dimensions)
+        yield from (Task(function, dimension, block) for dimension in dimensions)
 
 
 def _sources(cell: Cell) -> list[str]:
@@ -232,7 +241,9 @@ def _reproduces(table: Any) -> dict[str, Any]:
 
 
 def _top_table(document: Any) -> dict[str, Any]:
-    has_protocol = any(str(key).strip().lower() == "protocol" for key in document)
+    if spelling("tune", document):
+        raise DefarmError("a job with a [tune] table is run, and continued, by `defarm tune`")
+    has_protocol = bool(spelling("protocol", document))
     known = [*_SECTIONS, "protocol", *TrialSettings.model_fields, *CHOICES * has_protocol]
     top = with_known_keys(document, known, _IN_A_BLOCK)
     checked(TrialSettings, {key: top[key] for key in top if key in TrialSettings.model_fields})
@@ -276,9 +287,14 @@ def plan_job(source: JobSource, seeds: int | Sequence[int] | None = None) -> Job
         plan: Plan = {}
         known: dict[Any, Cell] = {}
         names: dict[Any, str] = {}
+        tasks: list[Task] = []
         for place, block in tables:
             with within(place):
-                for cell in _block_cells(block, labels, finder, names, len(plan)):
-                    _add(plan, known, cell, block.seeds)
+                for task in _block_tasks(block, labels, finder, names, len(plan)):
+                    tasks.append(task)
+                    with within(task.function.name):
+                        cells = list(cells_at(task.function, task.dimension, labels, block))
+                    for cell in cells:
+                        _add(plan, known, cell, block.seeds)
         _check_trials(count_trials(plan))
-    return Job(source, override.get("seeds"), plan, reproduces, protocol)
+    return Job(source, override.get("seeds"), plan, reproduces, protocol, tasks)

@@ -2,6 +2,7 @@
 
 import codecs
 import os
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,7 +10,9 @@ from typing import Any
 
 from defarm.errors import DefarmError
 from defarm.job.toml import parse
+from defarm.job.validation import spelling
 
+CODE_FOLDER = "code_folder"
 _MAX_BYTES = 10_000_000
 JobLike = str | os.PathLike[str] | Mapping[str, Any]
 
@@ -52,6 +55,19 @@ def _decode(raw: bytes) -> str:
     return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
 
 
+def _with_code_folder(source: JobSource) -> JobSource:
+    """Acts on the key `code_folder`, and takes it out: a stored job finds its folder otherwise."""
+    if not (key := spelling(CODE_FOLDER, source.document)):
+        return source
+    written = (document := dict(source.document)).pop(key)
+    if not (isinstance(written, str | os.PathLike) and os.path.isdir(source.folder / written)):
+        raise DefarmError(f"{CODE_FOLDER}: there is no folder {written!r}, seen from the job file")
+    text = source.text and re.sub(
+        rf"(?im)^[ \t]*{CODE_FOLDER}[ \t]*=.*\n", "", source.text, count=1
+    )
+    return JobSource(document, source.name, (source.folder / written).resolve(), text)
+
+
 def read_job(path: Path) -> JobSource:
     try:
         with path.open("rb") as file:
@@ -59,7 +75,7 @@ def read_job(path: Path) -> JobSource:
         if len(raw) > _MAX_BYTES:
             raise DefarmError("a job file may be at most 10 MB")
         text = _decode(raw)
-        return JobSource(parse(text), str(path), path.absolute().parent, text)
+        return _with_code_folder(JobSource(parse(text), str(path), path.absolute().parent, text))
     except FileNotFoundError:
         raise DefarmError(f"{path}: no such job file; `defarm new` writes one") from None
     except OSError as error:
@@ -70,6 +86,6 @@ def read_job(path: Path) -> JobSource:
 
 def source_of(job: JobLike) -> JobSource:
     """Takes the path of a job file, or a dict with its keys."""
-    return (
-        JobSource(dict(job), "job", Path.cwd()) if isinstance(job, Mapping) else read_job(Path(job))
-    )
+    if isinstance(job, Mapping):
+        return _with_code_folder(JobSource(dict(job), "job", Path.cwd()))
+    return read_job(Path(job))

@@ -7,7 +7,7 @@ from typing import Any, Literal, TypeVar, get_args, get_origin
 
 from pydantic import BaseModel, ValidationError
 
-from defarm.errors import DefarmError, choose
+from defarm.errors import DefarmError, InvalidValue, choose
 
 Model = TypeVar("Model", bound=BaseModel)
 
@@ -18,7 +18,12 @@ def within(place: str) -> Iterator[None]:
     try:
         yield
     except DefarmError as error:
-        raise DefarmError(f"{place}: {error}") from None
+        raise type(error)(f"{place}: {error}") from None
+
+
+def spelling(key: str, table: Iterable[Any]) -> str | None:
+    """Returns the key as the table spells it, or None if it is not there."""
+    return next((each for each in table if str(each).strip().lower() == key.lower()), None)
 
 
 def with_known_keys(
@@ -62,7 +67,7 @@ def checked(model: type[Model], table: Mapping[str, Any]) -> Model:
         first = error.errors()[0]
         key, message = str(first["loc"][0]), first["msg"].replace("Input should", "must")
         if first["type"] == "missing":
-            raise DefarmError(f"{key} is missing") from None
+            raise InvalidValue(f"{key} is missing") from None
         if first["type"] == "value_error":
-            raise DefarmError(f"{key}: {message.removeprefix('Value error, ')}") from None
-        raise DefarmError(f"{key}: {message}; got {reprlib.repr(first['input'])}") from None
+            raise InvalidValue(f"{key}: {message.removeprefix('Value error, ')}") from None
+        raise InvalidValue(f"{key}: {message}; got {reprlib.repr(first['input'])}") from None

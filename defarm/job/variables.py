@@ -34,7 +34,7 @@ def _check_whole(pair: list[float]) -> None:
         raise DefarmError("the bounds of a whole number may be at most 2e15 in size")
 
 
-def _variable(name: str, written: Any) -> tuple[list[float], Variable]:
+def read_variable(name: str, written: Any) -> tuple[list[float], Variable]:
     table = written if isinstance(written, Mapping) else {"bounds": written}
     keys = checked(VariableKeys, with_known_keys(table, VariableKeys.model_fields))
     if keys.choices is not None:
@@ -60,7 +60,7 @@ def read_variables(table: Mapping[str, Any]) -> tuple[list[list[float]], list[Va
     found = []
     for name, written in table.items():
         with within(f"variables.{name}"):
-            found.append(_variable(name, written))
+            found.append(read_variable(name, written))
     return [pair for pair, _ in found], [variable for _, variable in found]
 
 

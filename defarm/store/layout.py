@@ -13,6 +13,7 @@ from defarm.store.schema import SCHEMAS
 from defarm.system.files import is_link, patiently, remove
 
 MANIFEST, JOB_COPY, LOCK = "study.json", "job.toml", ".lock"
+TUNED_JOB = "tuned.toml"
 JOURNAL = "replacing.json"  # the trials that are being moved aside
 RUNNING = "running"
 SUSPECT = ".suspect"  # a reader met damage, so the next writer reads every file in full
@@ -20,7 +21,7 @@ STAGE = ".compacting"  # it holds a batch that is to take the place of others
 SWAP = "swap.json"  # in the stage, once that batch is whole: the names that leave and come
 UNFINISHED = ".unfinished"  # pandas passes over names that start with a dot
 
-_FILES = (MANIFEST, JOB_COPY, LOCK, f"{LOCK}.lease", JOURNAL, SUSPECT, UNFINISHED)
+_FILES = (MANIFEST, JOB_COPY, TUNED_JOB, LOCK, f"{LOCK}.lease", JOURNAL, SUSPECT, UNFINISHED)
 _FOLDERS = (*SCHEMAS, RUNNING, STAGE)
 _FILE_ENDINGS = (".parquet", ".json", ".journal", UNFINISHED)
 

@@ -18,6 +18,7 @@ from defarm.papers import check_tables
 from defarm.papers.protocols import PROTOCOLS
 from defarm.store.files import write_whole
 from defarm.store.layout import MANIFEST, check_layout
+from defarm.store.races import Race
 from defarm.store.schema import FORMAT_VERSION
 from defarm.store.shapes import (
     Text,
@@ -57,6 +58,7 @@ class Manifest:
     protocol: str | None = None
     replaced_by: list[str] = field(default_factory=list)  # the latest commands under Slurm
     cpus: dict[str, _Cpus] = field(default_factory=dict)  # by function, where more than one
+    races: dict[Text, Race] = field(default_factory=dict)  # by the label that `defarm tune` tuned
 
     @staticmethod
     def cells_of(planned: Mapping[tuple[Any, ...], Sequence[int]]) -> list[Any]:
@@ -106,7 +108,8 @@ class Manifest:
         return JobSource(self.job, self.job_name, self.job_folder(folder))
 
     def write(self, folder: Path) -> None:
-        content = json.dumps({"format_version": FORMAT_VERSION} | vars(self), ensure_ascii=True)
+        fields = {"format_version": FORMAT_VERSION} | vars(self)
+        content = json.dumps(fields, ensure_ascii=True, default=vars)
         write_whole(folder / MANIFEST, content.encode() + b"\n")
 
 
@@ -120,6 +123,8 @@ def _checked(content: dict[str, Any]) -> Manifest:
             raise ValueError(error) from None
         manifest.reproduces = {"paper": paper, "tables": tables}
     require(manifest.protocol in (None, *PROTOCOLS))
+    for race in manifest.races.values():
+        race.check()
     if manifest.own_code:
         submitted: Submitted = converted(Submitted, manifest.own_code)
         for record in (*submitted.latest.values(), *submitted.adopted.values()):

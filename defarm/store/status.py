@@ -56,6 +56,7 @@ def status(folder: Path) -> dict[str, Any]:
         "imported": imported,
         "failures": sorted(failures, key=lambda cause: -cause["count"]),
         "held_back": [name for _, name in manifest.held_back if done + failed < total],
+        "still_tuning": [name for name, race in manifest.races.items() if not race.is_finished],
         "stale": staleness.stale(),
         "uncertain": staleness.uncertain(),
         "mixed_versions": staleness.mixed(),

@@ -3,6 +3,7 @@
 import tomllib
 
 import pytest
+import ray
 import yaml
 from helpers import ROOT
 from packaging.requirements import Requirement
@@ -14,6 +15,10 @@ from defarm.job.planning import plan_job
 from defarm.job.reading import read_job
 
 
+@pytest.mark.skipif(
+    f"ray=={ray.__version__}" not in (ROOT / "docker/constraints.txt").read_text().split(),
+    reason="cluster.yaml is for the Ray that it installs",
+)
 def test_cluster_yaml_fits_rays_schema():
     config = yaml.safe_load((ROOT / "cluster.yaml").read_text())
     validate_config(prepare_config(config))

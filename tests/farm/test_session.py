@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 import ray
-from helpers import ROOT, command
+from helpers import ROOT, WINDOWS, command
 from ray._private import ray_constants
 
 from defarm.errors import RunStopped
@@ -33,6 +33,7 @@ def test_a_private_ray_starts_with_every_outside_call_switched_off(monkeypatch):
         assert dict(os.environ) == before
 
     applied = seen["environment"]
+    niceness = applied["RAY_WORKER_NICENESS" if WINDOWS else "RAY_worker_niceness"]
     assert (seen["address"], seen["include_dashboard"], seen["outward"]) == ("local", False, False)
     assert seen["bootstrap"].strip() == "{}" and not Path(applied["HOME"]).exists()
     assert json.loads(applied[USUAL_ENVIRONMENT]) == {
@@ -41,7 +42,7 @@ def test_a_private_ray_starts_with_every_outside_call_switched_off(monkeypatch):
     assert applied["RAY_USAGE_STATS_ENABLED"] == applied["RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"] == "0"
     assert applied["RAY_USAGE_STATS_REPORT_URL"].startswith("http://127.0.0.1:")
     assert len(applied["RAY_AUTH_TOKEN"]) == 64 and applied["RAY_AUTH_MODE"] == "token"
-    assert seen["resources"] == {"TPU": 0} and applied["RAY_worker_niceness"] == "0"
+    assert seen["resources"] == {"TPU": 0} and niceness == "0"
     assert len(seen["_temp_dir"]) <= 39
 
 

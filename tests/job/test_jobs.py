@@ -198,6 +198,8 @@ def test_sweeps_name_their_values_and_only_selects_them(here):
 def test_the_jobs_cover_every_printed_figure_at_its_settings():
     planned = {}
     for path in (ROOT / "jobs").rglob("*.toml"):
+        if path.stem == "tuning":
+            continue
         found = plan_job(read_job(path))
         for table in found.reproduces["tables"] if found.reproduces else ():
             planned[found.reproduces["paper"], table] = found.plan

@@ -116,6 +116,23 @@ def test_commands_that_run_no_code(here, name):
             assert answer(*words).code in (0, 2), seed
 
 
+def test_the_log_of_a_tuning(here):
+    iteration = {"candidates": [1, 0], "lasted": [6, 5], "elites": 1, "mean_ranks": [1.0]}
+    race = {"digest": "", "metric": "error", "log_scales": ["F"], "parameters": ["F"]}
+    race |= {"values": [{"F": 0.5}, {"F": 0.7}], "iterations": [iteration], "runs": 30}
+    race |= {"duel": {"wins": 5, "ties": 0, "losses": 1}, "is_finished": True}
+
+    def relabelled(table):
+        return table.set_column(1, "algorithm", pa.array(["de #1"] * len(table)))
+
+    for seed in range(15 * REPEATS):
+        study = json.loads((fresh_copy() / "study.json").read_text("utf-8"))
+        rewrite(TRIALS, relabelled)
+        its = with_another_value(random.Random(seed), race) if seed else race
+        put_json("study.json", study | {"races": {"de": its}})
+        assert answer("report").code in ((0, 2) if seed else (0,)), seed
+
+
 def test_commands_that_run_stored_trials_again(here):
     for seed in range(10 * REPEATS):
         fresh_copy()

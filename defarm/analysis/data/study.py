@@ -28,6 +28,10 @@ from defarm.trial.cell import CELL_KEY
 Folder = str | os.PathLike[str]
 
 _UNUSED = ("best_x", "best_variables", "init_digest", "host")
+_RACED = (
+    "these are the races of `defarm tune`, and no fair comparison: candidates ran on different "
+    "instances, and the best were picked for these very results. To compare, submit its tuned.toml."
+)
 
 
 def reachable(target: Any, slack: Any) -> Any:
@@ -133,6 +137,16 @@ class Study:
         self.caveats = caveats(self.folder, self.manifest, chosen, seeds, self.trials)
         self.caveats += imported.doubts(self.trials)
         self.note = digits_note(digits) + imported.imported_note(self.trials)  # for captions
+        names = self.trials["algorithm"].drop_duplicates().str.rpartition(" #")[0]
+        self.is_raced = bool(names.isin(list(self.manifest.races)).any())
+        if self.is_raced:
+            self.caveats.insert(0, _RACED)
+            self.note += " These runs were raced, and are no fair comparison."
+
+    def refuse_if_raced(self) -> None:
+        """A test cannot allow for how a race has picked its candidates and their runs."""
+        if self.is_raced:
+            raise DefarmError(f"{self.folder}: {_RACED}")
 
     def warn(self, *caveats: str) -> None:
         for caveat in caveats:

@@ -123,6 +123,7 @@ def write_archive(folder: Path, out: Path) -> None:
     if out.is_dir() or out.suffix.lower() != ".zip":
         raise DefarmError(f"--out names the archive, and must end in .zip; got {out}")
     study = open_study(folder)
+    study.refuse_if_raced()
     files, absent = _own_files(study)
     place, job = _job_place(files, study.manifest.job_folder(folder)), None
     contents = {os.path.normpath(place / name).replace(os.sep, "/"): b for name, b in files.items()}

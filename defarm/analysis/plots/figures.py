@@ -46,7 +46,7 @@ _NEEDS = {
     "dimension": "a function with results at two dimensions",
     "population": "an algorithm with results at two population sizes",
     "ecdf": "a function with a known optimum that all the algorithms have run",
-    "cd": "a problem and seed that all the algorithms have run",
+    "cd": "a problem and seed that all the algorithms have run, outside a tuning",
     "trace": "finite numbers that an algorithm has logged, or that the job's `trace` asks for",
     "sweep": "an algorithm with a list of values for a parameter",
     "heatmap": "an algorithm with lists of values for two parameters",
@@ -206,7 +206,7 @@ class Plotter:
         elif kind in ("sweep", "heatmap"):
             yield from self._sweeps(kind)
         elif kind == "cd":
-            if self._ranks["cases"].iloc[0]:
+            if not study.is_raced and self._ranks["cases"].iloc[0]:
                 yield "ranks", partial(rank_diagram.draw, ranks=self._ranks)
         else:
             if kind == "population":

@@ -7,13 +7,14 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
-from jinja2 import Environment, StrictUndefined
+from jinja2 import Environment, FileSystemLoader, StrictUndefined
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from defarm.analysis.data.imported import is_imported
 from defarm.analysis.data.study import FLOOR, Folder, Study, open_study
 from defarm.analysis.plots.figures import Plotter
+from defarm.analysis.plots.races import parameter_figure, race_figure
 from defarm.analysis.plots.style import image_of
 from defarm.analysis.published.audit import audit_grids, audit_study
 from defarm.analysis.render.grid import ABSENT, Grid
@@ -29,10 +30,12 @@ from defarm.analysis.statistics.significance import (
 )
 from defarm.analysis.tables.best import own_models_grids
 from defarm.analysis.tables.plain import table_grid, tabulate
+from defarm.analysis.tables.races import elites_grid, iterations_grid, verdict
 from defarm.errors import DefarmError
 from defarm.job.selection import Only
 from defarm.store.batches import read_records
 from defarm.store.layout import check_way, write_output
+from defarm.store.races import Race
 from defarm.store.status import status
 from defarm.trial.cell import describe_parameters
 
@@ -138,6 +141,41 @@ def _audit(study: Study) -> list[Grid]:
         return []
 
 
+def _race_section(name: str, race: Race) -> dict[str, Any]:
+    section: dict[str, Any] = {"name": name, "verdict": verdict(name, race), "elites": None}
+    if not race.iterations:
+        return section
+    return section | {
+        "elites": elites_grid(name, race),
+        "iterations": iterations_grid(name, race),
+        "picture": {"title": name, "address": _as_address(race_figure(race))},
+        "parameters": [
+            {"title": key, "address": _as_address(parameter_figure(race, key))}
+            for key in race.parameters[:MOST_PLOTS]
+        ],
+    }
+
+
+def _page(template: str, study: Study, **parts: Any) -> str:
+    environment = Environment(
+        loader=FileSystemLoader(Path(__file__).parent),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+    )
+    return environment.get_template(template).render(
+        name=study.folder.resolve().name,
+        study=study,
+        as_html=as_html,
+        table_style=STYLE,
+        script=Path(__file__).with_name("report.js").read_text(encoding="utf-8"),
+        chosen={key: sorted(values) for key, values in study.chosen.items()},
+        status=status(study.folder),
+        problems=_problems_grid(study),
+        **parts,
+    )
+
+
 def report_of(
     study: Study,
     baseline: str | None = None,
@@ -147,22 +185,18 @@ def report_of(
     floor: float = FLOOR,
     only: Only = None,
 ) -> str:
+    if study.is_raced:
+        races = [_race_section(name, race) for name, race in study.manifest.races.items()]
+        return _page("races.html", study, races=races, swatches=[])
     baseline = find_baseline(study, baseline)
     if floor != FLOOR:
         prepare_tests(study, None, floor)
     plotter = Plotter(study, floor=None if floor == FLOOR else floor, alpha=alpha)
     tests = against_baseline(study, baseline, test, alpha, floor, correction)
-    environment = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True)
-    template = Path(__file__).with_name("report.html").read_text(encoding="utf-8")
-    return environment.from_string(template).render(
-        name=study.folder.resolve().name,
-        study=study,
-        as_html=as_html,
-        table_style=STYLE,
-        script=Path(__file__).with_name("report.js").read_text(encoding="utf-8"),
+    return _page(
+        "report.html",
+        study,
         swatches=[_swatch(plotter.view.style(label)) for label in study.algorithms],
-        chosen={key: sorted(values) for key, values in study.chosen.items()},
-        status=status(study.folder),
         ranks=_with_tallies(ranks_grid(mean_ranks(study, baseline, alpha, floor)), tests),
         tables=_tables(study, floor),
         comparison=comparison_grid(tests, alpha),
@@ -171,7 +205,6 @@ def report_of(
         audit=_audit(study),
         best=own_models_grids(study.folder, study.trials, only)[:MOST_PLOTS],
         algorithms=_algorithms_grid(study),
-        problems=_problems_grid(study),
     )
 
 

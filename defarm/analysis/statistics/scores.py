@@ -135,6 +135,7 @@ def score(
     only: a part of the study, such as {"dimension": 10}.
     """
     study = open_study(folder, only)
+    study.refuse_if_raced()
     if rule is None:
         rule = study.manifest.protocol
         if rule not in _RULES:

@@ -150,6 +150,7 @@ def check_alpha(alpha: float) -> None:
 
 def prepare_tests(study: Study, at: At, floor: float) -> Study:
     """Checks the floor, and returns the study as it stood at the checkpoint."""
+    study.refuse_if_raced()
     check_floor(floor)
     study.warn(*caveats.floor_without_optimum(study.trials, floor))
     return at_checkpoint(study, at, floor)

@@ -31,6 +31,7 @@ def make_table(
     elif (measure.lower(), statistic.lower()) != ("error", "mean"):
         raise DefarmError("the table with tests is of mean errors; drop --measure and --statistic")
     else:
+        study.refuse_if_raced()
         frame = compare_in_one_table(study, how, at, target, floor)
         grids = paper_grids(frame, study.algorithms, how.level, floor)
     for grid in grids:

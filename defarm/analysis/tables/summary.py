@@ -11,9 +11,9 @@ _LONGEST = 200  # cases
 def summary_grid(study: Study, width: float) -> Grid | None:
     """Returns the table of final results or, if that is too wide, a row for each algorithm.
 
-    It returns None if the study has too many cases.
+    It returns None if the study has too many cases, or is a tuning.
     """
-    if len(study.cases) > _LONGEST:
+    if len(study.cases) > _LONGEST or study.is_raced:
         return None
     frame = tabulate(study)
     grid = table_grid(frame, study.algorithms)

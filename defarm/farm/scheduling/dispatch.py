@@ -2,6 +2,7 @@
 
 import time
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import replace
 
 from defarm.farm.interrupts import Interrupts
@@ -13,6 +14,7 @@ from defarm.farm.scheduling.pool import NODE_LOST, Group, Loss, Pool
 from defarm.farm.scheduling.suspects import Suspects
 from defarm.farm.scheduling.unfinished import UnfinishedTrials, described
 from defarm.farm.worker import Report
+from defarm.store.encoding import Chunk
 from defarm.store.writer import Writer
 from defarm.trial.cell import Cell, Failure, Needs, Plan, Trial, count_trials
 from defarm.trial.link import News, Order
@@ -30,55 +32,63 @@ _MOST_NAMED = 3
 
 
 class Dispatcher:
+    """Runs one plan after another. Use it in a `with`, which commits what is left.
+
+    With `on_chunk`, someone waits for every result, so no trial is held back.
+    """
+
     def __init__(
         self,
-        plan: Plan,
         pool: Pool,
         writer: Writer,
         unfinished: UnfinishedTrials,
         interrupts: Interrupts,
-        done_before: int = 0,
+        progress: ProgressDisplay,
+        on_chunk: Callable[[Chunk], None] | None = None,
     ) -> None:
         self.done = self.failed = 0
-        self.holdback = Holdback(plan)
         self._pool, self._writer, self._interrupts = pool, writer, interrupts
-        self._unfinished, self._progress = (
-            unfinished,
-            ProgressDisplay(count_trials(plan), done_before),
-        )
+        self._unfinished, self._progress, self._on_chunk = unfinished, progress, on_chunk
         self._on_their_own: dict[Cell, Cell] = {}  # twins with one evaluator
         self._noisy: set[str] = set()  # functions
-        self._backlog, self._total = Backlog(plan), count_trials(plan)
-        self._needs: Needs = next(iter(plan)).needs
         self._in_flight: dict[int, Group] = {}
         self._suspects = Suspects()
         self._crashes: Counter[Trial] = Counter()
-        self._group_limit = self._total
         self._takes_turns = False  # trials pass data through one file
-        all_needs = {cell.needs for cell in plan}
-        self._has_one_slot = not pool.is_shared and all(
-            pool.slots(n._replace(evaluators=1)) == 1 for n in all_needs
-        )
         self._told: set[str] = set()
         self._compiling = Compiling()
         self._committed = self._answered = time.monotonic()
 
-    def run(self) -> None:
-        try:
-            with self._progress as progress:
-                while not self._interrupts.received and self._fill():
-                    self._collect(_POLL_SECONDS)
-                    self._explain_delays()
-                    self._show()
-                # Groups that are under way hold finished trials, and report soon.
-                deadline = time.monotonic() + GROUP_SECONDS
-                while self._has_long_groups() and time.monotonic() < deadline:
-                    self._collect(_POLL_SECONDS)
-                if self._in_flight:
-                    self._pool.last_news(self._hear)
-                progress.show(self.done, self.failed, None, [])
-        finally:
-            self._commit()
+    def __enter__(self) -> "Dispatcher":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._commit()
+
+    def _begin(self, plan: Plan) -> None:
+        self.holdback = Holdback({} if self._on_chunk else plan)
+        self._backlog, self._total = Backlog(plan), count_trials(plan)
+        self._needs: Needs = next(iter(plan)).needs
+        self._group_limit = self._total
+        self._has_one_slot = not self._pool.is_shared and all(
+            self._pool.slots(needs._replace(evaluators=1)) == 1
+            for needs in {cell.needs for cell in plan}
+        )
+        self._unfinished.expect(plan)
+
+    def run(self, plan: Plan) -> None:
+        self._begin(plan)
+        while not self._interrupts.received and self._fill():
+            self._collect(_POLL_SECONDS)
+            self._explain_delays()
+            self._show()
+        # Groups that are under way hold finished trials, and report soon.
+        deadline = time.monotonic() + GROUP_SECONDS
+        while self._has_long_groups() and time.monotonic() < deadline:
+            self._collect(_POLL_SECONDS)
+        if self._in_flight:
+            self._pool.last_news(self._hear)
+        self._progress.show(self.done, self.failed, None, [])
 
     def _has_long_groups(self) -> bool:
         return any(len(group) > 1 for group in self._in_flight.values())
@@ -162,6 +172,8 @@ class Dispatcher:
     def _accept(self, group: Group, report: Report) -> None:
         if report.chunk:
             self._writer.add(report.chunk)
+            if self._on_chunk:
+                self._on_chunk(report.chunk)
         estimates = self._backlog.estimates
         for position, (trial, seconds) in enumerate(zip(group, report.seconds, strict=False)):
             failure = report.failures.get(position)

@@ -48,9 +48,9 @@ def _why_outdated(
 class UnfinishedTrials:
     """The journals and progress of slow trials. In a `with`, it keeps the progress file current."""
 
-    def __init__(self, folder: Path, plan: Plan) -> None:
+    def __init__(self, folder: Path) -> None:
         self._folder = folder.absolute()  # a model in this process may change the working folder
-        self._cells = {cell.key: cell for cell in plan}
+        self._cells: dict[tuple[Any, ...], Cell] = {}
         self._journals = Journals(self._folder)
         self._entries = read_progress(folder)
         for entry in self._entries.values():
@@ -62,6 +62,10 @@ class UnfinishedTrials:
         self._lock, self._closed = threading.Lock(), threading.Event()
         self._publisher: threading.Thread | None = None
         self._has_changed = bool(self._entries)
+
+    def expect(self, plan: Plan) -> None:
+        """Prepares for news from these trials."""
+        self._cells |= {cell.key: cell for cell in plan}
 
     def forget(self, trial_ids: Collection[str]) -> None:
         for name in (self._journals.ids | self._entries.keys()).intersection(trial_ids):

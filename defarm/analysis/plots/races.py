@@ -1,0 +1,70 @@
+"""The pictures of a tuning: how each race thinned out, and where each parameter was sampled."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, ScalarFormatter
+
+from defarm.analysis.plots.style import PANEL, figure_style, new_figure, nth_style, wrapped_text
+from defarm.analysis.tables.races import shown
+from defarm.store.races import DEFAULT, Race
+
+
+def _whole_numbers(axes: Axes, label: str) -> None:
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    axes.set_xlabel(label)
+
+
+def _legend(figure: Figure, columns: int) -> None:
+    figure.legend(loc="outside lower center", ncols=columns, columnspacing=1.0, handletextpad=0.3)
+
+
+def race_figure(race: Race) -> Figure:
+    with figure_style():
+        figure = new_figure((1.6 * PANEL[0], 1.15 * PANEL[1]), for_pyplot=False)
+        axes = figure.add_subplot()
+        for k, each in enumerate(race.iterations):
+            ends = sorted({0, *each.lasted})
+            running = [sum(lasted >= end for lasted in each.lasted) for end in ends]
+            (line,) = axes.step(ends, running, where="pre", label=f"iteration {k + 1}")
+            line.set(**nth_style(k) | {"marker": ""})
+        _whole_numbers(axes, "instances")
+        axes.set(ylabel="candidates in the race", ylim=(0, None), xlim=(0, None))
+        _legend(figure, 4)
+    return figure
+
+
+def parameter_figure(race: Race, name: str) -> Figure:
+    values = {number: each[name] for number, each in enumerate(race.values) if name in each}
+    drawn = [value for number, value in values.items() if number != DEFAULT]
+    is_numeric = all(type(value) in (int, float) and abs(value) < 1e200 for value in drawn)
+    if is_numeric:
+        heights = {n: v for n, v in values.items() if type(v) in (int, float) and abs(v) < 1e200}
+    else:
+        levels = sorted(set(map(shown, values.values())))
+        heights = {number: levels.index(shown(value)) for number, value in values.items()}
+    points: dict[bool, list[tuple[float, float]]] = {False: [], True: []}
+    for k, each in enumerate(race.iterations, 1):
+        for place, number in enumerate(each.candidates):
+            if number in heights:  # the golden ratio spreads the points evenly
+                spot = k + 0.6 * (0.618034 * number % 1 - 0.5), heights[number]
+                points[place < each.elites].append(spot)
+    with figure_style():
+        figure = new_figure(PANEL, for_pyplot=False)
+        axes = figure.add_subplot()
+        others, elites = (np.reshape(points[key], (-1, 2)).T for key in (False, True))
+        axes.plot(*others, "o", color="#999999", markersize=2.5, label="candidates")
+        axes.plot(*elites, "D", color="#D55E00", label="elites")
+        if DEFAULT in heights:
+            axes.axhline(heights[DEFAULT], linestyle="--", linewidth=0.9, label="default")
+        if not is_numeric:
+            axes.set_yticks(range(len(levels)), [wrapped_text(level, 22) for level in levels])
+        elif name in race.log_scales and min(heights.values(), default=0) > 0:
+            axes.set_yscale("log")
+            if max(heights.values()) < 100 * min(heights.values()):
+                axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+                axes.yaxis.set(major_formatter=ScalarFormatter(), minor_formatter=NullFormatter())
+        axes.set(title=wrapped_text(name), xlim=(0.5, len(race.iterations) + 0.5))
+        _whole_numbers(axes, "iteration")
+        _legend(figure, 3)
+    return figure

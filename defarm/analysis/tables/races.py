@@ -1,0 +1,88 @@
+"""What `defarm tune` has found: its elites, its iterations, and whether that shows anything."""
+
+import json
+from typing import Any
+
+import pandas as pd
+from scipy import special
+
+from defarm.analysis.render.grid import ABSENT, Grid
+from defarm.store.races import DEFAULT, Race, candidate_label
+from defarm.words import counted
+
+_ALPHA = 0.05
+_METRICS = {
+    "error": "the final error",
+    "evaluations": "evaluations to the target",
+    "area": "the area under the anytime curve",
+}
+
+
+def shown(value: Any) -> str:
+    return value if isinstance(value, str) else json.dumps(value)
+
+
+def sign_test(race: Race) -> float:
+    """Returns the two-sided p of the winner against the default."""
+    wins, losses = (race.duel.wins, race.duel.losses) if race.duel else (0, 0)
+    if wins == losses:
+        return 1.0
+    return min(1.0, 2 * float(special.bdtr(min(wins, losses), wins + losses, 0.5)))
+
+
+def has_improved(race: Race) -> bool:
+    return bool(race.duel and race.duel.wins > race.duel.losses and sign_test(race) < _ALPHA)
+
+
+def verdict(name: str, race: Race) -> str:
+    if not race.is_finished:
+        return f"The tuning of {name} has not finished; `defarm tune` continues it."
+    if not (duel := race.duel):
+        return f"Tuning has shown nothing for {name}: its defaults won the race."
+    facts = (
+        f"On {duel.wins + duel.ties + duel.losses} new instances, "
+        f"{candidate_label(name, race.elites[0])} beat the default on {duel.wins} and lost on "
+        f"{duel.losses} (sign test, p = {sign_test(race):.2g})."
+    )
+    return facts if has_improved(race) else f"Tuning has shown nothing for {name}. {facts}"
+
+
+def elites_frame(races: dict[str, Race]) -> pd.DataFrame:
+    rows = [
+        {"algorithm": name, "candidate": candidate_label(name, number), "mean_rank": rank}
+        | {"parameters": race.values[number], "has_improved": has_improved(race)}
+        for name, race in races.items()
+        for number, rank in zip(race.elites, race.iterations[-1].mean_ranks, strict=True)
+    ]
+    return pd.DataFrame(rows)
+
+
+def elites_grid(name: str, race: Race) -> Grid:
+    last, rows = race.iterations[-1], []
+    ranks = {n: f"{rank:.2f}" for n, rank in zip(race.elites, last.mean_ranks, strict=True)}
+    for number in dict.fromkeys([*race.elites, DEFAULT]):
+        label = candidate_label(name, number) + (" (default)" if number == DEFAULT else "")
+        values = race.values[number]
+        cells = [shown(values[key]) if key in values else ABSENT for key in race.parameters]
+        rows.append([label, *cells, ranks.get(number, ABSENT)])
+    caption = (
+        f"The elites of {name} for {_METRICS[race.metric]}, best first, after "
+        f"{counted(race.runs, 'run')} of {counted(len(race.values), 'candidate')}. Ranks are among "
+        f"the elites, on the {counted(last.lasted[0], 'instance')} that chose them."
+    )
+    return Grid(caption, ["candidate", *race.parameters, "mean rank"], rows, 1)
+
+
+def iterations_grid(name: str, race: Race) -> Grid:
+    rows = [
+        [
+            str(number),
+            candidate_label(name, each.candidates[0]),
+            *map(str, (len(each.candidates), each.lasted[0], each.elites)),
+        ]
+        for number, each in enumerate(race.iterations, 1)
+    ]
+    header = ["iteration", "best", "candidates", "instances", "elites"]
+    return Grid(
+        "An instance is a problem with a seed, which all candidates share.", header, rows, 2
+    )

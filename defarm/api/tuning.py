@@ -1,0 +1,54 @@
+"""`defarm.tune`, for scripts and notebooks."""
+
+import os
+from typing import Any
+
+import pandas as pd
+
+from defarm.analysis.render.html_tables import for_a_notebook
+from defarm.analysis.tables.races import elites_frame, elites_grid, verdict
+from defarm.api.results import Results
+from defarm.farm.placement import Placement
+from defarm.farm.preparation import source_and_folder
+from defarm.farm.progress import say
+from defarm.job.reading import JobLike
+from defarm.store.manifest import read_manifest
+from defarm.tuning import running
+
+
+class Tuned(Results):
+    """The results of the races, with `elites`, and the `job` that checks the best of them."""
+
+    def __init__(self, folder: str | os.PathLike[str], job: dict[str, Any]) -> None:
+        super().__init__(folder)
+        self._races = read_manifest(self.path).races
+        self.job = job
+        self.elites: pd.DataFrame = elites_frame(self._races)
+
+    def _repr_html_(self) -> str:
+        races = self._races.items()
+        return for_a_notebook([elites_grid(*each) for each in races], [verdict(*e) for e in races])
+
+
+def tune(
+    job: JobLike,
+    out: str | os.PathLike[str] | None = None,
+    *,
+    workers: int | None = None,
+    address: str | None = None,
+    in_process: bool = False,
+) -> Tuned:
+    """Tunes a job's algorithms by iterated racing, as `defarm tune` does.
+
+    job: the path of a job file with a [tune] table, or a dict with its keys.
+    out: the results folder. By default, results/ and the job file's name.
+    workers, address, in_process: as for `submit`.
+
+    The result is that of `load`, with two more attributes. `elites` has the best candidates.
+    `job` compares the winner with the defaults on new seeds: pass it to `submit`.
+    """
+    source, folder = source_and_folder(job, out)
+    check = running.tune(source, folder, Placement(workers, address, in_process))
+    for name, race in read_manifest(folder).races.items():
+        say(verdict(name, race))
+    return Tuned(folder, check)

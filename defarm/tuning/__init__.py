@@ -1,0 +1,1 @@
+"""`defarm tune`: iterated racing, as a loop over the farm."""
