@@ -111,7 +111,7 @@ def solves(case):
 
 def successes(pool, number):
     cells = []
-    for algorithm in ("jde", "lshade"):
+    for algorithm in ("jde", "lshade", "auto"):
         needed = [n for n in pool.map(solves, [(algorithm, number, s) for s in range(RUNS)]) if n]
         cells.append(f"{len(needed)}/{RUNS}" + (f" ({np.mean(needed):,.0f})" if needed else ""))
     return [f"g{number:02d}", *cells]
@@ -122,7 +122,7 @@ if __name__ == "__main__":
     if "--speed" not in sys.argv:
         with ProcessPoolExecutor() as pool:
             rows = (successes(pool, number) for number in (1, 4, 6, 7, 8, 9, 24, 11))
-            print_table(["Solved (mean evaluations)", "jDE", "L-SHADE"], rows)
+            print_table(["Solved (mean evaluations)", "jDE", "L-SHADE", "auto"], rows)
     one_core()
     cases = (
         (6, g06, g06_limits),

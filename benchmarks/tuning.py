@@ -5,7 +5,6 @@ instances and seeds that it has not seen. With the argument `busy`, only the wor
 """
 
 import io
-import math
 import random
 import sys
 import tempfile
@@ -86,8 +85,8 @@ def compare_tuners():
     for name, *figures in zip(tuners, means, shares, strict=True):
         rows.append([name])
         for own, ours in zip(figures, (means[0], shares[0]), strict=True):
-            p = math.nan if name == "defarm tune" else stats.mannwhitneyu(own, ours).pvalue
-            rows[-1] += [f"{own.mean():.2f} ± {own.std(ddof=1):.2f}", f"{p:.2g}"]
+            p = "" if name == "defarm tune" else f"{stats.mannwhitneyu(own, ours).pvalue:.2g}"
+            rows[-1] += [f"{own.mean():.2f} ± {own.std(ddof=1):.2f}", p]
     print_table(["Tuner", "Mean log10 error", "p", "Beaten by", "p"], rows)
 
 

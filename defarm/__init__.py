@@ -14,9 +14,9 @@ if TYPE_CHECKING:
     from defarm.analysis.statistics.ranks import rank
     from defarm.analysis.statistics.scores import score
     from defarm.analysis.statistics.significance import compare
-    from defarm.analysis.tables.best import best
     from defarm.analysis.tables.command import table
     from defarm.analysis.tables.complexity import complexity
+    from defarm.api.best import best
     from defarm.api.functions import function
     from defarm.api.minimize import minimize
     from defarm.api.results import Results, drop, load, merge
@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from defarm.api.tuning import tune
     from defarm.importing.command import import_runs
     from defarm.usercode.calling.algorithm import Run
+    from defarm.usercode.calling.details import record
     from defarm.usercode.declaring import algorithm, objective
 
 __all__ = [
@@ -46,6 +47,7 @@ __all__ = [
     "objective",
     "plot",
     "rank",
+    "record",
     "report",
     "score",
     "submit",
@@ -59,7 +61,7 @@ _HOMES = {
     "Run": "usercode.calling.algorithm",
     "algorithm": "usercode.declaring",
     "audit": "analysis.published.audit",
-    "best": "analysis.tables.best",
+    "best": "api.best",
     "compare": "analysis.statistics.significance",
     "complexity": "analysis.tables.complexity",
     "function": "api.functions",
@@ -72,6 +74,7 @@ _HOMES = {
     "objective": "usercode.declaring",
     "plot": "analysis.plots.figures",
     "rank": "analysis.statistics.ranks",
+    "record": "usercode.calling.details",
     "report": "analysis.report.page",
     "score": "analysis.statistics.scores",
     "submit": "api.submitting",

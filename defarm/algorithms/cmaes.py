@@ -224,9 +224,9 @@ def descend(
             vectors.add_scaled(units, sigma, y[k])
             unit_box.to_box(inner, units, points[k])
         if options.model:
-            unit_box.to_box(inner, s.m, model.origin)
+            unit_box.to_box(inner, s.m, model.next_origin)
             for j in range(n):
-                model.units[j] = max(sigma * math.sqrt(s.C[j, j]) * inner.span[j], 1e-300)
+                model.next_units[j] = max(sigma * math.sqrt(s.C[j, j]) * inner.span[j], 1e-300)
             values, known, known_values = quadratic_model.rank_by_model(inner, model, points)
             kit.end_generation(run, known, known_values)
         else:

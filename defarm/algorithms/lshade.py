@@ -5,6 +5,21 @@ import numpy as np
 from defarm import kit
 
 
+def restart_if_stuck(run: kit.Run, x: kit.Matrix, fitness: kit.Vector, earlier: float) -> float:
+    """Draws the members anew if their median has hardly moved. Returns it, or then infinity."""
+    order = kit.ranked(fitness)
+    median = fitness[order[len(x) // 2]]
+    if earlier - median > 0.01 * (median - fitness[order[0]]):
+        return float(median)
+    for i in range(len(x)):
+        for j in range(x.shape[1]):
+            x[i, j] = run.lower[j] + kit.uniform(run) * (run.upper[j] - run.lower[j])
+    values = kit.evaluate(run, x)
+    for i in range(len(x)):
+        fitness[i] = values[i]
+    return np.inf
+
+
 @kit.compiled_algorithm(
     population="18 * dim",
     repair="midpoint",
@@ -20,13 +35,22 @@ def lshade(
     final_population: int = kit.parameter(4, least=4, most=10**6),
     permanent_terminal_CR: bool = kit.parameter(False),  # as in the article, unlike the C++
     archive_trials: bool = kit.parameter(False),  # not the parents: the slip of version 1.0.0
+    restarts: bool = kit.parameter(False),  # not in the article
 ) -> None:
     first_size, M_F, M_CR, oldest = len(x), np.full(H, 0.5), np.full(H, 0.5), 0
     archive, trials = x[:0], np.empty(x.shape)
+    looked, earlier_median = 0, np.inf
 
     fitness = kit.evaluate(run, x)
     kit.end_generation(run, x, fitness)
     while kit.running(run):
+        if restarts and run.evaluations >= looked + 500 * x.shape[1]:
+            looked, earlier_median = (
+                run.evaluations,
+                restart_if_stuck(run, x, fitness, earlier_median),
+            )
+            if earlier_median == np.inf:
+                M_F, M_CR, archive = np.full(H, 0.5), np.full(H, 0.5), archive[:0]
         kit.refine_best(run, local_search, x, fitness)
         size, order = len(x), kit.ranked(fitness)
         mu_F, mu_CR, pbest = np.empty(size), np.empty(size), np.empty(size, np.int64)

@@ -8,7 +8,7 @@ from defarm.kit.definition import Algorithm
 
 _NOT_DE = ("ea1", "ea2", "mgg", "g3", "rcma", "cmaes", "pso")
 # Stored only when they are on, so that results from before they existed still match their jobs.
-LATER_SWITCHES = {"lshade": ("permanent_terminal_CR", "archive_trials")}
+LATER_SWITCHES = {"lshade": ("permanent_terminal_CR", "archive_trials", "restarts")}
 
 
 @dataclass(frozen=True)
@@ -69,6 +69,9 @@ ALGORITHMS = {
         "lshade",
         "L-SHADE as it won CEC 2014",
         {"archive_rate": 2.6, "H": 6, "archive_trials": True},
+    ),
+    "lshade-restarts": Entry(
+        "lshade", "L-SHADE that starts anew when it is stuck", {"restarts": True}
     ),
     "jso": Entry("jso", "L-SHADE with schedules for F, CR and p"),
     "lshade-cnepsin": Entry("lshade_cnepsin", "L-SHADE with sinusoidal F and eigenbasis crossover"),

@@ -4,6 +4,7 @@ import inspect
 import json
 import math
 import secrets
+import warnings
 from collections.abc import Callable
 from contextlib import closing
 from dataclasses import replace
@@ -15,10 +16,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import Bounds, OptimizeResult
 
+from defarm.algorithms.auto import AUTO
 from defarm.api import scipy_style as scipy
 from defarm.core.run import Stop
 from defarm.core.types import Matrix, Vector
-from defarm.errors import DefarmError
+from defarm.errors import DefarmError, InvalidValue
 from defarm.job.functions import as_builtins, dimensions_of
 from defarm.job.keys import Problems
 from defarm.job.labels import Label, read_labels
@@ -46,10 +48,17 @@ _MESSAGES = {
     "returned": "The algorithm returned.",
     "converged": "The population's values have converged.",
     "callback": "The callback asked to stop.",
+    "objective": "The objective raised StopIteration.",
+    "polished": "The search has spent its budget, and the polish has ended.",
 }
 # Before `minimize` had these, they went to the algorithm.
 _LATER = "args x0 constraints integrality callback tol atol workers maximize".split()
+_LATER += ["polish", "equality_tolerance"]
 _PASSED_ON = "passed on"
+
+
+class BadArgument(DefarmError, ValueError):
+    """SciPy's users catch the second, and defarm's the first."""
 
 
 def _untracked(function: Any, name: str) -> Code:
@@ -91,10 +100,21 @@ def _parameters_among(algorithm: Any, _: Any, given: dict[str, bool]) -> list[st
 
 
 def _algorithm_first(function: Callable[..., OptimizeResult]) -> Callable[..., OptimizeResult]:
-    """Lets an own algorithm get its parameter, even if `minimize` has one of that name."""
+    """Lets an own algorithm get its parameter, even if `minimize` has one of that name.
+
+    It also makes a bad argument a ValueError.
+    """
 
     @wraps(function)
     def call(*positional: Any, **named: Any) -> OptimizeResult:
+        try:
+            return checked_call(positional, named)
+        except DefarmError as error:
+            if hasattr(error, "result") or type(error) not in (DefarmError, InvalidValue):
+                raise  # it has come from within the run
+            raise BadArgument(*error.args) from None
+
+    def checked_call(positional: Any, named: dict[str, Any]) -> OptimizeResult:
         if later := {key: named[key] for key in _LATER if key in named}:
             keys = _for_the_algorithm(named.get("algorithm"), later)
             named[_PASSED_ON] = {key: named.pop(key) for key in keys}
@@ -105,6 +125,8 @@ def _algorithm_first(function: Callable[..., OptimizeResult]) -> Callable[..., O
 
 class _Optimisation(Link):
     """Follows the run, for the callback, the tolerances and an exception's result."""
+
+    is_minimize = True
 
     def __init__(self, cell: Cell, seed: int, callback: Any, tol: Any, atol: Any) -> None:
         super().__init__()
@@ -130,19 +152,31 @@ class _Optimisation(Link):
             found.variables = best.best_variables
         if self._setup.is_constrained:
             found.violation = best.violation
+        if self._setup.cell.settings.method:
+            found.method = self._setup.cell.settings.method
         return found
+
+    def _energies(self, ranked: Vector) -> Vector:
+        feasible = self._setup.feasible(ranked)
+        return self._setup.sign * np.where(np.isnan(feasible), math.inf, feasible)
+
+    def add_population(self, result: OptimizeResult, population: Matrix, ranked: Vector) -> None:
+        if result.x is not None:
+            has_members = population.shape[1] == len(result.x)
+            points = self._setup.space.rows_as_stored(population)[0] if has_members else ()
+            members = scipy.best_first(points, self._energies(ranked), result.x, result.fun)
+            result.population, result.population_energies = members
 
     def generation(self, progress: Progress, population: Matrix, ranked: Vector) -> int | None:
         self._generations += 1
         if self._generations == 0:
             return None
-        sign, feasible = self._setup.sign, self._setup.feasible(ranked)
-        values = sign * np.where(np.isnan(feasible), math.inf, feasible)
-        convergence = scipy.convergence(values, *self.tolerances or (0.01, 0.0))
+        convergence = scipy.convergence(self._energies(ranked), *self.tolerances or (0.01, 0.0))
         if self._callback:
-            result, points = self.result(progress), self._setup.space.decoded(population)
+            result = self.result(progress)
             result.update(nit=self._generations, convergence=convergence)
-            result.update(population=points, population_energies=values)
+            result.update(success=True, message="in progress")
+            self.add_population(result, population, ranked)
             if self._callback(result):
                 return Stop.callback
         return Stop.converged if self.tolerances and convergence >= 1 else None
@@ -163,12 +197,12 @@ class _Optimisation(Link):
             )
 
 
-def _described(f: Any, args: Any, constraints: Any, dimension: int) -> Declared:
+def _described(f: Any, args: Any, constraints: Any, dimension: int, tolerance: float) -> Declared:
     own = declared(f)
-    args = tuple(args) if isinstance(args, tuple | list) else (args,)
+    args = scipy.read_args(args, own.function, own.rng)
     if args and own.variables:
         raise DefarmError("args cannot go with variables; use functools.partial")
-    if (further := scipy.read_constraints(constraints, dimension)) and own.variables:
+    if (further := scipy.read_constraints(constraints, dimension, tolerance)) and own.variables:
         raise DefarmError("with variables, give the constraints to @defarm.objective")
     function, gradient = (scipy.with_args(each, args) for each in (own.function, own.gradient))
     return replace(own, function=function, gradient=gradient, constraints=own.constraints + further)
@@ -211,6 +245,8 @@ def minimize(
     atol: float = 0.0,
     workers: int | Callable[..., Any] = 1,
     maximize: bool | None = None,
+    polish: bool = False,
+    equality_tolerance: float = 1e-4,
     **parameters: Any,
 ) -> OptimizeResult:
     """Optimises `f(x, *args)`, much as SciPy's `differential_evolution` does.
@@ -218,31 +254,38 @@ def minimize(
     f: a function of an array. `@defarm.objective` may say more about it.
     bounds: a (lower, upper) pair for each variable, or SciPy's Bounds.
     args: further arguments for `f`.
-    algorithm: a built-in's name, or your own.
+    algorithm: "auto", which is the one to try first; another built-in's name; or your own.
     budget: the most evaluations.
     seed: the same one gives the same result. None takes a new one, which the result has.
     target: with an optimum from `@defarm.objective`, the run ends once the error is this small.
     x0: a point, or several, to be the first of the initial population.
     constraints: SciPy's NonlinearConstraint, LinearConstraint or Bounds, or a list of them. `f` is
-        not called where one is broken. Where lb equals ub, 1e-4 either way counts as equal.
+        not called where one is broken.
     integrality: for each variable, whether it is a whole number.
     callback: `callback(intermediate_result)` or `callback(x, convergence)`, after each generation.
         It ends the run by returning True or raising StopIteration.
     tol, atol: the run ends once the sd of the population's values is at most atol + tol |mean|.
     workers: how many processes evaluate, with -1 for all cores; or a function like `map`.
     maximize: larger values are better.
+    polish: the last part of the budget goes to a local solver, which may call `f` also where a
+        constraint is broken.
+    equality_tolerance: where lb equals ub, a value this near counts as equal.
     parameters: those of the algorithm, with `population` and `repair`. If your own algorithm has
         a parameter called `args`, or like one of those from `x0` on, it gets it.
 
-    The result has `x`, `fun`, `nfev`, `nit`, `success` and `message`, as SciPy's has, and `seed`
-    and `trace`. With constraints it has `violation`; if that is not 0, `fun` is infinite. After
-    Ctrl-C or an error, the exception's `result` has the best point so far.
+    The result has `x`, `fun`, `nfev`, `nit`, `success`, `message`, `population` and
+    `population_energies`, as SciPy's has, and `seed` and `trace`. With "auto" it has `method`. With
+    constraints it has `maxcv` and `violation`; if the latter is not 0, `fun` is infinite.
+    StopIteration from `f` ends the run. After Ctrl-C or an error, the exception's `result` has the
+    best point so far.
     """
     if not callable(f):
         raise DefarmError(f"f must be a function; got {f!r}")
     parameters |= parameters.pop(_PASSED_ON, {})
-    table = {"budget": budget, "seeds": [_seed(seed)], "x0": x0, "integrality": integrality}
-    table |= {"maximize": maximize}
+    table = {"budget": budget, "seeds": [_seed(seed)], "integrality": integrality}
+    whole = declared(f).integrality if integrality is None else integrality
+    table |= {"x0": scipy.with_whole_numbers(x0, whole), "maximize": maximize}
+    table |= {"polish": polish, "keep_calls": False, "equality_tolerance": equality_tolerance}
     if target is not None:
         table |= {"target": target, "stop_at_target": True}
     if bounds is not None or not declared(f).variables:
@@ -251,43 +294,72 @@ def minimize(
             raise DefarmError("bounds: give one (lower, upper) pair per variable")
     given = {key: value for key, value in as_builtins(table).items() if value is not None}
     block = checked(Problems, given | {"functions": [f]})
-    own = _described(f, args, constraints, len(block.bounds or ()))
+    own = _described(f, args, constraints, len(block.bounds or ()), block.equality_tolerance)
+    if not own.equalities:  # SciPy's constraints have taken it
+        block.model_fields_set.discard("equality_tolerance")
     scipy.check_workers(workers)
-    if workers != 1 and (own.rng or own.scratch):
-        raise DefarmError("workers cannot go with rng or scratch")
+    if workers != 1 and own.scratch:
+        raise DefarmError("workers cannot go with scratch")
 
     with _UntrackedFinder(Path.cwd()) as finder:
         labels = _labels(algorithm, as_builtins(parameters), finder)
     (function,) = own_functions("f", _untracked(own, "f"), own, block, {})
+    if not labels[0].code and labels[0].params["use"] == AUTO:  # it goes by their number
+        block.evaluators = scipy.count_workers(workers)
     cell, *others = cells_at(function, dimensions_of(function, None)[0], labels, block)
+    cell = replace(cell, needs=cell.needs._replace(evaluators=1))
     if others:
         raise DefarmError("minimize makes one run; to sweep a list of values, use submit")
     optimisation = _Optimisation(cell, block.seeds[0], callback, tol, atol)
-    with (
-        closing(Runner(in_process=True)) as runner,
-        scipy.spreading(workers) as optimisation.spread,
-    ):
-        try:
+    try:
+        with (
+            scipy.spreading(workers) as optimisation.spread,
+            closing(Runner(in_process=True)) as runner,
+        ):
             ended = runner.run(Trial(cell, block.seeds[0]), optimisation)
-        except CodeFailed as failed:  # in the process of an algorithm's file
-            optimisation.add_result_to(original := failed.as_original())
-            raise original from None
-        except BaseException as error:
-            optimisation.add_result_to(error)
+    except BaseException as failure:
+        # An algorithm from a file has its own process, and its errors come as CodeFailed.
+        error = failure.as_original() if isinstance(failure, CodeFailed) else failure
+        optimisation.add_result_to(error)
+        if isinstance(error, StopIteration) and vars(error).get("result", {}).get("x") is not None:
+            return OptimizeResult(vars(error)["result"], message=_MESSAGES["objective"])
+        if error is failure:
             raise
-    return _concluded(optimisation.result(ended), ended, own, target, optimisation.tolerances)
+        raise error from None
+    found = _concluded(optimisation.result(ended), ended, target, optimisation.tolerances)
+    assert ended.last_population
+    optimisation.add_population(found, *ended.last_population)
+    _judge_constraints(found, own, Trial(cell, block.seeds[0]))
+    return found
 
 
 def _concluded(
-    found: OptimizeResult, ended: Result, own: Declared, target: Any, tolerances: Any
+    found: OptimizeResult, ended: Result, target: Any, tolerances: Any
 ) -> OptimizeResult:
     is_solved = ended.evaluations_to_target is not None if target is not None else not tolerances
-    success = (is_solved or ended.stop_reason == "converged") and ended.stop_reason != "callback"
-    found.update(nit=ended.generations, success=success, message=_MESSAGES[ended.stop_reason])
-    if between := [each for each in own.constraints if isinstance(each, scipy.Between)]:
-        broken = [each.worst(found.x.copy()) for each in between] if ended.violation else []
-        found.maxcv = found.constr_violation = max(broken, default=0.0)
+    was_stopped = ended.stop_reason in ("callback", "objective")
+    found.success = (is_solved or ended.stop_reason == "converged") and not was_stopped
+    found.message, found.trace = _MESSAGES[ended.stop_reason], ended.trace
+    found.nit = ended.generations - bool(ended.polish_evaluations)  # the polish has one trace row
     if ended.violation:
         found.update(success=False, message=f"{found.message} No point was feasible.")
-    found.trace = ended.trace
     return found
+
+
+def _judge_constraints(found: OptimizeResult, own: Declared, trial: Trial) -> None:
+    """Adds `maxcv`, and warns of an equality that its tolerance makes void."""
+    if not (between := [each for each in own.constraints if isinstance(each, scipy.Between)]):
+        return
+    doubtful = [each for each in between if found.violation or each.has_equalities]
+    misses = [each.misses(found.x.copy()).max(initial=0.0) for each in doubtful]
+    found.maxcv = found.constr_violation = float(np.max(misses, initial=0.0))
+    if found.violation:
+        found.message += f" MAXCV = {found.maxcv:g}."
+    setup = setup_of(trial.cell)
+    drawn = setup.space.decoded(setup.initial_population(trial.seed)[len(setup.first_rows) :][-3:])
+    if len(drawn) > 1 and any(each.has_equalities and each.is_swallowed(drawn) for each in between):
+        warnings.warn(
+            "an equality holds nearly everywhere within equality_tolerance, so it hardly counts; "
+            "set a smaller equality_tolerance, or scale the constraint",
+            stacklevel=5,
+        )

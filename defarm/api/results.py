@@ -13,6 +13,7 @@ import pandas as pd
 
 from defarm.errors import DefarmError
 from defarm.job.selection import Only
+from defarm.store.calls import all_calls
 from defarm.store.manifest import read_manifest
 from defarm.store.merging import Folder, drop_chosen, merge_folders
 from defarm.store.results import all_details, all_failures, all_trials
@@ -75,6 +76,15 @@ class Results:
         only: as for `traces`.
         """
         return all_details(self.path, "improvements", only)
+
+    def calls(self, **only: Any) -> pd.DataFrame:
+        """Returns one row per call of your own model, also of the trials that are running.
+
+        only: as for `traces`.
+
+        Each named variable, and each output of `defarm.record`, has a column of its own.
+        """
+        return all_calls(self.path, only)
 
 
 def load(folder: str | os.PathLike[str]) -> Results:

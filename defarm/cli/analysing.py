@@ -116,8 +116,8 @@ def plot(
         str | None,
         Option(
             metavar="NAME",
-            help="convergence, box, dimension, population, ecdf, cd, trace, sweep or heatmap. "
-            "By default, all that apply.",
+            help="convergence, box, dimension, population, ecdf, cd, trace, sweep, heatmap or "
+            "calls. By default, all that apply.",
         ),
     ] = None,
     out: Annotated[
@@ -259,6 +259,14 @@ def best(
     each: Annotated[
         bool, Option("--each", help="Show each algorithm's best, side by side.")
     ] = False,
+    run: Annotated[
+        Path | None,
+        Option(
+            metavar="FOLDER",
+            help="Call the model once at that point, in this new folder, so that its files stay. "
+            "That runs the code that DIR names.",
+        ),
+    ] = None,
     form: Format = "text",
     only: Only = None,
 ) -> None:
@@ -267,10 +275,10 @@ def best(
     Example: defarm best results/engineering --format json
     """
     from defarm.analysis.render.formats import render
-    from defarm.analysis.tables.best import best as find
     from defarm.analysis.tables.best import best_grids
+    from defarm.api.best import best as find
 
-    frame = find(folder, only=only, each=each)
+    frame = find(folder, only=only, each=each, run=run)
     print(render(form, frame, *best_grids(frame), warnings=frame.attrs["warnings"]))
 
 

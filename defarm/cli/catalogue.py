@@ -97,11 +97,14 @@ def list_names(
 
     Example: defarm list deahcspx
     """
+    from defarm.algorithms.auto import AUTO, SUMMARY
     from defarm.algorithms.registry import ALGORITHMS
     from defarm.job.templates import summaries
 
     if what:
-        what = choose("name", what, [*_SECTIONS, *ALGORITHMS])
+        what = choose("name", what, [*_SECTIONS, AUTO, *ALGORITHMS])
+    if what == AUTO:
+        print(f"{AUTO}: {SUMMARY}. It has no parameters; `submit --dry-run` shows its choice.")
     if what in ALGORITHMS:
         entry = ALGORITHMS[what]
         algorithm = entry.algorithm
@@ -112,7 +115,8 @@ def list_names(
         if others := [key for key in algorithm.model.model_fields if key not in values]:
             print(f"With other settings, also: {', '.join(others)}")
     if what in (None, "algorithms"):
-        _print_rows("Algorithms", [(name, entry.summary) for name, entry in ALGORITHMS.items()])
+        rows = [(name, entry.summary) for name, entry in ALGORITHMS.items()]
+        _print_rows("Algorithms", [(AUTO, SUMMARY), *rows])
     if what in (None, "functions"):
         _print_rows("Functions", _function_rows())
     if what in (None, "templates"):

@@ -35,7 +35,8 @@ def _print_plan(chosen: "Plan", left: "Plan", folder: Path) -> None:
 
     rows = [
         [
-            *map(str, cell.key),
+            cell.algorithm + (f" ({cell.settings.method})" if cell.settings.method else ""),
+            *map(str, cell.key[1:]),
             cell.settings.repair,
             f"{cell.settings.budget:,}",
             str(len(seeds)),
@@ -110,6 +111,8 @@ def submit(
     dry_run: Annotated[bool, Option("--dry-run", help="Show the plan and run nothing.")] = False,
 ) -> None:
     """Run the trials of a job that have no result yet.
+
+    For a model of your own, start with `defarm new engineering`, which uses the algorithm "auto".
 
     Example: defarm submit jobs/scalability.toml --seeds 5 --only dimension=10,50
     """

@@ -1,14 +1,16 @@
-"""Linear least squares with a fixed order of summation: Golub and Van Loan, section 5.4."""
+"""Linear least squares with a fixed order of summation: Golub and Van Loan, chapter 5."""
 
 import numpy as np
 
-from defarm.core.jit import kernel
+from defarm.core.jit import kernel, operator
 from defarm.core.lanes import sqrt
+from defarm.core.matrices import add_outer_products
 from defarm.core.types import Matrix, Vector
-from defarm.core.vectors import add_scaled, dot
+from defarm.core.vectors import add_scaled, dot, fill
 
 _RANK_TOLERANCE = 1e-13  # of a column's length, beside the longest
 _DAMPING = 1e-7
+_LEAST_PIVOT = 1e-10  # as a share of the diagonal; below it, too few digits would be left
 
 
 @kernel
@@ -46,20 +48,55 @@ def _by_reflections(columns: Matrix, target: Vector) -> Vector:
     return solution
 
 
-@kernel
-def least_squares(columns: Matrix, target: Vector) -> Vector:
-    """Returns the c that brings sum(c[k] columns[k]) nearest to the target. It overwrites both.
+@operator
+def _factor(gram: Matrix) -> bool:
+    """Puts Cholesky's factor in the lower half. Says whether the matrix was fit for that."""
+    for i in range(len(gram)):
+        for j in range(i):
+            gram[i, j] = (gram[i, j] - dot(gram[i, :j], gram[j, :j])) / gram[j, j]
+        pivot = gram[i, i] - dot(gram[i, :i], gram[i, :i])
+        if not pivot > _LEAST_PIVOT * gram[i, i]:
+            return False
+        gram[i, i] = sqrt(pivot)
+    return True
 
-    With fewer equations than columns, it is nearly the shortest of the many that fit.
+
+@operator
+def _solve(factor: Matrix, right: Vector) -> None:
+    for i in range(len(factor)):
+        right[i] = (right[i] - dot(factor[i, :i], right[:i])) / factor[i, i]
+    for i in range(len(factor) - 1, -1, -1):
+        right[i] /= factor[i, i]
+        add_scaled(right[:i], -right[i], factor[i, :i])
+
+
+@kernel
+def least_squares(rows: Matrix, target: Vector) -> Vector:
+    """Returns the c that brings rows @ c nearest to the target.
+
+    With fewer rows than columns, it is nearly the shortest of the many that fit.
     """
-    count, length = columns.shape
-    if length >= count:
-        return _by_reflections(columns, target)
-    damped, longer, size = np.zeros((count, length + count)), np.zeros(length + count), 0.0
-    for k in range(count):
-        add_scaled(damped[k, :length], 1.0, columns[k])
-        size = max(size, sqrt(dot(columns[k], columns[k])))
-    for k in range(count):
-        damped[k, length + k] = _DAMPING * size
+    length, count = rows.shape
+    if length >= count:  # the normal equations are several times quicker, where they are safe
+        gram, ones = np.zeros((count, count)), np.empty(length)
+        fill(ones, 1.0)
+        add_outer_products(gram, 0.0, ones, rows)
+        if _factor(gram):
+            solution = np.zeros(count)
+            for _ in range(3):  # each further round wins back digits that squaring has cost
+                step = np.zeros(count)
+                for k in range(length):
+                    add_scaled(step, target[k] - dot(rows[k], solution), rows[k])
+                _solve(gram, step)
+                add_scaled(solution, 1.0, step)
+            return solution
+    extra = count if length < count else 0
+    columns, longer, size = np.zeros((count, length + extra)), np.zeros(length + extra), 0.0
+    for j in range(count):
+        for k in range(length):
+            columns[j, k] = rows[k, j]
+        size = max(size, sqrt(dot(columns[j], columns[j])))
+    for j in range(extra):
+        columns[j, length + j] = _DAMPING * size
     add_scaled(longer[:length], 1.0, target)
-    return _by_reflections(damped, longer)
+    return _by_reflections(columns, longer)

@@ -8,24 +8,39 @@ import numpy as np
 from defarm.core.callback import call_back, registered
 from defarm.core.jit import kernel
 from defarm.core.objective import Objective
-from defarm.core.run import OBSERVER, stop
+from defarm.core.run import OBSERVER, Stop, stop
 from defarm.core.types import Matrix, Run, Vector
 
 
 @kernel
 def _call_python(run: Run, population: Matrix, fitness: Vector) -> None:
-    wait = np.zeros(1, np.int64)
-    call_back(run.observer_handle, (population, fitness, wait))
-    run.observe_at = run.evaluations + wait[0]
+    if len(population):
+        run.population, run.fitness = population, fitness
+    if run.evaluations >= run.python_at:
+        wait = np.zeros(1, np.int64)
+        call_back(run.observer_handle, (population, fitness, wait))
+        run.python_at = run.evaluations + wait[0]
+        if run.observe_at >= 0:
+            run.observe_at = run.python_at
 
 
 @kernel
-def _attach(run: Run, observer: int, handle: int, wait: int) -> None:
-    run.observer, run.observer_handle, run.observe_at = observer, handle, wait
+def _attach(run: Run, observer: int, handle: int, wait: int, keeps_population: bool) -> None:
+    run.observer, run.observer_handle, run.python_at = observer, handle, wait
+    run.observe_at = -1 if keeps_population else wait
+    run.population, run.fitness = np.empty((0, 0)), np.empty(0)
+
+
+@kernel
+def last_population(run: Run) -> tuple[Matrix, Vector]:
+    """Returns that of the latest generation, if the run was observed with `keeps_population`."""
+    return run.population, run.fitness
 
 
 @contextmanager
-def observed(run: Run, observer: Callable[[Matrix, Vector], int], wait: int) -> Iterator[None]:
+def observed(
+    run: Run, observer: Callable[[Matrix, Vector], int], wait: int, keeps_population: bool = False
+) -> Iterator[None]:
     """Shows the observer the population of the first generation to end after `wait` evaluations.
 
     The observer returns how many more are to pass until the next call.
@@ -35,7 +50,7 @@ def observed(run: Run, observer: Callable[[Matrix, Vector], int], wait: int) -> 
         next_wait[0] = observer(population, fitness)
 
     with registered(call) as handle:
-        _attach(run, OBSERVER.address(_call_python), handle, wait)
+        _attach(run, OBSERVER.address(_call_python), handle, wait, keeps_population)
         yield
 
 
@@ -47,6 +62,12 @@ def end_run(run: Run, reason: int, unpaid: int) -> None:
     """
     stop(run, reason)
     run.unpaid = unpaid
+
+
+@kernel
+def reopen(run: Run, budget: int) -> None:
+    """Lets a run that has ended go on, up to this budget."""
+    run.budget, run.stop, run.unpaid = budget, Stop.running.value, 0
 
 
 @kernel

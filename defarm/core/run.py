@@ -33,8 +33,10 @@ class Stop(IntEnum):
     local_searches = 5
     returned = 6  # a user's algorithm ended by itself
     time_limit = 7
-    converged = 8  # these two are for `minimize`
+    converged = 8  # these three are for `minimize`
     callback = 9
+    objective = 10
+    polished = 11
 
 
 RUN = struct_type(
@@ -73,6 +75,9 @@ RUN = struct_type(
     observer=types.int64,  # an address, or 0
     observer_handle=types.int64,
     observe_at=types.int64,
+    python_at=types.int64,  # as observe_at, for an observer that also keeps each population
+    population=MATRIX,
+    fitness=VECTOR,
     unpaid=types.int64,  # the last points of a batch, if the objective has stopped before them
 )
 OBSERVER = Interface(RUN, MATRIX, VECTOR)

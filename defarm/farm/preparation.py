@@ -2,10 +2,12 @@
 
 import os
 from collections.abc import Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
 from defarm.errors import DefarmError
+from defarm.farm.starts import best_starts
 from defarm.job.planning import Job, plan_job
 from defarm.job.reading import JobLike, JobSource, source_of
 from defarm.job.selection import Only, narrow
@@ -32,6 +34,6 @@ def prepare(
     job: JobLike, out: str | os.PathLike[str] | None, seeds: int | Sequence[int] | None, only: Only
 ) -> Submission:
     source, folder = source_and_folder(job, out)
-    planned = plan_job(source, seeds)
+    planned = plan_job(source, seeds, partial(best_starts, source.folder, folder))
     chosen = narrow(planned.plan, only)
     return Submission(planned, chosen, folder, bool(only))

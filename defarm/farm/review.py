@@ -1,6 +1,7 @@
 """A submission set against what its folder holds: what is to run, and what must make way."""
 
 import os
+from collections.abc import Collection
 from dataclasses import replace
 from functools import cached_property
 
@@ -105,12 +106,14 @@ class Review:
                 self.told.add(warning)
                 say(f"Warning: {warning}")
 
-    def refuse_mixing(self, may_replace: bool = False) -> list[Stored]:
+    def refuse_mixing(
+        self, may_replace: bool = False, but: Collection[Stored] = ()
+    ) -> list[Stored]:
         """Raises if stored trials have other settings. Those that may be replaced are returned."""
         labels = {cell.algorithm for cell in self.chosen}
         clashing = list(inventory.conflicts(self.job.plan, self.stored))
         for group, reason in clashing:
-            if not may_replace:
+            if not (may_replace or group in but):
                 raise DefarmError(
                     f"{self.folder}: {reason}. Use another label or --out, or --replace to move "
                     "those results aside and run anew"

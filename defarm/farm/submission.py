@@ -6,6 +6,7 @@ import os
 import sys
 from collections.abc import Collection
 from contextlib import redirect_stdout
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -18,6 +19,8 @@ from defarm.farm.progress import ProgressDisplay, say
 from defarm.farm.review import Review
 from defarm.farm.scheduling.dispatch import Dispatcher
 from defarm.farm.scheduling.unfinished import UnfinishedTrials
+from defarm.farm.starts import best_starts
+from defarm.farm.stored_calls import RaisedBudgets, known_calls
 from defarm.farm.versions import versions
 from defarm.job.functions import as_builtins
 from defarm.job.planning import plan_job
@@ -26,6 +29,7 @@ from defarm.store import inventory
 from defarm.store.manifest import Manifest, read_manifest
 from defarm.store.writer import Writer, check_destination, writing
 from defarm.trial.cell import Plan, count_trials, describe_parameters
+from defarm.trial.link import KnownCall
 from defarm.usercode.callables import state_of
 from defarm.words import counted
 
@@ -62,6 +66,7 @@ def _run(
     unfinished: UnfinishedTrials,
     manifest: Manifest,
     placement: Placement,
+    known: dict[bytes, KnownCall],
     done_before: int,
 ) -> Tally:
     # What Ray, or a user's code, prints is no data.
@@ -72,6 +77,7 @@ def _run(
         ProgressDisplay(count_trials(plan), done_before) as progress,
         Dispatcher(pool, writer, unfinished, interrupts, progress) as dispatcher,
     ):
+        dispatcher.known_calls = known
         dispatcher.run(plan)
         if held := [each for each in dispatcher.holdback.held if each not in manifest.held_back]:
             manifest.held_back += held
@@ -113,15 +119,15 @@ def _complete(
     unfinished: UnfinishedTrials,
     manifest: Manifest,
     placement: Placement,
+    known: dict[bytes, KnownCall],
     done_before: int = 0,
 ) -> Tally:
     tally = Tally()
     with unfinished:
         unfinished.announce(left)
         if left:
-            tally = _run(
-                review.with_revisions(left), writer, unfinished, manifest, placement, done_before
-            )
+            plan = review.with_revisions(left)
+            tally = _run(plan, writer, unfinished, manifest, placement, known, done_before)
     if not tally.interrupted:
         if manifest.replacing:
             writer.record(dataclasses.replace(manifest, replacing=[]))
@@ -140,7 +146,10 @@ def _say_algorithms(plan: Plan) -> None:
     """Defaults differ between algorithms, and a comparison depends on them."""
     labels: dict[str, tuple[set[int], set[str]]] = {}
     parameters = {cell.algorithm: cell.parameters for cell in plan if cell.algorithm_code}
+    methods: dict[str, dict[str, None]] = {}
     for cell in plan:
+        if cell.settings.method:
+            methods.setdefault(cell.algorithm, {})[cell.settings.method] = None
         sizes, rules = labels.setdefault(cell.algorithm, (set(), set()))
         sizes.add(cell.population)
         rules.add(cell.settings.repair)
@@ -149,16 +158,19 @@ def _say_algorithms(plan: Plan) -> None:
         if len(sizes) < 7:
             listed = ", ".join(map(str, sorted(sizes)))
         own = f"; {describe_parameters(parameters[label])}" if parameters.get(label) else ""
-        say(f"  {label}: population {listed}; bound rule {', '.join(sorted(rules))}{own}")
+        chosen = f"chose {' or '.join(methods[label])}; " if label in methods else ""
+        say(f"  {label}: {chosen}population {listed}; bound rule {', '.join(sorted(rules))}{own}")
     if len(labels) > _MOST_LABELS_SHOWN:
         say(f"  and {len(labels) - _MOST_LABELS_SHOWN:,} more, which --dry-run shows")
 
 
-def _leaving(review: Review, replace: bool) -> set[str]:
+def _leaving(review: Review, raised: RaisedBudgets, replace: bool) -> set[str]:
+    """Returns the stored trials that must make way. Without `replace`, they are to go on."""
     if replace:
         return review.to_replace()
-    review.refuse_mixing()
-    return set()
+    leaving = review.refuse_mixing(but=[group for group, _ in raised.cells])
+    raised.refuse_obstacles()
+    return inventory.trial_ids(leaving)
 
 
 def preview(submission: Submission, placement: Placement, replace: bool) -> tuple[Plan, Plan]:
@@ -166,8 +178,11 @@ def preview(submission: Submission, placement: Placement, replace: bool) -> tupl
     placement.check(submission.chosen)
     review = Review(submission)
     review.warn()
-    if leaving := _leaving(review, replace) | review.to_restore():
+    raised = RaisedBudgets(review, placement.in_process)
+    if leaving := _leaving(review, raised, replace) | review.to_restore():
         say(f"{counted(len(leaving), 'stored trial')} would be moved aside.")
+    if going_on := inventory.trial_ids(raised.continued()):
+        say(f"{counted(len(going_on), 'trial')} would go on from the stored calls.")
     return review.chosen, review.missing(leaving)
 
 
@@ -179,12 +194,16 @@ def submit(submission: Submission, placement: Placement, replace: bool = False) 
     with writing(folder, say) as writer:
         review = Review(submission)
         replace = replace and not review.repeats_a_replace()
-        leaving = _leaving(review, replace)
-        unfinished = check_old_work(
-            review, review.chosen if replace else review.missing(), placement
-        )
-        if replace and not review.replacing:
-            leaving = review.to_replace()
+        raised = RaisedBudgets(review, placement.in_process)
+        leaving = _leaving(review, raised, replace)
+        to_run = review.chosen if replace else review.missing(leaving)
+        unfinished = check_old_work(review, to_run, placement)
+        known = known_calls(review, to_run, unfinished)
+        if not (replace and review.replacing):  # asking the models may have shown a change
+            leaving = _leaving(review, raised, replace)
+            raised.write_journals(unfinished)
+            if obstacle := raised.obstacle():
+                say(f"Note: {obstacle}.")
         if leaving:
             aside = writer.move_aside(sorted(leaving))
             say(f"Moved {counted(len(leaving), 'trial')} to {aside}.")
@@ -206,13 +225,16 @@ def submit(submission: Submission, placement: Placement, replace: bool = False) 
         done = f"{total - count:,} done already"
         say(f"{counted(total, 'trial')}: {done}, {count:,} to run, into {folder}")
         _say_algorithms(review.chosen)
-        return _complete(review, left, writer, unfinished, manifest, placement, total - count)
+        return _complete(
+            review, left, writer, unfinished, manifest, placement, known, total - count
+        )
 
 
 def rerun(folder: Path, only: Only, placement: Placement) -> Tally:
     """Runs the trials that failed or were held back, with the user's code as it is now."""
     manifest = read_manifest(folder)
-    job = plan_job(manifest.job_source(folder), manifest.seeds)
+    source = manifest.job_source(folder)
+    job = plan_job(source, manifest.seeds, partial(best_starts, source.folder, folder))
     submission = Submission(job, narrow(job.plan, only), folder, False)
     placement.check(submission.chosen)
     with writing(folder, say) as writer:
@@ -232,4 +254,5 @@ def rerun(folder: Path, only: Only, placement: Placement) -> Tally:
             return Tally()
         manifest.own_code = dataclasses.asdict(review.submitted)
         writer.begin(manifest)
-        return _complete(review, left, writer, unfinished, manifest, placement)
+        known = known_calls(review, left, unfinished)
+        return _complete(review, left, writer, unfinished, manifest, placement, known)

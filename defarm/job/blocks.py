@@ -15,7 +15,7 @@ from defarm.usercode.imports import is_reference
 
 # A block may mix own and built-in functions, unless one of the first keys would change the problem.
 _CHANGING = "args constraints equalities equality_tolerance integrality variables".split()
-_ABOUT_CALLS = "files scratch on_error evaluation_timeout evaluators".split()
+_ABOUT_CALLS = "files scratch on_error evaluation_timeout evaluators keep_calls cache".split()
 
 
 def _built_in(name: str, block: Problems) -> Function:

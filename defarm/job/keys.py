@@ -131,6 +131,7 @@ class TrialSettings(AlgorithmSettings):
     budget: Amount = "10000 * dim"
     target: Annotated[float, Field(ge=0)] = 1e-8
     stop_at_target: bool = False
+    polish: bool = False
     trace: Annotated[
         list[Literal["mean", "diversity", "parameters"]], BeforeValidator(as_list)
     ] = []
@@ -170,6 +171,8 @@ class Problems(TrialSettings, Domain):
     constraints: Annotated[list[Any], BeforeValidator(as_list)] = []
     equalities: Annotated[list[Any], BeforeValidator(as_list)] = []
     equality_tolerance: Annotated[float, Field(ge=0)] = 1e-4
+    keep_calls: bool | None = None
+    cache: bool = False
     on_error: Literal["fail", "worst"] = "fail"
     evaluation_timeout: Seconds | None = None
     evaluators: Annotated[int, BeforeValidator(whole), Field(ge=1, le=10_000)] = 1

@@ -7,6 +7,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+from defarm.algorithms.auto import AUTO
 from defarm.algorithms.registry import ALGORITHMS
 from defarm.errors import DefarmError, choose
 from defarm.job.functions import as_builtins
@@ -202,7 +203,9 @@ def labels_of(name: str, entry: Any, finder: CodeFinder) -> Iterator[Label]:
     if not isinstance(use, str):
         raise DefarmError(f"use: must be the name of an algorithm; got {use!r}")
     with within("use"):
-        use = choose("algorithm", use, ALGORITHMS)
+        use = choose("algorithm", use, [*ALGORITHMS, AUTO])
+    if use == AUTO:
+        return iter([Label(name, {"use": AUTO}, _split(table, [])[0], fewest_members=4)])
     return _built_in(name, use, table)
 
 
@@ -217,5 +220,5 @@ def read_labels(algorithms: Any, finder: CodeFinder) -> list[Label]:
                 if labels.setdefault(label.name, label) is not label:
                     raise DefarmError(f"the label {label.name!r} occurs twice")
     if not labels:
-        raise DefarmError('the job has no algorithms; add algorithms = ["de"], for example')
+        raise DefarmError('the job has no algorithms; add algorithms = ["auto"], for example')
     return list(labels.values())

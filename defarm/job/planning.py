@@ -3,11 +3,15 @@
 import bisect
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+import os
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any, NamedTuple
 
+from defarm.algorithms.auto import AUTO, choose_method
+from defarm.algorithms.registry import ALGORITHMS
 from defarm.errors import DefarmError
 from defarm.job import limits
 from defarm.job.blocks import read_functions
@@ -35,8 +39,13 @@ from defarm.usercode.imports import is_reference
 from defarm.words import counted
 
 _SECTIONS = ("algorithms", "problems", "reproduces")
+_MOST_CALLS_KEPT, _WIDEST_CALLS_KEPT = 10_000, 100  # unless the job says; the second in variables
 _IN_A_BLOCK = dict.fromkeys(Problems.model_fields, "in a [[problems]] block")
 _AT_THE_TOP = dict.fromkeys([*_SECTIONS, "protocol"], "at the top of the file, before any [table]")
+
+
+# Gives the best points that a results folder has for a function at a dimension.
+Starts = Callable[[Path, str, int], list[Any]]
 
 
 class Task(NamedTuple):
@@ -81,6 +90,14 @@ def _budget(written: Any, dimension: int) -> int:
     return budget
 
 
+def _is_plain(settings: Settings) -> bool:
+    """Says whether the problem has real variables only, and no constraints."""
+    is_discrete = settings.integrality or any(
+        each.keys() & {"integer", "choices"} for each in settings.variables or ()
+    )
+    return not (settings.constraints or settings.equalities or is_discrete)
+
+
 def _check_fit(label: Label, function: Function, settings: Settings) -> None:
     if (
         label.params.get("outside_box") is True
@@ -90,23 +107,35 @@ def _check_fit(label: Label, function: Function, settings: Settings) -> None:
         raise DefarmError(
             f"it has no optimum outside its box, so {label.name} cannot have outside_box"
         )
-    is_discrete = settings.integrality or any(
-        each.keys() & {"integer", "choices"} for each in settings.variables or ()
-    )
-    if label.uses_gradient and (settings.constraints or settings.equalities or is_discrete):
+    if label.uses_gradient and not _is_plain(settings):
         raise DefarmError(
             f"{label.name} follows gradients, so it cannot take constraints, integers or choices"
         )
 
 
-def _needs(block: Problems, function: Function) -> Needs:
+def _needs(block: Problems, function: Function, dimension: int, budget: int) -> Needs:
     needs = Needs(
         block.timeout, block.cpus, block.memory, time_limit=block.time_limit, gpus=block.gpus
     )
     if not function.code:
         return needs
     calls = {key: getattr(block, key) for key in ("evaluators", "on_error", "evaluation_timeout")}
-    return needs._replace(**calls)
+    if block.cache and block.keep_calls is False:
+        raise DefarmError("cache looks among the stored calls, so it needs keep_calls")
+    keep_calls = block.keep_calls
+    if keep_calls is None:
+        keep_calls = block.cache or (budget <= _MOST_CALLS_KEPT and dimension <= _WIDEST_CALLS_KEPT)
+    if keep_calls and budget * dimension > limits.MAX_COORDINATES:
+        raise DefarmError(
+            f"keep_calls and cache can keep {limits.MAX_COORDINATES:,} coordinates for a trial, "
+            f"and {budget:,} calls have more"
+        )
+    return needs._replace(**calls, keep_calls=keep_calls, cache=block.cache)
+
+
+def _polish_budget(budget: int, dimension: int) -> int:
+    """Returns a tenth of the budget; or up to a quarter, for twenty steps of the solver."""
+    return max(budget // 10, min(budget // 4, 20 * (dimension + 1)), 1)
 
 
 def _settings(function: Function, dimension: int, block: Problems) -> Settings:
@@ -118,13 +147,15 @@ def _settings(function: Function, dimension: int, block: Problems) -> Settings:
     target, own = None if shape.optimum is None else block.target, function.settings or {}
     box = shape.bounds or [-math.inf, math.inf]
     flags = read_integrality(function.domain.integrality, [box, shape.init_bounds], dimension)
+    budget = _budget(block.budget, dimension)
     return Settings(
-        *(_budget(block.budget, dimension), target, block.stop_at_target, "", *shape),
+        *(budget, target, block.stop_at_target, "", *shape),
         trace=sorted(set(map(str, block.trace))),
         instances=instances,
         x0=read_x0(block.x0, box, dimension, own.get("variables"), flags),
         integrality=flags,
         time_limit=block.time_limit,
+        polish=_polish_budget(budget, dimension) if block.polish else None,
         **own,
     )
 
@@ -132,29 +163,39 @@ def _settings(function: Function, dimension: int, block: Problems) -> Settings:
 def cells_at(
     function: Function, dimension: int, labels: list[Label], block: Problems
 ) -> Iterator[Cell]:
-    shared, needs = _settings(function, dimension, block), _needs(block, function)
-    settings: dict[str, Settings] = {}
+    shared = _settings(function, dimension, block)
+    needs = _needs(block, function, dimension, shared.budget)
+    settings: dict[tuple[str, str | None], Settings] = {}
+    search_budget = shared.budget - (shared.polish or 0)
     for label in labels:
+        method = None
+        if not label.code and label.params["use"] == AUTO:
+            method, size = choose_method(
+                dimension, search_budget, _is_plain(shared), needs.evaluators
+            )
+            size = max(min(size, search_budget), len(shared.x0 or ()), label.fewest_members)
+            repair = ALGORITHMS[method].algorithm.repair
+            label = label._replace(usual_population=size, usual_repair=repair)
         _check_fit(label, function, shared)
         if label.uses_gradient and needs.evaluators > 1:
             raise DefarmError(
                 f"{label.name} asks for one point at a time, so it cannot have evaluators"
             )
         repair = label.own_settings.repair or block.repair or label.usual_repair
-        if repair not in settings:
+        if (repair, method) not in settings:
             check_bound_rule(function, shared, repair)
-            settings[repair] = replace(shared, repair=repair)
+            settings[repair, method] = replace(shared, repair=repair, method=method)
         for written in (
             label.own_settings.population or block.population or [label.usual_population]
         ):
-            size = _population(label, written, dimension, shared.budget)
+            size = _population(label, written, dimension, search_budget)
             if len(shared.x0 or ()) > size:
                 raise DefarmError(
                     f"x0 has more points than the {counted(size, 'member')} of {label.name}"
                 )
             codes = (label.code, function.code)
             key = (label.name, function.name, dimension, size)
-            yield Cell(*key, label.params, settings[repair], needs, *codes, not any(codes))
+            yield Cell(*key, label.params, settings[repair, method], needs, *codes, not any(codes))
 
 
 def _block_tasks(
@@ -269,7 +310,23 @@ def _blocks(
                 yield place, block
 
 
-def plan_job(source: JobSource, seeds: int | Sequence[int] | None = None) -> Job:
+def _with_starts(task: Task, starts: Starts | None) -> Task:
+    """Puts the best points of the results folder that `x0` names in its place."""
+    variables = (task.function.settings or {}).get("variables") or [{}]
+    if not isinstance(x0 := task.block.x0, str | os.PathLike) or x0 in variables[0].get(
+        "choices", ()
+    ):
+        return task
+    with within("x0"):
+        if starts is None:
+            raise DefarmError("only `submit` can start from a results folder; list the points")
+        points = starts(Path(x0), task.function.name, task.dimension)
+    return task._replace(block=task.block.model_copy(update={"x0": points}))
+
+
+def plan_job(
+    source: JobSource, seeds: int | Sequence[int] | None = None, starts: Starts | None = None
+) -> Job:
     override = {} if seeds is None else {"seeds": as_builtins(seeds)}
     checked(TrialSettings, override)
     with within(source.name), CodeFinder(source.folder) as finder:
@@ -291,9 +348,9 @@ def plan_job(source: JobSource, seeds: int | Sequence[int] | None = None) -> Job
         for place, block in tables:
             with within(place):
                 for task in _block_tasks(block, labels, finder, names, len(plan)):
-                    tasks.append(task)
                     with within(task.function.name):
-                        cells = list(cells_at(task.function, task.dimension, labels, block))
+                        tasks.append(task := _with_starts(task, starts))
+                        cells = list(cells_at(task.function, task.dimension, labels, task.block))
                     for cell in cells:
                         _add(plan, known, cell, block.seeds)
         _check_trials(count_trials(plan))

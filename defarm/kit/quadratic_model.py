@@ -10,7 +10,7 @@ from defarm.core.jit import inline, kernel, operator
 from defarm.core.least_squares import least_squares
 from defarm.core.run import LARGEST_VALUE, evaluate, running
 from defarm.core.types import Matrix, Run, Vector
-from defarm.core.vectors import add_scaled, copy, dot, fill, squared_distance
+from defarm.core.vectors import add_scaled, copy, dot, fill, scale, squared_distance
 from defarm.kit.ranking import ranked
 
 _MOST_FOR_CROSS_TERMS = 40  # dimensions; a full fit costs 3 (D^2 / 2)^3 operations
@@ -24,6 +24,8 @@ class Model(NamedTuple):
     terms: Vector  # their coefficients: 1, each x_j, each x_j^2, each x_i x_j
     origin: Vector  # the coordinates are measured from here, in these units
     units: Vector
+    next_origin: Vector  # those of the next fit
+    next_units: Vector
 
 
 @kernel
@@ -31,7 +33,7 @@ def new_model(n: int, samples: int) -> Model:
     most_terms = n * (n + 3) // 2 + 1 if n <= _MOST_FOR_CROSS_TERMS else 2 * n + 1
     rows = max(2 * most_terms, samples)
     store = np.empty((rows, n)), np.empty(rows), np.zeros(2)
-    return Model(*store, np.zeros(most_terms), np.zeros(n), np.ones(n))
+    return Model(*store, np.zeros(most_terms), np.zeros(n), np.ones(n), np.zeros(n), np.ones(n))
 
 
 @inline
@@ -81,15 +83,15 @@ def fit(model: Model) -> None:
     for more in (2 * n + 1, len(model.terms)):
         size = more if 0.75 * count >= 1.1 * more else size
     used = min(count, int(max(size + 2, 0.75 * (count + 1))))
-    order, terms = ranked(model.values[:count]), np.empty(size)
-    columns, target = np.empty((size, used)), np.empty(used)
+    order, rows, target = ranked(model.values[:count]), np.empty((used, size)), np.empty(used)
+    copy(model.next_origin, model.origin)
+    copy(model.next_units, model.units)
     for k in range(used):
         weight = 20.0 - 19.0 * k / max(used - 1, 1)
-        _expand(model, model.points[order[k]], terms)
+        _expand(model, model.points[order[k]], rows[k])
+        scale(rows[k], weight)
         target[k] = weight * (model.values[order[k]] - model.values[order[0]])
-        for t in range(size):
-            columns[t, k] = weight * terms[t]
-    copy(least_squares(columns, target), model.terms[:size])
+    copy(least_squares(rows, target), model.terms[:size])
     model.counts[1] = size
 
 
@@ -140,8 +142,6 @@ def rank_by_model(run: Run, model: Model, points: Matrix) -> tuple[Vector, Matri
     wanted = int(1 + max(0.02 * samples, 4 - stored(model)))
     true_values, known, known_values = np.empty(samples), np.empty(points.shape), np.empty(samples)
     fill(true_values, math.nan)
-    if stored(model) > 1:
-        fit(model)
     while True:
         end = min(wanted, samples)
         _evaluate_next(run, model, points, true_values, known[done:end], known_values[done:end])

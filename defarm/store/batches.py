@@ -1,8 +1,8 @@
 """Which files make up a results folder.
 
-Batch N is traces/part-N-0.parquet, part-N-1, ..., the same in improvements/, and then
-trials/part-N.parquet. Each appears by an atomic rename, and the last one commits the batch: its
-metadata says how many of the others there are.
+Batch N is traces/part-N-0.parquet, part-N-1, ..., the same in improvements/ and calls/, and
+then trials/part-N.parquet. Each appears by an atomic rename, and the last one commits the batch:
+its metadata says how many of the others there are.
 """
 
 import json
@@ -35,9 +35,14 @@ from defarm.store.shapes import (
 from defarm.usercode.provenance.record import Record
 
 EMPTY = "columns.parquet"
+RUNNING_CALLS = "calls/running-"  # and a trial's id: its calls so far, until it has finished
 SWAP_FIX = f"move the folder {STAGE} away, and submit the job again to run what is then missing"
 
-_COUNTS = {"traces": b"defarm_trace_files", "improvements": b"defarm_improvement_files"}
+_COUNTS = {
+    "traces": b"defarm_trace_files",
+    "improvements": b"defarm_improvement_files",
+    "calls": b"defarm_call_files",
+}
 _RECORDS, _LOST, _LOGGED = b"defarm_sources", b"defarm_lost", b"defarm_logged"
 _PART = re.compile(r"part-([0-9]+)(-[0-9]+)?\.parquet")
 # The only names that a folder's own files may give for others. None can lead out, on any system.
@@ -122,6 +127,10 @@ def _committed(names: set[str]) -> set[str]:
     return {name for name in names if name.startswith(("trials/part", "failures/part"))}
 
 
+def _is_part(name: str) -> bool:
+    return not name.startswith(RUNNING_CALLS)
+
+
 class Listing:
     """The files at one moment. A compaction that is under way counts as done."""
 
@@ -142,7 +151,9 @@ class Listing:
             dataset, _, file = name.partition("/")
             if match := _PART.fullmatch(file):
                 self._parts[dataset].append((int(match[1]), self.path(name)))
-            elif file.endswith(".parquet") and file != EMPTY:
+            elif file.endswith(".parquet") and not (
+                file == EMPTY or name.startswith(RUNNING_CALLS)
+            ):
                 self.strays.append(folder / name)
 
     def path(self, name: str) -> Path:
@@ -170,7 +181,7 @@ class Listing:
     def is_outdated(self) -> bool:
         """Says whether a writer has taken some of these files away since they were listed."""
         now = Listing(self.folder)
-        return not self._names <= now._names or self._staged != now._staged
+        return not set(filter(_is_part, self._names)) <= now._names or self._staged != now._staged
 
     def read(self, dataset: str, schema: pa.Schema, **options: Any) -> pa.Table:
         """Reads the schema's columns from every file of the dataset."""

@@ -13,7 +13,7 @@ from defarm.trial.cell import CELL_KEY, trial_id
 
 _NEVER_NULL = {*KEY_COLUMNS, *DETAILS.values(), "evaluations", "attempt", "error", "traceback"}
 _NEVER_NULL |= {"params", "settings", "budget", "generations", "local_searches", "best_x"}
-_NEVER_NULL |= {"stop_reason", "version"}
+_NEVER_NULL |= {"stop_reason", "version", "x", "cached", "digest"}
 _POSITIVE = ("dimension", "population", "budget")
 _JSON: dict[str, Callable[[str], None]] = {
     "params": check_params,
@@ -42,7 +42,7 @@ def check_values(dataset: str, table: pa.Table) -> None:
         require(not (column.null_count and name in _NEVER_NULL))
         if column.type == pa.int64() and (least := pc.min(column).as_py()) is not None:
             require(least >= (1 if name in _POSITIVE else 0))
-        elif name == "best_x":
+        elif pa.types.is_list(column.type):
             require(not pc.list_flatten(column).null_count)
         elif name in _JSON:
             for text in column.unique().drop_null().to_pylist():

@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from defarm.store.schema import DETAILS, KEY_COLUMNS, TRACES, TRIALS, schema_of
+from defarm.store.schema import CALLS, CURVES, KEY_COLUMNS, TRACES, TRIALS, schema_of
 from defarm.trial.cell import Result, Trial
 from defarm.version import __version__
 
@@ -23,7 +23,7 @@ class Chunk(NamedTuple):
     """Some finished trials, ready to be stored. As bytes, they cost the driver least to receive."""
 
     trial_rows: bytes
-    details: dict[str, pa.Table | bytes]  # traces and improvements
+    details: dict[str, pa.Table | bytes]  # by dataset
     records: dict[str, Any]  # by source hash
     logged: set[str]  # the further columns of its traces
 
@@ -91,6 +91,37 @@ def trials_table(trials: list[Trial], results: list[Result]) -> pa.Table:
     return pa.table({name: columns[name] for name in TRIALS.names}, TRIALS)
 
 
+def _repeated_keys(trials: pa.Table, lengths: Any) -> dict[str, Any]:
+    owners, columns = pa.array(np.repeat(np.arange(len(trials), dtype=np.int32), lengths)), {}
+    for name in KEY_COLUMNS:
+        coded = trials[name].combine_chunks().dictionary_encode()
+        indices = owners if len(coded.dictionary) == len(trials) else coded.indices.take(owners)
+        columns[name] = pa.DictionaryArray.from_arrays(indices, coded.dictionary, safe=False)
+    return columns
+
+
+def calls_table(trials: pa.Table, calls: list[dict[str, Any] | None]) -> pa.Table:
+    """`trials` has the key of each entry of `calls`."""
+    lengths = [len(each["evaluations"]) if each else 0 for each in calls]
+    columns, kept = _repeated_keys(trials, lengths), [each for each in calls if each]
+    for name, kind in list(zip(CALLS.names, CALLS.types, strict=True))[len(KEY_COLUMNS) :]:
+        if not any(name in each for each in kept):
+            columns[name] = pa.nulls(sum(lengths), kind)
+        elif name == "x":
+            widths = np.concatenate([np.full(*each["x"].shape) for each in kept])
+            offsets = np.append(0, widths.cumsum()).astype(np.int32)
+            numbers = np.concatenate([each["x"].ravel() for each in kept])
+            columns[name] = pa.ListArray.from_arrays(offsets, numbers, kind)
+        elif isinstance(kept[0].get(name), np.ndarray):  # all have it. NaN becomes null
+            columns[name] = pa.array(
+                np.concatenate([e[name] for e in kept]), kind, from_pandas=True
+            )
+        else:
+            parts = (each.get(name) or [None] * len(each["evaluations"]) for each in kept)
+            columns[name] = pa.array([value for part in parts for value in part], kind)
+    return pa.table(columns)
+
+
 def details_table(dataset: str, trials: pa.Table, results: list[Result]) -> pa.Table:
     """Returns the results' traces, or their improvements, as one table."""
     if dataset == "traces":
@@ -98,17 +129,12 @@ def details_table(dataset: str, trials: pa.Table, results: list[Result]) -> pa.T
     else:
         logs = [result.improvements or {} for result in results]
     lengths = np.array([len(log.get("evaluations", ())) for log in logs])
-    owners = pa.array(np.repeat(np.arange(len(trials), dtype=np.int32), lengths))
-    columns: dict[str, Any] = {}
-    for name in KEY_COLUMNS:
-        coded = trials[name].combine_chunks().dictionary_encode()
-        indices = owners if len(coded.dictionary) == len(trials) else coded.indices.take(owners)
-        columns[name] = pa.DictionaryArray.from_arrays(indices, coded.dictionary, safe=False)
+    columns = _repeated_keys(trials, lengths)
     counting = np.arange(lengths.max())
     schema = schema_of(dataset, (name for log in logs for name in log))
     for field in list(schema)[len(KEY_COLUMNS) :]:
         absent = [field.name not in log for log in logs]
-        may_be_null = field.name != DETAILS[dataset]
+        may_be_null = field.name != CURVES[dataset]
         if all(absent) and may_be_null:
             columns[field.name] = pa.nulls(lengths.sum(), field.type)
         else:
@@ -127,8 +153,10 @@ def details_table(dataset: str, trials: pa.Table, results: list[Result]) -> pa.T
 def encode(trials: list[Trial], results: list[Result]) -> Chunk:
     table = trials_table(trials, results)
     details = {}
-    for dataset in DETAILS:
-        rows = details_table(dataset, table, results)
+    tables = {dataset: details_table(dataset, table, results) for dataset in CURVES}
+    if any(calls := [result.calls for result in results]):
+        tables["calls"] = calls_table(table, calls)
+    for dataset, rows in tables.items():
         if len(rows):
             details[dataset] = to_parquet(rows) if len(rows) >= _ROWS_FOR_A_FILE else rows
     logged = {name for result in results for name in result.trace} - set(TRACES.names)

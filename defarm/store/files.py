@@ -15,7 +15,13 @@ from defarm.store.layout import UNFINISHED
 from defarm.store.schema import DETAILS, conformed, schema_of
 from defarm.system.files import FileInUse, patiently, remove, replace, sync_file
 
-_ROWS_AT_ONCE = {"trials": 2**16, "failures": 2**16, "traces": 2**20, "improvements": 2**20}
+_ROWS_AT_ONCE = {
+    "trials": 2**16,
+    "failures": 2**16,
+    "traces": 2**20,
+    "improvements": 2**20,
+    "calls": 2**16,
+}
 _LABELS = ("trial_id", "algorithm", "function")
 
 

@@ -18,7 +18,7 @@ from defarm.store.details import each_trial_in, read_rows
 from defarm.store.encoding import details_table, trials_table
 from defarm.store.files import DamagedFile
 from defarm.store.joining import rows_of
-from defarm.store.schema import CIRCUMSTANCES, DETAILS, SINCE_FORMAT_3, TRIALS, conformed
+from defarm.store.schema import CIRCUMSTANCES, CURVES, SINCE_FORMAT_3, TRIALS, conformed
 from defarm.trial.cell import KEY, Result, Trial, describe_trial
 from defarm.words import counted
 
@@ -67,8 +67,11 @@ def _check_batch(listing: Listing, batch: int, path: Path) -> tuple[list[str], l
                 listing.details(batch, header, name),
                 [number, "evaluations", "best_value", "best_error"],
             )
-            for name, number in DETAILS.items()
+            for name, number in CURVES.items()
         )
+        for calls in listing.details(batch, header, "calls"):
+            for _ in files.in_pieces(calls):
+                pass
     except DamagedFile as error:
         mark_suspect(listing.folder)
         return trial_ids, [str(error)]
@@ -165,7 +168,7 @@ def differences(folder: Path, row: dict[str, Any], trial: Trial, result: Result)
         unknown += ["failed_evaluations", "first_failure"]
     differing = _differing(pa.Table.from_pylist([row], TRIALS), fresh)
     yield from (name for name in differing if name not in unknown)
-    for dataset, number in DETAILS.items():
+    for dataset, number in CURVES.items():
         try:
             old = read_consistently(
                 folder, partial(read_rows, dataset=dataset, trial_ids={trial.id})

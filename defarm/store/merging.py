@@ -17,6 +17,7 @@ from defarm.job.planning import joined_seeds
 from defarm.job.selection import Only, resolve
 from defarm.store import files, mixtures
 from defarm.store.batches import Listing, part_name, read_dataset
+from defarm.store.calls import RunningCalls
 from defarm.store.inventory import Stored
 from defarm.store.joining import Source, write_joined
 from defarm.store.layout import JOB_COPY, JOURNAL
@@ -219,5 +220,8 @@ def drop_chosen(folder: Path, only: Only, say: Callable[[str], None]) -> tuple[i
         writer.begin(manifest)
         leaving = sorted(set(rows["trial_id"]))
         destination = writer.move_aside(leaving, "dropped", Manifest.cells_of(planned))
+        running = RunningCalls(folder)
+        for name in running.ids.intersection(leaving):
+            running.remove(name)
         writer.compact()
     return int(rows["is_finished"].sum()), destination

@@ -1,12 +1,13 @@
-"""The columns of the four datasets. docs/results.md explains them."""
+"""The columns of the five datasets. docs/results.md explains them."""
 
 from collections.abc import Iterable
 
 import pyarrow as pa
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 _TEXT, _WHOLE, _REAL = pa.string(), pa.int64(), pa.float64()
+_REALS = pa.list_(pa.field("element", _REAL))
 _KEY = {
     "trial_id": _TEXT,
     "algorithm": _TEXT,
@@ -36,7 +37,7 @@ TRIALS = pa.schema(
         "first_value": _REAL,
         "best_value": _REAL,
         "best_error": _REAL,
-        "best_x": pa.list_(pa.field("element", _REAL)),
+        "best_x": _REALS,
         "target": _REAL,
         "evaluations_to_target": _WHOLE,
         "stop_reason": _TEXT,
@@ -62,6 +63,24 @@ TRACES = pa.schema(
 IMPROVEMENTS = pa.schema(
     _KEY | {"improvement": _WHOLE, "evaluations": _WHOLE, "best_value": _REAL, "best_error": _REAL}
 )
+CALLS = pa.schema(
+    _KEY
+    | {
+        "evaluations": _WHOLE,
+        "x": _REALS,
+        "variables": _TEXT,
+        "value": _REAL,
+        "violation": _REAL,
+        "constraints": _REALS,
+        "equalities": _REALS,
+        "seconds": _REAL,
+        "failure": _TEXT,
+        "outputs": _TEXT,
+        "cached": pa.bool_(),
+        "digest": _WHOLE,
+        "random_states": _TEXT,
+    }
+)
 FAILURES = pa.schema(
     _KEY
     | {
@@ -72,9 +91,16 @@ FAILURES = pa.schema(
         "time": pa.timestamp("ms", "UTC"),
     }
 )
-SCHEMAS = {"trials": TRIALS, "traces": TRACES, "improvements": IMPROVEMENTS, "failures": FAILURES}
+SCHEMAS = {
+    "trials": TRIALS,
+    "traces": TRACES,
+    "improvements": IMPROVEMENTS,
+    "calls": CALLS,
+    "failures": FAILURES,
+}
 # The datasets with many rows for a trial, and the column that numbers those rows.
-DETAILS = {"traces": "generation", "improvements": "improvement"}
+CURVES = {"traces": "generation", "improvements": "improvement"}
+DETAILS = CURVES | {"calls": "evaluations"}
 KEY_COLUMNS = list(_KEY)
 
 # What may differ between two runs of one trial.

@@ -61,6 +61,17 @@ class _PieceFields(NamedTuple):
     seconds: _Seconds
     problem: str
     states: dict[str, Any] = {}
+    extras: list[list[Any]] = []
+    points: str = ""
+    times: str = ""
+
+
+class _ExtrasFields(NamedTuple):
+    value: float = 0.0
+    violation: float = 0.0
+    constraints: list[float] = []
+    equalities: list[float] = []
+    outputs: dict[str, Any] = {}
 
 
 def _checked_entry(plain: Any) -> Entry:
@@ -105,6 +116,12 @@ def _checked_piece(plain: Any) -> Piece:
     require(counts and min(counts) >= 0)
     require(len(base64.b64decode(piece["digests"])) == 4 * sum(counts))
     require(len(base64.b64decode(piece["values"])) == 8 * sum(counts))
+    if "times" in piece or "points" in piece:
+        require(len(base64.b64decode(piece.get("times", ""))) == 8 * sum(counts))
+        base64.b64decode(piece.get("points", ""))
+    for number, extras in piece.get("extras", ()):
+        checked(_Number, number)
+        checked_fields(_ExtrasFields, extras)
     for mishap in piece["mishaps"]:
         checked(tuple[_Number, str, bool], tuple(checked(list, mishap)))
     if piece.get("best") is not None:

@@ -39,6 +39,8 @@ class Settings:
     equalities: list[str] | None = None
     equality_tolerance: float | None = None
     time_limit: float | None = None
+    method: str | None = None  # the algorithm that `auto` has chosen
+    polish: int | None = None  # how many of the last evaluations are kept for a local solver
 
     def instance(self, seed: int) -> int:
         return self.instances[seed % len(self.instances)] if self.instances else 1
@@ -58,6 +60,8 @@ class Needs(NamedTuple):
     evaluation_timeout: float | None = None
     time_limit: float | None = None
     gpus: float = 0.0
+    keep_calls: bool = False
+    cache: bool = False
 
 
 _LATER_SETTINGS = {each.name for each in fields(Settings) if each.default is None}
@@ -177,6 +181,10 @@ class Result(NamedTuple):
     failed_evaluations: int = 0
     first_failure: str | None = None
     repeatable: bool = True
+    calls: dict[str, Any] | None = None  # column: array or list
+    # These two are for `minimize`: the last members and their ranked values, and a count.
+    last_population: tuple[Any, Any] | None = None
+    polish_evaluations: int = 0
 
     @property
     def generations(self) -> int:

@@ -13,9 +13,10 @@ from defarm.trial.failures import SLOW_START
 from defarm.trial.link import Answer, Request, States
 from defarm.trial.processes import Processes, as_known_to
 from defarm.trial.setup import setup_of
-from defarm.trial.sources import Collector, LocalModel
+from defarm.trial.sources import LocalModel
 from defarm.trial.stopwatch import Stopwatch
-from defarm.usercode.calling.objective import FailedCall, Model
+from defarm.usercode.calling.details import Details, joined_details
+from defarm.usercode.calling.objective import Collector, FailedCall, Model
 from defarm.usercode.errors import CodeFailed, Restart, SharedFile
 from defarm.usercode.process.child import ThisProcess, portable
 from defarm.usercode.process.hosting import FileInUse, Host
@@ -38,12 +39,15 @@ class Session:
         hosted, _ = self._stack.enter_context(hosting)
         assert hosted
         self._model = Model(hosted, setup.rules, setup.integer("noise", seed))
-        self._source, self._recorded = LocalModel(self._model, alone, spread), -1
+        self._source, self._recorded = LocalModel(self._model, alone, spread, self._stack), -1
         self.error: BaseException | None = None
 
     def _fill(self, request: Request, values: Any, collector: Collector) -> None:
         if request.states is not None:
             self._source.restore_states(request.states)
+        self._model.is_polishing = False  # an evaluator serves one trial after another
+        if request.is_polishing:
+            self._model.begin_polishing()
         fill = self._source.gradient if request.is_gradient else self._source.fill
         fill(request.points, values, collector)
 
@@ -71,6 +75,7 @@ class Session:
             *(request.start, values[: collector.end], collector.failed, stopwatch.seconds, states),
             *(record, is_provisional, model.has_returned_a_value, model.has_returned_only_none),
             self.error and portable(self.error),
+            collector.details,
         )
 
     def close(self) -> None:
@@ -183,7 +188,8 @@ class Evaluator:
         values = np.zeros(request.points.shape[1]) if request.is_gradient else np.full(1, math.inf)
         answer = Answer(request.start, values, [], timeout, self._states)
         if self._needs.on_error == "worst":
-            return answer._replace(failed=[FailedCall(0, cause, is_timeout=True)])
+            failed = [FailedCall(0, cause, is_timeout=True)]
+            return answer._replace(failed=failed, details=Details([timeout], {}))
         if not self._start_up_is_known:
             cause += SLOW_START
         return answer._replace(values=values[:0], error=CodeFailed(cause, stack, None))
@@ -228,6 +234,7 @@ class Evaluator:
             failed=[f._replace(row=row) for row, each in enumerate(answers) for f in each.failed],
             seconds=sum(each.seconds for each in answers),
             record=joined_records([each.record for each in answers if each.record]),
+            details=joined_details([each.details for each in answers]),
         )
 
     def evaluate(self, request: Request) -> Answer:

@@ -5,6 +5,7 @@ call. That needs none of the algorithm's state, and so serves every algorithm.
 """
 
 import base64
+import json
 import math
 from collections.abc import Iterator
 from contextlib import suppress
@@ -14,7 +15,9 @@ import numpy as np
 
 from defarm.core.points import digests_of
 from defarm.core.types import Matrix, Vector
+from defarm.trial.calls import Calls, Row, extras_of, ranked_value
 from defarm.usercode.calling.constraints import NO_VALUE
+from defarm.usercode.calling.details import Details, Extras
 from defarm.usercode.calling.objective import FailedCall
 
 # Some evaluations, in plain JSON. Each is known by its number in the trial.
@@ -23,13 +26,14 @@ from defarm.usercode.calling.objective import FailedCall
 #   "states": of the random generators after the last; "seconds": the trial's until then
 #   "best": [point, value] of the lowest among them
 #   "record": what the model had read by then, if that is news
+#   "extras": [number, its Extras]; and where calls are kept, their "points" and "times" in base64
 Piece = dict[str, Any]
 
 _DIGESTS, _VALUES = np.dtype("<u4"), np.dtype("<f8")
 
 
 class Diverged(BaseException):
-    """The trial has asked for another point than it did before."""
+    """The trial has asked for another point than before. The argument is that call's number."""
 
 
 def _text(arrays: list[Any], kind: Any) -> str:
@@ -43,16 +47,31 @@ def _array(text: str, kind: Any) -> Any:
 class Notes:
     """Evaluations that are not yet in a piece."""
 
-    def __init__(self) -> None:
+    def __init__(self, keeps_calls: bool) -> None:
         self.count, self.seconds = 0, 0.0
+        self._points: list[Matrix] | None = [] if keeps_calls else None
+        self._times: list[Any] = []
+        self._extras: list[tuple[int, Extras]] = []
         self._runs: list[list[int]] = []
         self._digests: list[Any] = []
         self._values: list[Vector] = []
         self._failed: list[FailedCall] = []
         self._best: tuple[list[float], float] = [], math.inf
 
-    def add(self, first: int, points: Matrix, values: Vector, failed: list[FailedCall]) -> None:
+    def add(
+        self,
+        first: int,
+        points: Matrix,
+        values: Vector,
+        failed: list[FailedCall],
+        details: Details | None,
+    ) -> None:
         """The failed calls have their numbers in place of rows."""
+        if details:
+            self._extras += [(first + k, each) for k, each in details.extras.items()]
+        if self._points is not None:
+            self._points.append(points.copy())
+            self._times.append(details.seconds if details else np.full(len(values), math.nan))
         if self._runs and sum(self._runs[-1]) == first:
             self._runs[-1][1] += len(values)
         else:
@@ -66,7 +85,7 @@ class Notes:
         self.count += len(values)
 
     def as_piece(self, seconds: float) -> Piece:
-        return {
+        piece = {
             "runs": self._runs,
             "digests": _text(self._digests, _DIGESTS),
             "values": _text(self._values, _VALUES),
@@ -74,6 +93,77 @@ class Notes:
             "best": self._best if self._best[0] else None,
             "seconds": seconds,
         }
+        if self._extras:
+            piece["extras"] = list(map(list, self._extras))
+        if self._points:
+            piece |= {"points": _text(self._points, _VALUES), "times": _text(self._times, _VALUES)}
+        return piece
+
+
+def piece_of_rows(rows: list[Row], sign: float, seconds: float) -> Piece:
+    """Returns the piece from which a trial can be continued that has made these stored calls."""
+    numbers = [row["evaluations"] - 1 for row in rows]
+    pairs = list(zip(numbers, rows, strict=True))
+    piece = {
+        "runs": [[number, 1] for number in numbers],
+        "digests": _text([[row["digest"] for row in rows]], _DIGESTS),
+        "values": _text([[ranked_value(row, sign) for row in rows]], _VALUES),
+        "times": _text([np.array([row["seconds"] for row in rows], np.float64)], _VALUES),
+        "mishaps": [[number, row["failure"], False] for number, row in pairs if row["failure"]],
+        "extras": [[number, extras] for number, row in pairs if (extras := extras_of(row))],
+        "seconds": seconds,
+    }
+    if states := rows[-1]["random_states"]:
+        piece["states"] = json.loads(states)
+    return piece
+
+
+def _numbers_in(piece: Piece) -> Any:
+    return np.concatenate([np.arange(first, first + count) for first, count in piece["runs"]])
+
+
+def calls_in(pieces: list[Piece], dimension: int) -> Calls | None:
+    """Returns the calls whose points the pieces have. Of two with one number, the later counts."""
+    size = dimension * _VALUES.itemsize
+    pieces = [
+        piece
+        for piece in pieces
+        if "points" in piece
+        and len(base64.b64decode(piece["points"])) == size * len(_numbers_in(piece))
+    ]
+    if not pieces:
+        return None
+    numbers, places = _latest(pieces)
+    numbers, places = numbers[numbers >= 0], places[numbers >= 0]
+    points, values, times = (
+        np.concatenate([_array(piece[key], _VALUES) for piece in pieces])
+        for key in ("points", "values", "times")
+    )
+    failures = {number: each.cause for number, each in _failed_in(pieces).items()}
+    columns = points.reshape(-1, dimension)[places], values[places], times[places]
+    return Calls(numbers, *columns, failures, _extras_in(pieces))
+
+
+def _latest(pieces: list[Piece]) -> tuple[Any, Any]:
+    """Returns the numbers in order, and where each stands for the last time."""
+    backwards = np.concatenate(list(map(_numbers_in, pieces)))[::-1]
+    numbers, places = np.unique(backwards, return_index=True)
+    return numbers, len(backwards) - 1 - places
+
+
+def _failed_in(pieces: list[Piece]) -> dict[int, FailedCall]:
+    """Leaves out a failed call that a later attempt has made again."""
+    failed: dict[int, FailedCall] = {}
+    for piece in pieces:
+        if failed:
+            for number in failed.keys() & set(_numbers_in(piece).tolist()):
+                del failed[number]
+        failed |= {each[0]: FailedCall(*each) for each in piece["mishaps"]}
+    return failed
+
+
+def _extras_in(pieces: list[Piece]) -> dict[int, Extras]:
+    return {number: each for piece in pieces for number, each in piece.get("extras", ())}
 
 
 def evaluations_in(pieces: list[Piece]) -> int:
@@ -84,17 +174,24 @@ class Replay:
     def __init__(self, pieces: list[Piece], forgives: bool) -> None:
         """Unless it `forgives` errors, the evaluations that raised are made again."""
         self.seconds = max((piece["seconds"] for piece in pieces), default=0.0)
-        self._failed = {each[0]: FailedCall(*each) for piece in pieces for each in piece["mishaps"]}
+        self._failed = _failed_in(pieces)
+        self._extras = _extras_in(pieces)
         self._states = {sum(p["runs"][-1]) - 1: p["states"] for p in pieces if "states" in p}
         self.end = 0  # no evaluation from this number on is known
         if pieces:
-            runs = [np.arange(first, first + n) for piece in pieces for first, n in piece["runs"]]
-            numbers, places = np.unique(np.concatenate(runs), return_index=True)
+            numbers, places = _latest(pieces)
             raised = [k for k, each in self._failed.items() if not each.cause.startswith(NO_VALUE)]
             kept = ~np.isin(numbers, [] if forgives else raised)
             self._numbers, places = numbers[kept], places[kept]
             self._digests = np.concatenate([_array(p["digests"], _DIGESTS) for p in pieces])[places]
             self._values = np.concatenate([_array(p["values"], _VALUES) for p in pieces])[places]
+            times = (
+                _array(p["times"], _VALUES)
+                if "times" in p
+                else np.full(len(_numbers_in(p)), np.nan)
+                for p in pieces
+            )
+            self._times = np.concatenate(list(times))[places]
             self.end = int(self._numbers.max(initial=-1)) + 1
 
     def stretches(
@@ -103,8 +200,8 @@ class Replay:
         """Fills in what it knows. Gives each stretch's start and end, and whether it knows it."""
         low, high = np.searchsorted(self._numbers, [first, first + len(points)])
         rows, is_known = self._numbers[low:high] - first, np.zeros(len(points), bool)
-        if (digests_of(points)[rows] != self._digests[low:high]).any():
-            raise Diverged
+        if (differs := digests_of(points)[rows] != self._digests[low:high]).any():
+            raise Diverged(first + int(rows[differs][0]))
         values[rows], is_known[rows] = self._values[low:high], True
         starts = [0, *(np.flatnonzero(np.diff(is_known)) + 1).tolist()]
         for start, end in zip(starts, [*starts[1:], len(points)], strict=True):
@@ -112,6 +209,12 @@ class Replay:
 
     def failed(self, numbers: range) -> list[FailedCall]:
         return [self._failed[k] for k in numbers if k in self._failed] if self._failed else []
+
+    def details(self, numbers: range) -> Details:
+        """Returns those of a stretch that it knows."""
+        low = int(np.searchsorted(self._numbers, numbers[0]))
+        extras = {k: self._extras[n] for k, n in enumerate(numbers) if n in self._extras}
+        return Details(self._times[low : low + len(numbers)].tolist(), extras)
 
     def states(self, numbers: range) -> dict[str, Any] | None:
         """Returns the generators' states after these evaluations, if they were noted."""

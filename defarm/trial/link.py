@@ -7,10 +7,20 @@ from typing import Any, NamedTuple
 from defarm.core.types import Matrix, Vector
 from defarm.trial.cell import Failure, Trial, trial_id
 from defarm.trial.journal import Piece
+from defarm.usercode.calling.details import Details, Extras
 from defarm.usercode.calling.objective import FailedCall
 from defarm.usercode.provenance.record import Record
 
 States = dict[str, Any]  # of the random generators that have been drawn from
+
+
+class KnownCall(NamedTuple):
+    """An entry of the cache."""
+
+    value: float  # as algorithms see it
+    failure: str
+    extras: Extras
+    record: Record | None = None  # what the model had read
 
 
 class Order(NamedTuple):
@@ -20,6 +30,7 @@ class Order(NamedTuple):
     seconds: float  # those that have not started by then come back
     alone: bool  # no others are running
     journals: dict[str, list[Piece]]
+    known: dict[bytes, KnownCall] | None = None  # for trials with a cache
 
 
 class Progress(NamedTuple):
@@ -52,6 +63,7 @@ class Request(NamedTuple):
     is_gradient: bool = False
     wants_record: bool = False
     is_last: bool = False  # the trial has ended
+    is_polishing: bool = False
 
 
 class Answer(NamedTuple):
@@ -65,6 +77,7 @@ class Answer(NamedTuple):
     has_returned_a_value: bool = False
     has_returned_only_none: bool = False
     error: BaseException | None = None  # that of the next point
+    details: Details | None = None
 
 
 class Link:
@@ -72,10 +85,17 @@ class Link:
 
     keeps_journals = False
     watches_generations = False
+    is_minimize = False  # it wants the last population, and StopIteration ends the run
+    is_rehearsal = False  # it asks only how far a journal fits
     spread: Callable[..., Any] | None = None  # like `map`, for the evaluations
 
-    def __init__(self, journals: dict[str, list[Piece]] | None = None) -> None:
+    def __init__(
+        self,
+        journals: dict[str, list[Piece]] | None = None,
+        known: dict[bytes, KnownCall] | None = None,
+    ) -> None:
         self.journals = journals or {}  # by trial id
+        self._known = {} if known is None else known
 
     def journal(self, trial: Trial) -> list[Piece]:
         return self.journals.get(trial.id, []) if self.journals else []
@@ -90,6 +110,16 @@ class Link:
 
     def send(self, news: News) -> None:
         pass
+
+    def diverged(self, trial: Trial, agreeing: int) -> None:
+        """Hears that the trial has asked for other points than its journal's, after so many."""
+        self.report(News(trial.cell.key, trial.seed, starts_afresh=True))
+
+    def recall(self, keys: list[bytes]) -> dict[bytes, KnownCall]:
+        return {key: self._known[key] for key in keys if key in self._known}
+
+    def remember(self, calls: dict[bytes, KnownCall]) -> None:
+        self._known |= calls
 
     def generation(self, progress: Progress, population: Matrix, values: Vector) -> int | None:
         """With `watches_generations`, it is shown each one, and may return a reason to stop."""

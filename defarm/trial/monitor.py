@@ -10,13 +10,16 @@ import numpy as np
 from defarm.core.observing import best_so_far, end_run
 from defarm.core.run import Stop
 from defarm.core.types import Matrix, Run, Vector
+from defarm.trial.calls import CallLog
 from defarm.trial.cell import Trial
 from defarm.trial.failures import FailedCalls
-from defarm.trial.journal import Notes, Piece, Replay, evaluations_in
+from defarm.trial.journal import Diverged, Notes, Piece, Replay, evaluations_in
 from defarm.trial.link import Link, News, Progress
 from defarm.trial.sources import Source
 from defarm.trial.stopwatch import Stopwatch
+from defarm.usercode.calling.details import Details, Extras
 from defarm.usercode.calling.objective import CallListener, FailedCall
+from defarm.usercode.errors import describe
 
 BEAT_SECONDS = 1.0
 # Quicker calls are made again sooner than they are kept and sent.
@@ -55,6 +58,8 @@ class Monitor:
         self._is_gradient, self._offset, self._finished = False, 0, 0
         self._since, self._looked = 0.0, (0, 0.0)
         self.failed = FailedCalls()
+        self.call_log = CallLog() if needs.keep_calls else None
+        self.polish_extras: dict[int, Extras] | None = None  # by number, once the polish has begun
         self.due = perf_counter() + min(BEAT_SECONDS, self._limit - self._replay.seconds)
 
     def seconds(self) -> float:
@@ -70,10 +75,40 @@ class Monitor:
     def formula(self, points: Matrix, values: Vector) -> None:
         assert self.source
         values.fill(math.inf)
-        self._through(self.source.fill, points, values)
+        reason = Stop.time_limit
+        try:
+            self._through(self.source.fill, points, values)
+        except Exception as error:
+            has_a_result = self.progress().best_x is not None
+            if not (isinstance(error, StopIteration) and self._link.is_minimize and has_a_result):
+                self._note_fatal_call(error)
+                raise
+            self._is_over, self._batch, reason = True, None, Stop.objective
         if self._is_over:
             values[self._finished :] = math.inf
-            end_run(self.run, Stop.time_limit.value, len(points) - self._finished)
+            end_run(self.run, reason.value, len(points) - self._finished)
+
+    def _note_fatal_call(self, error: Exception) -> None:
+        """Puts the call that fails the trial among its calls. A later attempt makes it again."""
+        cell, row = self._trial.cell, self._finished
+        assert self._batch and cell.function_code
+        is_known = cell.needs.evaluators == 1 and not cell.function_code.is_batch
+        if (
+            self.call_log
+            and is_known
+            and cell.needs.on_error == "fail"
+            and row < len(self._batch[1])
+        ):
+            number, (points, _) = self._first_number() + row, self._batch
+            failed = [FailedCall(number, describe(error)[0])]
+            details = Details([perf_counter() - self._since], {})
+            self._notes = self._notes or Notes(keeps_calls=True)
+            self._notes.add(number, points[row : row + 1], np.full(1, math.inf), failed, details)
+
+    def begin_polishing(self) -> None:
+        self.polish_extras = {}
+        if self.source:
+            self.source.begin_polishing()
 
     def gradient(self, point: Matrix, slopes: Matrix) -> None:
         assert self.source
@@ -93,11 +128,19 @@ class Monitor:
     def _replay_through(self, fill: Fill, points: Matrix, values: Vector) -> None:
         assert self.source
         first = self._first_number()
-        for start, end, is_known in self._replay.stretches(first, points, values):
+        try:
+            stretches = list(self._replay.stretches(first, points, values))
+        except Diverged:
+            # SciPy's last bits differ between machines, which must not cost the whole trial.
+            if self.polish_extras is None or self._link.is_rehearsal:
+                raise
+            stretches, self._is_replaying = [(0, len(points), False)], False
+        for start, end, is_known in stretches:
             numbers = range(first + start, first + end)
             if is_known:
                 self._finished += end - start
-                self.failed.add(self._replay.failed(numbers))
+                self.failed.add(failed := self._replay.failed(numbers))
+                self._keep(start, end, failed, self._replay.details(numbers))
                 if states := self._replay.states(numbers):
                     self.source.restore_states(states)
             else:
@@ -107,13 +150,38 @@ class Monitor:
                 if self._is_over:
                     return
 
-    def done(self, start: int, end: int, failed: list[FailedCall], is_cut: bool = False) -> bool:
+    def _keep(self, start: int, end: int, failed: list[FailedCall], details: Details) -> None:
+        """The failed calls have their numbers in place of rows."""
+        if self._is_gradient:
+            return
+        assert self._batch
+        first, (points, values) = self._first_number() + start, self._batch
+        if self.call_log:
+            self.call_log.add(first, points[start:end], values[start:end], failed, details)
+        if self.polish_extras is not None:
+            self.polish_extras |= {first + k: each for k, each in details.extras.items()}
+
+    def done(
+        self,
+        start: int,
+        end: int,
+        failed: list[FailedCall],
+        is_cut: bool = False,
+        details: Details | None = None,
+    ) -> bool:
         now, count = perf_counter(), end - start
         seconds, self._since = now - self._since, now
         self._finished += count
         is_slow = seconds > _SLOW_CALL * count + _SLOW_BATCH
+        start, end = self._offset + start, self._offset + end
+        if failed:
+            first = self._first_number() + self._offset
+            failed = [each._replace(row=first + each.row) for each in failed]
+            self.failed.add(failed)
+        if details:
+            self._keep(start, end, failed, details)
         if failed or self._notes or (is_slow and self._room > 0):
-            self._note(self._offset + start, self._offset + end, failed, seconds)
+            self._note(start, end, failed, details, seconds)
         elif not (is_slow or self._is_replaying):
             assert self.source
             self.source.is_quick()
@@ -135,15 +203,20 @@ class Monitor:
             evaluations, bool(self.source and self.source.has_returned_only_none)
         )
 
-    def _note(self, start: int, end: int, failed: list[FailedCall], seconds: float) -> None:
+    def _note(
+        self,
+        start: int,
+        end: int,
+        failed: list[FailedCall],
+        details: Details | None,
+        seconds: float,
+    ) -> None:
         assert self._batch and self.source
         first, (points, values) = self._first_number(), self._batch
-        failed = [each._replace(row=first + self._offset + each.row) for each in failed]
-        self.failed.add(failed)
-        notes = self._notes = self._notes or Notes()
+        notes = self._notes = self._notes or Notes(self._trial.cell.needs.keep_calls)
         notes.seconds += seconds - _SLOW_BATCH
         if self._room > 0 and notes.seconds > _SLOW_CALL * (notes.count + end - start):
-            notes.add(first + start, points[start:end], values[start:end], failed)
+            notes.add(first + start, points[start:end], values[start:end], failed, details)
         else:
             self._notes = None
 
@@ -195,7 +268,7 @@ class Monitor:
         reason: int | None = None
         if self._is_over:
             reason = Stop.time_limit
-        elif self._link.watches_generations:
+        elif self._link.watches_generations and self.polish_extras is None:
             reason = self._link.generation(self.progress(), population, fitness)
         if reason:
             end_run(self.run, int(reason), 0)
@@ -209,5 +282,5 @@ class Monitor:
     def interrupted(self) -> None:
         """Sends what the trial has found until an exception ended it."""
         self._link.stopped(self.progress())
-        if self._has_spoken or self._replay.end:
+        if self._has_spoken or self._replay.end or (self.call_log and self._notes):
             self._speak(is_last=True)

@@ -10,7 +10,7 @@ from defarm.system.temporary import holding_shared_folders
 from defarm.trial.cell import Cell, Failure, Needs, Result, Trial
 from defarm.trial.evaluator import Evaluator, Session
 from defarm.trial.journal import Diverged, Piece
-from defarm.trial.link import Answer, Link, News, Progress, Request
+from defarm.trial.link import Answer, KnownCall, Link, News, Progress, Request
 from defarm.trial.processes import Processes, as_known_to
 from defarm.trial.running import run_trial
 from defarm.trial.sources import Evaluate, FailedElsewhere
@@ -20,6 +20,8 @@ from defarm.usercode.errors import Edited, Restart, SharedFile, describe
 from defarm.usercode.process.child import ThisProcess
 from defarm.usercode.process.hosting import Host
 from defarm.usercode.process.model_process import ProcessEnded
+
+_FLAGS = ("keeps_journals", "watches_generations", "is_minimize", "is_rehearsal")  # of a Link
 
 
 def can_share_a_process(function: Code, algorithm: Code) -> bool:
@@ -42,7 +44,7 @@ class _LinkToOwner(Link):
     def __init__(self, process: ThisProcess, journals: dict[str, list[Piece]], flags: Any) -> None:
         super().__init__(journals)
         self._process = process
-        self.keeps_journals, self.watches_generations = flags
+        vars(self).update(flags)
 
     def send(self, news: News) -> None:
         self._process.tell("report", news)
@@ -52,6 +54,12 @@ class _LinkToOwner(Link):
 
     def stopped(self, progress: Progress) -> None:
         self._process.tell("stopped", progress)
+
+    def recall(self, keys: list[bytes]) -> dict[bytes, KnownCall]:
+        return self._process.ask("recall", keys)
+
+    def remember(self, calls: dict[bytes, KnownCall]) -> None:
+        self._process.tell("remember", calls)
 
     def ask(self, request: Request) -> None:
         self._process.tell("ask", request)
@@ -165,7 +173,7 @@ class Runner:
             journals = {trial.id: pieces} if (pieces := link.journal(trial)) else {}
             result, is_as_new = process.call(
                 *(_run_in_child, as_known_to(process, cell), seed),
-                (journals, (link.keeps_journals, link.watches_generations)),
+                (journals, {name: getattr(link, name) for name in _FLAGS}),
                 (alone, is_apart, self._processes.is_edited(codes)),
                 handler=_Owner(link, evaluate),
             )
@@ -184,8 +192,8 @@ class Runner:
                 return self._run_once(trial, link, alone)
             except Restart as reason:
                 self._prepare_restart(trial.cell, reason)
-            except Diverged:
-                link.report(News(trial.cell.key, trial.seed, starts_afresh=True))
+            except Diverged as diverged:
+                link.diverged(trial, *diverged.args)
 
     def attempt(self, trial: Trial, link: Link, alone: bool = True) -> Result | Failure:
         """Returns a Failure for whatever goes wrong, but for Ctrl-C."""

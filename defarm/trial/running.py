@@ -11,16 +11,19 @@ import numpy as np
 
 from defarm.core.callback import python_objective
 from defarm.core.objective import Objective, new_objective, values_at
-from defarm.core.observing import observed, switch_objective
+from defarm.core.observing import last_population, observed, switch_objective
 from defarm.core.run import LARGEST_VALUE, Outcome, Stop, outcome
 from defarm.core.types import Matrix, Run
 from defarm.kit.definition import Algorithm
 from defarm.problems.problem import Instance
+from defarm.trial.cache import CachedSource
+from defarm.trial.calls import as_columns
 from defarm.trial.cell import Result, Trial
 from defarm.trial.head_start import head_start
 from defarm.trial.journal import Diverged
 from defarm.trial.link import Link
 from defarm.trial.monitor import Monitor
+from defarm.trial.polish import polish
 from defarm.trial.setup import Setup, setup_of
 from defarm.trial.sources import Evaluate, Evaluators, LocalModel, RemoteModel, Source
 from defarm.trial.stopwatch import Stopwatch
@@ -32,6 +35,7 @@ from defarm.usercode.process.hosting import Host, Hosted
 from defarm.usercode.provenance.record import Record, joined_records
 
 _QUICK_WORK = 2 * 10**7  # evaluations times dimension squared; no built-in takes long over these
+_FINAL = (Stop.target, Stop.time_limit, Stop.objective)  # no polish follows
 
 
 def built_in_objective(
@@ -62,23 +66,43 @@ def _optimise(optimiser: Any, run: Run, x: Matrix, trial: Trial, abort: Abort) -
     if isinstance(optimiser, Algorithm):
         optimiser.optimise(run, x, setup.values)
     else:
-        handle = own.Run(run, *setup.box, cell.population, cell.settings.budget, abort)
+        handle = own.Run(run, *setup.box, cell.population, setup.search_budget, abort)
         generator = np.random.default_rng(setup.integer("algorithm", seed))
         own.run_own(handle, optimiser, x, generator, **copy.deepcopy(setup.values))
 
 
 def _source_of(
-    trial: Trial, function: Hosted | None, link: Link, alone: bool, evaluate: Evaluate | None
+    trial: Trial,
+    function: Hosted | None,
+    link: Link,
+    alone: bool,
+    evaluate: Evaluate | None,
+    stack: ExitStack,
 ) -> Source:
     (cell, seed), setup = trial, setup_of(trial.cell)
     assert cell.function_code
     if function:
-        return LocalModel(
-            Model(function, setup.rules, setup.integer("noise", seed)), alone, link.spread
-        )
+        model = Model(function, setup.rules, setup.integer("noise", seed))
+        return LocalModel(model, alone, link.spread, stack)
     if evaluate:
         return RemoteModel(evaluate, shares_generators=bool(cell.algorithm_code))
     return Evaluators(link, cell.needs.evaluators, cell.function_code.is_batch)
+
+
+def _polish(run: Run, setup: Setup, monitor: Monitor) -> int:
+    """Returns how many evaluations it has made."""
+    before = outcome(run)
+    if before.stop in _FINAL or not math.isfinite(before.best_value):
+        return 0
+    monitor.begin_polishing()
+    polish(run, setup, lambda number: (monitor.polish_extras or {}).get(number, {}))
+    return outcome(run).evaluations - before.evaluations
+
+
+def _calls(monitor: Monitor, setup: Setup) -> dict[str, Any] | None:
+    if not (monitor.call_log and monitor.source and outcome(monitor.run).evaluations):
+        return None
+    return as_columns(monitor.call_log.calls(), setup, monitor.source.changed_states())
 
 
 def _check(ended: Outcome, monitor: Monitor) -> None:
@@ -119,21 +143,25 @@ def run_trial(
             gradient = isinstance(optimiser, Algorithm) and optimiser.uses_gradient
             objective = stack.enter_context(built_in_objective(setup, seed, gradient))
         else:
-            source = _source_of(trial, function, link, alone, evaluate)
+            source = _source_of(trial, function, link, alone, evaluate, stack)
+            if cell.needs.cache:
+                source = CachedSource(source, cell, link)
             objective = _own_objective(source, monitor, setup, stack)
         monitor.run = run = setup.run(objective, seed)
         is_watched = link.watches_generations or cell.needs.time_limit or not cell.compiled
         wait = 0 if is_watched else _QUICK_WORK // cell.dimension**2
         if wait < cell.settings.budget:
-            stack.enter_context(observed(run, monitor.generation, wait))
+            stack.enter_context(observed(run, monitor.generation, wait, link.is_minimize))
         try:
             with stopwatch:
                 _optimise(optimiser, run, x, trial, host.abort)
+                polished = _polish(run, setup, monitor) if cell.settings.polish else 0
         except (Restart, SharedFile, Diverged):
             raise
         except BaseException:
             monitor.interrupted()
             raise
+        calls = _calls(monitor, setup)
     _check(ended := outcome(run), monitor)
     if monitor.source and (record := monitor.source.final_record()):
         records.append(record)
@@ -143,6 +171,9 @@ def run_trial(
         failed_evaluations=monitor.failed.count,
         first_failure=monitor.failed.first_cause,
         repeatable=not monitor.failed.has_timeouts and ended.stop != Stop.time_limit,
+        calls=calls,
+        last_population=last_population(run) if link.is_minimize else None,
+        polish_evaluations=polished,
     )
 
 

@@ -40,6 +40,7 @@ class Setup:
         self.rule = Repair[settings.repair if settings.bounds else "none"]
         unbounded = tuple(np.full(n, side) for side in UNBOUNDED)
         self.enforced = unbounded if self.rule == Repair.none else self.box
+        self.search_budget = settings.budget - (settings.polish or 0)
         self.sign = -1.0 if settings.maximize else 1.0
         self.is_constrained = bool(settings.constraints or settings.equalities)
         self.rules = Rules(
@@ -50,10 +51,14 @@ class Setup:
             settings.equalities,
             settings.equality_tolerance,
             cell.needs.on_error == "worst",
+            cell.needs.keep_calls,
         )
 
         self.values = {key: value for key, value in cell.params.items() if key != "use"}
-        entry = None if cell.algorithm_code else ALGORITHMS.get(cell.params["use"])
+        use = settings.method or cell.params["use"]
+        entry = None if cell.algorithm_code else ALGORITHMS.get(use)
+        if entry and settings.method:
+            self.values = dict(entry.preset)
         self.built_in = entry.algorithm if entry else None
 
         self.problem = None if cell.function_code else find_problem(cell.function)
@@ -82,7 +87,7 @@ class Setup:
             *self.enforced,
             *self.box,
             self.rule.value,
-            settings.budget,
+            self.search_budget,
             self.optimum,
             math.nan if settings.target is None else settings.target,
             settings.stop_at_target,

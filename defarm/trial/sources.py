@@ -2,23 +2,20 @@
 
 import itertools
 import math
-import pickle
 from collections import deque
 from collections.abc import Callable, Iterator
-from functools import cached_property
+from contextlib import ExitStack
 from time import perf_counter
 from typing import Any
 
-import cloudpickle
 import numpy as np
 
 from defarm.core.types import Matrix, Vector
 from defarm.trial.cell import Failure
 from defarm.trial.link import Answer, Link, Request, States
-from defarm.usercode.calling.objective import CallListener, FailedCall, Model, Rules
+from defarm.trial.workers import MappedCalls
+from defarm.usercode.calling.objective import CallListener, Collector, Model
 from defarm.usercode.calling.randomness import RandomStates
-from defarm.usercode.errors import Abort
-from defarm.usercode.process.hosting import Hosted
 from defarm.usercode.provenance.record import Record, joined_records
 
 _REQUEST_SECONDS = 2.0  # quicker calls go to an evaluator several at a time
@@ -58,16 +55,25 @@ class Source:
     def is_quick(self) -> None:
         """Is told after a batch that took next to no time."""
 
+    def begin_polishing(self) -> None:
+        raise NotImplementedError
+
 
 class LocalModel(Source):
-    """The model is in this process. `spread` is like `map`."""
+    """The model is in this process. `spread` is like `map`, and serves until the stack closes."""
 
-    def __init__(self, model: Model, is_alone: bool, spread: Callable[..., Any] | None) -> None:
+    def __init__(
+        self, model: Model, is_alone: bool, spread: Callable[..., Any] | None, stack: ExitStack
+    ) -> None:
         self.model, self._is_alone = model, is_alone
         self.is_plain = model.is_plain and not spread  # compiled code could call it directly
         self.when_quick: Callable[[], None] | None = None
         self._states = RandomStates([*filter(None, [model.rng]), *model.hosted.generators])
-        self.fill = _through_map(spread, model) if spread else model.fill  # type: ignore[method-assign]
+        self.fill = model.fill  # type: ignore[method-assign]
+        if spread:
+            stack.enter_context((mapped := MappedCalls(spread, model)).serving())
+            self.fill = mapped.fill  # type: ignore[method-assign]
+        self.begin_polishing = model.begin_polishing  # type: ignore[method-assign]
         self.gradient = model.gradient  # type: ignore[method-assign]
 
     @property
@@ -95,67 +101,13 @@ class LocalModel(Source):
             self.when_quick()
 
 
-class Collector:
-    """A listener that keeps the failed calls, and stops at the first one or when it is due."""
-
-    def __init__(self, due: float = math.inf) -> None:
-        self.due, self.end = due, 0
-        self.failed: list[FailedCall] = []
-
-    def done(self, start: int, end: int, failed: list[FailedCall], is_cut: bool = False) -> bool:
-        self.failed += failed
-        self.end = end
-        return self.due == math.inf or (not failed and perf_counter() < self.due)
-
-
-class _ValueAt:
-    """A model's value at one point. Unlike the model, it can go to another process."""
-
-    def __init__(self, function: Any, rules: Rules) -> None:
-        self._function, self._rules = function, rules
-
-    @cached_property
-    def _pickled(self) -> bytes:
-        return bytes(cloudpickle.dumps((self._function, self._rules)))
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _unpickled, (self._pickled,)
-
-    def __call__(self, point: Vector) -> tuple[float, list[FailedCall]]:
-        value, collector = np.empty(1), Collector()
-        model = Model(Hosted(self._function, Abort()), self._rules)
-        model.fill(point[np.newaxis], value, collector)
-        return float(value[0]), collector.failed
-
-
-_latest: dict[bytes, _ValueAt] = {}
-
-
-def _unpickled(pickled: bytes) -> _ValueAt:
-    if pickled not in _latest:
-        _latest.clear()
-        _latest[pickled] = _ValueAt(*pickle.loads(pickled))
-    return _latest[pickled]
-
-
-def _through_map(spread: Callable[..., Any], model: Model) -> Any:
-    value_at = _ValueAt(model.hosted.function, model.rules)
-
-    def fill(points: Matrix, values: Vector, listener: CallListener) -> None:
-        count = 0
-        for count, (value, failed) in enumerate(spread(value_at, list(points.copy())), 1):
-            values[count - 1] = value
-            listener.done(count - 1, count, [each._replace(row=count - 1) for each in failed])
-        if count != len(points):
-            raise ValueError("workers must be called like map(function, points)")
-
-    return fill
-
-
 class _Elsewhere(Source):
     def __init__(self) -> None:
         self._records: dict[str, Record] = {}
-        self._is_provisional = True
+        self._is_provisional, self._is_polishing = True, False
+
+    def begin_polishing(self) -> None:
+        self._is_polishing = True
 
     def _accept(self, answer: Answer, values: Vector, listener: CallListener) -> bool:
         """Stores the answer's values, and says whether to go on."""
@@ -166,7 +118,8 @@ class _Elsewhere(Source):
         if answer.record:
             self._records[answer.record.digest] = answer.record
         failed = [each._replace(row=start + each.row) for each in answer.failed]
-        return end == start or listener.done(start, end, failed, answer.error is not None)
+        is_cut = answer.error is not None
+        return end == start or listener.done(start, end, failed, is_cut, answer.details)
 
     def record(self) -> Record | None:
         return None if self._is_provisional else joined_records(list(self._records.values()))
@@ -193,6 +146,7 @@ class RemoteModel(_Elsewhere):
     def _exchange(self, request: Request, values: Vector, listener: CallListener) -> int | None:
         """Returns the row to go on with, or None if the listener has had enough."""
         states, self._has_failed = self.changed_states(), True
+        request = request._replace(is_polishing=self._is_polishing)
         answer = self._evaluate(
             request._replace(states=None if states == self._states_there else states)
         )
@@ -260,7 +214,8 @@ class Evaluators(_Elsewhere):
         stretches, out, goes_on = self._stretches(len(points)), 0, True
         while True:
             for start, end in itertools.islice(stretches, self._count - out if goes_on else 0):
-                self._link.ask(Request(start, points[start:end].copy(), wants_record=True))
+                request = Request(start, points[start:end].copy(), wants_record=True)
+                self._link.ask(request._replace(is_polishing=self._is_polishing))
                 out += 1
             if not out:
                 return

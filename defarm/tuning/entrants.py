@@ -38,7 +38,10 @@ class Entrant:
         return {k: v for k, v in (self.fixed | values).items() if k.lower() not in idle}
 
     def _cell(self, label: Label, task: Task) -> Cell:
-        cell, *others = cells_at(task.function, task.dimension, [label], task.block)
+        block = task.block
+        if block.keep_calls is None and not block.cache:  # they would be thousands of trials'
+            block = block.model_copy(update={"keep_calls": False})
+        cell, *others = cells_at(task.function, task.dimension, [label], block)
         if others:
             raise InvalidValue("a job for tuning has no sweeps, so population cannot be a list")
         return cell

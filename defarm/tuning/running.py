@@ -13,6 +13,7 @@ from defarm.farm.progress import ProgressDisplay, say
 from defarm.farm.review import Review
 from defarm.farm.scheduling.dispatch import ATTEMPTS, Dispatcher
 from defarm.farm.scheduling.unfinished import UnfinishedTrials
+from defarm.farm.stored_calls import known_calls
 from defarm.farm.submission import check_old_work, new_manifest
 from defarm.job.reading import JobSource
 from defarm.store import inventory
@@ -142,6 +143,7 @@ class _Tuning:
             progress,
             Dispatcher(pool, self._writer, unfinished, interrupts, progress, self.hear) as farm,
         ):
+            farm.known_calls = known_calls(self._review, self._job.defaults.plan, unfinished)
             while plan:
                 self._prepare(plan, unfinished, progress)
                 farm.run(plan)

@@ -36,6 +36,7 @@ class Code:
     named_by_module: tuple[str, ...] = ()  # likewise, with those of the module's other functions
     declared: tuple[str, ...] | None = None
     scratch: bool = False
+    kept_folder: str = ""  # it runs there as in a scratch folder, and its files stay
     state: str = ""  # as in a Record
     hidden: str = ""
     defaults: dict[str, Any] = field(default_factory=dict)
@@ -62,7 +63,7 @@ class Code:
         """Two functions with the same key can be served by one import."""
         assert self.snapshot
         place = (self.working_folder, self.scratch, self.search_path, self.companion_files)
-        return self.snapshot.digest, self.module, *place
+        return self.snapshot.digest, self.module, self.kept_folder, *place
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"live": None, "record": Record(), "defined_in": {}}

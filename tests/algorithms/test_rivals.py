@@ -110,7 +110,7 @@ def test_least_squares_agrees_with_lapack(shape):
     rng = np.random.default_rng(1)
     columns, target = rng.normal(size=shape), rng.normal(size=shape[1])
     expected = np.linalg.lstsq(columns.T, target)[0]
-    np.testing.assert_allclose(least_squares(columns, target), expected, rtol=1e-7)
+    np.testing.assert_allclose(least_squares(columns.T.copy(), target), expected, rtol=1e-7)
 
 
 def test_the_model_finds_a_quadratics_minimum():

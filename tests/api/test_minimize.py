@@ -35,7 +35,7 @@ def test_it_finds_what_scipy_finds(keywords):
 
 def test_equal_bounds_and_no_feasible_point():
     on_a_plane = minimize(shifted, BOX, constraints=LinearConstraint([1, 1, 1], 3, 3), CR=1.0)
-    assert on_a_plane.fun == pytest.approx(4, abs=1e-3) and on_a_plane.maxcv == 0
+    assert on_a_plane.fun == pytest.approx(4, abs=1e-3) and 0 < on_a_plane.maxcv <= 1e-4
     none = minimize(shifted, BOX, constraints=Bounds([4, 5, -9], 9), budget=9000)
     assert (none.success, none.fun) == (False, np.inf) and "No point was feasible" in none.message
     assert (none.maxcv, none.violation) == pytest.approx((2, 3), abs=1e-6)

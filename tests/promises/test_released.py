@@ -4,6 +4,7 @@ import functools
 import json
 import shutil
 import sys
+from pathlib import Path
 
 import pytest
 from helpers import ROOT, command, dataset, write
@@ -13,7 +14,7 @@ from defarm.usercode.callables import state_of
 
 
 def test_a_newer_format_is_refused_by_name(here):
-    write("out/study.json", json.dumps({"format_version": 4}))
+    write("out/study.json", json.dumps({"format_version": 5}))
     for words in (
         ["status"],
         ["table"],
@@ -21,7 +22,7 @@ def test_a_newer_format_is_refused_by_name(here):
         ["submit", ROOT / "jobs/quickstart.toml", "--out"],
     ):
         ended = command(*words, "out")
-        assert ended.code == 2 and "format version 4" in ended.err
+        assert ended.code == 2 and "format version 5" in ended.err
 
 
 def test_a_version_1_folder_opens_whole_and_goes_on(here):
@@ -64,6 +65,18 @@ def test_a_version_3_folder_opens_whole_and_goes_on(here):
     assert not best.finished and list(best.x) == ["width", "kind"]
     again = command("submit", "old/job.toml", "--out", "old/results", "--in-process")
     assert f"continues from {best.evaluations} evaluations" in again.err
+    assert "afresh" not in again.err and command("verify", "old/results").code == 0
+
+
+def test_a_version_4_folder_opens_whole_and_goes_on(here):
+    shutil.copytree(ROOT / "tests/data/format-4", "old")
+    calls = defarm.load("old/results").calls()
+    assert (calls["seed"] == 0).sum() == 60 < len(calls) and calls["failure"].notna().any()
+    assert (calls["doubled"].dropna() == 2 * calls["width"][calls["doubled"].notna()]).all()
+    assert command("verify", "old/results").out == "1 trial checked, 1 run again: no difference.\n"
+    write("old/job.toml", Path("old/job.toml").read_text().replace("60", "70"))
+    again = command("submit", "old/job.toml", "--out", "old/results", "--in-process")
+    assert "seed 0 continues from 60" in again.err and "seed 1 continues" in again.err
     assert "afresh" not in again.err and command("verify", "old/results").code == 0
 
 

@@ -116,6 +116,26 @@ def test_commands_that_run_no_code(here, name):
             assert answer(*words).code in (0, 2), seed
 
 
+def test_the_calls(here):
+    def change(table):
+        name = rng.choice(table.column_names[6:])
+        values, kind = table[name].to_pylist(), table[name].type
+        texts = ["", "[1]", '{"a": [}', '{"0": 5}', None]
+        lists, numbers = [[], [1.0], [None, 1.0], None], [0, -1, 2**40, None]
+        others = lists if pa.types.is_list(kind) else texts if kind == pa.string() else numbers
+        values[rng.choice([0, 9, -1])] = None if name == "cached" else rng.choice(others)
+        return table.set_column(table.column_names.index(name), name, pa.array(values, kind))
+
+    for seed in range(20 * REPEATS):
+        fresh_copy(4)
+        rng = random.Random(seed)
+        rewrite("calls/part-000001-0.parquet", change)
+        assert answer("plot", "--kind", "calls").code in (0, 2), seed
+        job = FOLDER.parent / "job.toml"
+        job.write_text(job.read_text().replace("60", "70") + "cache = true" * (seed % 2))
+        assert answer("submit").code in (0, 1, 2), seed
+
+
 def test_the_log_of_a_tuning(here):
     iteration = {"candidates": [1, 0], "lasted": [6, 5], "elites": 1, "mean_ranks": [1.0]}
     race = {"digest": "", "metric": "error", "log_scales": ["F"], "parameters": ["F"]}
@@ -142,6 +162,6 @@ def test_commands_that_run_stored_trials_again(here):
 
 def test_a_trial_goes_on_whatever_its_journal_holds(here):
     for seed in range(10 * REPEATS):
-        fresh_copy()
+        fresh_copy(3 + seed % 2)
         change_journal(random.Random(seed))
         assert answer("submit").code == 0, seed

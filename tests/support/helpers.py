@@ -42,6 +42,7 @@ def not_on_windows(reason):
 
 needs_a_shell = not_on_windows("its model is a POSIX shell script")
 UNDER_WINE = WINDOWS and hasattr(ctypes.WinDLL("ntdll"), "wine_get_version")
+PATIENCE = 5 if UNDER_WINE else 1  # a process takes seconds to start there
 
 
 def quick_only(cases, quick):
@@ -103,14 +104,14 @@ def start(*words, prefix=(), **options):
 
 def finish(process):
     try:
-        out, err = process.communicate(timeout=240)
+        out, err = process.communicate(timeout=240 * PATIENCE)
     finally:
         process.kill()
     return SimpleNamespace(code=process.returncode, out=out, err=err)
 
 
 def wait_for(condition, seconds=120):
-    deadline = time.monotonic() + seconds
+    deadline = time.monotonic() + seconds * PATIENCE
     while not (met := condition()):
         assert time.monotonic() < deadline, "waited in vain"
         time.sleep(0.05)

@@ -33,6 +33,7 @@ _PROBLEM_SETTINGS = (
     "equalities",
     "equality_tolerance",
     "time_limit",
+    "polish",
 )
 _ROUNDING = 1e-6  # published optima have six decimals
 PROBLEM_KEY = ["function", "dimension"]

@@ -21,7 +21,7 @@ from defarm.analysis.data.traces import (
     sample_column,
     traced_columns,
 )
-from defarm.analysis.plots import drawing, rank_diagram, sweeps
+from defarm.analysis.plots import calls, drawing, rank_diagram, sweeps
 from defarm.analysis.plots.legends import add_legend
 from defarm.analysis.plots.style import (
     IMAGE_FORMATS,
@@ -38,7 +38,18 @@ from defarm.errors import DefarmError, choose
 from defarm.job.selection import Only
 from defarm.store.layout import write_output
 
-KINDS = ("convergence", "box", "dimension", "population", "ecdf", "cd", "trace", "sweep", "heatmap")
+KINDS = (
+    "convergence",
+    "box",
+    "dimension",
+    "population",
+    "ecdf",
+    "cd",
+    "trace",
+    "sweep",
+    "heatmap",
+    "calls",
+)
 PANELS_ON_A_PAGE = 12
 _MOST_PANELS = 120
 
@@ -50,6 +61,7 @@ _NEEDS = {
     "trace": "finite numbers that an algorithm has logged, or that the job's `trace` asks for",
     "sweep": "an algorithm with a list of values for a parameter",
     "heatmap": "an algorithm with lists of values for two parameters",
+    "calls": "a model of your own whose calls were kept",
 }
 
 Panel = tuple[str, Callable[[Axes], None]]
@@ -205,6 +217,11 @@ class Plotter:
             yield from self._traces()
         elif kind in ("sweep", "heatmap"):
             yield from self._sweeps(kind)
+        elif kind == "calls":
+            for scatter in (each for case in study.cases for each in calls.scatters(study, case)):
+                yield self._panel(
+                    f"{scatter.title}, {scatter.variable['name']}", calls.draw, scatter
+                )
         elif kind == "cd":
             if not study.is_raced and self._ranks["cases"].iloc[0]:
                 yield "ranks", partial(rank_diagram.draw, ranks=self._ranks)
@@ -241,7 +258,7 @@ class Plotter:
     def _styles(self, kind: str, all_axes: list[Axes]) -> dict[str, dict[str, Any]]:
         """Returns the line style of each entry in the legend."""
         lines = {str(line.get_label()): line for axes in all_axes for line in axes.lines}
-        if kind == "sweep":
+        if kind in ("sweep", "calls"):
             keys = ("color", "linestyle", "marker")
             named = {name: line for name, line in lines.items() if not name.startswith("_child")}
             return {name: {key: getp(line, key) for key in keys} for name, line in named.items()}

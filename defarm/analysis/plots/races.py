@@ -3,9 +3,16 @@
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, ScalarFormatter
+from matplotlib.ticker import MaxNLocator
 
-from defarm.analysis.plots.style import PANEL, figure_style, new_figure, nth_style, wrapped_text
+from defarm.analysis.plots.style import (
+    PANEL,
+    figure_style,
+    log_scale,
+    new_figure,
+    nth_style,
+    wrapped_text,
+)
 from defarm.analysis.tables.races import shown
 from defarm.store.races import DEFAULT, Race
 
@@ -60,10 +67,7 @@ def parameter_figure(race: Race, name: str) -> Figure:
         if not is_numeric:
             axes.set_yticks(range(len(levels)), [wrapped_text(level, 22) for level in levels])
         elif name in race.log_scales and min(heights.values(), default=0) > 0:
-            axes.set_yscale("log")
-            if max(heights.values()) < 100 * min(heights.values()):
-                axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
-                axes.yaxis.set(major_formatter=ScalarFormatter(), minor_formatter=NullFormatter())
+            log_scale(axes, "y", list(heights.values()))
         axes.set(title=wrapped_text(name), xlim=(0.5, len(race.iterations) + 0.5))
         _whole_numbers(axes, "iteration")
         _legend(figure, 3)

@@ -16,7 +16,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import to_hex
 from matplotlib.figure import Figure
-from matplotlib.ticker import FixedLocator, FuncFormatter, NullLocator
+from matplotlib.ticker import FixedLocator, FuncFormatter, LogLocator, MaxNLocator, NullLocator
 
 from defarm.analysis.data.study import Study
 from defarm.words import counted
@@ -174,6 +174,16 @@ def error_scale(
     axis.set_major_formatter(FuncFormatter(lambda value, _: ticks.get(value, "")))
     axis.set_minor_locator(NullLocator())
     return float(10.0**bottom)
+
+
+def log_scale(axes: Axes, along: str, values: Any) -> None:
+    """Sets a log scale for these positive values, with plain labels if they span little."""
+    axes.set(**{f"{along}scale": "log"})
+    axis, span = axes.xaxis if along == "x" else axes.yaxis, max(values) / min(values)
+    if span < 100:
+        axis.set_major_locator(LogLocator(subs=(1, 2, 5)) if span > 5 else MaxNLocator(4))
+        axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+        axis.set_minor_locator(NullLocator())
 
 
 def runs_note(counts: list[int]) -> str:

@@ -3,6 +3,7 @@
 import base64
 import copy
 import json
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -40,7 +41,17 @@ from defarm.store.status import status
 from defarm.trial.cell import describe_parameters
 
 MOST_PLOTS = 80  # of each kind
-_PLOT_KINDS = ("cd", "ecdf", "dimension", "population", "sweep", "heatmap", "convergence", "box")
+_PLOT_KINDS = (
+    "cd",
+    "ecdf",
+    "dimension",
+    "population",
+    "sweep",
+    "heatmap",
+    "convergence",
+    "box",
+    "calls",
+)
 
 
 def _as_address(figure: Figure) -> str:
@@ -51,8 +62,11 @@ def _as_address(figure: Figure) -> str:
 def _images(plotter: Plotter, kind: str) -> list[dict[str, str]]:
     """Draws the plots of one kind. Most go without a legend, as the page has a key beside them."""
     return [
-        {"title": panel[0], "address": _as_address(plotter.figure(kind, [panel], kind == "sweep"))}
-        for panel in list(plotter.panels(kind))[:MOST_PLOTS]
+        {
+            "title": panel[0],
+            "address": _as_address(plotter.figure(kind, [panel], kind in ("sweep", "calls"))),
+        }
+        for panel in islice(plotter.panels(kind), MOST_PLOTS)
     ]
 
 
@@ -86,6 +100,10 @@ def _algorithms_grid(study: Study) -> Grid:
         hashes = (text.partition("+")[2] for text in runs["source_hash"].dropna().unique())
         versions = [records[digest].defaults for digest in hashes if digest in records] or [{}]
         use = params.pop("use")
+        if methods := {json.loads(each).get("method") for each in runs["settings"].unique()} - {
+            None
+        }:
+            use += f": {', '.join(sorted(methods))}"
         if is_imported(runs):
             sizes, repairs, params = ABSENT, [ABSENT], {"source": params.get("source")}
         written = (describe_parameters(params | each) for each in versions)

@@ -1,7 +1,6 @@
 """`defarm best`: the best point that any trial has found on each problem."""
 
 import json
-import sys
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -10,9 +9,7 @@ import numpy as np
 import pandas as pd
 
 from defarm.analysis.data.caveats import own_groups
-from defarm.analysis.data.study import Folder
 from defarm.analysis.render.grid import ABSENT, Grid
-from defarm.analysis.render.html_tables import with_notebook_view
 from defarm.errors import DefarmError
 from defarm.job.selection import Only
 from defarm.problems.precision import DESIGN_OPTIMA
@@ -146,22 +143,6 @@ def best_points(folder: Path, only: Only = None, each: bool = False) -> pd.DataF
     frame = pd.DataFrame(rows)
     frame.attrs |= {"warnings": warnings + versions, "versions": versions}
     return frame
-
-
-def best(folder: Folder, *, only: Only = None, each: bool = False) -> pd.DataFrame:
-    """One row per problem: the best point of any trial, also of one that has not finished.
-
-    folder: a results folder.
-    only: a part of the study, such as {"algorithm": "DE"}.
-    each: a row for each algorithm instead, with the mean, worst and sd of its feasible runs.
-
-    `x` is a dict by variable name, or else a list. If no point is feasible, it is the one with the
-    least `violation`, and has no `value`.
-    """
-    frame = best_points(Path(folder), only, each)
-    for warning in frame.attrs["warnings"]:
-        print(f"Warning: {warning}", file=sys.stderr)
-    return with_notebook_view(frame, best_grids)
 
 
 def _constraints_of(row: Any) -> list[float]:

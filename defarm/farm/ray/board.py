@@ -12,6 +12,11 @@ def post(key: str, note: Any) -> None:
     kv_put(key.encode(), pickle.dumps(note), namespace=_NAMESPACE)
 
 
+def read(key: str) -> Any:
+    content = kv_get(key.encode(), namespace=_NAMESPACE)
+    return pickle.loads(content) if content else None
+
+
 def take(prefix: str) -> list[Any]:
     """Removes and returns the notes under this prefix, in the order of their keys."""
     found = []

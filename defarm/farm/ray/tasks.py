@@ -18,7 +18,7 @@ from defarm.farm.scheduling.pool import Loss
 from defarm.farm.scheduling.suspects import SUSPECT
 from defarm.farm.worker import fetch_code, work
 from defarm.trial.cell import Cell, Failure, Trial
-from defarm.trial.link import Answer, Link, News, Order, Request
+from defarm.trial.link import Answer, KnownCall, Link, News, Order, Request
 from defarm.trial.model_check import StoredPoint, check_model
 from defarm.trial.runner import Runner
 
@@ -80,11 +80,11 @@ class _RayLink(Link):
     keeps_journals = True
 
     def __init__(self, order: Order, prefix: str, expected: Any, snapshots: Any) -> None:
-        super().__init__(order.journals)
+        super().__init__(order.journals, order.known)
         self._trial = order.trials[0]  # one with evaluators is alone in its group
         self._expected, self._snapshots = expected, snapshots
         name, self._serials = secrets.token_hex(8), itertools.count()
-        self._news = f"{prefix}/news/{name}"
+        self._news, self._cache = f"{prefix}/news/{name}", f"{prefix}/cache"
         self._tracker = Tracker(f"{prefix}/tickets/{name}", remote_task)
         self._inspected = time.monotonic()
         self._answers: deque[tuple[Request, Any]] = deque()
@@ -92,6 +92,16 @@ class _RayLink(Link):
 
     def send(self, news: News) -> None:
         board.post(f"{self._news}-{next(self._serials):012d}", news)
+
+    def recall(self, keys: list[bytes]) -> dict[bytes, KnownCall]:
+        known = super().recall(keys)
+        posted = {key: board.read(f"{self._cache}/{key.hex()}") for key in keys if key not in known}
+        return known | {key: call for key, call in posted.items() if call}
+
+    def remember(self, calls: dict[bytes, KnownCall]) -> None:
+        super().remember(calls)
+        for key, call in calls.items():
+            board.post(f"{self._cache}/{key.hex()}", call)
 
     def ask(self, request: Request) -> None:
         arguments = (self._expected, pickle.dumps(_Points(self._trial, request)), self._snapshots)

@@ -17,7 +17,7 @@ from defarm.farm.worker import Report
 from defarm.store.encoding import Chunk
 from defarm.store.writer import Writer
 from defarm.trial.cell import Cell, Failure, Needs, Plan, Trial, count_trials
-from defarm.trial.link import News, Order
+from defarm.trial.link import KnownCall, News, Order
 from defarm.trial.monitor import BEAT_SECONDS
 from defarm.words import counted
 
@@ -47,6 +47,7 @@ class Dispatcher:
         on_chunk: Callable[[Chunk], None] | None = None,
     ) -> None:
         self.done = self.failed = 0
+        self.known_calls: dict[bytes, KnownCall] = {}  # for trials with a cache
         self._pool, self._writer, self._interrupts = pool, writer, interrupts
         self._unfinished, self._progress, self._on_chunk = unfinished, progress, on_chunk
         self._on_their_own: dict[Cell, Cell] = {}  # twins with one evaluator
@@ -80,6 +81,7 @@ class Dispatcher:
         self._begin(plan)
         while not self._interrupts.received and self._fill():
             self._collect(_POLL_SECONDS)
+            self._unfinished.show_calls()
             self._explain_delays()
             self._show()
         # Groups that are under way hold finished trials, and report soon.
@@ -94,6 +96,7 @@ class Dispatcher:
         return any(len(group) > 1 for group in self._in_flight.values())
 
     def _commit(self) -> None:
+        self._unfinished.before_commit()
         self._writer.commit()
         if not self._writer.has_dropped_a_batch:  # else the journals are all that is left of it
             self._unfinished.committed()
@@ -143,9 +146,9 @@ class Dispatcher:
     def _submit(self, group: Group, seconds: float) -> None:
         trials = [self._as_run(group[0]), *group[1:]]
         alone = self._takes_turns or self._has_one_slot
-        self._pool.submit(
-            group, Order(trials, seconds, alone, self._unfinished.journals_for(group))
-        )
+        known = self.known_calls if group[0].cell.needs.cache else None
+        journals = self._unfinished.journals_for(group)
+        self._pool.submit(group, Order(trials, seconds, alone, journals, known))
         self._in_flight[id(group)] = group
 
     def _all_have_progressed(self) -> bool:

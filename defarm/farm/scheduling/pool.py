@@ -46,7 +46,7 @@ class DirectLink(Link):
     keeps_journals = True
 
     def __init__(self, order: Order, hear: Hear) -> None:
-        super().__init__(order.journals)
+        super().__init__(order.journals, order.known)
         self._hear = hear
 
     def send(self, news: News) -> None:

@@ -1,18 +1,22 @@
 """The driver's side of slow trials: it keeps their journals, and knows how far each has come."""
 
 import threading
+import time
 from collections.abc import Callable, Collection, Iterator
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from defarm.farm.progress import say
+from defarm.store.calls import RunningCalls
 from defarm.store.staleness.comparing import Freshness
 from defarm.store.unfinished import PUBLISH_SECONDS, Entry, Journals, read_progress, write_progress
 from defarm.system.files import FileInUse
+from defarm.trial.calls import as_columns
 from defarm.trial.cell import KEY, Cell, Plan, Trial, describe_trial, problem_in, trial_id
-from defarm.trial.journal import Piece, Replay, evaluations_in
+from defarm.trial.journal import Piece, Replay, calls_in, evaluations_in
 from defarm.trial.link import News
+from defarm.trial.setup import setup_of
 from defarm.usercode.provenance.record import Record, joined_records
 from defarm.words import counted
 
@@ -52,6 +56,9 @@ class UnfinishedTrials:
         self._folder = folder.absolute()  # a model in this process may change the working folder
         self._cells: dict[tuple[Any, ...], Cell] = {}
         self._journals = Journals(self._folder)
+        self._calls = RunningCalls(self._folder)
+        self._new_calls: dict[str, Trial] = {}  # trials whose calls are not yet shown
+        self._show_calls_at = 0.0
         self._entries = read_progress(folder)
         for entry in self._entries.values():
             entry["is_running"] = False
@@ -67,8 +74,13 @@ class UnfinishedTrials:
         """Prepares for news from these trials."""
         self._cells |= {cell.key: cell for cell in plan}
 
+    def _ids(self) -> set[str]:
+        return self._journals.ids | self._entries.keys() | self._calls.ids
+
     def forget(self, trial_ids: Collection[str]) -> None:
-        for name in (self._journals.ids | self._entries.keys()).intersection(trial_ids):
+        for name in self._ids().intersection(trial_ids):
+            self._new_calls.pop(name, None)
+            self._calls.remove(name)
             with self._lock:
                 self._entries.pop(name, None)
                 self._has_changed = True
@@ -76,13 +88,13 @@ class UnfinishedTrials:
 
     def forget_finished(self, trial_ids: Collection[str]) -> None:
         """Forgets trials that are stored. Their journals are never read, so one in use may stay."""
-        for name in (self._journals.ids | self._entries.keys()).intersection(trial_ids):
+        for name in self._ids().intersection(trial_ids):
             with suppress(FileInUse):
                 self.forget([name])
 
     @property
     def is_empty(self) -> bool:
-        return not (self._journals.ids or self._entries)
+        return not (self._journals.ids or self._entries or self._calls.ids)
 
     def journals_of(self, plan: Plan) -> Iterator[tuple[Trial, list[Piece]]]:
         if not self._journals.ids:
@@ -128,6 +140,23 @@ class UnfinishedTrials:
         self._away -= names
         return {name: self._journals.read(name) for name in names & self._journals.ids}
 
+    def add_piece(self, trial: Trial, piece: Piece) -> None:
+        self._journals.append(trial.id, piece | {"problem": problem_in(vars(trial.cell.settings))})
+        if "points" in piece:
+            self._new_calls[trial.id] = trial
+
+    def show_calls(self, at_once: bool = False) -> None:
+        """Puts the journals' calls into the dataset. That takes at most a tenth of the time."""
+        start = time.monotonic()
+        if not self._new_calls or (start < self._show_calls_at and not at_once):
+            return
+        for name, trial in list(self._new_calls.items()):
+            with suppress(OSError):  # the writer will say if the disk is full
+                if calls := calls_in(self._journals.read(name), trial.cell.dimension):
+                    self._calls.write(trial, as_columns(calls, setup_of(trial.cell)))
+                del self._new_calls[name]
+        self._show_calls_at = start + 10 * (time.monotonic() - start)
+
     def hear(self, news: News) -> None:
         trial = Trial(self._cells[news.key], news.seed)
         if (name := trial_id(news.key, news.seed)) in self._finished:
@@ -136,9 +165,8 @@ class UnfinishedTrials:
             self.forget([name])
             say(f"{described(trial)} starts afresh: it has asked for other points than before.")
         if news.piece:
-            self._journals.append(
-                name, news.piece | {"problem": problem_in(vars(trial.cell.settings))}
-            )
+            self.add_piece(trial, news.piece)
+            self.show_calls()
         cell, earlier, progress = trial.cell, self._entries.get(name, {}), news.progress
         is_kept = name in self._journals.ids and not news.piece  # a replay may fail early
         if progress and not (is_kept and progress.evaluations < earlier.get("evaluations", 0)):
@@ -166,6 +194,13 @@ class UnfinishedTrials:
         with self._lock:
             if name in self._entries:
                 self._entries[name]["is_running"], self._has_changed = False, True
+
+    def before_commit(self) -> None:
+        """Takes the calls of finished trials away, or pandas would see them twice."""
+        for name in self._to_forget:
+            self._new_calls.pop(name, None)
+            with suppress(FileInUse):
+                self._calls.remove(name)
 
     def committed(self) -> None:
         """Forgets the journals of finished trials, now that their results are safe."""
@@ -199,6 +234,7 @@ class UnfinishedTrials:
         return self
 
     def __exit__(self, *_: object) -> None:
+        self.show_calls(at_once=True)
         self._closed.set()
         if self._publisher:
             self._publisher.join()

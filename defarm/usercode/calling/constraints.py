@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from defarm.core.run import LARGEST_VALUE, LEAST_VIOLATION, MOST_VIOLATION, VIOLATION_SCALE
+from defarm.usercode.calling.details import Extras
 from defarm.usercode.calling.values import as_vector
 
 RETURNED = "returned"  # in place of a constraint's name: the objective returns it with its value
@@ -35,10 +36,20 @@ def numbers_of(returned: Any) -> Any:
     return [number for part in parts for number in as_vector(part, _MUST_RETURN).tolist()]
 
 
-def excess(returned: Any, tolerance: float | None = None) -> float:
+class Summed:
+    """A constraint that returns the sum of its parts' excesses, which is quicker than the parts."""
+
+    def parts(self, x: Any) -> list[float]:
+        raise NotImplementedError
+
+
+def excess(returned: Any, tolerance: float | None = None, extras: Extras | None = None) -> float:
     """Returns by how much g <= 0, or |h| <= tolerance, is broken. NaN stays NaN."""
-    total = 0.0
-    for number in numbers_of(returned):
+    total, numbers = 0.0, numbers_of(returned)
+    if extras is not None:
+        kind = "constraints" if tolerance is None else "equalities"
+        extras.setdefault(kind, []).extend(map(float, numbers))
+    for number in numbers:
         over = number if tolerance is None else abs(number) - tolerance
         if not over <= 0.0:
             total += over

@@ -4,7 +4,8 @@ import copy
 import math
 import os
 import reprlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import partial
 from time import perf_counter
 from typing import Any, NamedTuple, Protocol
@@ -17,9 +18,11 @@ from defarm.usercode.calling.constraints import (
     LARGEST_VALUE,
     NO_VALUE,
     RETURNED,
+    Summed,
     excess,
     infeasible,
 )
+from defarm.usercode.calling.details import CallNotes, Details, Extras, joined_details
 from defarm.usercode.calling.signatures import bound
 from defarm.usercode.calling.values import as_floats
 from defarm.usercode.calling.variables import Space
@@ -45,6 +48,7 @@ class Rules(NamedTuple):
     equalities: list[str] | None = None
     tolerance: float | None = None
     forgives: bool = False  # an error counts as the worst value
+    keeps_calls: bool = False
 
 
 class FailedCall(NamedTuple):
@@ -56,10 +60,40 @@ class FailedCall(NamedTuple):
 class CallListener(Protocol):
     """Hears of a batch's rows as they get their values."""
 
-    due: float  # by perf_counter: when it next wants to hear
+    @property
+    def due(self) -> float:
+        """When it next wants to hear, by perf_counter."""
 
-    def done(self, start: int, end: int, failed: list[FailedCall], is_cut: bool = False) -> bool:
+    def done(
+        self,
+        start: int,
+        end: int,
+        failed: list[FailedCall],
+        is_cut: bool = False,
+        details: Details | None = None,
+    ) -> bool:
         """Says whether to go on. With `is_cut`, a further call has begun, and has raised."""
+
+
+class Collector:
+    """A listener that keeps the failed calls, and stops at the first one or when it is due."""
+
+    def __init__(self, due: float = math.inf) -> None:
+        self.due, self.end = due, 0
+        self.failed: list[FailedCall] = []
+        self.details: Details | None = None
+
+    def done(
+        self,
+        start: int,
+        end: int,
+        failed: list[FailedCall],
+        is_cut: bool = False,
+        details: Details | None = None,
+    ) -> bool:
+        self.failed += failed
+        self.end, self.details = end, joined_details([self.details, details])
+        return self.due == math.inf or (not failed and perf_counter() < self.due)
 
 
 class Model:
@@ -68,12 +102,15 @@ class Model:
     def __init__(self, hosted: Hosted, rules: Rules, noise_seed: int = 0) -> None:
         self.hosted, self.own, self.rules = hosted, declared(hosted.function), rules
         self._abort, self._process = hosted.abort, os.getpid()
+        self.noise_seed, self.is_polishing = noise_seed, False
+        self._notes = CallNotes() if rules.keeps_calls else None
         self.rng = np.random.default_rng(noise_seed) if self.own.rng else None
         self._bind = partial(
             bound, variables=rules.space.names, args=copy.deepcopy(rules.args or {})
         )
         self._function = self._bind(self.own.function, rng=self.rng)
         self._constraints: list[tuple[Callable[[Any], Any], float | None]] = []
+        self._in_parts: list[tuple[Callable[[Any], Any], float | None]] = []  # the same, unsummed
         self._returned: list[float | None] = []  # the tolerances of what follows the value
         kinds = (
             (rules.constraints, self.own.constraints, None),
@@ -85,12 +122,19 @@ class Model:
             in_job = [hosted.companions[name] for name in names or () if name in hosted.companions]
             for each in [*filter(callable, decorated), *in_job]:
                 self._constraints.append((self._for_one_point(each), tolerance))
+                parts = each.parts if isinstance(each, Summed) else self._constraints[-1][0]
+                self._in_parts.append((parts, tolerance))
         self._is_constrained = bool(self._constraints or self._returned)
         self.is_plain = not (self._is_constrained or rules.forgives or self.own.batch) and (
-            rules.space.is_plain and self._function is self.own.function
+            rules.space.is_plain and self._function is self.own.function and not self._notes
         )
         self._layout_is_proven = self._is_feasible = False
         self._has_returned_none = self.has_returned_a_value = False
+
+    def begin_polishing(self) -> None:
+        """A local solver needs each constraint, and the value also where one is broken."""
+        self.is_polishing = True
+        self._notes = self._notes or CallNotes()
 
     def _for_one_point(self, constraint: Any) -> Callable[[Any], Any]:
         call = self._bind(declared(constraint).function)
@@ -106,8 +150,12 @@ class Model:
         decoded = space.decoded(points)
         return list(map(space.by_name, decoded)) if space.names else decoded
 
-    def _violation(self, x: Any) -> float:
+    def _violation(self, x: Any, extras: Extras | None) -> float:
         violation = 0.0
+        if extras is not None:
+            for constraint, tolerance in self._in_parts:
+                violation += excess(constraint(x.copy()), tolerance, extras)
+            return violation
         for constraint, tolerance in self._constraints:
             returned = constraint(x.copy())
             if type(returned) is not float or returned != 0.0:  # mostly, no call is needed
@@ -123,12 +171,17 @@ class Model:
             )
         return returned
 
-    def _ranked(self, returned: Any, violation: float) -> float:
+    def _ranked(self, returned: Any, violation: float, extras: Extras | None) -> float:
         if self._returned:
             returned, *parts = self._parts(returned)
             for part, tolerance in zip(parts, self._returned, strict=True):
-                violation += excess(part, tolerance)
+                violation += excess(part, tolerance, extras)
+        if extras is not None:
+            extras["violation"] = float(violation) if violation < math.inf else math.inf
         if violation != 0.0:
+            if extras is not None and returned is not None:
+                with suppress(TypeError, ValueError):
+                    extras["value"] = float(as_floats(returned, (), _ONE))
             return infeasible(violation)
         value = self.rules.sign * (
             returned if type(returned) in _FLOATS else self._number(returned)
@@ -137,21 +190,32 @@ class Model:
             return value
         return -math.inf  # until `_report` has counted it
 
+    def _where_infeasible(self, call: Callable[[Any], Any], x: Any) -> Any:
+        """Only a polish calls the objective there, and it may well fail."""
+        if self.is_polishing:
+            with suppress(Exception):
+                return call(x)
+        return None
+
     def _constrained(self, x: Any) -> float:
-        violation = self._violation(x)
+        extras = self._notes.extras if self._notes else None
+        violation = self._violation(x, extras)
         if self._returned:
-            return self._ranked(self._function(x), violation)
+            return self._ranked(self._function(x), violation, extras)
         if violation != 0.0:
-            return infeasible(violation)
+            if extras is None:
+                return infeasible(violation)
+            return self._ranked(self._where_infeasible(self._function, x), violation, extras)
         self._is_feasible = True  # for `_forgiving`, if the call fails
         returned = self._function(x)
         if (
-            type(returned) in _FLOATS
+            extras is None
+            and type(returned) in _FLOATS
             and -LARGEST_VALUE < (value := float(returned)) < LARGEST_VALUE
         ):
             value *= self.rules.sign
         else:
-            value = self._ranked(returned, 0.0)
+            value = self._ranked(returned, 0.0, extras)
         self._is_feasible = False
         return value
 
@@ -164,13 +228,13 @@ class Model:
         returned = self._function(x)
         return returned if type(returned) in _FLOATS else self._number(returned)
 
-    def _batch(self, points: Any) -> Any:
+    def _batch(self, points: Any, rows: Sequence[Extras] = ()) -> Any:
         """Returns what the function gives for each point."""
         count, dimension = len(points), len(points[0])
         is_proven = self._layout_is_proven or bool(self.rules.space.names)
         if count == dimension > 1 and not is_proven:
             # A square batch would hide that the function takes its columns for points.
-            return [*self._batch(points[:-1]), *self._batch(points[-1:])]
+            return [*self._batch(points[:-1], rows[:-1]), *self._batch(points[-1:], rows[-1:])]
         returned = None
         try:
             returned = self._function(self._together(points) if type(points) is list else points)
@@ -182,19 +246,29 @@ class Model:
             if not is_proven and (returned is not None or not self.rules.forgives):
                 error.add_note(f"({_LAYOUT})")
             raise
+        if self._notes:
+            self._notes.share_outputs(rows)
         self._layout_is_proven |= count != dimension
         return list(zip(values, *others, strict=True)) if others else values
 
-    def _constrained_batch(self, points: Any) -> list[float]:
-        violations = list(map(self._violation, points))
-        rows = [k for k, violation in enumerate(violations) if violation == 0.0 or self._returned]
+    def _constrained_batch(self, points: Any, rows: Sequence[Extras] = ()) -> list[float]:
+        extras: Sequence[Extras | None] = rows or [None] * len(points)
+        violations = [self._violation(*pair) for pair in zip(points, extras, strict=True)]
+
+        def values_at(chosen: list[int]) -> dict[int, Any]:
+            some = [points[k] for k in chosen], [rows[k] for k in chosen if rows]
+            return dict(zip(chosen, self._batch(*some), strict=True)) if chosen else {}
+
+        needed = [k for k, violation in enumerate(violations) if violation == 0.0 or self._returned]
         self._is_feasible = not self._returned
-        values = self._batch([points[k] for k in rows]) if rows else ()
-        returned, self._is_feasible = dict(zip(rows, values, strict=True)), False
-        return [self._ranked(returned.get(k), violation) for k, violation in enumerate(violations)]
+        returned, self._is_feasible = values_at(needed), False
+        others = [k for k in range(len(points)) if k not in returned]
+        returned |= self._where_infeasible(values_at, others) or {}
+        return [self._ranked(returned.get(k), violations[k], extras[k]) for k in range(len(points))]
 
     def _whole_batch(self, points: Any) -> Any:
-        return self._constrained_batch(points) if self._is_constrained else self._batch(points)
+        call = self._constrained_batch if self._is_constrained else self._batch
+        return self._notes.around_batch(call, points) if self._notes else call(points)
 
     def _forgiving(self, call: Callable[[Any], Any], x: Any) -> Any:
         """Returns the call's result, or a FailedCall if it fails and that is to be forgiven."""
@@ -216,6 +290,8 @@ class Model:
             call = lambda x: self._whole_batch([x])[0]  # noqa: E731
         elif self.rules.forgives and not self._is_constrained:
             call = self._unconstrained
+        if self._notes and not self.own.batch:
+            call = partial(self._notes.around_one, call)
         if not self.rules.forgives:
             for x in xs:
                 returned.append(call(x))
@@ -233,6 +309,8 @@ class Model:
         while start < len(points):
             returned: Any = []
             hosted.step_in()
+            if self._notes:
+                self._notes.open()
             try:
                 if self.own.batch and xs is None:
                     returned = self._forgiving(self._whole_batch, self._arguments(points))
@@ -252,6 +330,8 @@ class Model:
                     self._report(returned, start, values, listener, is_cut=True)
                 raise
             finally:
+                if self._notes:
+                    self._notes.close()
                 hosted.step_out()
             if not self._report(returned, start, values, listener):
                 return
@@ -283,7 +363,8 @@ class Model:
             cause = f"{NO_VALUE} below 1e150{AT_FEASIBLE}" if self._is_constrained else NO_VALUE
             failed += [FailedCall(start + row, cause) for row in rows.tolist()]
             stretch[rows] = math.inf
-        return listener.done(start, end, failed, is_cut)
+        details = self._notes.of_first(end - start) if self._notes else None
+        return listener.done(start, end, failed, is_cut, details)
 
     def _slopes(self, x: Vector) -> Vector:
         assert self.own.gradient is not None

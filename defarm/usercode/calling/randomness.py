@@ -56,9 +56,13 @@ class Entropy:
         self._given: set[int] = set()
         self.python_generators: list[random.Random] = []
 
+    @property
+    def is_inherited(self) -> bool:
+        return os.getpid() != self._process
+
     def serves_this_thread(self) -> bool:
         """Forked workers are not served, or they would all draw alike."""
-        return self.thread in (None, threading.current_thread()) and os.getpid() == self._process
+        return self.thread in (None, threading.current_thread()) and not self.is_inherited
 
     def bits(self, count: int) -> int:
         number = self.source.getrandbits(count)
@@ -117,7 +121,7 @@ def seeded(seed: int, all_threads: bool) -> Iterator[Entropy]:
     """
     entropy = Entropy(seed, None if all_threads else threading.current_thread())
     with _lock:
-        if all(each.thread in (None, entropy.thread) for each in _active):
+        if all(each.thread in (None, entropy.thread) or each.is_inherited for each in _active):
             if not all_threads:
                 entropy.callers_states = random.getstate(), np.random.get_state(legacy=False)
             random.seed(seed)

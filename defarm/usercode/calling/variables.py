@@ -27,11 +27,11 @@ class Space:
         self.names = [each["name"] for each in self.variables]
         self._is_log = np.array([each.get("log", False) for each in self.variables] or False)
         whole = [each.get("integer", False) or "choices" in each for each in self.variables]
-        self._is_whole = np.array(whole or integrality or False)
-        self.is_plain = not (self._is_log.any() or self._is_whole.any())
+        self.is_whole = np.array(whole or integrality or False)
+        self.is_plain = not (self._is_log.any() or self.is_whole.any())
         lower, upper = self._tightened(bounds).T
         self._kinds = np.column_stack(
-            np.broadcast_arrays(self._is_log, self._is_whole, lower, upper)
+            np.broadcast_arrays(self._is_log, self.is_whole, lower, upper)
         )
         self._exact: list[tuple[Any, ...]] = []
         if not self.is_plain:
@@ -39,7 +39,7 @@ class Space:
 
     def _tightened(self, bounds: Matrix) -> Matrix:
         whole = np.column_stack([np.ceil(bounds[:, 0]), np.floor(bounds[:, 1])])
-        return np.where(self._is_whole.reshape(-1, 1), whole, bounds)
+        return np.where(self.is_whole.reshape(-1, 1), whole, bounds)
 
     def _scaled(self, rows: Matrix) -> Matrix:
         rows = np.array(rows, np.float64, order="C")
@@ -49,14 +49,14 @@ class Space:
 
     def box(self, bounds: Matrix) -> tuple[Vector, Vector]:
         """Returns the box that algorithms search. Each integer has an equal share, as in SciPy."""
-        margins = np.where(self._is_whole.reshape(-1, 1), [-0.5, 0.5], 0.0)
+        margins = np.where(self.is_whole.reshape(-1, 1), [-0.5, 0.5], 0.0)
         lower, upper = self._scaled((self._tightened(bounds) + margins).T)
         return lower, upper
 
     def encoded(self, points: Matrix) -> Matrix:
         """Returns rows that will decode to exactly these points, which exp(log(x)) need not."""
         rows = self._scaled(points)
-        for j in np.flatnonzero(self._is_log & ~self._is_whole):
+        for j in np.flatnonzero(self._is_log & ~self.is_whole):
             self._exact += [(j, *pair) for pair in zip(rows[:, j], points[:, j], strict=True)]
         return rows
 
@@ -79,13 +79,17 @@ class Space:
             )
         return named
 
-    def as_stored(self, point: Vector) -> tuple[Vector, dict[str, Any] | None]:
-        """Returns the point as a list and by name. A choice among numbers is that number."""
+    def rows_as_stored(self, points: Matrix) -> tuple[Matrix, list[dict[str, Any]] | None]:
+        """Returns the points as lists and by name. A choice among numbers is that number."""
         if self.is_plain and not self.names:
-            return point, None
-        (x,) = self.decoded(point[np.newaxis])
-        named = self.by_name(x) if self.names else None
+            return points, None
+        x = self.decoded(points)
+        named = list(map(self.by_name, x)) if self.names else None
         for j, variable in enumerate(self.variables):
             if "choices" in variable and _are_numbers(variable["choices"]):
-                x[j] = variable["choices"][int(x[j])]
+                x[:, j] = np.array(variable["choices"], np.float64)[x[:, j].astype(int)]
         return x, named
+
+    def as_stored(self, point: Vector) -> tuple[Vector, dict[str, Any] | None]:
+        x, named = self.rows_as_stored(point[np.newaxis])
+        return x[0], named[0] if named else None

@@ -28,8 +28,10 @@ class Workspace:
         ):
             self.mirror = code.snapshot.mirror(code.job_folder, code.working_folder)
         os.chdir(self.local(code.job_folder if code.scratch else code.working_folder))
-        if code.scratch:
-            self.scratch = tempfile.mkdtemp(dir=shared_folder(f"scratch-{os.getpid()}"))
+        if code.scratch or code.kept_folder:
+            self.scratch = code.kept_folder or tempfile.mkdtemp(
+                dir=shared_folder(f"scratch-{os.getpid()}")
+            )
             folders = [code.job_folder, *index.folders, *map(os.path.dirname, index.declared)]
             self._top = os.path.commonpath(folders)
             code.snapshot.copy_declared(self._top, self.scratch)

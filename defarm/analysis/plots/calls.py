@@ -1,0 +1,74 @@
+"""The value of a model's calls against each of its variables."""
+
+import json
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from defarm.analysis.data.study import Case, Study
+from defarm.analysis.plots.style import View, log_scale, wrapped_text
+from defarm.store.calls import calls_of
+from defarm.words import counted
+
+_MOST_CALLS, _MOST_VARIABLES = 20_000, 12
+
+
+class Scatter(NamedTuple):
+    title: str
+    variable: dict[str, Any]  # as settings have it
+    x: Any
+    values: Any
+    is_feasible: Any
+    sign: float
+    runs: int
+
+
+def scatters(study: Study, case: Case) -> Iterator[Scatter]:
+    """Yields one for each variable, from as many of the best runs as a plot can take."""
+    own = [
+        r
+        for runs in case.runs.values()
+        for r in runs.itertuples()
+        if isinstance(r.source_hash, str)
+    ]
+    own.sort(key=lambda run: case.sign * run.score)
+    used = np.cumsum([run.evaluations for run in own])
+    chosen = own[: max(int(np.sum(used <= _MOST_CALLS)), 1)]
+    if not chosen:
+        return
+    calls = calls_of(study.folder, {run.trial_id for run in chosen})
+    calls = calls[np.isfinite(calls["value"]) & (calls["x"].map(len) == case.dimension)]
+    if calls.empty:
+        return
+    calls = calls.iloc[:: 1 + len(calls) // (_MOST_CALLS + 1)]
+    settings, points = json.loads(chosen[0].settings), np.stack(calls["x"])
+    variables = settings.get("variables") or [{"name": f"x[{j}]"} for j in range(case.dimension)]
+    columns = calls["value"].to_numpy(), ~(calls["violation"] > 0).to_numpy()
+    sign, runs = -1.0 if settings["maximize"] else 1.0, calls["trial_id"].nunique()
+    for variable, x in list(zip(variables, points.T, strict=False))[:_MOST_VARIABLES]:
+        yield Scatter(case.title, variable, x, *columns, sign, runs)
+
+
+def draw(axes: Axes, view: View, scatter: Scatter) -> None:
+    x, values, is_feasible = scatter.x, scatter.values, scatter.is_feasible
+    choices = scatter.variable.get("choices", [])
+    if any(type(each) not in (int, float) for each in choices):
+        axes.set_xticks(range(len(choices)), [wrapped_text(str(each), 12) for each in choices])
+        x = x + 0.4 * (0.618034 * np.arange(len(x)) % 1 - 0.5)  # spread evenly, to be seen
+    dots: dict[str, Any] = {"linestyle": "none", "markersize": 2.2, "rasterized": len(x) > 1000}
+    if not is_feasible.all():
+        off = ~is_feasible
+        axes.plot(x[off], values[off], marker="x", color="#aaaaaa", label="infeasible", **dots)
+    if is_feasible.any():
+        x, found = x[is_feasible], values[is_feasible]
+        axes.plot(x, found, marker="o", color="#0072B2", alpha=0.5, label="calls", **dots)
+        best = np.argmin(scatter.sign * found)
+        axes.plot(x[best], found[best], "*", color="#D55E00", markersize=9, label="best")
+    if scatter.variable.get("log") and scatter.x.min() > 0:
+        log_scale(axes, "x", scatter.x)
+    if 0 < 30 * values.min() < values.max():
+        axes.set_yscale("log")
+    axes.set(xlabel=wrapped_text(scatter.variable["name"]), ylabel="value")
+    axes.set_title(wrapped_text(f"{scatter.title}: {counted(scatter.runs, 'run')}"))

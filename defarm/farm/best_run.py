@@ -1,0 +1,97 @@
+"""`defarm best --run`: one call of a model at a point, in a folder that stays."""
+
+import math
+import os
+from contextlib import closing
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from defarm.errors import DefarmError
+from defarm.farm.starts import best_starts
+from defarm.job.planning import plan_job
+from defarm.job.variables import read_x0
+from defarm.store.batches import read_records
+from defarm.store.inventory import stored_trials
+from defarm.store.layout import check_way
+from defarm.store.manifest import read_manifest
+from defarm.store.unfinished import read_progress
+from defarm.trial.cell import Cell, Trial
+from defarm.trial.link import Request
+from defarm.trial.runner import Runner, failure_of
+from defarm.trial.setup import setup_of
+from defarm.usercode.code import Code
+from defarm.usercode.finding import CodeFinder
+from defarm.usercode.provenance.record import Record, path_of
+
+
+def _data_files(folder: Path, function: str, code: Code) -> list[str]:
+    """Returns the files that the model has declared, or was seen to read beside its job."""
+    stored = read_records(folder)
+    digests = {
+        g.own_code()[0][2] for g in stored_trials(folder) if g.key[1] == function and g.own_code()
+    }
+    records = [stored[digest] for digest in digests if digest in stored]
+    entries = read_progress(folder).values()
+    records += [
+        Record.of(e["record"]) for e in entries if e["function"] == function and e["record"]
+    ]
+    paths = {
+        os.path.abspath(path_of(name, code.job_folder)) for each in records for name in each.files
+    }
+    homes = (code.job_folder, code.working_folder)
+    near = (path for path in paths if any(map(Path(path).is_relative_to, homes)))
+    return sorted({*(code.declared or ()), *filter(os.path.isfile, near)})
+
+
+def _cell_of(folder: Path, function: str, dimension: int) -> Cell:
+    manifest = read_manifest(folder)
+    source = manifest.job_source(folder)
+    if manifest.races:
+        raise DefarmError(f"{folder} holds the races of `defarm tune`; use the folder of its check")
+    for cell in plan_job(source, 1, partial(best_starts, source.folder, folder)).plan:
+        if (cell.function, cell.dimension) == (function, dimension):
+            return cell
+    raise DefarmError(f"the job in {folder} no longer has {function} at dimension {dimension}")
+
+
+def run_at(folder: Path, best: dict[str, Any], place: Path) -> tuple[Any, Any, dict[str, Any]]:
+    """Calls the model at a row of `best`. Returns its value, its violation and its outputs."""
+    check_way(folder, place, is_folder=True)
+    if place.exists() and (not place.is_dir() or any(place.iterdir())):
+        raise DefarmError(f"{place} is in the way; --run needs a new or empty folder")
+    cell = _cell_of(folder, best["function"], best["dimension"])
+    if not (code := cell.function_code):
+        raise DefarmError(f"{cell.function} is built in, and writes nothing; --run is for a model")
+    with CodeFinder(Path(code.job_folder)) as finder:
+        files, constraints = (
+            _data_files(folder, cell.function, code),
+            [c.name for c in code.companions],
+        )
+        moved = finder.find(code.name, code.name, files, code.scratch, constraints)
+    settings, point = cell.settings, best["x"] if isinstance(best["x"], dict) else list(best["x"])
+    box = (
+        settings.bounds if settings.bounds and settings.repair != "none" else [-math.inf, math.inf]
+    )
+    x0 = read_x0([point], box, cell.dimension, settings.variables, settings.integrality)
+    cell = replace(
+        cell,
+        settings=replace(settings, x0=x0),  # as x0, the point reaches the model exactly
+        needs=cell.needs._replace(evaluators=1, on_error="fail", evaluation_timeout=None),
+        function_code=replace(moved, kept_folder=str(place.resolve())),
+    )
+    place.mkdir(parents=True, exist_ok=True)
+    setup, trial = setup_of(cell), Trial(cell, best["seed"])
+    try:
+        with closing(Runner(in_process=True)) as runner, runner.evaluating(trial, True) as evaluate:
+            answer = evaluate(Request(0, setup.first_rows, is_polishing=True))
+        if answer.error:
+            raise answer.error
+    except Exception as error:
+        raise DefarmError(
+            f"{cell.function} has failed there: {failure_of(error, cell.needs).error}"
+        ) from None
+    value, violation, *_ = setup.shown(trial.seed, answer.values[0], setup.first_rows[0])
+    extras = answer.details.extras.get(0, {}) if answer.details else {}
+    return value, violation, extras.get("outputs", {})

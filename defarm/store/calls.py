@@ -1,0 +1,106 @@
+"""The dataset `calls`. A trial that has not finished has a file of its own there."""
+
+import json
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import pyarrow as pa
+
+from defarm.errors import DefarmError
+from defarm.job.selection import Only
+from defarm.store import files
+from defarm.store.batches import RUNNING_CALLS, read_consistently
+from defarm.store.details import read_rows
+from defarm.store.encoding import calls_table, key_of, to_parquet
+from defarm.store.files import DamagedFile
+from defarm.store.results import read_trials, select
+from defarm.store.schema import CALLS, KEY_COLUMNS, conformed
+from defarm.store.shapes import checked, parse, require
+from defarm.system.files import remove
+from defarm.trial.calls import Row
+from defarm.trial.cell import KEY, Trial
+
+_JSON = ("variables", "outputs", "random_states")
+
+
+class RunningCalls:
+    """The files only show what the journals hold, so a damaged one is passed over."""
+
+    def __init__(self, folder: Path) -> None:
+        self._folder, prefix = folder, Path(RUNNING_CALLS).name
+        found = folder.glob(f"{RUNNING_CALLS}*.parquet")
+        self.ids = {path.stem.removeprefix(prefix) for path in found}
+
+    def _path(self, trial_id: str) -> Path:
+        return self._folder / f"{RUNNING_CALLS}{trial_id}.parquet"
+
+    def write(self, trial: Trial, columns: dict[str, Any]) -> None:
+        key = pa.Table.from_pylist([key_of(trial)], pa.schema(map(CALLS.field, KEY_COLUMNS)))
+        files.write_whole(self._path(trial.id), to_parquet(calls_table(key, [columns])))
+        self.ids.add(trial.id)
+
+    def remove(self, trial_id: str) -> None:
+        if trial_id in self.ids:
+            remove(self._path(trial_id))
+            self.ids.remove(trial_id)
+
+    def tables(self) -> Iterator[pa.Table]:
+        for path in map(self._path, sorted(self.ids)):
+            with suppress(DamagedFile):
+                yield conformed(files.read(path), CALLS)
+
+
+def _damaged(folder: Path) -> DefarmError:
+    return DefarmError(f"{folder / 'calls'} has rows that defarm did not write; move it away")
+
+
+def _finished(folder: Path, trial_ids: set[str]) -> pa.Table:
+    return read_consistently(folder, lambda listing: read_rows(listing, "calls", trial_ids))
+
+
+def stored_calls(folder: Path, trial_ids: set[str]) -> dict[str, list[Row]]:
+    """Returns the rows of those of these finished trials that have any, in order."""
+    found: dict[str, list[Row]] = {}
+    try:
+        for row in _finished(folder, trial_ids).sort_by("evaluations").to_pylist():
+            require(
+                len(row["x"]) == row["dimension"] and row["evaluations"] and row["digest"] < 2**32
+            )
+            for text in filter(None, map(row.get, _JSON)):
+                checked(dict[str, Any], parse(text))
+            found.setdefault(row["trial_id"], []).append(row)
+    except ValueError:
+        raise _damaged(folder) from None
+    return found
+
+
+def _spread_out(frame: pd.DataFrame, folder: Path) -> pd.DataFrame:
+    """Gives each variable and output a column. A name that is taken gets a prefix."""
+    for column, prefix in (("variables", "variable_"), ("outputs", "output_")):
+        texts = frame.pop(column).dropna()
+        try:
+            parts = pd.DataFrame([{**json.loads(text)} for text in texts], texts.index)
+        except (ValueError, TypeError, RecursionError):
+            raise _damaged(folder) from None
+        for name in parts:
+            frame[prefix + name if name in frame else name] = parts[name]
+    return frame
+
+
+def calls_of(folder: Path, trial_ids: set[str]) -> pd.DataFrame:
+    """Returns the calls of these finished trials, as they are stored."""
+    return _finished(folder, trial_ids).to_pandas()
+
+
+def all_calls(folder: Path, only: Only) -> pd.DataFrame:
+    running = pa.concat_tables([CALLS.empty_table(), *RunningCalls(folder).tables()]).to_pandas()
+    finished = read_trials(folder, KEY_COLUMNS)
+    running = running[~running["trial_id"].isin(finished["trial_id"])]
+    chosen = set(select(pd.concat([finished, running[KEY_COLUMNS]]), only)["trial_id"])
+    parts = [calls_of(folder, chosen), running[running["trial_id"].isin(chosen)]]
+    frame = pd.concat([part for part in parts if len(part)] or parts[:1], ignore_index=True)
+    frame = frame.drop(columns=["digest", "random_states"])
+    return _spread_out(frame.sort_values([*KEY, "evaluations"], ignore_index=True), folder)
