@@ -2,7 +2,7 @@
 
 No figure here is a time. `auto` is told each budget in turn. The rivals' course does not depend on
 theirs, so they run once, as far as their own arithmetic allows within minutes.
-With the argument `auto` or `rivals`, only those run.
+With the argument `auto` or `rivals`, only those run. `auto` takes about twenty minutes at D = 20.
 """
 
 import sys
@@ -35,7 +35,7 @@ def shares_of_auto(n):
             for seed in range(len(instances)):
                 # A shorter run of lq-CMA-ES is the start of a longer one.
                 key = (function, seed, cell.settings.method)
-                if key not in longest or cell.settings.method != "lq-cmaes":
+                if key not in longest or not cell.settings.method.startswith("lq-"):
                     found = run_trial(Trial(cell, seed)).improvements
                     longest[key] = first_reached(found["evaluations"], found["best_error"], TARGETS)
                 times.append(longest[key])

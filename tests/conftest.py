@@ -1,5 +1,6 @@
 import gc
 import os
+import signal
 
 import pytest
 from helpers import LOCAL_RAY_VARIABLES
@@ -26,6 +27,14 @@ def no_outside_calls():
         for name, value in NO_REPORTS.items():
             patch.setenv(name, value)
         yield
+
+
+@pytest.fixture(autouse=True, scope="module")
+def usual_sigterm():
+    """A test that starts Ray itself leaves its handler, which later forks would inherit."""
+    usual = signal.getsignal(signal.SIGTERM)
+    yield
+    signal.signal(signal.SIGTERM, usual)
 
 
 @pytest.fixture

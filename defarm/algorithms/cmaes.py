@@ -17,6 +17,7 @@ from defarm.core.stream import fill_normal
 from defarm.core.types import Indices, Matrix, Vector
 from defarm.core.view import inner_run
 from defarm.kit import quadratic_model, unit_box
+from defarm.kit.quasi_newton import quasi_newton
 
 _MOST_DOUBLINGS = 9
 
@@ -259,6 +260,7 @@ def cmaes(
     restarts: str = kit.parameter("none", choices=["none", "ipop", "bipop"]),
     model: bool = kit.parameter(False),
     centre: bool = kit.parameter(False),  # the box's centre is tried as a start too
+    descent: bool = kit.parameter(False),  # a quasi-Newton descent comes first
     decomposition_gap: float = kit.parameter(1.0, least=0, most=1000),  # times the usual wait
 ) -> None:
     inner, (usual, n) = inner_run(run), x.shape
@@ -267,8 +269,14 @@ def cmaes(
     options = Options(active, model, decomposition_gap)
     m, point, best = np.full(n, 0.5), np.empty(n), kit.best_of(fitness)
     unit_box.to_box(inner, m, point)
-    if not (centre and kit.evaluate(run, point) < fitness[best]):
+    value = kit.evaluate(run, point) if centre else math.inf
+    if not value < fitness[best]:
         unit_box.from_box(inner, x[best], m)
+        vectors.copy(x[best], point)
+    if descent and min(value, fitness[best]) < LARGEST_VALUE:
+        lowest = np.full(1, min(value, fitness[best]))
+        quasi_newton(inner, kit.LocalSolver(0, 1000, 1e-11), point.reshape(1, n), lowest)
+        kit.end_generation(run, point.reshape(1, n), lowest)
     if not kit.running(run):
         kit.end_generation(run, x, fitness)
         return

@@ -94,5 +94,10 @@ ALGORITHMS = {
         "IPOP-CMA-ES that a quadratic model spares most calls",
         {"restarts": "ipop", "model": True, "centre": True},
     ),
+    "lq-cmaes-descent": Entry(
+        "cmaes",
+        "lq-CMA-ES after a quasi-Newton descent, for very few calls",
+        {"restarts": "ipop", "model": True, "centre": True, "descent": True},
+    ),
     "pso": Entry("pso", "Constricted particle swarm on a ring"),
 }

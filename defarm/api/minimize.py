@@ -28,8 +28,8 @@ from defarm.job.models import own_functions
 from defarm.job.planning import cells_at
 from defarm.job.validation import checked
 from defarm.kit.definition import Algorithm
-from defarm.trial.cell import Cell, Result, Trial
-from defarm.trial.link import Link, Progress
+from defarm.trial.cell import Cell, Progress, Result, Trial
+from defarm.trial.link import Link
 from defarm.trial.runner import Runner
 from defarm.trial.setup import setup_of
 from defarm.usercode.code import Code

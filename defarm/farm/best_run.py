@@ -4,12 +4,11 @@ import math
 import os
 from contextlib import closing
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
 from defarm.errors import DefarmError
-from defarm.farm.starts import best_starts
+from defarm.farm.preparation import starts_for
 from defarm.job.planning import plan_job
 from defarm.job.variables import read_x0
 from defarm.store.batches import read_records
@@ -50,7 +49,7 @@ def _cell_of(folder: Path, function: str, dimension: int) -> Cell:
     source = manifest.job_source(folder)
     if manifest.races:
         raise DefarmError(f"{folder} holds the races of `defarm tune`; use the folder of its check")
-    for cell in plan_job(source, 1, partial(best_starts, source.folder, folder)).plan:
+    for cell in plan_job(source, 1, starts_for(source, folder)).plan:
         if (cell.function, cell.dimension) == (function, dimension):
             return cell
     raise DefarmError(f"the job in {folder} no longer has {function} at dimension {dimension}")

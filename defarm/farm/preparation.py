@@ -2,13 +2,11 @@
 
 import os
 from collections.abc import Mapping, Sequence
-from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from defarm.errors import DefarmError
-from defarm.farm.starts import best_starts
-from defarm.job.planning import Job, plan_job
+from defarm.job.planning import Job, Starts, plan_job
 from defarm.job.reading import JobLike, JobSource, source_of
 from defarm.job.selection import Only, narrow
 from defarm.trial.cell import Plan
@@ -30,10 +28,19 @@ def source_and_folder(job: JobLike, out: str | os.PathLike[str] | None) -> tuple
     return source, Path("results", Path(source.name).stem) if out is None else Path(out)
 
 
+def starts_for(source: JobSource, out: Path) -> Starts:
+    def starts(written: Path, function: str, dimension: int) -> list[Any]:
+        from defarm.farm.starts import best_starts  # it loads pandas, which a bad job need not
+
+        return best_starts(source.folder, out, written, function, dimension)
+
+    return starts
+
+
 def prepare(
     job: JobLike, out: str | os.PathLike[str] | None, seeds: int | Sequence[int] | None, only: Only
 ) -> Submission:
     source, folder = source_and_folder(job, out)
-    planned = plan_job(source, seeds, partial(best_starts, source.folder, folder))
+    planned = plan_job(source, seeds, starts_for(source, folder))
     chosen = narrow(planned.plan, only)
     return Submission(planned, chosen, folder, bool(only))

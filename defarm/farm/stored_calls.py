@@ -18,7 +18,7 @@ from defarm.store.results import read_trials
 from defarm.trial.cache import keys_of
 from defarm.trial.calls import Row, extras_of, ranked_value
 from defarm.trial.cell import Cell, Failure, Plan, Trial, code_name
-from defarm.trial.journal import Piece, calls_in, piece_of_rows
+from defarm.trial.journal import Piece, calls_in, fatal_calls, piece_of_rows
 from defarm.trial.link import Answer, KnownCall, Link, Request
 from defarm.trial.runner import Runner
 from defarm.trial.setup import setup_of
@@ -53,10 +53,12 @@ def _stored_entries(review: Review, cell: Cell) -> Iterator[tuple[bytes, KnownCa
 def _journal_entries(cell: Cell, pieces: list[Piece]) -> Iterator[tuple[bytes, KnownCall]]:
     if calls := calls_in(pieces, cell.dimension):
         record = joined_records([Record.of(each["record"]) for each in pieces if "record" in each])
+        fatal = fatal_calls(pieces)
         keys = keys_of(cell, setup_of(cell).space.rows_as_stored(calls.points)[0])
         for key, number, value in zip(keys, calls.numbers.tolist(), calls.values, strict=True):
             facts = calls.failures.get(number, ""), calls.extras.get(number, {})
-            yield key, KnownCall(float(value), *facts, record)
+            if number not in fatal:
+                yield key, KnownCall(float(value), *facts, record)
 
 
 def known_calls(review: Review, plan: Plan, unfinished: UnfinishedTrials) -> dict[bytes, KnownCall]:

@@ -6,7 +6,6 @@ import os
 import sys
 from collections.abc import Collection
 from contextlib import redirect_stdout
-from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -14,12 +13,11 @@ from defarm.errors import DefarmError
 from defarm.farm.asking import ask_models
 from defarm.farm.interrupts import Interrupts
 from defarm.farm.placement import Placement
-from defarm.farm.preparation import Submission
+from defarm.farm.preparation import Submission, starts_for
 from defarm.farm.progress import ProgressDisplay, say
 from defarm.farm.review import Review
 from defarm.farm.scheduling.dispatch import Dispatcher
 from defarm.farm.scheduling.unfinished import UnfinishedTrials
-from defarm.farm.starts import best_starts
 from defarm.farm.stored_calls import RaisedBudgets, known_calls
 from defarm.farm.versions import versions
 from defarm.job.functions import as_builtins
@@ -234,7 +232,7 @@ def rerun(folder: Path, only: Only, placement: Placement) -> Tally:
     """Runs the trials that failed or were held back, with the user's code as it is now."""
     manifest = read_manifest(folder)
     source = manifest.job_source(folder)
-    job = plan_job(source, manifest.seeds, partial(best_starts, source.folder, folder))
+    job = plan_job(source, manifest.seeds, starts_for(source, folder))
     submission = Submission(job, narrow(job.plan, only), folder, False)
     placement.check(submission.chosen)
     with writing(folder, say) as writer:

@@ -192,7 +192,8 @@ class Listing:
             )
         tables = [files.read(path, schema.names, **options) for _, path in self.parts(dataset)]
         tables = [_with_all_columns(table, schema) for table in tables]
-        return pa.concat_tables(tables) if tables else schema.empty_table()
+        # `empty_table` would import pandas, which `status` does without.
+        return pa.concat_tables(tables) if tables else pa.Table.from_batches([], schema)
 
 
 def _with_all_columns(table: pa.Table, schema: pa.Schema) -> pa.Table:

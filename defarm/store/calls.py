@@ -20,7 +20,6 @@ from defarm.store.results import read_trials, select
 from defarm.store.schema import CALLS, KEY_COLUMNS, conformed
 from defarm.store.shapes import checked, parse, require
 from defarm.system.files import remove
-from defarm.trial.calls import Row
 from defarm.trial.cell import KEY, Trial
 
 _JSON = ("variables", "outputs", "random_states")
@@ -61,9 +60,9 @@ def _finished(folder: Path, trial_ids: set[str]) -> pa.Table:
     return read_consistently(folder, lambda listing: read_rows(listing, "calls", trial_ids))
 
 
-def stored_calls(folder: Path, trial_ids: set[str]) -> dict[str, list[Row]]:
+def stored_calls(folder: Path, trial_ids: set[str]) -> dict[str, list[dict[str, Any]]]:
     """Returns the rows of those of these finished trials that have any, in order."""
-    found: dict[str, list[Row]] = {}
+    found: dict[str, list[dict[str, Any]]] = {}
     try:
         for row in _finished(folder, trial_ids).sort_by("evaluations").to_pylist():
             require(

@@ -23,6 +23,7 @@ from defarm.system.files import FileInUse, can_exchange, exchange, remove, repla
 
 MOST_FILES, FEW_FILES = 600, 200  # past the first, a folder is brought down to the second
 _FILES_AT_ONCE = 5000
+_LARGE_BYTES = 8 * 2**20  # files of this mean size read as quickly as one, and are not counted
 _OLD = "old"  # in the stage: the files that have left, until the swap is complete
 # Trials are the first to leave and the last to come, so a trial is never without its trace.
 _COMING_ORDER = (*DETAILS, "trials", "failures")
@@ -32,23 +33,34 @@ class _Abandoned(Exception):
     pass
 
 
+def _small_batches(listing: Listing) -> dict[int, tuple[int, int]]:
+    """Returns the bytes and the number of files of each batch that is worth joining."""
+    sizes: Counter[int] = Counter()
+    counts: Counter[int] = Counter()
+    for dataset in SCHEMAS:
+        for batch, path in listing.parts(dataset):
+            with suppress(FileNotFoundError):  # a reader will say that it is missing
+                sizes[batch] += path.stat().st_size
+                counts[batch] += 1
+    return {k: (sizes[k], counts[k]) for k in counts if sizes[k] < _LARGE_BYTES * counts[k]}
+
+
+def count_small_files(listing: Listing) -> int:
+    return sum(count for _, count in _small_batches(listing).values())
+
+
 def _smallest_batches(listing: Listing) -> set[int]:
     """Returns the batches whose joining costs least.
 
     What was joined before is large, and seldom chosen.
     """
-    sizes: Counter[int] = Counter()
-    counts: Counter[int] = Counter()
-    for dataset in SCHEMAS:
-        for batch, path in listing.parts(dataset):
-            sizes[batch] += path.stat().st_size
-            counts[batch] += 1
-    chosen = set()
-    wanted = min(listing.count() - FEW_FILES + len(SCHEMAS), _FILES_AT_ONCE)
-    for batch in sorted(counts, key=lambda batch: sizes[batch] / counts[batch]):
+    batches, chosen = _small_batches(listing), set()
+    wanted = sum(count for _, count in batches.values()) - FEW_FILES + len(SCHEMAS)
+    wanted = min(wanted, _FILES_AT_ONCE)
+    for batch in sorted(batches, key=lambda batch: batches[batch][0] / batches[batch][1]):
         if wanted > 0:
             chosen.add(batch)
-            wanted -= counts[batch]
+            wanted -= batches[batch][1]
     return chosen
 
 

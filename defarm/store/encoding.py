@@ -9,11 +9,12 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from defarm.store.schema import CALLS, CURVES, KEY_COLUMNS, TRACES, TRIALS, schema_of
+from defarm.store.splicing import RowGroups, taken_apart
 from defarm.trial.cell import Result, Trial
 from defarm.version import __version__
 
-# Traces this long are worth a file of their own. Shorter ones wait to share one.
-_ROWS_FOR_A_FILE = 20_000
+# So many rows are worth a row group of their own. Fewer wait to share one.
+_ROWS_FOR_A_GROUP = 5000
 _REPETITIVE = [*KEY_COLUMNS, "params", "settings", "stop_reason", "source_hash", "host", "version"]
 _COUNTING = ("generation", "improvement", "evaluations")
 _ALWAYS_GIVEN = (*_COUNTING, "best_value", "best_error")
@@ -23,7 +24,7 @@ class Chunk(NamedTuple):
     """Some finished trials, ready to be stored. As bytes, they cost the driver least to receive."""
 
     trial_rows: bytes
-    details: dict[str, pa.Table | bytes]  # by dataset
+    details: dict[str, pa.Table | RowGroups]  # by dataset
     records: dict[str, Any]  # by source hash
     logged: set[str]  # the further columns of its traces
 
@@ -40,6 +41,7 @@ def parquet_writer(sink: Any, schema: pa.Schema) -> pq.ParquetWriter:
         column_encoding={name: "DELTA_BINARY_PACKED" for name in _COUNTING if name in schema.names},
         write_statistics=KEY_COLUMNS,
         write_page_checksum=True,
+        write_page_index=False,  # splicing would have to move its positions too
         store_schema=False,  # so that dictionary columns read back as plain text
     )
 
@@ -158,7 +160,8 @@ def encode(trials: list[Trial], results: list[Result]) -> Chunk:
         tables["calls"] = calls_table(table, calls)
     for dataset, rows in tables.items():
         if len(rows):
-            details[dataset] = to_parquet(rows) if len(rows) >= _ROWS_FOR_A_FILE else rows
+            is_long = len(rows) >= _ROWS_FOR_A_GROUP
+            details[dataset] = taken_apart(to_parquet(rows)) if is_long else rows
     logged = {name for result in results for name in result.trace} - set(TRACES.names)
     pairs = ((result.function_record, result.algorithm_record) for result in results)
     records = {record.digest: record.as_dict for pair in pairs for record in pair if record}

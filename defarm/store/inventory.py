@@ -5,6 +5,7 @@ from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
 import pyarrow as pa
 
 from defarm.store.batches import read_dataset
@@ -45,9 +46,26 @@ def stored_trials(folder: Path) -> list[Stored]:
     schema = pa.schema(TRIALS.field(name) for name in [*_DESCRIBING, "seed"])
     texts = [field.name for field in schema if field.type == pa.string()]
     table = read_dataset(folder, "trials", schema, read_dictionary=texts)
-    groups = table.unify_dictionaries().group_by(_DESCRIBING).aggregate([("seed", "list")])
-    columns = [groups[name].to_pylist() for name in [*_DESCRIBING, "seed_list"]]
-    return [Stored(row[:4], *row[4:]) for row in zip(*columns, strict=True)]
+    return list(_grouped(table.unify_dictionaries().combine_chunks())) if len(table) else []
+
+
+def _numbers(array: pa.Array) -> Any:
+    """Returns whole numbers, with -1 for null. Arrow's `to_numpy` would import pandas."""
+    if array.null_count:
+        return np.array([-1 if each is None else each for each in array.to_pylist()])
+    return np.from_dlpack(array)
+
+
+def _grouped(table: pa.Table) -> Iterator[Stored]:
+    """Arrow's own `group_by` takes longer to import than this takes for a million trials."""
+    columns = [table[name].chunk(0) for name in _DESCRIBING]
+    codes = np.array([_numbers(getattr(column, "indices", column)) for column in columns])
+    order = np.lexsort(codes)
+    starts = np.flatnonzero(np.diff(codes[:, order]).any(axis=0)) + 1
+    seeds = _numbers(table["seed"].chunk(0))
+    for rows in sorted(np.split(order, starts), key=lambda rows: rows[0]):
+        row = [column[int(rows[0])].as_py() for column in columns]
+        yield Stored(tuple(row[:4]), row[4], row[5], row[6], seeds[rows].tolist())
 
 
 def seeds_by_cell(stored: list[Stored]) -> dict[tuple[Any, ...], set[int]]:

@@ -11,6 +11,7 @@ from defarm.store.batches import read_dataset
 from defarm.store.details import stream
 from defarm.store.encoding import Chunk
 from defarm.store.schema import TRIALS
+from defarm.store.splicing import RowGroups, spliced
 
 _COLUMNS = ["trial_id", "best_value", "best_error", "violation", "evaluations_to_target"]
 
@@ -39,7 +40,9 @@ def stored_outcomes(folder: Path, with_curves: bool) -> dict[str, Outcome]:
 def outcomes_in(chunk: Chunk, with_curves: bool) -> dict[str, Outcome]:
     found = _by_id(chunk.trials())
     if with_curves and (rows := chunk.details.get("improvements")) is not None:
-        table = pq.read_table(pa.BufferReader(rows)) if isinstance(rows, bytes) else rows
+        table = rows
+        if isinstance(rows, RowGroups):
+            table = pq.read_table(pa.BufferReader(b"".join(spliced([rows]))))
         owners = np.array(table["trial_id"].to_pylist())
         evaluations, errors = table["evaluations"].to_numpy(), table["best_error"].to_numpy()
         for name in np.unique(owners).tolist():

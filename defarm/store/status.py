@@ -3,9 +3,14 @@
 from pathlib import Path
 from typing import Any
 
-from defarm.store.inventory import count_among, last_failures, seeds_by_cell, stored_trials
+from defarm.store.inventory import (
+    count_among,
+    last_failures,
+    seeds_by_cell,
+    stored_trials,
+    trial_ids,
+)
 from defarm.store.manifest import Manifest, read_manifest
-from defarm.store.results import read_trials
 from defarm.store.staleness.reporting import Staleness
 from defarm.store.unfinished import Entry, read_progress
 from defarm.trial.cell import CELL_KEY, KEY, cause_of
@@ -15,7 +20,7 @@ from defarm.words import counted
 def unfinished_trials(folder: Path, manifest: Manifest) -> list[Entry]:
     """Returns the slow trials of the job that are running, or were stopped on the way."""
     entries, planned = read_progress(folder), dict(manifest.planned())
-    done = set(read_trials(folder, ["trial_id"])["trial_id"]) if entries else ()
+    done = trial_ids(stored_trials(folder)) if entries else ()
     return [
         entry
         for name, entry in entries.items()

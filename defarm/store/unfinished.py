@@ -25,8 +25,7 @@ from defarm.store.shapes import (
     require,
 )
 from defarm.system.files import patiently, remove
-from defarm.trial.journal import Piece
-from defarm.trial.link import Progress
+from defarm.trial.cell import Progress
 
 _PROGRESS = "progress.json"
 PUBLISH_SECONDS = 2.0
@@ -34,6 +33,7 @@ _SILENT_SECONDS = 10.0  # after which the writer is taken to have died
 _Seconds = Annotated[float, Field(ge=0)]
 _Number = Annotated[int, Field(gt=-(2**62), lt=2**62)]  # of an evaluation; a gradient's is negative
 
+Piece = dict[str, Any]  # as trial/journal.py makes it, which would load numba here
 Entry = dict[str, Any]  # with the fields of a Progress, and those of _EntryFields
 
 
@@ -62,6 +62,7 @@ class _PieceFields(NamedTuple):
     problem: str
     states: dict[str, Any] = {}
     extras: list[list[Any]] = []
+    fatal: _Number = 0
     points: str = ""
     times: str = ""
 

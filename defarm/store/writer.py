@@ -22,14 +22,17 @@ from defarm.store.batches import (
     part_name,
     read_dataset,
 )
-from defarm.store.compaction import Compaction, finish_swap
+from defarm.store.compaction import Compaction, count_small_files, finish_swap
 from defarm.store.encoding import Chunk, joined, key_of, to_parquet
 from defarm.store.files import DamagedFile
 from defarm.store.layout import JOB_COPY, LOCK, MANIFEST, check_layout
 from defarm.store.manifest import Cells, Manifest, read_manifest
 from defarm.store.schema import DETAILS, FAILURES, SCHEMAS, schema_of
+from defarm.store.splicing import RowGroups, spliced, taken_apart
 from defarm.system.files import FileInUse, sync_folder
 from defarm.trial.cell import Failure, Trial
+
+_MOST_WAITING_BYTES = 128 * 2**20
 
 
 def check_destination(folder: Path) -> Manifest | None:
@@ -120,6 +123,8 @@ class Writer:
         self._header = Header(dict.fromkeys(DETAILS, 0))
         self._trials: list[pa.RecordBatch] = []
         self._short: dict[str, list[pa.Table]] = {dataset: [] for dataset in DETAILS}
+        self._long: dict[tuple[str, Any], list[RowGroups]] = {}  # by dataset and form
+        self._long_bytes = 0
         self._failures: list[dict[str, Any]] = []
 
     @contextmanager
@@ -166,7 +171,7 @@ class Writer:
             recovery.begin_moving(self.folder, trial_ids, into, cells)
             return recovery.finish_moving(self.folder)
 
-    def _write(self, dataset: str, content: bytes) -> None:
+    def _write(self, dataset: str, content: bytes | Iterable[bytes]) -> None:
         piece = self._header.pieces.get(dataset)
         files.write_whole(self.folder / dataset / part_name(self._batch, piece), content)
         self._files += 1
@@ -180,13 +185,21 @@ class Writer:
                 make_datasets(self.folder, self._logged)
         self._header.logged = sorted(chunk.logged.union(self._header.logged))
         for dataset, rows in chunk.details.items():
-            if isinstance(rows, bytes):
-                with self.on_disk():
-                    self._write(dataset, rows)
+            if isinstance(rows, RowGroups):
+                self._long.setdefault((dataset, rows.form), []).append(rows)
+                self._long_bytes += len(rows.data)
             else:
                 self._short[dataset].append(rows)
         self._trials.append(chunk.trials())
         self._header.records |= chunk.records
+        if self._long_bytes > _MOST_WAITING_BYTES:
+            with self.on_disk():
+                self._write_long()
+
+    def _write_long(self) -> None:
+        for (dataset, _), parts in self._long.items():
+            self._write(dataset, spliced(parts))
+        self._long, self._long_bytes = {}, 0
 
     def add_failure(self, trial: Trial, failure: Failure, host: str | None) -> None:
         self._attempts[trial.id] += 1
@@ -200,7 +213,10 @@ class Writer:
         with self.on_disk():
             for dataset, tables in self._short.items():
                 if tables:
-                    self._write(dataset, to_parquet(joined(tables)))
+                    rows = taken_apart(to_parquet(joined(tables)))
+                    self._long.setdefault((dataset, rows.form), []).append(rows)
+            self._write_long()
+            for dataset in DETAILS:
                 if self._header.pieces[dataset]:
                     sync_folder(self.folder / dataset)
             if self._trials:
@@ -227,8 +243,10 @@ class Writer:
                     mark_suspect(self.folder)
                 except FileInUse:
                     self._may_compact = False
-            self._files = Listing(self.folder).count()
+            self._files = count_small_files(Listing(self.folder))
             self._may_compact &= self._files < before
+        if self.has_many_files and self._may_compact:
+            self._files = count_small_files(Listing(self.folder))  # until now, it counted all
         if self.has_many_files and self._may_compact:
             with self.on_disk():
                 self._compaction = Compaction(Listing(self.folder), self._batch)

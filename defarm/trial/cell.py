@@ -199,6 +199,18 @@ class Result(NamedTuple):
         return function + algorithm or None
 
 
+class Progress(NamedTuple):
+    """Values and points are the user's. They are None until there is a best point."""
+
+    evaluations: int
+    seconds: float
+    failed_evaluations: int
+    best_value: float | None = None  # also None until one is feasible
+    violation: float | None = None
+    best_x: list[float] | None = None
+    best_variables: dict[str, Any] | None = None
+
+
 class Failure(NamedTuple):
     error: str
     traceback: str = ""

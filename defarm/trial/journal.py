@@ -27,6 +27,7 @@ from defarm.usercode.calling.objective import FailedCall
 #   "best": [point, value] of the lowest among them
 #   "record": what the model had read by then, if that is news
 #   "extras": [number, its Extras]; and where calls are kept, their "points" and "times" in base64
+#   "fatal": the number of the call that has failed the trial. It is shown, and never replayed
 Piece = dict[str, Any]
 
 _DIGESTS, _VALUES = np.dtype("<u4"), np.dtype("<f8")
@@ -51,6 +52,7 @@ class Notes:
         self.count, self.seconds = 0, 0.0
         self._points: list[Matrix] | None = [] if keeps_calls else None
         self._times: list[Any] = []
+        self.fatal: int | None = None
         self._extras: list[tuple[int, Extras]] = []
         self._runs: list[list[int]] = []
         self._digests: list[Any] = []
@@ -93,6 +95,8 @@ class Notes:
             "best": self._best if self._best[0] else None,
             "seconds": seconds,
         }
+        if self.fatal is not None:
+            piece["fatal"] = self.fatal
         if self._extras:
             piece["extras"] = list(map(list, self._extras))
         if self._points:
@@ -167,7 +171,13 @@ def _extras_in(pieces: list[Piece]) -> dict[int, Extras]:
 
 
 def evaluations_in(pieces: list[Piece]) -> int:
-    return sum(count for piece in pieces for first, count in piece["runs"] if first >= 0)
+    made = sum(count for piece in pieces for first, count in piece["runs"] if first >= 0)
+    return made - sum("fatal" in piece for piece in pieces)
+
+
+def fatal_calls(pieces: list[Piece]) -> set[int]:
+    """Returns the numbers of those that no later attempt has made with success."""
+    return {piece["fatal"] for piece in pieces if "fatal" in piece} & _failed_in(pieces).keys()
 
 
 class Replay:
@@ -181,7 +191,7 @@ class Replay:
         if pieces:
             numbers, places = _latest(pieces)
             raised = [k for k, each in self._failed.items() if not each.cause.startswith(NO_VALUE)]
-            kept = ~np.isin(numbers, [] if forgives else raised)
+            kept = ~np.isin(numbers, list(fatal_calls(pieces)) if forgives else raised)
             self._numbers, places = numbers[kept], places[kept]
             self._digests = np.concatenate([_array(p["digests"], _DIGESTS) for p in pieces])[places]
             self._values = np.concatenate([_array(p["values"], _VALUES) for p in pieces])[places]

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from defarm.core.types import Matrix, Vector
-from defarm.trial.cell import Failure, Trial, trial_id
+from defarm.trial.cell import Failure, Progress, Trial, trial_id
 from defarm.trial.journal import Piece
 from defarm.usercode.calling.details import Details, Extras
 from defarm.usercode.calling.objective import FailedCall
@@ -31,18 +31,6 @@ class Order(NamedTuple):
     alone: bool  # no others are running
     journals: dict[str, list[Piece]]
     known: dict[bytes, KnownCall] | None = None  # for trials with a cache
-
-
-class Progress(NamedTuple):
-    """Values and points are the user's. They are None until there is a best point."""
-
-    evaluations: int
-    seconds: float
-    failed_evaluations: int
-    best_value: float | None = None  # also None until one is feasible
-    violation: float | None = None
-    best_x: list[float] | None = None
-    best_variables: dict[str, Any] | None = None
 
 
 class News(NamedTuple):

@@ -11,10 +11,10 @@ from defarm.core.observing import best_so_far, end_run
 from defarm.core.run import Stop
 from defarm.core.types import Matrix, Run, Vector
 from defarm.trial.calls import CallLog
-from defarm.trial.cell import Trial
+from defarm.trial.cell import Progress, Trial
 from defarm.trial.failures import FailedCalls
 from defarm.trial.journal import Diverged, Notes, Piece, Replay, evaluations_in
-from defarm.trial.link import Link, News, Progress
+from defarm.trial.link import Link, News
 from defarm.trial.sources import Source
 from defarm.trial.stopwatch import Stopwatch
 from defarm.usercode.calling.details import Details, Extras
@@ -104,6 +104,7 @@ class Monitor:
             details = Details([perf_counter() - self._since], {})
             self._notes = self._notes or Notes(keeps_calls=True)
             self._notes.add(number, points[row : row + 1], np.full(1, math.inf), failed, details)
+            self._notes.fatal = number
 
     def begin_polishing(self) -> None:
         self.polish_extras = {}

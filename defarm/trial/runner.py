@@ -7,10 +7,10 @@ from typing import Any
 
 from defarm.core.types import Matrix, Vector
 from defarm.system.temporary import holding_shared_folders
-from defarm.trial.cell import Cell, Failure, Needs, Result, Trial
+from defarm.trial.cell import Cell, Failure, Needs, Progress, Result, Trial
 from defarm.trial.evaluator import Evaluator, Session
 from defarm.trial.journal import Diverged, Piece
-from defarm.trial.link import Answer, KnownCall, Link, News, Progress, Request
+from defarm.trial.link import Answer, KnownCall, Link, News, Request
 from defarm.trial.processes import Processes, as_known_to
 from defarm.trial.running import run_trial
 from defarm.trial.sources import Evaluate, FailedElsewhere

@@ -47,11 +47,13 @@ def built_in_objective(
     return setup.problem.open(instance)
 
 
-def _own_objective(source: Source, monitor: Monitor, setup: Setup, stack: ExitStack) -> Objective:
+def _own_objective(
+    source: Source, monitor: Monitor, setup: Setup, wants_gradient: bool, stack: ExitStack
+) -> Objective:
     code = setup.cell.function_code
     assert code
     monitor.source = source
-    gradient = monitor.gradient if code.has_gradient else None
+    gradient = monitor.gradient if code.has_gradient and wants_gradient else None
     objective = stack.enter_context(python_objective(monitor.formula, gradient))
     if not (isinstance(source, LocalModel) and source.is_plain):
         return objective
@@ -139,14 +141,14 @@ def run_trial(
             function, algorithm = stack.enter_context(hosting)
         monitor = Monitor(trial, link, stopwatch, partial(setup.shown, seed))
         optimiser: Any = algorithm.function if algorithm else setup.built_in
+        gradient = isinstance(optimiser, Algorithm) and optimiser.uses_gradient
         if setup.problem:
-            gradient = isinstance(optimiser, Algorithm) and optimiser.uses_gradient
             objective = stack.enter_context(built_in_objective(setup, seed, gradient))
         else:
             source = _source_of(trial, function, link, alone, evaluate, stack)
             if cell.needs.cache:
                 source = CachedSource(source, cell, link)
-            objective = _own_objective(source, monitor, setup, stack)
+            objective = _own_objective(source, monitor, setup, gradient, stack)
         monitor.run = run = setup.run(objective, seed)
         is_watched = link.watches_generations or cell.needs.time_limit or not cell.compiled
         wait = 0 if is_watched else _QUICK_WORK // cell.dimension**2

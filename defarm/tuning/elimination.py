@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from scipy import special
+import scipy
 
 ALPHA = 0.05
 
@@ -35,11 +35,11 @@ def friedman_statistic(ranks: Any) -> float:
 
 def _beaten_by_friedman(ranks: Any) -> list[bool]:
     (n, k), sums = ranks.shape, ranks.sum(axis=0)
-    if special.chdtrc(k - 1, friedman_statistic(ranks)) >= ALPHA:
+    if scipy.special.chdtrc(k - 1, friedman_statistic(ranks)) >= ALPHA:
         return [False] * k
     freedom = (n - 1) * (k - 1)
     variance = 2 * (n * (ranks**2).sum() - (sums**2).sum()) / freedom
-    margin = special.stdtrit(freedom, 1 - ALPHA / 2) * math.sqrt(variance)
+    margin = scipy.special.stdtrit(freedom, 1 - ALPHA / 2) * math.sqrt(variance)
     return list(sums - sums.min() > margin)
 
 
@@ -50,12 +50,10 @@ def _difference(one: Cost, other: Cost) -> float:
 
 
 def _beaten_by_wilcoxon(costs: Costs) -> list[bool]:
-    from scipy import stats  # slow to import, and few races come down to two
-
     differences = np.array([_difference(*pair) for pair in costs])
     differences = differences[differences != 0]
-    signed_ranks = np.sign(differences) * stats.rankdata(np.abs(differences))
-    if len(differences) < 2 or stats.wilcoxon(signed_ranks).pvalue >= ALPHA:
+    signed_ranks = np.sign(differences) * scipy.stats.rankdata(np.abs(differences))
+    if len(differences) < 2 or scipy.stats.wilcoxon(signed_ranks).pvalue >= ALPHA:
         return [False, False]
     return [signed_ranks.sum() > 0, signed_ranks.sum() < 0]
 

@@ -16,6 +16,7 @@ def choice(dimension, budget, **block):
 
 def test_the_rule():
     assert choice(5, 500) == ("lq-cmaes", 8) and choice(20, 20_000) == ("lq-cmaes", 12)
+    assert choice(20, 2000) == ("lq-cmaes-descent", 12)
     assert choice(5, 5000) == ("lshade-restarts", 39)  # 5 (2 + 5.756)
     assert choice(5, 10**6) == ("lshade-restarts", 60)
     for hindrance in ({"integrality": True}, {"constraints": max}, {"evaluators": 4}):

@@ -223,6 +223,7 @@ def test_a_journal_outlives_a_result_that_could_not_be_stored(monkeypatch, small
     folder = fresh_copy()
     words = ("submit", "study/job.toml", "--out", folder, "--in-process")
     held = os.path.abspath(folder / "trials/.unfinished")
+    (folder / "calls").mkdir()
     monkeypatch.setattr("defarm.store.writer.make_datasets", lambda *_: None)
     with refusing(monkeypatch, lambda paths: held in paths):
         assert "another program has it open" in command(*words).err

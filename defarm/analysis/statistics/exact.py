@@ -7,7 +7,7 @@ from functools import lru_cache
 from typing import Any
 
 import numpy as np
-from scipy import stats
+import scipy  # it loads `stats` on first use, which takes longer than a plain table does
 
 DRAWS = 19_999  # at random, from a fixed seed, where there are more arrangements than this
 MOST_EXACT_PAIRS = 200
@@ -19,8 +19,8 @@ def signed_rank_p(differences: Any) -> float:
     """Returns the two-sided p. Zeros are left out, and tied sizes share their mean rank."""
     differences = differences[differences != 0]
     if len(differences) > MOST_EXACT_PAIRS:
-        return float(stats.wilcoxon(differences, correction=True).pvalue)
-    ranks = np.rint(2 * stats.rankdata(np.abs(differences))).astype(int)
+        return float(scipy.stats.wilcoxon(differences, correction=True).pvalue)
+    ranks = np.rint(2 * scipy.stats.rankdata(np.abs(differences))).astype(int)
     smaller = min(ranks[differences > 0].sum(), ranks[differences < 0].sum())
     chances = np.zeros(smaller + 1)  # of each sum of the ranks that get a plus
     chances[0] = 1
@@ -74,7 +74,7 @@ def _split_p(first: int, second: int, statistic: Callable[[Any], Any]) -> float:
 
 
 def rank_sum_p(base: Any, rival: Any) -> float:
-    ranks = stats.rankdata(np.concatenate([base, rival]))
+    ranks = scipy.stats.rankdata(np.concatenate([base, rival]))
     return _split_p(len(base), len(rival), lambda rows: np.abs(rows @ (ranks - ranks.mean())))
 
 

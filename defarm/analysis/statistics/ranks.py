@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+import scipy  # it loads `stats` on first use, which takes longer than a plain table does
 
 from defarm.analysis.data.checkpoints import At
 from defarm.analysis.data.digits import have_near_ties, rounded, rounding_caveat
@@ -34,7 +34,7 @@ def _shared_cases(cases: list[Case], labels: list[str], floor: float) -> Iterato
 def _ranks(losses: Any) -> Any:
     rank_keys = list(map(rank_key, losses))
     in_order = sorted(rank_keys)
-    return stats.rankdata([in_order.index(each) for each in rank_keys])
+    return scipy.stats.rankdata([in_order.index(each) for each in rank_keys])
 
 
 def ranked_by_rounding(cases: list[Case], labels: list[str], floor: float) -> Iterator[str]:
@@ -68,11 +68,11 @@ def _friedman(ranks: Any, is_swept: bool, alpha: float) -> float:
     if k == 2 and not is_swept:  # Friedman's test of two is the sign test
         wins = int((centred[:, 0] < 0).sum())
         untied = int((centred[:, 0] != 0).sum())
-        return float(stats.binomtest(wins, untied).pvalue)
+        return float(scipy.stats.binomtest(wins, untied).pvalue)
     # Mean ranks look like ties but are none, so they get no correction for them.
     variance = problems * k * (k + 1) / 12 if is_swept else (centred**2).sum() / (k - 1)
     squares = (centred.sum(axis=0) ** 2).sum()
-    p = float(stats.chi2.sf(squares / variance, k - 1))
+    p = float(scipy.stats.chi2.sf(squares / variance, k - 1))
     if 1e-9 < p < exact.loosest_level(alpha) and ranks.size <= _MOST_RANKS_TO_SHUFFLE:
         has_ties = not is_swept and variance != problems * k * (k + 1) / 12
         sums = exact.shuffled_rank_sums(ranks) if has_ties else exact.untied_rank_sums(k, problems)
@@ -85,7 +85,7 @@ def _friedman(ranks: Any, is_swept: bool, alpha: float) -> float:
 
 def _post_hoc(differences: Any, k: int, problems: int, alpha: float) -> tuple[Any, Any]:
     """Returns p and Holm's p for differences of mean ranks. NaN is no test."""
-    p = 2 * stats.norm.sf(np.abs(differences) / np.sqrt(k * (k + 1) / (6 * problems)))
+    p = 2 * scipy.stats.norm.sf(np.abs(differences) / np.sqrt(k * (k + 1) / (6 * problems)))
     exact_p = np.full(len(p), np.nan)
     for place in np.flatnonzero(p < exact.loosest_level(alpha)):
         exact_p[place] = exact.rank_difference_p(differences[place] * problems, k, problems)
@@ -105,7 +105,7 @@ def _critical_difference(k: int, problems: int, alpha: float) -> float:
 
 @lru_cache(maxsize=32)
 def _studentized_range(k: int, alpha: float) -> float:
-    return float(stats.studentized_range.ppf(1 - alpha, k, np.inf))
+    return float(scipy.stats.studentized_range.ppf(1 - alpha, k, np.inf))
 
 
 def mean_ranks(

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+import scipy  # it loads `stats` on first use, which takes longer than a plain table does
 
 from defarm.analysis.data import caveats
 from defarm.analysis.data.checkpoints import At, at_checkpoint
@@ -39,22 +39,24 @@ _COLUMNS = "function dimension population algorithm baseline test runs baseline_
 # Each takes the baseline's losses and the rival's. A positive effect favours the rival.
 def _signed_rank(base: Any, rival: Any) -> tuple[float, float]:
     gains = (base - rival)[base != rival]
-    ranks = stats.rankdata(np.abs(gains))
+    ranks = scipy.stats.rankdata(np.abs(gains))
     return exact.signed_rank_p(gains), (np.sign(gains) * ranks).sum() / ranks.sum()
 
 
 def _rank_sum(base: Any, rival: Any) -> tuple[float, float]:
-    result = stats.mannwhitneyu(base, rival)
+    result = scipy.stats.mannwhitneyu(base, rival)
     return result.pvalue, 2 * result.statistic / (len(base) * len(rival)) - 1
 
 
 def _paired_t(base: Any, rival: Any) -> tuple[float, float]:
-    return stats.ttest_rel(base, rival).pvalue, np.mean(base - rival) / np.std(base - rival, ddof=1)
+    return scipy.stats.ttest_rel(base, rival).pvalue, np.mean(base - rival) / np.std(
+        base - rival, ddof=1
+    )
 
 
 def _welch_t(base: Any, rival: Any) -> tuple[float, float]:
     spread = np.sqrt((np.var(base, ddof=1) + np.var(rival, ddof=1)) / 2)
-    p = stats.ttest_ind(base, rival, equal_var=False).pvalue
+    p = scipy.stats.ttest_ind(base, rival, equal_var=False).pvalue
     return p, (np.mean(base) - np.mean(rival)) / spread
 
 

@@ -2,6 +2,7 @@
 
 from defarm.analysis.data.study import FLOOR, Study
 from defarm.analysis.render.grid import ABSENT, Grid, marked, text_width
+from defarm.analysis.statistics.ranks import ranks_by_problem
 from defarm.analysis.tables.plain import table_grid, tabulate
 from defarm.words import counted
 
@@ -19,9 +20,6 @@ def summary_grid(study: Study, width: float) -> Grid | None:
     grid = table_grid(frame, study.algorithms)
     if text_width(grid) <= width:
         return grid
-
-    # Imported only now, since SciPy's statistics are slow to import.
-    from defarm.analysis.statistics.ranks import ranks_by_problem
 
     labels = [label for label in study.algorithms if label in set(frame["algorithm"])]
     ranks, _ = ranks_by_problem(study.cases, labels, FLOOR)

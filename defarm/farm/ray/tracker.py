@@ -9,7 +9,7 @@ and no other is touched.
 import itertools
 import math
 import time
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -36,6 +36,7 @@ _BLAME = {
 _SETTLE_SECONDS = 3.0  # until all of Ray knows that a node has gone, and why
 _CRASH_SECONDS = 10.0  # a worker's death may be the first sign that its node is going
 _WITHDRAWN = "withdrawn"
+_TICKETS_IN_A_BLOCK = 100  # which one request removes, once all are used
 
 
 @dataclass(eq=False)
@@ -76,6 +77,7 @@ class Tracker:
         self._remote: dict[tuple[int, Needs], Any] = {}
         self._verdicts: deque[tuple[_Task, Loss | None]] = deque()  # None: it has not started
         self._used_tickets: deque[str] = deque()
+        self._used_in_block: Counter[str] = Counter()
         self._serials = itertools.count()
         self._queue = 0  # the number in the name of the remote function
         self._check_at = math.inf  # when to check every task, after a node has gone
@@ -94,7 +96,8 @@ class Tracker:
 
     def submit(self, subject: Any, needs: Needs, *arguments: Any) -> None:
         """Queues a task, which is called with its ticket and then these arguments."""
-        ticket = f"{self._name}/{next(self._serials)}"
+        block, number = divmod(next(self._serials), _TICKETS_IN_A_BLOCK)
+        ticket = f"{self._name}/{block}/{number}"
         task = _Task(subject, needs, arguments, ticket, self._departures)
         self._tasks[task.ticket] = task
         task.reference = self.remote(needs).remote(task.ticket, *arguments)
@@ -144,7 +147,11 @@ class Tracker:
         for task in tasks:
             self._judge(task)
         while self._used_tickets:
-            board.remove(self._used_tickets.popleft())
+            block = self._used_tickets.popleft().rpartition("/")[0]
+            self._used_in_block[block] += 1
+            if self._used_in_block[block] == _TICKETS_IN_A_BLOCK:
+                del self._used_in_block[block]
+                board.remove(f"{block}/", is_prefix=True)
 
     def _settle(self, task: _Task) -> None:
         del self._tasks[task.ticket]

@@ -1,0 +1,129 @@
+"""Making one Parquet file of several, without decoding their rows.
+
+A file is its row groups and then a footer, which gives their positions. A worker takes its file
+apart, and the driver only has to write the row groups in a row, and to move those positions.
+pyarrow cannot do that, so the footer is read here, in Thrift's compact protocol. The numbers of
+the fields are those of parquet.thrift.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+_MAGIC = b"PAR1"
+_TRUE, _FALSE, _BYTE, _I16, _I32, _I64, _DOUBLE, _BINARY, _LIST, _SET, _MAP, _STRUCT = range(1, 13)
+_NUM_ROWS, _ROW_GROUPS = 3, 4  # of FileMetaData
+# Within a RowGroup: its own file_offset, and each column's, with those of its pages.
+_POSITIONS = {(5,), (1, 2), (1, 3, 9), (1, 3, 10), (1, 3, 11)}
+_ORDINAL = (7,)  # the last field. It is optional, and would be wrong
+
+
+class RowGroups(NamedTuple):
+    """A Parquet file, taken apart."""
+
+    data: bytes
+    rows: int
+    count: int
+    between: list[bytes]  # the footer's entries for them, cut at each position
+    positions: list[int]  # counted from the start of `data`
+    form: tuple[bytes, bytes]  # the rest of the footer. Files with the same can be spliced
+
+
+def _varint(number: int) -> bytes:
+    found = bytearray()
+    while number > 0x7F:
+        found.append(number & 0x7F | 0x80)
+        number >>= 7
+    found.append(number)
+    return bytes(found)
+
+
+class _Footer:
+    def __init__(self, content: bytes) -> None:
+        self.content, self.at = content, 0
+        self.cuts: list[tuple[int, int, int | None]] = []  # start, end, and the position there
+
+    def unsigned(self) -> int:
+        number = shift = 0
+        while True:
+            byte, self.at = self.content[self.at], self.at + 1
+            number, shift = number | (byte & 0x7F) << shift, shift + 7
+            if byte < 0x80:
+                return number
+
+    def list_header(self) -> tuple[int, int]:
+        count, kind = divmod(self.content[self.at], 16)
+        self.at += 1
+        return self.unsigned() if count == 15 else count, kind
+
+    def fields(self) -> Iterator[tuple[int, int, int]]:
+        """Yields each field's number, kind and start. The caller must read past its value."""
+        number = 0
+        while header := self.content[self.at]:
+            start, self.at = self.at, self.at + 1
+            number = number + (header >> 4) if header >> 4 else self.unsigned() >> 1
+            yield number, header & 15, start
+        self.at += 1
+
+    def skip(self, kind: int, path: tuple[int, ...] | None = None) -> None:
+        """Reads past a value. Given its path within a row group, it notes the positions."""
+        if kind in (_I16, _I32, _I64):
+            start, number = self.at, self.unsigned() >> 1
+            if number and path in _POSITIONS:  # 0 stands for none
+                self.cuts.append((start, self.at, number))
+        elif kind == _STRUCT:
+            for field, its_kind, start in self.fields():
+                self.skip(its_kind, None if path is None else (*path, field))
+                if path == () and (field,) == _ORDINAL:
+                    self.cuts.append((start, self.at, None))
+        elif kind in (_LIST, _SET):
+            count, its_kind = self.list_header()
+            for _ in range(count):
+                self.skip(_BYTE if its_kind in (_TRUE, _FALSE) else its_kind, path)
+        elif kind == _BINARY:
+            length = self.unsigned()
+            self.at += length
+        else:
+            self.at += {_TRUE: 0, _FALSE: 0, _BYTE: 1, _DOUBLE: 8}[kind]
+
+
+def taken_apart(file: bytes) -> RowGroups:
+    """Takes a file that has just been written, with no page index."""
+    end = len(file) - 8 - int.from_bytes(file[-8:-4], "little")
+    footer = _Footer(content := file[end:-8])
+    for field, kind, _ in footer.fields():
+        if field == _NUM_ROWS:
+            before, rows = content[: footer.at], footer.unsigned() >> 1
+        elif field == _ROW_GROUPS:
+            count, first = footer.list_header()[0], footer.at
+            for _ in range(count):
+                footer.skip(_STRUCT, ())
+            last = footer.at
+        else:
+            footer.skip(kind)
+    between, positions = [b""], []
+    for start, after, position in footer.cuts:
+        between[-1], first = between[-1] + content[first:start], after
+        if position is not None:
+            between.append(b"")
+            positions.append(position - len(_MAGIC))
+    between[-1] += content[first:last]
+    data = file[len(_MAGIC) : end]
+    return RowGroups(data, rows, count, between, positions, (before, content[last:]))
+
+
+def spliced(parts: list[RowGroups]) -> Iterator[bytes]:
+    """Yields the bytes of one file with the rows of these, which have the same form."""
+    before, after = parts[0].form
+    rows, count = sum(part.rows for part in parts), sum(part.count for part in parts)
+    next_field, long_list = 1 << 4 | _LIST, 15 << 4 | _STRUCT
+    footer = [before, _varint(2 * rows), bytes([next_field, long_list]), _varint(count)]
+    yield _MAGIC
+    start = len(_MAGIC)
+    for part in parts:
+        yield part.data
+        for text, position in zip(part.between, part.positions, strict=False):
+            footer += text, _varint(2 * (start + position))
+        footer.append(part.between[-1])
+        start += len(part.data)
+    whole = b"".join([*footer, after])
+    yield whole + len(whole).to_bytes(4, "little") + _MAGIC
