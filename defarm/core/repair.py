@@ -4,9 +4,22 @@ from enum import IntEnum
 
 from numba.cpython.unsafe.numbers import trailing_zeros
 
-from defarm.core.arithmetic import clip
+from defarm.core.arithmetic import clip, maximum, minimum
 from defarm.core.jit import inline, operator
-from defarm.core.lanes import WIDTH, as_bits, every, floor, load, same_length, store, where
+from defarm.core.lanes import (
+    WIDTH,
+    as_bits,
+    every,
+    farthest,
+    floor,
+    load,
+    load_whole,
+    positions,
+    same_length,
+    store,
+    store_whole,
+    where,
+)
 from defarm.core.stream import skip, uniform_at
 from defarm.core.types import Lanes, Matrix, Stream, Vector
 
@@ -43,14 +56,36 @@ def lies_between(points: Matrix, low: float, high: float) -> bool:
 
 
 @inline
-def _reflected(x: Lanes, lower: Lanes, upper: Lanes) -> Lanes:
-    x = where(x < lower, lower + (lower - x), where(x > upper, upper - (x - upper), x))
-    if every(inside(x, lower, upper)):
-        return x
+def _mirrored(x: Lanes, lower: Lanes, upper: Lanes) -> Lanes:
+    """A mirror image at a bound lies further in only if x has crossed that bound."""
+    return minimum(upper - (x - upper), maximum(lower + (lower - x), x))
+
+
+@inline
+def _folded(x: Lanes, lower: Lanes, upper: Lanes) -> Lanes:
     period = 2.0 * (upper - lower)
     offset = (x - lower) - period * floor((x - lower) / period)
     folded = lower + where(offset > 0.5 * period, period - offset, offset)
     return where(inside(x, lower, upper), x, where(inside(folded, lower, upper), folded, lower))
+
+
+@inline
+def _reflect(lower: Vector, upper: Vector, point: Vector) -> None:
+    n = len(point)
+    last = (n - 1) // WIDTH * WIDTH
+    low, high = load(lower, last), load(upper, last)
+    x = _mirrored(load(point, last), low, high)
+    store(point, last, x)
+    # Gathering comparisons is slow without AVX-512. A negative distance or NaN outlasts all others.
+    distances = where(positions(last) < n, farthest(x - low, high - x), 1.0)
+    for j in range(0, last, WIDTH):
+        low, high = load_whole(lower, j), load_whole(upper, j)
+        x = _mirrored(load_whole(point, j), low, high)
+        store_whole(point, j, x)
+        distances = farthest(distances, farthest(x - low, high - x))
+    if not every(distances > 0.0):  # seldom: it was more than the box's width away
+        for j in range(0, n, WIDTH):
+            store(point, j, _folded(load(point, j), load(lower, j), load(upper, j)))
 
 
 @inline
@@ -80,8 +115,7 @@ def repair_point(
     """Brings a point into the box, NaN coordinates too."""
     same_length((point, parent, lower, upper))
     if rule == Repair.reflect:
-        for j in range(0, len(point), WIDTH):
-            store(point, j, _reflected(load(point, j), load(lower, j), load(upper, j)))
+        _reflect(lower, upper, point)
     elif rule == Repair.redraw:
         _redraw(random, lower, upper, point)
     elif rule != Repair.none:

@@ -172,12 +172,17 @@ def shrink_in_place(
     check_values(x, fitness)
     if size < 1:
         raise ValueError("shrink: the size must be at least 1")
-    for last in range(len(x) - 1, size - 1, -1):
-        worst = ranking.worst_of(fitness[: last + 1])
-        if keep_order:
-            for i in range(worst, last):
-                ranking.replace(x, fitness, i, x[i + 1], fitness[i + 1])
-        else:
+    if keep_order and size < len(x):
+        left = np.arange(len(x))  # the rows move only once, when all that stay are known
+        for last in range(len(x) - 1, size - 1, -1):
+            for i in range(ranking.worst_of(fitness[: last + 1]), last):
+                left[i], fitness[i] = left[i + 1], fitness[i + 1]
+        for i in range(size):
+            if left[i] != i:
+                vectors.copy(x[left[i]], x[i])
+    else:
+        for last in range(len(x) - 1, size - 1, -1):
+            worst = ranking.worst_of(fitness[: last + 1])
             ranking.replace(x, fitness, worst, x[last], fitness[last])
     return x[:size], fitness[:size]
 

@@ -137,12 +137,15 @@ def cross_with_donor(
     last = max(n - WIDTH, 0)
     last_donor, last_parent = _donor(base, first, second, last, False), load(parent, last)
     low, reach, taken, before, count, block = splat(run.inner_low), splat(0.0), 0, 0, 0, 0
+    tossed = 0 if exponential else coins(random, CR)
     for block in range(0, n, COINS):  # a bit for each of its coordinates: is it the donor's?
         before = taken
         if exponential:
             taken = _bits_between(start - block, end - block) | _bits_between(0, end - n - block)
         else:
-            taken = coins(random, CR) | ((start ^ block) < COINS) << (start & COINS - 1)
+            taken = tossed | ((start ^ block) < COINS) << (start & COINS - 1)
+            if block + COINS < n:  # a block ahead, as the hashes take long to arrive
+                tossed = coins(random, CR)
         count += _count_ones(taken & _bits_between(0, n - block))
         for j in range(block, block + COINS, WIDTH):
             if j >= last:

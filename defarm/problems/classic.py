@@ -25,11 +25,13 @@ from defarm.core.jit import inline, operator
 from defarm.core.lanes import (
     WIDTH,
     absolute,
+    as_bits,
     floor,
     load,
     load_whole,
     positions,
     product,
+    rint,
     splat,
     sqrt,
     store,
@@ -43,6 +45,26 @@ from defarm.problems.formula import CONSTANTS
 
 # The papers round 418.98288727..., which leaves a floor of 1.27e-5 per variable.
 SCHWEFEL_CONSTANT = 418.9829
+_STRETCH = 4 * WIDTH
+# Far wider than the rounding of any sum, so a point that a lower bound rejects truly loses.
+MARGIN = 1.0 - 1e-8
+_PATIENCE = 4  # a batch does without bounds once so many more have failed than have served
+
+
+@inline
+def _is_time_to_look(j: int) -> bool:
+    """Says whether to compare a sum with the value to beat, before its terms from j on.
+
+    No term is negative and rounding keeps the order, so a part of the sum is never above the whole.
+    """
+    return j > 0 and j % _STRETCH == 0
+
+
+@inline
+def _below_sin_pi_squared(x: Lanes) -> Lanes:
+    """A quick lower bound, at most a tenth too low: sin(pi r) >= 3 r - 4 r^3 up to r = 1/2."""
+    r = x - rint(x)
+    return square(r * (3.0 - 4.0 * (r * r)))
 
 
 @operator
@@ -63,6 +85,8 @@ def rosenbrock(points: Matrix, values: Vector, data: Data) -> None:
     for i in range(len(points)):
         x, sums = points[i], splat(0.0)
         for j in range(0, last, WIDTH):
+            if _is_time_to_look(j) and total(sums) > values[i]:
+                break
             sums += rosenbrock_term(load_whole(x, j), load_whole(x, j + 1))
         terms = rosenbrock_term(load(x, last), load(x, last + 1))
         values[i] = total(sums + where(positions(last) < n - 1, terms, 0.0))
@@ -78,18 +102,45 @@ def _ackley_sums(x: Vector) -> tuple[float, float]:
     return total(squares), total(ripples)
 
 
+@inline
+def _rough_sums(x: Vector) -> tuple[float, float]:
+    """Returns the sum of x^2, and a lower bound on that of sin(pi x)^2."""
+    squares = ripples = splat(0.0)
+    for j in range(0, len(x), WIDTH):
+        squares += square(load(x, j))
+        ripples += _below_sin_pi_squared(load(x, j))
+    return total(squares), total(ripples)
+
+
+@inline
+def _ackley_values(squares: Lanes, ripples: Lanes, n: int) -> Lanes:
+    bowl, texture = expm1(-0.2 * sqrt(squares / n)), expm1(0.0 - 2.0 * ripples / n)
+    return 0.0 - 20.0 * bowl - math.e * texture
+
+
 @operator
 def ackley(points: Matrix, values: Vector, data: Data) -> None:
-    # Eight rows share the two exponentials.
+    # Eight rows share the two exponentials. On short rows those are most of the work.
+    n = points.shape[1]
+    credit = _PATIENCE if n >= _STRETCH else 0
     for first in range(0, len(points), WIDTH):
-        squares = ripples = splat(0.0)
-        for i in range(first, min(first + WIDTH, len(points))):
-            square_sum, ripple_sum = _ackley_sums(points[i])
-            squares = where(positions(first) >= i, square_sum, squares)
-            ripples = where(positions(first) >= i, ripple_sum, ripples)
-        squares, ripples = squares / points.shape[1], 2.0 * ripples / points.shape[1]
-        bowl, texture = expm1(-0.2 * sqrt(squares)), expm1(0.0 - ripples)
-        store(values, first, 0.0 - 20.0 * bowl - math.e * texture)
+        end, to_beat = min(first + WIDTH, len(points)), load(values, first)
+        squares = ripples = bounds = splat(0.0)
+        if credit > 0 and values[first] < math.inf:
+            for i in range(first, end):
+                square_sum, ripple_sum = _rough_sums(points[i])
+                squares = where(positions(first) >= i, square_sum, squares)
+                ripples = where(positions(first) >= i, ripple_sum, ripples)
+            bounds = MARGIN * _ackley_values(squares, ripples, n)
+        have_lost = (bounds > to_beat) & (bounds > 0.0)
+        losers = as_bits(have_lost)
+        for i in range(first, end):
+            credit += 1 if losers >> (i - first) & 1 else -1
+            if not losers >> (i - first) & 1:
+                square_sum, ripple_sum = _ackley_sums(points[i])
+                squares = where(positions(first) == i, square_sum, squares)
+                ripples = where(positions(first) == i, ripple_sum, ripples)
+        store(values, first, where(have_lost, bounds, _ackley_values(squares, ripples, n)))
 
 
 @operator
@@ -113,12 +164,13 @@ def griewank_constants(dimension: int) -> Vector:
 def griewank(points: Matrix, values: Vector, data: Data) -> None:
     inverse_roots = view_as(data, CONSTANTS).rows[0]
     for i in range(len(points)):
-        squares, cosines = splat(0.0), splat(1.0)
+        bowl, cosines = dot(points[i], points[i]) / 4000.0, splat(1.0)
+        if bowl - 1e-9 > values[i]:  # the rest is negative only by rounding
+            values[i] = bowl - 1e-9
+            continue
         for j in range(0, points.shape[1], WIDTH):
-            x = load(points[i], j)
-            squares += x * x
-            cosines *= cos(x * load(inverse_roots, j))
-        values[i] = total(squares) / 4000.0 + (1.0 - product(cosines))
+            cosines *= cos(load(points[i], j) * load(inverse_roots, j))
+        values[i] = bowl + (1.0 - product(cosines))
 
 
 @inline
@@ -133,10 +185,19 @@ def _rastrigin_slope(x: Lanes) -> Lanes:
 
 @operator
 def rastrigin(points: Matrix, values: Vector, data: Data) -> None:
+    credit = _PATIENCE
     for i in range(len(points)):
+        x = points[i]
+        if credit and values[i] < math.inf:
+            squares, ripples = _rough_sums(x)
+            bound = MARGIN * (squares + 20.0 * ripples)
+            if bound > values[i]:
+                values[i], credit = bound, credit + 1
+                continue
+            credit -= 1
         sums = splat(0.0)
-        for j in range(0, points.shape[1], WIDTH):
-            sums += _rastrigin_term(load(points[i], j))
+        for j in range(0, len(x), WIDTH):
+            sums += _rastrigin_term(load(x, j))
         values[i] = total(sums)
 
 
@@ -227,6 +288,8 @@ def penalized1(points: Matrix, values: Vector, data: Data) -> None:
     for i in range(len(points)):
         x, sums, walls = points[i], splat(0.0), splat(0.0)
         for j in range(0, n, WIDTH):
+            if _is_time_to_look(j) and PI / n * total(sums) + total(walls) > values[i]:
+                break
             offset, following = 0.25 * (load(x, j) + 1.0), 0.25 * (load(x, j + 1) + 1.0)  # y - 1
             term = square(offset) * (1.0 + 10.0 * sin_pi_squared(following))
             sums += where(positions(j) < n - 1, term, 0.0)
@@ -241,6 +304,8 @@ def penalized2(points: Matrix, values: Vector, data: Data) -> None:
     for i in range(len(points)):
         x, sums, walls = points[i], splat(0.0), splat(0.0)
         for j in range(0, n, WIDTH):
+            if _is_time_to_look(j) and 0.1 * total(sums) + total(walls) > values[i]:
+                break
             term = square(load(x, j) - 1.0) * (1.0 + sin_pi_squared(3.0 * load(x, j + 1)))
             sums += where(positions(j) < n - 1, term, 0.0)
             walls += _wall(load(x, j), 5.0)

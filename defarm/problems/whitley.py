@@ -4,10 +4,7 @@ from defarm.core.arithmetic import square
 from defarm.core.jit import inline, operator
 from defarm.core.lanes import WIDTH, load, positions, splat, total, where
 from defarm.core.types import Data, Matrix, Vector
-from defarm.problems.classic import griewank_term, rosenbrock_term
-
-# Far wider than the rounding of either sum, so a point that the bound rejects truly loses.
-_MARGIN = 1.0 - 1e-8
+from defarm.problems.classic import MARGIN, griewank_term, rosenbrock_term
 
 
 @inline
@@ -50,5 +47,5 @@ def _lower_bound(x: Vector) -> float:
 @operator
 def whitley(points: Matrix, values: Vector, data: Data) -> None:
     for i in range(len(points)):
-        bound = _MARGIN * _lower_bound(points[i])
+        bound = MARGIN * _lower_bound(points[i])
         values[i] = bound if bound > values[i] else _value(points[i])

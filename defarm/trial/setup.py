@@ -26,6 +26,13 @@ def _pairs(box: Any, dimension: int) -> Matrix:
     return np.broadcast_to(np.array(box, np.float64), (dimension, 2))
 
 
+def _aligned(rows: int, columns: int) -> Matrix:
+    """NumPy aligns to 16 bytes, so that a load of 32 or 64 would often span two cache lines."""
+    room = np.empty(rows * columns + 7)
+    start = -room.ctypes.data % 64 // room.itemsize
+    return room[start : start + rows * columns].reshape(rows, columns)
+
+
 def _or_none(value: Any) -> float | None:
     return None if math.isnan(value) else float(value)
 
@@ -74,7 +81,7 @@ class Setup:
         return int(new_stream(purpose, *self.identity, seed)[0])
 
     def initial_population(self, seed: int) -> Matrix:
-        x = np.empty((self.cell.population, self.cell.dimension))
+        x = _aligned(self.cell.population, self.cell.dimension)
         fill_box(new_stream("population", *self.identity, seed), *self.start, x)
         x[: len(self.first_rows)] = self.first_rows
         return x

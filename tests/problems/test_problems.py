@@ -164,7 +164,19 @@ def test_without_a_gradient_differences_are_counted_and_stay_inside():
     assert outcome(run).evaluations == 3 and np.abs(outcome(run).best_x).max() <= 2
 
 
-@pytest.mark.parametrize("name", ["whitley", "peaks"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "whitley",
+        "peaks",
+        "ackley",
+        "griewank",
+        "rastrigin",
+        "rosenbrock",
+        "penalized1",
+        "penalized2",
+    ],
+)
 def test_a_shortcut_never_turns_a_contest(name):
     rng, skipped = np.random.default_rng(0), 0
     for n in (1, 2, 9, 50, 200):
@@ -177,7 +189,7 @@ def test_a_shortcut_never_turns_a_contest(name):
                 evaluate_against(bare_run(n, objective=objective), points, answers)
                 assert np.where(exact <= bars, answers == exact, answers > bars).all()
                 skipped += (answers != exact).sum()
-    assert skipped > 1000
+    assert skipped > (1000 if name in ("whitley", "peaks") else 300)
 
 
 @pytest.mark.parametrize("algorithm", ["de", "deahcspx", "dexhcspx", "gende", "lshade"])

@@ -20,6 +20,7 @@ from helpers import (
     command,
     finish,
     needs_a_shell,
+    not_on_windows,
     own_job,
     start,
     state,
@@ -49,7 +50,7 @@ SCRIPT = """
     np.seterr(all="raise")
     decimal.getcontext().rounding = decimal.ROUND_DOWN
     logging.basicConfig(filename="fit.log", level=logging.INFO)
-    multiprocessing.set_start_method("fork")
+    multiprocessing.set_start_method(multiprocessing.get_all_start_methods()[0])
     signal.signal(signal.SIGTERM, signal.SIG_IGN)
     noise = np.random.normal(size=3) + np.random.default_rng().random() + random.Random().random()
 
@@ -163,6 +164,7 @@ def test_a_run_uses_code_and_declared_files_as_submitted(reading, edited, timeou
     assert best_values() == [4, 4] and state()["stale"][0]["reasons"] == [f"{edited} has changed"]
 
 
+@not_on_windows("its editor listens on a Unix socket")
 @pytest.mark.parametrize(("edited", "values"), [("a.txt", [-4, -4]), ("other.txt", [-12, -12])])
 def test_an_edit_in_the_middle_of_a_trial(reading, edited, values):
     def editor(listener):
