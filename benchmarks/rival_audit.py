@@ -2,7 +2,7 @@
 
 coco_ert.csv has the expected evaluations to 1e-7, with their credits, wherever all 15 published
 runs succeeded and they needed at most 100,000 on average. lq-CMA-ES, whose model makes long runs
-slow, has only those up to 20,000 at D = 5.
+slow, has only those up to 20,000 at D = 5, and up to 3,100 at D = 20.
 """
 
 from pathlib import Path

@@ -56,7 +56,7 @@ def lies_between(points: Matrix, low: float, high: float) -> bool:
 
 
 @inline
-def _mirrored(x: Lanes, lower: Lanes, upper: Lanes) -> Lanes:
+def mirrored(x: Lanes, lower: Lanes, upper: Lanes) -> Lanes:
     """A mirror image at a bound lies further in only if x has crossed that bound."""
     return minimum(upper - (x - upper), maximum(lower + (lower - x), x))
 
@@ -69,23 +69,29 @@ def _folded(x: Lanes, lower: Lanes, upper: Lanes) -> Lanes:
     return where(inside(x, lower, upper), x, where(inside(folded, lower, upper), folded, lower))
 
 
+@operator
+def fold(lower: Vector, upper: Vector, point: Vector) -> None:
+    """Completes the rule "reflect" for a point that has been mirrored once."""
+    for j in range(0, len(point), WIDTH):
+        store(point, j, _folded(load(point, j), load(lower, j), load(upper, j)))
+
+
 @inline
 def _reflect(lower: Vector, upper: Vector, point: Vector) -> None:
     n = len(point)
     last = (n - 1) // WIDTH * WIDTH
     low, high = load(lower, last), load(upper, last)
-    x = _mirrored(load(point, last), low, high)
+    x = mirrored(load(point, last), low, high)
     store(point, last, x)
     # Gathering comparisons is slow without AVX-512. A negative distance or NaN outlasts all others.
     distances = where(positions(last) < n, farthest(x - low, high - x), 1.0)
     for j in range(0, last, WIDTH):
         low, high = load_whole(lower, j), load_whole(upper, j)
-        x = _mirrored(load_whole(point, j), low, high)
+        x = mirrored(load_whole(point, j), low, high)
         store_whole(point, j, x)
         distances = farthest(distances, farthest(x - low, high - x))
     if not every(distances > 0.0):  # seldom: it was more than the box's width away
-        for j in range(0, n, WIDTH):
-            store(point, j, _folded(load(point, j), load(lower, j), load(upper, j)))
+        fold(lower, upper, point)
 
 
 @inline

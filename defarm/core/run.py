@@ -60,6 +60,7 @@ RUN = struct_type(
     inner_low=types.float64,  # a range that is within the bounds of every variable
     inner_high=types.float64,
     is_cube=types.boolean,  # all have just that range, which is finite
+    trials_to_mirror=types.int64,  # a guess that saves time, and changes no result
     idle=types.int64,  # how much it has done since the run ended
     one_value=VECTOR,
     evaluations=types.int64,

@@ -35,6 +35,8 @@ from defarm.kit.ranking import best_of
 # (F, a, b) stands for F (a - b).
 Difference = tuple[float, Vector, Vector]
 
+_MIRRORED_IN_A_ROW = 20  # trials, after one has left the box
+
 
 class Mutation(IntEnum):
     rand_1 = 0
@@ -77,10 +79,12 @@ def _count_ones(_: Any, bits: Any) -> Any:
 
 
 @inline
-def _repair(run: Any, point: Vector, parent: Vector) -> None:
+def _repair(run: Any, point: Vector, parent: Vector, is_mirrored: bool) -> None:
     if is_lost(run, point):
         raise ValueError("a new point has a coordinate that is NaN, or that was never set")
-    if start_of(point) == start_of(parent):  # the parent has been overwritten, or was never given
+    if is_mirrored:
+        bounds.fold(run.lower, run.upper, point)
+    elif start_of(point) == start_of(parent):  # the parent was overwritten, or never given
         repair_alone(run, point)
     else:
         repair_point(run.random, run.rule, run.lower, run.upper, point, parent)
@@ -137,6 +141,9 @@ def cross_with_donor(
     last = max(n - WIDTH, 0)
     last_donor, last_parent = _donor(base, first, second, last, False), load(parent, last)
     low, reach, taken, before, count, block = splat(run.inner_low), splat(0.0), 0, 0, 0, 0
+    # While long rows keep leaving the box, mirroring them here hides behind the wait for memory.
+    mirrors, high = repaired and run.trials_to_mirror > 0, splat(run.inner_high)
+    run.trials_to_mirror -= mirrors
     tossed = 0 if exponential else coins(random, CR)
     for block in range(0, n, COINS):  # a bit for each of its coordinates: is it the donor's?
         before = taken
@@ -152,15 +159,21 @@ def cross_with_donor(
                 break
             donor = _donor(base, first, second, j, True)
             crossed = where(as_mask(taken, j - block), donor, load_whole(parent, j))
+            if mirrors:
+                crossed = bounds.mirrored(crossed, low, high)
             reach = farthest(reach, crossed - low)
             store_whole(trial, j, crossed)
     crossed = where(as_mask(taken << COINS | before, COINS + last - block), last_donor, last_parent)
+    if mirrors:
+        crossed = bounds.mirrored(crossed, low, high)
     store(trial, last, crossed)
     reach = farthest(
         reach, where(positions(0) < n, crossed - low, 0.5 * (run.inner_high - run.inner_low))
     )
     if repaired and run.rule != Repair.none and _is_outside(run, trial, reach):
-        _repair(run, trial, parent)
+        _repair(run, trial, parent, mirrors)
+        if n >= 2 * COINS and run.rule == Repair.reflect and run.is_cube:
+            run.trials_to_mirror = _MIRRORED_IN_A_ROW
     return count
 
 
@@ -315,7 +328,7 @@ def repair(run: Run, point: Vector, parent: Vector | None = None) -> None:
     origin = point if parent is None else parent
     if len(point) != len(run.lower) or len(origin) != len(point):
         raise ValueError(WRONG_LENGTH)
-    _repair(inner_run(run), point, origin)
+    _repair(inner_run(run), point, origin, False)
 
 
 @part

@@ -265,6 +265,21 @@ def test_a_trial_is_mutation_then_crossover_then_repair():
     assert ((fused == x[0].clip(-1, 1)) | (fused == donor.clip(-1, 1))).all()
 
 
+@pytest.mark.parametrize("n", [63, 64, 70, 200])
+@pytest.mark.parametrize("F", [0.0001, 0.9, 40.0])
+def test_a_trial_is_reflected_alike_within_its_pass_and_after_it(n, F):
+    rng, fused, apart = np.random.default_rng(n), *(bare_run(n, "reflect", 1) for _ in range(2))
+    for _ in range(50):
+        parent, a, b = rng.uniform(-1, 1, (3, n))
+        trials, parts = np.empty((2, n)), (parent, parent, (F, a, b), (0.0, a, b), 0.9, False)
+        kit.make_trial(view_of(fused), trials[0], *parts, True)
+        kit.make_trial(view_of(apart), trials[1], *parts, False)
+        folded = 1 - np.abs((trials[1] + 1) % 4 - 2)
+        kit.repair(view_of(apart), trials[1], parent)
+        assert trials[0].tobytes() == trials[1].tobytes()
+        np.testing.assert_allclose(trials[0], folded, atol=1e-13)
+
+
 def test_beaten_parents_enter_the_archive_and_overwrite_it_at_random():
     x, run = np.array([[3.0], [2], [1]]), kit_run(1)
     gains, successes = kit.improvements(np.array([9.0, 4, 1]), np.array([1.0, 4, 25]))
