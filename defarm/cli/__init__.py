@@ -1,5 +1,6 @@
 """The commands: each parses, calls and prints. They import late, so that --help is quick."""
 
+import gc
 import io
 import os
 import sys
@@ -53,12 +54,14 @@ def _options(
 
 def run() -> None:
     """Runs the command line. It does not wait for threads that a user's code has left running."""
+    gc.set_threshold(50_000)  # imports make many objects and no garbage
     try:
         main()
     except SystemExit as ending:
         if any(not each.daemon for each in threading.enumerate()[1:]):
             sys.stdout.flush()
             os._exit(ending.code if isinstance(ending.code, int) else 0)
+        gc.freeze()  # or Python would sweep them all as it ends
         raise
 
 

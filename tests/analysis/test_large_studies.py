@@ -63,7 +63,7 @@ def test_names_do_not_overprint(twelve):
 def test_a_floor_and_a_size(twelve):
     axes = defarm.plot(twelve, only=ONE, floor=1e-6, size="3x2").axes[0]
     assert min(min(line.get_ydata()) for line in axes.lines) == pytest.approx(1e-6)
-    assert "leq" in axes.get_yticklabels()[0].get_text()
+    assert "≤" in axes.get_yticklabels()[0].get_text()
     assert axes.figure.get_size_inches().tolist() == [3, 2]
     for size in ("wide", "0", "3x2x1", "nan"):
         assert "the size must be" in command("plot", twelve, "--size", size).err

@@ -62,7 +62,7 @@ class Case(NamedTuple):
 
         A run with no feasible point then has the worst score, which is infinite.
         """
-        return any(runs["violation"].notna().any() for runs in self.runs.values())
+        return any(not np.isnan(runs["violation"].to_numpy()).all() for runs in self.runs.values())
 
     @property
     def key(self) -> dict[str, Any]:

@@ -33,10 +33,12 @@ _MOST_WITH_BANDS = 4
 _DOTTED: dict[str, Any] = {"color": "#999999", "linewidth": 0.6, "linestyle": ":"}
 _DASHES = ("-", "--", "-.", ":")
 _MARKERS = "os^DvPX<>*hpd"
+_SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 PANEL = (3.5, 2.6)  # inches: a journal's column
 _LOOK = {
     "font.size": 8.5,
     "axes.titlesize": 9,
+    "axes.titley": 1.0,  # or each drawing would measure every tick, to place the title
     "axes.spines.top": False,
     "axes.spines.right": False,
     "axes.grid": True,
@@ -128,11 +130,16 @@ def nth_style(k: int) -> dict[str, Any]:
     }
 
 
+def _power_of_ten(power: int) -> str:
+    """As plain text. Setting it as mathematics would take a third of a report's time."""
+    return "10" + str(power).translate(_SUPERSCRIPTS)
+
+
 def _floor_label(floor: float) -> str:
     power = round(math.log10(floor))
     if floor == 10.0**power:
-        return rf"$\leq\!10^{{{power}}}$"
-    return rf"$\leq${floor:g}"
+        return f"≤{_power_of_ten(power)}"
+    return f"≤{floor:g}"
 
 
 def error_scale(
@@ -162,7 +169,7 @@ def error_scale(
     most = 6 if along == "y" else 4
     step = next(s for s in (1, 2, 3, 4, 5, 10, 20, 25, 50, 100, 200) if (high - low) / s <= most)
     powers = [k for k in range(-300, 301) if k % step == 0 and low - 0.3 <= k <= high + 0.3]
-    ticks = {10.0**k: f"$10^{{{k}}}$" for k in powers if len(above)}
+    ticks = {10.0**k: _power_of_ten(k) for k in powers if len(above)}
     if has_zeros:
         ticks[10.0**bottom] = _floor_label(floor) if floor else "0"
         draw_line(10.0**bottom, **_DOTTED)

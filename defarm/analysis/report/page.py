@@ -1,6 +1,5 @@
 """One HTML file with everything about a study. It loads nothing from outside itself."""
 
-import base64
 import copy
 import json
 from itertools import islice
@@ -16,10 +15,10 @@ from defarm.analysis.data.imported import is_imported
 from defarm.analysis.data.study import FLOOR, Folder, Study, open_study
 from defarm.analysis.plots.figures import Plotter
 from defarm.analysis.plots.races import parameter_figure, race_figure
-from defarm.analysis.plots.style import image_of
 from defarm.analysis.published.audit import audit_grids, audit_study
 from defarm.analysis.render.grid import ABSENT, Grid
 from defarm.analysis.render.html_tables import STYLE, as_html
+from defarm.analysis.report.images import Images
 from defarm.analysis.statistics.ranks import mean_ranks, ranks_grid
 from defarm.analysis.statistics.significance import (
     ALPHA,
@@ -54,17 +53,13 @@ _PLOT_KINDS = (
 )
 
 
-def _as_address(figure: Figure) -> str:
-    svg = image_of(figure, "svg")
-    return f"data:image/svg+xml;base64,{base64.b64encode(svg).decode()}"
-
-
 def _images(plotter: Plotter, kind: str) -> list[dict[str, str]]:
     """Draws the plots of one kind. Most go without a legend, as the page has a key beside them."""
+    images = Images()
     return [
         {
             "title": panel[0],
-            "address": _as_address(plotter.figure(kind, [panel], kind in ("sweep", "calls"))),
+            "address": images.address(plotter.figure(kind, [panel], kind in ("sweep", "calls"))),
         }
         for panel in islice(plotter.panels(kind), MOST_PLOTS)
     ]
@@ -74,7 +69,7 @@ def _swatch(style: dict[str, Any]) -> str:
     figure = Figure((0.3, 0.12))
     figure.patch.set_visible(False)
     figure.add_artist(Line2D([0, 0.5, 1], [0.5] * 3, markevery=[1], markersize=5, **style))
-    return _as_address(figure)
+    return Images().address(figure)
 
 
 def _with_tallies(ranks: Grid, tests: pd.DataFrame) -> Grid:
@@ -166,9 +161,9 @@ def _race_section(name: str, race: Race) -> dict[str, Any]:
     return section | {
         "elites": elites_grid(name, race),
         "iterations": iterations_grid(name, race),
-        "picture": {"title": name, "address": _as_address(race_figure(race))},
+        "picture": {"title": name, "address": Images().address(race_figure(race))},
         "parameters": [
-            {"title": key, "address": _as_address(parameter_figure(race, key))}
+            {"title": key, "address": Images().address(parameter_figure(race, key))}
             for key in race.parameters[:MOST_PLOTS]
         ],
     }

@@ -213,8 +213,10 @@ def table_grid(
     statistic = choose("statistic", statistic, [*STATISTICS, "all"])
     shown = list(STATISTICS) if statistic == "all" else [statistic]
 
+    records = frame.to_dict("records")  # once, as that is slow for each case
+
     def cells(case: pd.DataFrame) -> list[list[str]]:
-        rows = case.to_dict("index")
+        rows = {label: records[k] for label, k in zip(case.index, case["record"], strict=True)}
         lines = []
         for name in shown:
             with_counts = name == shown[0]
@@ -222,7 +224,10 @@ def table_grid(
             lines.append([name, *line] if len(shown) > 1 else line)
         return lines
 
-    header, rows = by_case(frame, cells, extra=1 if len(shown) > 1 else 0)
+    keys = frame[["function", "dimension", "population", "algorithm"]]
+    header, rows = by_case(
+        keys.assign(record=range(len(frame))), cells, extra=1 if len(shown) > 1 else 0
+    )
     caption = _caption(frame, ", ".join(shown).replace("mean", "mean ± sd"), when, floor)
     return Grid(caption, [*header, *algorithms], rows, len(header), depth=len(shown))
 
