@@ -14,7 +14,7 @@ from defarm.trial.cell import Result, Trial
 from defarm.version import __version__
 
 # So many rows are worth a row group of their own. Fewer wait to share one.
-_ROWS_FOR_A_GROUP = 5000
+_ROWS_FOR_A_GROUP = 1000
 _REPETITIVE = [*KEY_COLUMNS, "params", "settings", "stop_reason", "source_hash", "host", "version"]
 _COUNTING = ("generation", "improvement", "evaluations")
 _ALWAYS_GIVEN = (*_COUNTING, "best_value", "best_error")

@@ -98,7 +98,7 @@ class RayPool:
 
     def _snapshots_for(self, group: Group) -> dict[str, list[Any]]:
         """Returns references, which a worker follows only if its machine has no copy yet."""
-        cells = {trial.cell for trial in group}
+        cells = {trial.cell for trial in group if not trial.cell.compiled}
         needed = [c.snapshot for cell in cells for c in cell.own_code.values() if c.snapshot]
         for snapshot in needed:
             if snapshot.digest not in self._snapshots:

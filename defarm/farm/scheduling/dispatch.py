@@ -24,8 +24,8 @@ from defarm.words import counted
 ATTEMPTS = 3
 # A crash loses the groups under way and what awaits a commit. Longer groups spare the driver,
 # which matters only on a large cluster.
-GROUP_SECONDS, LONG_GROUP_SECONDS, _LARGE_CLUSTER = 2.0, 6.0, 100
-COMMIT_SECONDS = 3.0
+GROUP_SECONDS, LONG_GROUP_SECONDS, _LARGE_CLUSTER = 2.0, 7.5, 100
+COMMIT_SECONDS, _LARGE_COMMIT_SECONDS = 3.0, 2.0
 _POLL_SECONDS = 0.2
 _QUIET_SECONDS = 10.0
 _MOST_NAMED = 3
@@ -56,9 +56,10 @@ class Dispatcher:
         self._suspects = Suspects()
         self._crashes: Counter[Trial] = Counter()
         self._takes_turns = False  # trials pass data through one file
+        self._is_large = False
         self._told: set[str] = set()
         self._compiling = Compiling()
-        self._committed = self._answered = time.monotonic()
+        self._committed = self._answered = self._shown = time.monotonic()
 
     def __enter__(self) -> "Dispatcher":
         return self
@@ -82,8 +83,9 @@ class Dispatcher:
         while not self._interrupts.received and self._fill():
             self._collect(_POLL_SECONDS)
             self._unfinished.show_calls()
-            self._explain_delays()
-            self._show()
+            if time.monotonic() - self._shown >= _POLL_SECONDS / 2:
+                self._explain_delays()
+                self._show()
         # Groups that are under way hold finished trials, and report soon.
         deadline = time.monotonic() + GROUP_SECONDS
         while self._has_long_groups() and time.monotonic() < deadline:
@@ -134,8 +136,8 @@ class Dispatcher:
                 break
             # Groups shrink towards the end, so that all workers finish together.
             share = share or max(self._backlog.estimates.seconds_left() / window, 0.02)
-            large = self._pool.slots(self._needs) > _LARGE_CLUSTER
-            seconds = LONG_GROUP_SECONDS if large else GROUP_SECONDS
+            self._is_large = self._pool.slots(self._needs) > _LARGE_CLUSTER
+            seconds = LONG_GROUP_SECONDS if self._is_large else GROUP_SECONDS
             is_spread = trial.cell.needs.evaluators > 1
             group = self._backlog.take(min(share, seconds), 1 if is_spread else self._group_limit)
             self._submit(group, seconds)
@@ -169,7 +171,8 @@ class Dispatcher:
                 self._lose(group, outcome)
             else:
                 self._accept(group, outcome)
-        if time.monotonic() - self._committed >= COMMIT_SECONDS:
+        seconds = _LARGE_COMMIT_SECONDS if self._is_large else COMMIT_SECONDS
+        if time.monotonic() - self._committed >= seconds:
             self._commit()
 
     def _accept(self, group: Group, report: Report) -> None:
@@ -263,6 +266,7 @@ class Dispatcher:
             )
 
     def _show(self) -> None:
+        self._shown = time.monotonic()
         running, estimates = self._unfinished.running(), self._backlog.estimates
         for cell, entry in running:
             estimates.estimate_from_running(cell, entry["seconds"] + entry["seconds_left"])

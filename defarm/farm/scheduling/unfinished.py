@@ -62,7 +62,9 @@ class UnfinishedTrials:
         self._entries = read_progress(folder)
         for entry in self._entries.values():
             entry["is_running"] = False
-        self._away: set[str] = set()  # they have come back, so late news does not revive them
+        self._away: set[str] = (
+            set()
+        )  # they have come back unfinished, so late news does not revive them
         self._finished: set[str] = set()
         self._to_forget: list[str] = []
         self._fresh_starts: list[str] = []  # messages
@@ -187,9 +189,8 @@ class UnfinishedTrials:
                 self._publisher.start()
 
     def came_back(self, trial: Trial, is_finished: bool) -> None:
-        self._away.add(name := trial.id)
+        (self._finished if is_finished else self._away).add(name := trial.id)
         if is_finished:
-            self._finished.add(name)
             self._to_forget.append(name)
         with self._lock:
             if name in self._entries:
