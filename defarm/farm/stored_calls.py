@@ -18,6 +18,7 @@ from defarm.store.results import read_trials
 from defarm.trial.cache import keys_of
 from defarm.trial.calls import Row, extras_of, ranked_value
 from defarm.trial.cell import Cell, Failure, Plan, Trial, code_name
+from defarm.trial.failures import TIMEOUT
 from defarm.trial.journal import Piece, calls_in, fatal_calls, piece_of_rows
 from defarm.trial.link import Answer, KnownCall, Link, Request
 from defarm.trial.runner import Runner
@@ -25,7 +26,6 @@ from defarm.trial.setup import setup_of
 from defarm.usercode.provenance.record import Record, joined_records
 
 _PAST_THE_JOURNAL = Failure("it needs a new call")
-_TIMEOUT = "TimeoutError: an evaluation took longer"
 
 
 def _current(review: Review, cell: Cell) -> list[Stored]:
@@ -70,7 +70,7 @@ def known_calls(review: Review, plan: Plan, unfinished: UnfinishedTrials) -> dic
             entries += _stored_entries(review, cell)
     for trial, pieces in unfinished.journals_of(cached):
         entries += _journal_entries(trial.cell, pieces)
-    return {key: call for key, call in entries if not call.failure.startswith(_TIMEOUT)}
+    return {key: call for key, call in entries if not call.failure.startswith(TIMEOUT)}
 
 
 class _Rehearsal(Link):

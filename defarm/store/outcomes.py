@@ -40,7 +40,7 @@ def stored_outcomes(folder: Path, with_curves: bool) -> dict[str, Outcome]:
 def outcomes_in(chunk: Chunk, with_curves: bool) -> dict[str, Outcome]:
     found = _by_id(chunk.trials())
     if with_curves and (rows := chunk.details.get("improvements")) is not None:
-        table = rows
+        table: Any = rows
         if isinstance(rows, RowGroups):
             table = pq.read_table(pa.BufferReader(b"".join(spliced([rows]))))
         owners = np.array(table["trial_id"].to_pylist())

@@ -22,7 +22,7 @@ class RowGroups(NamedTuple):
 
     data: bytes
     rows: int
-    count: int
+    groups: int
     between: list[bytes]  # the footer's entries for them, cut at each position
     positions: list[int]  # counted from the start of `data`
     form: tuple[bytes, bytes]  # the rest of the footer. Files with the same can be spliced
@@ -114,7 +114,7 @@ def taken_apart(file: bytes) -> RowGroups:
 def spliced(parts: list[RowGroups]) -> Iterator[bytes]:
     """Yields the bytes of one file with the rows of these, which have the same form."""
     before, after = parts[0].form
-    rows, count = sum(part.rows for part in parts), sum(part.count for part in parts)
+    rows, count = sum(part.rows for part in parts), sum(part.groups for part in parts)
     next_field, long_list = 1 << 4 | _LIST, 15 << 4 | _STRUCT
     footer = [before, _varint(2 * rows), bytes([next_field, long_list]), _varint(count)]
     yield _MAGIC

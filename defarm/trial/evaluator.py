@@ -9,7 +9,7 @@ from typing import IO, Any
 import numpy as np
 
 from defarm.trial.cell import Trial
-from defarm.trial.failures import SLOW_START
+from defarm.trial.failures import SLOW_START, TIMEOUT
 from defarm.trial.link import Answer, Request, States
 from defarm.trial.processes import Processes, as_known_to
 from defarm.trial.setup import setup_of
@@ -184,7 +184,7 @@ class Evaluator:
         """Returns the answer for one point whose call has taken too long."""
         timeout = self._needs.evaluation_timeout
         assert timeout
-        cause = f"TimeoutError: an evaluation took longer than {timeout:g} s"
+        cause = f"{TIMEOUT} {timeout:g} s"
         values = np.zeros(request.points.shape[1]) if request.is_gradient else np.full(1, math.inf)
         answer = Answer(request.start, values, [], timeout, self._states)
         if self._needs.on_error == "worst":

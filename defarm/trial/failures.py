@@ -10,6 +10,7 @@ from defarm.words import counted
 # its box, so only an error that points to a mistake in the code stops it sooner.
 _FIRST_CALLS, _FIRST_CALLS_WITH_A_MISTAKE = 50, 10
 _MISTAKES = ("NameError", "ImportError", "ModuleNotFoundError", "SyntaxError")
+TIMEOUT = "TimeoutError: an evaluation took longer than"
 SLOW_START = "; if the model is slow to start, start it at import, which is not timed"
 
 

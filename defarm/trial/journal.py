@@ -16,6 +16,7 @@ import numpy as np
 from defarm.core.points import digests_of
 from defarm.core.types import Matrix, Vector
 from defarm.trial.calls import Calls, Row, extras_of, ranked_value
+from defarm.trial.failures import TIMEOUT
 from defarm.usercode.calling.constraints import NO_VALUE
 from defarm.usercode.calling.details import Details, Extras
 from defarm.usercode.calling.objective import FailedCall
@@ -113,7 +114,9 @@ def piece_of_rows(rows: list[Row], sign: float, seconds: float) -> Piece:
         "digests": _text([[row["digest"] for row in rows]], _DIGESTS),
         "values": _text([[ranked_value(row, sign) for row in rows]], _VALUES),
         "times": _text([np.array([row["seconds"] for row in rows], np.float64)], _VALUES),
-        "mishaps": [[number, row["failure"], False] for number, row in pairs if row["failure"]],
+        "mishaps": [
+            [n, cause, cause.startswith(TIMEOUT)] for n, row in pairs if (cause := row["failure"])
+        ],
         "extras": [[number, extras] for number, row in pairs if (extras := extras_of(row))],
         "seconds": seconds,
     }
