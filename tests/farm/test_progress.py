@@ -11,6 +11,7 @@ from defarm.words import counted
 @pytest.fixture
 def every_line(here, monkeypatch, small_batches):
     monkeypatch.setattr("defarm.farm.progress._LINE_SECONDS", 0)
+    monkeypatch.setattr("defarm.farm.scheduling.dispatch._SHOW_SECONDS", 0)
     own_job("sphere", top="seeds = 4")
 
 

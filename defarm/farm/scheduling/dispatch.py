@@ -26,7 +26,7 @@ ATTEMPTS = 3
 # which matters only on a large cluster.
 GROUP_SECONDS, LONG_GROUP_SECONDS, _LARGE_CLUSTER = 2.0, 7.5, 100
 COMMIT_SECONDS, _LARGE_COMMIT_SECONDS = 3.0, 2.0
-_POLL_SECONDS = 0.2
+_POLL_SECONDS, _SHOW_SECONDS = 0.2, 0.1
 _QUIET_SECONDS = 10.0
 _MOST_NAMED = 3
 
@@ -83,7 +83,7 @@ class Dispatcher:
         while not self._interrupts.received and self._fill():
             self._collect(_POLL_SECONDS)
             self._unfinished.show_calls()
-            if time.monotonic() - self._shown >= _POLL_SECONDS / 2:
+            if time.monotonic() - self._shown >= _SHOW_SECONDS:
                 self._explain_delays()
                 self._show()
         # Groups that are under way hold finished trials, and report soon.
