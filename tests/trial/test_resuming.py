@@ -216,7 +216,7 @@ def test_replace_with_only_trusts_no_journal(failed_late):
 
 def test_a_damaged_journal_gives_what_is_whole(failed_late):
     (path,) = Path("results/job/running").glob("*.journal")
-    lines = path.read_bytes().splitlines()
+    lines = path.read_bytes().splitlines()[:-1]  # the last is the call that failed
     lines[50], lines[-1] = lines[50].replace(b'"values": "', b'"values": "A'), lines[-1][:30]
     path.write_bytes(b"\n".join(lines))
     Path("results/job/running/progress.json").write_text("[")
