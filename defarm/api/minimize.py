@@ -21,11 +21,11 @@ from defarm.api import scipy_style as scipy
 from defarm.core.run import Stop
 from defarm.core.types import Matrix, Vector
 from defarm.errors import DefarmError, InvalidValue
+from defarm.job.cells import cells_at
 from defarm.job.functions import as_builtins, dimensions_of
 from defarm.job.keys import Problems
 from defarm.job.labels import Label, read_labels
 from defarm.job.models import own_functions
-from defarm.job.planning import cells_at
 from defarm.job.validation import checked
 from defarm.kit.definition import Algorithm
 from defarm.trial.cell import Cell, Progress, Result, Trial

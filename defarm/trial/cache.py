@@ -13,7 +13,7 @@ from defarm.trial.setup import setup_of
 from defarm.trial.sources import Source
 from defarm.usercode.calling.constraints import NO_VALUE
 from defarm.usercode.calling.details import Details, joined_details
-from defarm.usercode.calling.objective import CallListener, FailedCall
+from defarm.usercode.calling.listeners import CallListener, FailedCall
 from defarm.usercode.provenance.record import Record, joined_records
 
 

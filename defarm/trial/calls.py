@@ -11,7 +11,7 @@ from defarm.core.types import Matrix, Vector
 from defarm.trial.setup import Setup
 from defarm.usercode.calling.constraints import infeasible, value_in
 from defarm.usercode.calling.details import Details, Extras
-from defarm.usercode.calling.objective import FailedCall
+from defarm.usercode.calling.listeners import FailedCall
 
 Row = dict[str, Any]  # of the dataset `calls`
 

@@ -16,7 +16,8 @@ from defarm.trial.setup import setup_of
 from defarm.trial.sources import LocalModel
 from defarm.trial.stopwatch import Stopwatch
 from defarm.usercode.calling.details import Details, joined_details
-from defarm.usercode.calling.objective import Collector, FailedCall, Model
+from defarm.usercode.calling.listeners import Collector, FailedCall
+from defarm.usercode.calling.objective import Model
 from defarm.usercode.errors import CodeFailed, Restart, SharedFile
 from defarm.usercode.process.child import ThisProcess, portable
 from defarm.usercode.process.hosting import FileInUse, Host

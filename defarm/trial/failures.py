@@ -3,7 +3,7 @@
 import math
 
 from defarm.usercode.calling.constraints import AT_FEASIBLE
-from defarm.usercode.calling.objective import FailedCall
+from defarm.usercode.calling.listeners import FailedCall
 from defarm.words import counted
 
 # A trial stops once this many calls have failed and none has worked. A model may fail in most of

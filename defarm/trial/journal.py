@@ -19,7 +19,7 @@ from defarm.trial.calls import Calls, Row, extras_of, ranked_value
 from defarm.trial.failures import TIMEOUT
 from defarm.usercode.calling.constraints import NO_VALUE
 from defarm.usercode.calling.details import Details, Extras
-from defarm.usercode.calling.objective import FailedCall
+from defarm.usercode.calling.listeners import FailedCall
 
 # Some evaluations, in plain JSON. Each is known by its number in the trial.
 #   "runs": [first number, count] for each stretch; "digests" of the points, and "values", in base64

@@ -8,7 +8,7 @@ from defarm.core.types import Matrix, Vector
 from defarm.trial.cell import Failure, Progress, Trial, trial_id
 from defarm.trial.journal import Piece
 from defarm.usercode.calling.details import Details, Extras
-from defarm.usercode.calling.objective import FailedCall
+from defarm.usercode.calling.listeners import FailedCall
 from defarm.usercode.provenance.record import Record
 
 States = dict[str, Any]  # of the random generators that have been drawn from

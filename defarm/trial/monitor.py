@@ -18,7 +18,7 @@ from defarm.trial.link import Link, News
 from defarm.trial.sources import Source
 from defarm.trial.stopwatch import Stopwatch
 from defarm.usercode.calling.details import Details, Extras
-from defarm.usercode.calling.objective import CallListener, FailedCall
+from defarm.usercode.calling.listeners import CallListener, FailedCall
 from defarm.usercode.errors import describe
 
 BEAT_SECONDS = 1.0

@@ -14,7 +14,8 @@ from defarm.core.types import Matrix, Vector
 from defarm.trial.cell import Failure
 from defarm.trial.link import Answer, Link, Request, States
 from defarm.trial.workers import MappedCalls
-from defarm.usercode.calling.objective import CallListener, Collector, Model
+from defarm.usercode.calling.listeners import CallListener, Collector
+from defarm.usercode.calling.objective import Model
 from defarm.usercode.calling.randomness import RandomStates
 from defarm.usercode.provenance.record import Record, joined_records
 

@@ -17,7 +17,8 @@ import numpy as np
 from defarm.core.types import Matrix, Vector
 from defarm.errors import DefarmError
 from defarm.usercode.calling.details import Details
-from defarm.usercode.calling.objective import CallListener, Collector, FailedCall, Model, Rules
+from defarm.usercode.calling.listeners import CallListener, Collector, FailedCall
+from defarm.usercode.calling.objective import Model, Rules
 from defarm.usercode.calling.randomness import reseed, seeded
 from defarm.usercode.declaring import declared
 from defarm.usercode.errors import Abort, CodeFailed, describe

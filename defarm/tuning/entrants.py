@@ -6,8 +6,9 @@ from dataclasses import replace
 from typing import Any
 
 from defarm.errors import DefarmError, InvalidValue
+from defarm.job.cells import cells_at
 from defarm.job.labels import Label, labels_of
-from defarm.job.planning import Task, cells_at
+from defarm.job.planning import Task
 from defarm.job.validation import spelling, within
 from defarm.store.races import candidate_label
 from defarm.trial.cell import Cell

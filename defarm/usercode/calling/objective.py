@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial
 from time import perf_counter
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,7 +22,8 @@ from defarm.usercode.calling.constraints import (
     excess,
     infeasible,
 )
-from defarm.usercode.calling.details import CallNotes, Details, Extras, joined_details
+from defarm.usercode.calling.details import CallNotes, Extras
+from defarm.usercode.calling.listeners import CallListener, FailedCall
 from defarm.usercode.calling.signatures import bound
 from defarm.usercode.calling.values import as_floats
 from defarm.usercode.calling.variables import Space
@@ -49,51 +50,6 @@ class Rules(NamedTuple):
     tolerance: float | None = None
     forgives: bool = False  # an error counts as the worst value
     keeps_calls: bool = False
-
-
-class FailedCall(NamedTuple):
-    row: int
-    cause: str
-    is_timeout: bool = False
-
-
-class CallListener(Protocol):
-    """Hears of a batch's rows as they get their values."""
-
-    @property
-    def due(self) -> float:
-        """When it next wants to hear, by perf_counter."""
-
-    def done(
-        self,
-        start: int,
-        end: int,
-        failed: list[FailedCall],
-        is_cut: bool = False,
-        details: Details | None = None,
-    ) -> bool:
-        """Says whether to go on. With `is_cut`, a further call has begun, and has raised."""
-
-
-class Collector:
-    """A listener that keeps the failed calls, and stops at the first one or when it is due."""
-
-    def __init__(self, due: float = math.inf) -> None:
-        self.due, self.end = due, 0
-        self.failed: list[FailedCall] = []
-        self.details: Details | None = None
-
-    def done(
-        self,
-        start: int,
-        end: int,
-        failed: list[FailedCall],
-        is_cut: bool = False,
-        details: Details | None = None,
-    ) -> bool:
-        self.failed += failed
-        self.end, self.details = end, joined_details([self.details, details])
-        return self.due == math.inf or (not failed and perf_counter() < self.due)
 
 
 class Model:

@@ -1,0 +1,158 @@
+"""The cells of one function at one dimension: their settings, needs and populations."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+from defarm.algorithms.auto import AUTO, choose_method
+from defarm.algorithms.registry import ALGORITHMS
+from defarm.errors import DefarmError
+from defarm.job import limits
+from defarm.job.expressions import whole_number
+from defarm.job.functions import (
+    Function,
+    check_bound_rule,
+    instances_of,
+    landscape,
+)
+from defarm.job.keys import Problems
+from defarm.job.labels import Label
+from defarm.job.validation import within
+from defarm.job.variables import read_integrality, read_x0
+from defarm.trial.cell import Cell, Needs, Settings
+from defarm.words import counted
+
+_MOST_CALLS_KEPT, _WIDEST_CALLS_KEPT = 10_000, 100  # unless the job says; the second in variables
+
+
+def _population(label: Label, written: int | str, dimension: int, budget: int) -> int:
+    with within("population"):
+        size = whole_number(written, dimension)
+    what = f"population {size:,} of {label.name} at dimension {dimension}"
+    if size < label.fewest_members:
+        raise DefarmError(f"{what} is too small: these settings need {label.fewest_members}")
+    if size > limits.MAX_POPULATION or size * dimension > limits.MAX_COORDINATES:
+        raise DefarmError(
+            f"{what} is past the limit of {limits.MAX_POPULATION:,} members "
+            f"and {limits.MAX_COORDINATES:,} coordinates"
+        )
+    if size > budget:
+        raise DefarmError(f"{what} is above the budget of {counted(budget, 'evaluation')}")
+    return size
+
+
+def budget_at(written: Any, dimension: int) -> int:
+    with within("budget"):
+        budget = whole_number(written, dimension)
+        if not 1 <= budget <= limits.MAX_BUDGET:
+            raise DefarmError(f"must be from 1 to {limits.MAX_BUDGET:.0e}; got {budget:,}")
+    return budget
+
+
+def _is_plain(settings: Settings) -> bool:
+    """Says whether the problem has real variables only, and no constraints."""
+    is_discrete = settings.integrality or any(
+        each.keys() & {"integer", "choices"} for each in settings.variables or ()
+    )
+    return not (settings.constraints or settings.equalities or is_discrete)
+
+
+def _check_fit(label: Label, function: Function, settings: Settings) -> None:
+    if (
+        label.params.get("outside_box") is True
+        and function.problem
+        and function.problem.needs_bounds
+    ):
+        raise DefarmError(
+            f"it has no optimum outside its box, so {label.name} cannot have outside_box"
+        )
+    if label.uses_gradient and not _is_plain(settings):
+        raise DefarmError(
+            f"{label.name} follows gradients, so it cannot take constraints, integers or choices"
+        )
+
+
+def _needs(block: Problems, function: Function, dimension: int, budget: int) -> Needs:
+    needs = Needs(
+        block.timeout, block.cpus, block.memory, time_limit=block.time_limit, gpus=block.gpus
+    )
+    if not function.code:
+        return needs
+    calls = {key: getattr(block, key) for key in ("evaluators", "on_error", "evaluation_timeout")}
+    if block.cache and block.keep_calls is False:
+        raise DefarmError("cache looks among the stored calls, so it needs keep_calls")
+    keep_calls = block.keep_calls
+    if keep_calls is None:
+        keep_calls = block.cache or (budget <= _MOST_CALLS_KEPT and dimension <= _WIDEST_CALLS_KEPT)
+    if keep_calls and budget * dimension > limits.MAX_COORDINATES:
+        raise DefarmError(
+            f"keep_calls and cache can keep {limits.MAX_COORDINATES:,} coordinates for a trial, "
+            f"and {budget:,} calls have more"
+        )
+    return needs._replace(**calls, keep_calls=keep_calls, cache=block.cache)
+
+
+def _polish_budget(budget: int, dimension: int) -> int:
+    """Returns a tenth of the budget; or up to a quarter, for twenty steps of the solver."""
+    return max(budget // 10, min(budget // 4, 20 * (dimension + 1)), 1)
+
+
+def _settings(function: Function, dimension: int, block: Problems) -> Settings:
+    """Returns all settings but the bound rule."""
+    instances = instances_of(function, block.instances)
+    shape = landscape(function, dimension, (instances or [1])[0])
+    if shape.optimum is None and block.stop_at_target:
+        raise DefarmError("stop_at_target needs a known optimum, since the target is an error")
+    target, own = None if shape.optimum is None else block.target, function.settings or {}
+    box = shape.bounds or [-math.inf, math.inf]
+    flags = read_integrality(function.domain.integrality, [box, shape.init_bounds], dimension)
+    budget = budget_at(block.budget, dimension)
+    return Settings(
+        *(budget, target, block.stop_at_target, "", *shape),
+        trace=sorted(set(map(str, block.trace))),
+        instances=instances,
+        x0=read_x0(block.x0, box, dimension, own.get("variables"), flags),
+        integrality=flags,
+        time_limit=block.time_limit,
+        polish=_polish_budget(budget, dimension) if block.polish else None,
+        **own,
+    )
+
+
+def cells_at(
+    function: Function, dimension: int, labels: list[Label], block: Problems
+) -> Iterator[Cell]:
+    shared = _settings(function, dimension, block)
+    needs = _needs(block, function, dimension, shared.budget)
+    settings: dict[tuple[str, str | None], Settings] = {}
+    search_budget = shared.budget - (shared.polish or 0)
+    for label in labels:
+        method = None
+        if not label.code and label.params["use"] == AUTO:
+            method, size = choose_method(
+                dimension, search_budget, _is_plain(shared), needs.evaluators
+            )
+            size = max(min(size, search_budget), len(shared.x0 or ()), label.fewest_members)
+            repair = ALGORITHMS[method].algorithm.repair
+            label = label._replace(usual_population=size, usual_repair=repair)
+        _check_fit(label, function, shared)
+        if label.uses_gradient and needs.evaluators > 1:
+            raise DefarmError(
+                f"{label.name} asks for one point at a time, so it cannot have evaluators"
+            )
+        repair = label.own_settings.repair or block.repair or label.usual_repair
+        if (repair, method) not in settings:
+            check_bound_rule(function, shared, repair)
+            settings[repair, method] = replace(shared, repair=repair, method=method)
+        for written in (
+            label.own_settings.population or block.population or [label.usual_population]
+        ):
+            size = _population(label, written, dimension, search_budget)
+            if len(shared.x0 or ()) > size:
+                raise DefarmError(
+                    f"x0 has more points than the {counted(size, 'member')} of {label.name}"
+                )
+            codes = (label.code, function.code)
+            key = (label.name, function.name, dimension, size)
+            yield Cell(*key, label.params, settings[repair, method], needs, *codes, not any(codes))
