@@ -106,9 +106,13 @@ def write_progress(folder: Path, entries: dict[str, Entry]) -> None:
         path.parent.mkdir(exist_ok=True)
         write_whole(path, json.dumps({"time": time.time(), "trials": entries}).encode())
     else:
-        with suppress(OSError):
-            remove(path)
-            path.parent.rmdir()
+        remove(path)
+
+
+def remove_if_empty(folder: Path) -> None:
+    """Takes DIR/running away. Call it last, as a journal may be about to begin there until then."""
+    with suppress(OSError):
+        (folder / RUNNING).rmdir()
 
 
 def _checked_piece(plain: Any) -> Piece:

@@ -25,6 +25,7 @@ from helpers import (
 
 import defarm
 from defarm.algorithms.registry import ALGORITHMS
+from defarm.store import unfinished
 from defarm.trial.cell import Trial
 from defarm.trial.link import Link
 from defarm.trial.running import run_trial
@@ -212,6 +213,16 @@ def test_a_change_starts_afresh_and_says_so(failed_late, file, old, new, cause):
 
 def test_replace_with_only_trusts_no_journal(failed_late):
     assert submit_here("--replace", "--only", "seed=0").code == 0 and called() == 395
+
+
+def test_a_journal_begins_while_the_last_progress_is_cleared(here, monkeypatch):
+    def cleared_first(verb, path, action):  # by the thread that publishes it
+        unfinished.write_progress(here, {})
+        return action()
+
+    monkeypatch.setattr(unfinished, "patiently", cleared_first)
+    unfinished.Journals(here).append("trial", {})
+    assert (here / "running/trial.journal").exists()
 
 
 def test_a_damaged_journal_gives_what_is_whole(failed_late):

@@ -10,7 +10,14 @@ from typing import Any
 from defarm.farm.progress import say
 from defarm.store.calls import RunningCalls
 from defarm.store.staleness.comparing import Freshness
-from defarm.store.unfinished import PUBLISH_SECONDS, Entry, Journals, read_progress, write_progress
+from defarm.store.unfinished import (
+    PUBLISH_SECONDS,
+    Entry,
+    Journals,
+    read_progress,
+    remove_if_empty,
+    write_progress,
+)
 from defarm.system.files import FileInUse
 from defarm.trial.calls import as_columns
 from defarm.trial.cell import KEY, Cell, Plan, Trial, describe_trial, problem_in, trial_id
@@ -62,9 +69,7 @@ class UnfinishedTrials:
         self._entries = read_progress(folder)
         for entry in self._entries.values():
             entry["is_running"] = False
-        self._away: set[str] = (
-            set()
-        )  # they have come back unfinished, so late news does not revive them
+        self._away: set[str] = set()  # they came back unfinished; late news does not revive them
         self._finished: set[str] = set()
         self._to_forget: list[str] = []
         self._fresh_starts: list[str] = []  # messages
@@ -242,3 +247,4 @@ class UnfinishedTrials:
         for entry in self._entries.values():
             entry["is_running"], self._has_changed = False, True
         self._publish()
+        remove_if_empty(self._folder)
