@@ -12,7 +12,6 @@ import pandas as pd
 import psutil
 import pytest
 from helpers import (
-    UNDER_WINE,
     alive,
     assert_same_results,
     command,
@@ -72,8 +71,7 @@ def test_a_killed_driver_leaves_nothing_and_the_same_command_completes(study):
 
     ended = finish(start("submit", "job.toml", "--out", "out", "--workers", 1))
     assert f"{len(saved)} done already" in ended.err
-    if not (UNDER_WINE and "Invalid access" in ended.err):  # Wine's own fault, as Ray shuts down
-        assert ended.code == 0 and "(20)" in ended.out
+    assert ended.code == 0 and "(20)" in ended.out
     assert_same_results("out", "reference")
 
 

@@ -260,11 +260,11 @@ def test_a_further_file_that_it_would_read_is_noticed(here, paths, new, named):
 
 
 COMPILED_READER = """
-    import ctypes
-    libc = ctypes.CDLL(None)
+    import ctypes, os
+    libc, mark = (ctypes.CDLL(None), "") if os.name == "posix" else (ctypes.cdll.msvcrt, "_")
     def read(name):
-        text = ctypes.create_string_buffer(64)
-        libc.read(file := libc.open(name.encode(), 0), text, 63), libc.close(file)
+        text, file = ctypes.create_string_buffer(64), libc[mark + "open"](name.encode(), 0)
+        libc[mark + "read"](file, text, 63), libc[mark + "close"](file)
         return float(text.value)
 """
 
@@ -368,7 +368,9 @@ def test_another_working_folder_with_other_data_is_noticed(here, model):
     put(f"other/{file}", 5)
     submit_here()
     os.chdir("other")
-    assert f"other/{file}" in submit_here("--out", "../results/job", job="../job.toml").err
+    assert (
+        os.path.join("other", file) in submit_here("--out", "../results/job", job="../job.toml").err
+    )
 
 
 @pytest.fixture
@@ -474,10 +476,10 @@ def test_two_functions_of_one_file_depend_on_their_own_data(here):
 
 
 def test_what_python_cannot_see_is_said_until_files_are_declared(here):
-    write("model.py", "import os\nloss = lambda x: os.system('true')")
+    write("model.py", "import os\nloss = lambda x: os.system('cd .')")
     own_job()
     assert "cannot tell whether 2 trials" in submit_here().err
-    assert "it uses true, whose reading" in command("table", "results/job").err
+    assert "it uses cd, whose reading" in command("table", "results/job").err
     own_job(block="files = []")
     assert "Warning" not in submit_here().err and not state()["uncertain"]
 

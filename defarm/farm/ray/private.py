@@ -37,6 +37,19 @@ def without_notices() -> AbstractContextManager[None]:
     return replaced(worker, "listen_error_messages", lambda *_: None)
 
 
+def killing_if_no_signal_arrives() -> AbstractContextManager[None]:
+    """On Windows, Ray stops its processes through the console, and a program may have none."""
+    terminate = services.ConsolePopen.terminate
+
+    def terminate_or_kill(process: Any) -> None:
+        try:
+            terminate(process)
+        except OSError:
+            process.kill()
+
+    return replaced(services.ConsolePopen, "terminate", terminate_or_kill)
+
+
 @contextmanager
 def waiting_for_the_node(seconds: int) -> Iterator[None]:
     """Lengthens the two waits of Ray's start that have no setting."""

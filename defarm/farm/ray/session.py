@@ -136,7 +136,8 @@ def _started(cpus: int, with_gpus: bool, seconds: int) -> Iterator[None]:
             started()
             yield
         finally:
-            ray.shutdown()
+            with private.killing_if_no_signal_arrives():
+                ray.shutdown()
             private.reread_environment()
 
 
