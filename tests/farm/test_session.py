@@ -43,7 +43,7 @@ def test_a_private_ray_starts_with_every_outside_call_switched_off(monkeypatch):
     assert applied["RAY_USAGE_STATS_REPORT_URL"].startswith("http://127.0.0.1:")
     assert len(applied["RAY_AUTH_TOKEN"]) == 64 and applied["RAY_AUTH_MODE"] == "token"
     assert seen["resources"] == {"TPU": 0} and niceness == "0"
-    assert len(seen["_temp_dir"]) <= 39
+    assert len(seen["_temp_dir"]) <= 39 or WINDOWS  # which has no sockets in it
 
 
 @pytest.mark.parametrize("by_variable", [False, True])
