@@ -64,14 +64,13 @@ def lsrtde(
                 ):
                     break
                 pull, difference = (F[end], top[p], front[k]), (F[end], front[r1], top[r2])
-                taken = kit.make_trial(
-                    run, trials[end], front[k], front[k], pull, difference, CR[end]
-                )
+                trial = trials[end - done]
+                taken = kit.make_trial(run, trial, front[k], front[k], pull, difference, CR[end])
                 shares[end], to_beat[end], end = taken / x.shape[1], front_f[k], end + 1
-            for value in kit.evaluate(run, trials[done:end], to_beat[done:end]):
+            for j, value in enumerate(kit.evaluate(run, trials[: end - done], to_beat[done:end])):
                 if value <= to_beat[done]:
-                    kit.replace(front, front_f, cursor, trials[done], value)
-                    kit.replace(winners, winners_f, successes, trials[done], value)
+                    kit.replace(front, front_f, cursor, trials[j], value)
+                    kit.replace(winners, winners_f, successes, trials[j], value)
                     cursor, successes = (cursor + 1) % size, successes + 1
                 values[done], done = value, done + 1
 

@@ -112,12 +112,14 @@ def rdex(
                     kit.cauchy_jump(run, jumped, parent, jump_scale)
                     if not (outside_box or kit.is_inside(run, jumped)):
                         kit.repair(run, jumped, parent)
-                taken = kit.crossover(run, trials[end], others, donor, CR[end], repaired=False)
+                trial = trials[end - done]
+                taken = kit.crossover(run, trial, others, donor, CR[end], repaired=False)
                 shares[end], to_beat[end], end = taken / x.shape[1], front_f[k], end + 1
-            for value in kit.evaluate(run, trials[done:end], outside_box=outside_box):
+            batch = trials[: end - done]
+            for j, value in enumerate(kit.evaluate(run, batch, outside_box=outside_box)):
                 if value <= to_beat[done]:
-                    kit.replace(front, front_f, cursor, trials[done], value)
-                    kit.replace(winners, winners_f, successes, trials[done], value)
+                    kit.replace(front, front_f, cursor, trials[j], value)
+                    kit.replace(winners, winners_f, successes, trials[j], value)
                     cursor, successes = (cursor + 1) % size, successes + 1
                 last_value[drawn[done, 0]], last_kind[drawn[done, 0]] = value, is_ordered[done]
                 values[done], done = value, done + 1

@@ -173,6 +173,7 @@ def _reduction(combine: Callable[..., Any]) -> Any:
 
 
 total, product = _reduction(ir.IRBuilder.fadd), _reduction(ir.IRBuilder.fmul)
+largest = _reduction(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
 
 
 @intrinsic

@@ -1,9 +1,11 @@
 """Finding and ordering members by value. Among equals, the first comes first."""
 
 import numpy as np
+from numba.cpython.unsafe.numbers import trailing_zeros
 
+from defarm.core.arithmetic import maximum
 from defarm.core.jit import inline, kernel, operator
-from defarm.core.lanes import WIDTH, load, splat, store, where
+from defarm.core.lanes import WIDTH, as_bits, largest, load, load_whole, splat, store, where
 from defarm.core.types import Indices, Matrix, Vector
 from defarm.core.vectors import copy
 
@@ -19,11 +21,18 @@ def best_of(values: Vector) -> int:
 
 @operator
 def worst_of(values: Vector) -> int:
-    worst, highest = 0, values[0]
-    for i in range(1, len(values)):
-        if values[i] > highest:
-            worst, highest = i, values[i]
-    return worst
+    """Finds the highest value, then its place. A shrinking population asks for this very often."""
+    whole, highests = len(values) // WIDTH * WIDTH, splat(values[0])
+    for first in range(0, whole, WIDTH):
+        highests = maximum(load_whole(values, first), highests)
+    highest = largest(highests)
+    for i in range(whole, len(values)):
+        highest = maximum(values[i], highest)
+    for first in range(0, len(values), WIDTH):
+        places = as_bits(load(values, first) >= highest)
+        if places:
+            return first + trailing_zeros(places)
+    return 0  # it is NaN
 
 
 @operator

@@ -162,6 +162,22 @@ def shrink(
 
 
 @kernel
+def _survivors(fitness: Vector, size: int, keep_order: bool) -> Vector:
+    """Takes out the worst, one by one. Returns the rows that are left, as floats."""
+    rows, values = np.empty(len(fitness)), np.empty(len(fitness))
+    for i in range(len(fitness)):
+        rows[i], values[i] = i, fitness[i]
+    for last in range(len(fitness) - 1, size - 1, -1):
+        worst = ranking.worst_of(values[: last + 1])
+        if keep_order:
+            vectors.copy(rows[worst + 1 : last + 1], rows[worst:last])
+            vectors.copy(values[worst + 1 : last + 1], values[worst:last])
+        else:
+            rows[worst], values[worst] = rows[last], values[last]
+    return rows[:size]
+
+
+@kernel
 def shrink_in_place(
     x: Matrix, fitness: Vector, size: int, keep_order: bool = False
 ) -> tuple[Matrix, Vector]:
@@ -172,18 +188,12 @@ def shrink_in_place(
     check_values(x, fitness)
     if size < 1:
         raise ValueError("shrink: the size must be at least 1")
-    if keep_order and size < len(x):
-        left = np.arange(len(x))  # the rows move only once, when all that stay are known
-        for last in range(len(x) - 1, size - 1, -1):
-            for i in range(ranking.worst_of(fitness[: last + 1]), last):
-                left[i], fitness[i] = left[i + 1], fitness[i + 1]
+    if size < len(x):
+        rows = _survivors(fitness, size, keep_order)
         for i in range(size):
-            if left[i] != i:
-                vectors.copy(x[left[i]], x[i])
-    else:
-        for last in range(len(x) - 1, size - 1, -1):
-            worst = ranking.worst_of(fitness[: last + 1])
-            ranking.replace(x, fitness, worst, x[last], fitness[last])
+            row = int(rows[i])
+            if row != i:
+                ranking.replace(x, fitness, i, x[row], fitness[row])
     return x[:size], fitness[:size]
 
 

@@ -290,6 +290,21 @@ def test_beaten_parents_enter_the_archive_and_overwrite_it_at_random():
     assert set(seen) == {(1, 2), (3, 1)} and evenly(seen, 2)
 
 
+@pytest.mark.parametrize("keep_order", [False, True])
+def test_shrinking_takes_the_first_of_equals_as_lists_do(keep_order):
+    rng = np.random.default_rng(0)
+    for count in range(1, 70):
+        fitness, size = -rng.integers(0, 6, count).astype(float), int(rng.integers(count)) + 1
+        rows = list(range(count))
+        while len(rows) > size:
+            worst = rows.index(max(rows, key=fitness.__getitem__))
+            if not keep_order:
+                rows[worst], worst = rows[-1], -1
+            del rows[worst]
+        x, values = kit.shrink(np.arange(count + 0.0)[:, None], fitness, size, keep_order)
+        assert x[:, 0].tolist() == rows and values.tolist() == fitness[rows].tolist()
+
+
 def test_the_population_shrinks_by_its_worst():
     fitness = np.array([5.0, 1, 7, 3, 8, 2, 6, 4])
     x, fitness = kit.shrink(fitness[:, None].copy(), fitness, 6)
