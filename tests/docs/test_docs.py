@@ -41,6 +41,8 @@ def test_examples_run(here, page):
                 program, *words = shlex.split(line, comments=True)
                 ended = command(*words)
                 assert (program, ended.code) == ("defarm", 0), ended.err
+                if words[:2] == ["table", "results/first"]:  # the README shows its result
+                    assert ended.out.strip() in page.read_text("utf-8")
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
