@@ -2,8 +2,8 @@
 
 Seed 0 runs for real. Then the real driver runs the study at 200 seeds on a private Ray whose
 workers answer at once with those results. It groups trials as it would for 1,000 cores, with 16
-groups in flight. Its cost is its CPU time plus its waits for the disk. On a head with several cores
-only the main thread counts: another joins small files, and nothing waits for that.
+groups in flight. Its cost is its CPU time plus its waits for the disk. The other threads are Ray's,
+and on a head with several cores they run beside the main one. `cluster.py` checks the estimate.
 """
 
 import os

@@ -1,0 +1,61 @@
+"""How near the algorithms come to the limit that memory sets at D = 200.
+
+A loop with no random numbers and no checks makes each trial from four random rows, writes
+it, and then sums the squares of all trials. No generational DE that stores its trials can do less.
+"""
+
+import numba
+import numpy as np
+from timing import defarm_trial, one_core, print_table, print_versions, race
+
+from defarm.core.lanes import WIDTH, load_whole, splat, store_whole, total
+
+D, BUDGET = 200, 2_000_000
+LARGE = {"lshade": 18 * D, "lsrtde": 20 * D, "rdex": 18 * D, "nl-shade-lbc": 23 * D}
+
+
+@numba.njit
+def move_rows(x, trials, partners, generations):
+    found, k = 0.0, 0
+    for _ in range(generations):
+        for i in range(len(x)):
+            a, b, c = x[partners[k]], x[partners[k + 1]], x[partners[k + 2]]
+            k = k + 3 if k + 6 <= len(partners) else 0
+            for j in range(0, D, WIDTH):
+                pairs = load_whole(a, j) + load_whole(b, j), load_whole(c, j) + load_whole(x[i], j)
+                store_whole(trials[i], j, pairs[0] + pairs[1])
+        for i in range(len(x)):
+            sums = splat(0.0)
+            for j in range(0, D, WIDTH):
+                sums += load_whole(trials[i], j) * load_whole(trials[i], j)
+            found += total(sums)
+    return found
+
+
+def aligned_rows(count):
+    memory = np.ones(count * D + WIDTH)
+    return memory[-memory.ctypes.data % 64 // 8 :][: count * D].reshape(count, D)
+
+
+def memory_alone(size):
+    x, trials = aligned_rows(size), aligned_rows(size)
+    partners = np.random.default_rng(0).integers(size, size=30_000, dtype=np.uint16)
+    generations = BUDGET // size
+    return lambda seed: move_rows(x, trials, partners, generations) and generations * size
+
+
+if __name__ == "__main__":
+    one_core()
+    print_versions()
+    de = defarm_trial({"use": "de", "F": 0.9}, "sphere", D, BUDGET, population=D)
+    times = race(de, memory_alone(D))
+    print_table(["ns per evaluation", "DE", "memory"], [["sphere, P = 200", *times]])
+    rows = []
+    for name, size in LARGE.items():
+        # Their populations shrink to 4, so half the first size is about the mean.
+        trials = (defarm_trial(use, "rastrigin", D, BUDGET) for use in (name, "de"))
+        same = defarm_trial("de", "rastrigin", D, BUDGET, population=size // 2)
+        ours, plain, large, memory = race(*trials, same, memory_alone(size // 2), rounds=3)
+        rows.append([name, ours, f"{ours / plain:.1f}", large, memory])
+    header = ["rastrigin", "ns per evaluation", "x DE", "DE with as many members", "memory"]
+    print_table(header, rows)
