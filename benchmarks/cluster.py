@@ -1,44 +1,37 @@
 """The driver on real Ray, with many declared CPUs and trials that only wait.
 
-Four nodes of `ray.cluster_utils` declare 32 CPUs each, and each CPU gets a real worker process.
-The real driver runs the scalability study on them, in the groups of a large cluster. A task signs
-its ticket, waits as long as its trials would take, and answers with real results of their size.
+Two nodes of `ray.cluster_utils` declare 8 CPUs each, and each CPU gets a real worker process.
+The real driver runs the scalability study on them, with the groups and the queue of a large
+cluster. A task signs its ticket, waits, and answers with real results of its group's size.
 
-To stand for more cores, the waits are shortened: 128 workers that are 8 times quicker ask as much
-of Ray and the driver as 1,024 do.
-All of Ray shares this machine's cores, so a real cluster should do better. It needs 12 GB.
+To stand for more cores, the waits are shortened: 16 workers that are 16 times quicker ask as much
+of Ray and the driver as 256 do. All of them share this machine's cores, so the table also gives the
+CPU time that each part of Ray needs for a task. Those times set the limits of a real cluster.
 """
 
 import pickle
 import shutil
 import tempfile
 import time
-from contextlib import contextmanager
+from collections import Counter
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from statistics import mean
 
+import psutil
+from driver import dispatching, real_results
 from timing import print_table, print_versions
 
-from defarm.farm.interrupts import Interrupts
-from defarm.farm.progress import ProgressDisplay
 from defarm.farm.ray.session import environment, init_quietly, private_environment
-from defarm.farm.scheduling.dispatch import LONG_GROUP_SECONDS, Dispatcher
-from defarm.farm.scheduling.unfinished import UnfinishedTrials
 from defarm.farm.worker import Report
-from defarm.job.planning import plan_job
-from defarm.job.reading import read_job
 from defarm.store.encoding import encode
-from defarm.store.manifest import Manifest
-from defarm.store.writer import writing
-from defarm.trial.cell import Trial, count_trials
-from defarm.trial.running import run_trial
+from defarm.trial.cell import Trial
 
-JOB = Path(__file__).parent.parent / "jobs/scalability.toml"
-NODES, CPUS = 4, 32
-WORKERS = NODES * CPUS
-SPEEDS = (1, 4, 8, 16, 32)
+NODES, CPUS = 2, 8
+CORES = (256, 512, 1024, 2048)
 SIZES = (1, *range(10, 130, 10), 200)
-WARM_UP, SECONDS = 8.0, 15.0
+SECONDS = 12.0
+PARTS = ("driver", "head", "nodes", "workers")
 
 
 class Measured(Exception):
@@ -53,102 +46,118 @@ def many_nodes():
         import ray
         from ray.cluster_utils import Cluster
 
-        small = {"object_store_memory": 200_000_000, "include_log_monitor": False}
+        small = {"object_store_memory": 500_000_000, "include_log_monitor": False}
         head = {"num_cpus": 0, "include_dashboard": False}
         cluster = Cluster(initialize_head=True, head_node_args=head | small)
         try:
             init_quietly(address=cluster.address)
             for _ in range(NODES):
                 cluster.add_node(num_cpus=CPUS, **small)
-            yield ray
+            yield ray, cluster
         finally:
             ray.shutdown()
             cluster.shutdown()
             shutil.rmtree(home, ignore_errors=True)
 
 
-def waiting_task(ray):
-    """Returns a task that does without defarm, so that many workers fit in the memory."""
-
-    def wait(ticket, seconds, answer):
-        from ray.experimental.internal_kv import _internal_kv_put
-
-        _internal_kv_put(ticket.encode(), b"node", overwrite=False, namespace=b"defarm")
-        time.sleep(seconds)
-        return ray.get(answer[0]) if answer else None
-
-    return ray.remote(max_retries=0)(wait)
+def cpu_seconds(cluster):
+    """Returns the CPU time of each part so far. The head is its raylet and Ray's control store."""
+    head = {each.process.pid for kind in cluster.head_node.all_processes.values() for each in kind}
+    spent = Counter(driver=time.process_time())
+    for process in psutil.Process().children(recursive=True):
+        with suppress(psutil.Error):
+            part = "workers" if process.name().startswith("ray::") else "nodes"
+            spent["head" if process.pid in head else part] += sum(process.cpu_times()[:2])
+    return spent
 
 
-def waiting_pool(ray, task, results, speed):
+def write_answers(results, folder):
+    """For each size n, stores the rows of n evenly chosen trials."""
+    cells = list(results)
+    for size in SIZES:
+        chosen = [cells[(k * len(cells) // size + size) % len(cells)] for k in range(size)]
+        chunk = encode([Trial(cell, 0) for cell in chosen], [results[cell] for cell in chosen])
+        (folder / str(size)).write_bytes(pickle.dumps(chunk))
+
+
+def wait(ticket, payload, seconds, answer):
+    """A task that does without defarm, so that many workers start quickly."""
+    from ray.experimental.internal_kv import _internal_kv_put
+
+    _internal_kv_put(ticket.encode(), b"node", overwrite=False, namespace=b"defarm")
+    time.sleep(seconds)
+    return Path(answer).read_bytes()
+
+
+def waiting_pool(results, answers, cores):
     from defarm.farm.ray.pool import RayPool
 
-    cells, answers, expected = list(results), {}, {}
-    for count in SIZES:  # a group of about n trials gets the rows of n evenly chosen ones
-        chosen = [cells[(k * len(cells) // count + count) % len(cells)] for k in range(count)]
-        chunk = encode([Trial(cell, 0) for cell in chosen], [results[cell] for cell in chosen])
-        answers[count] = ray.put(pickle.dumps(chunk))
+    pool, expected = RayPool({}, None, is_shared=True), {}
+    submit, pool.waited = pool._tracker.submit, 0.0
 
-    class WaitingPool(RayPool):
-        waited = 0.0
+    def submit_a_wait(group, needs, versions, payload, snapshots):
+        expected[id(group)] = seconds = [results[trial.cell].seconds for trial in group]
+        size = min(SIZES, key=lambda size: abs(size - len(group)))
+        submit(group, needs, payload, sum(seconds) * NODES * CPUS / cores, str(answers / str(size)))
 
-        def submit(self, group, order):
-            pickle.dumps(order)  # as the real pool must
-            expected[id(group)] = seconds = [results[trial.cell].seconds for trial in group]
-            answer = [answers[min(SIZES, key=lambda size: abs(size - len(group)))]]
-            self._tracker.submit(group, group[0].cell.needs, sum(seconds) / speed, answer)
+    def collect(seconds, hear):
+        for group, chunk in pool._outcomes(seconds):
+            pool.waited += sum(expected[id(group)])
+            yield group, Report(expected.pop(id(group)), pickle.loads(chunk), {}, "")
 
-        def collect(self, seconds, hear):
-            for group, chunk in self._outcomes(seconds):
-                self.waited += sum(expected[id(group)])
-                yield group, Report(expected.pop(id(group)), pickle.loads(chunk), {}, "")
-
-    pool = WaitingPool({}, None, is_shared=True)
-    pool._tracker._function = lambda suffix: task
+    pool._tracker._function, pool._tracker.submit = wait, submit_a_wait
+    pool.collect, pool.slots = collect, lambda needs: cores
     return pool
 
 
-def cores_fed(ray, task, plan, results, speed):
-    """Returns the seconds of trials, and the tasks, that come back in a second of steady work."""
-    pool, interrupts, marks = waiting_pool(ray, task, results, speed), Interrupts(), []
-    warm_up, seconds = (
-        WARM_UP + LONG_GROUP_SECONDS / speed,
-        SECONDS + 3 * LONG_GROUP_SECONDS / speed,
+def idle_cpu(cluster):
+    """Returns the cores that each part takes while no task runs."""
+    before = cpu_seconds(cluster)
+    time.sleep(SECONDS)
+    return Counter(
+        {part: spent / SECONDS for part, spent in (cpu_seconds(cluster) - before).items()}
     )
 
+
+def row(ray, cluster, pool, plan, cores, idle):
+    """Measures some seconds of steady work."""
+    marks, tasks = [], Counter()
+
     def mark(_):
-        marks.append((time.monotonic(), pool.waited))
-        if marks[-1][0] > marks[0][0] + warm_up + seconds:
+        tasks["done"] += 1
+        # The first queue of groups is sized by guesses.
+        if time.monotonic() > marks[0][0] + SECONDS if marks else tasks["done"] > 2 * cores:
+            marks.append((time.monotonic(), tasks["done"], pool.waited, cpu_seconds(cluster)))
+        if len(marks) == 2:
             raise Measured
 
-    with tempfile.TemporaryDirectory() as folder, writing(Path(folder), print) as writer:
-        writer.begin(Manifest("job", None, [".", "."], None, [], None, {}))
-        progress = ProgressDisplay(count_trials(plan), 0)
-        unfinished = UnfinishedTrials(Path(folder))
-        try:
-            with progress, Dispatcher(pool, writer, unfinished, interrupts, progress, mark) as it:
-                it.run(plan)
-        except Measured:
-            ray.get(list(pool._tracker._awaited))  # cancelling them would end their workers
-        pool.close()
-    steady = [each for each in marks if each[0] > marks[0][0] + warm_up]
-    (start, before), (end, after) = steady[0], steady[-1]
-    return (after - before) / (end - start), len(steady) / (end - start)
-
-
-def rows(ray, plan, results):
-    task = waiting_task(ray)
-    ray.get([task.remote(f"start/{k}", 10, []) for k in range(2 * WORKERS)])
-    for speed in SPEEDS:
-        fed, tasks = cores_fed(ray, task, plan, results, speed)
-        yield [f"{WORKERS * speed:,}", tasks, fed, f"{fed / WORKERS / speed:.0%}"]
+    with suppress(Measured), dispatching(pool, plan, mark) as dispatcher:
+        dispatcher.run(plan)
+    queued = list(pool._tracker._awaited)
+    pool._tracker._awaited.clear()  # closing would end the workers that run them
+    pool.close()
+    for reference in reversed(queued):
+        ray.cancel(reference)
+    ray.wait(queued, num_returns=len(queued), fetch_local=False)
+    seconds, count, waited, spent = (after - before for before, after in zip(*marks, strict=True))
+    costs = [f"{(spent[part] - idle[part] * seconds) / count * 1e3:.1f}" for part in PARTS]
+    load = f"{spent.total() / seconds / psutil.cpu_count():.0%}"
+    return [f"{cores:,}", waited / seconds, count / seconds, load, *costs]
 
 
 if __name__ == "__main__":
     print_versions("ray", "pyarrow")
-    plan = plan_job(read_job(JOB), 5000).plan
-    results = {cell: run_trial(Trial(cell, 0)) for cell in plan}
+    plan, results = real_results(seeds=20_000)
     trial = mean(result.seconds for result in results.values())
-    header = [f"Cores, for a trial of {trial * 1e3:.0f} ms", "tasks a second", "cores fed", "busy"]
-    with many_nodes() as ray:
-        print_table(header, rows(ray, plan, results))
+    header = [f"Cores, for a trial of {trial * 1e3:.0f} ms", "cores fed", "tasks a second"]
+    with tempfile.TemporaryDirectory() as folder, many_nodes() as (ray, cluster):
+        write_answers(results, answers := Path(folder))
+        start_a_worker = ray.remote(lambda: time.sleep(5))
+        ray.get([start_a_worker.remote() for _ in range(2 * NODES * CPUS)])
+        idle = idle_cpu(cluster)
+        print(
+            f"At rest, all of it takes {idle.total():.2f} cores. The times below leave that out.\n"
+        )
+        pools = ((waiting_pool(results, answers, cores), cores) for cores in CORES)
+        rows = (row(ray, cluster, pool, plan, cores, idle) for pool, cores in pools)
+        print_table([*header, "load", *(f"{part}, ms a task" for part in PARTS)], rows)

@@ -10,6 +10,7 @@ import os
 import pickle
 import tempfile
 import time
+from contextlib import contextmanager
 from pathlib import Path
 from statistics import mean
 
@@ -29,6 +30,7 @@ from defarm.store.writer import writing
 from defarm.trial.cell import Trial, count_trials
 from defarm.trial.running import run_trial
 
+JOB = Path(__file__).parent.parent / "jobs/scalability.toml"
 waits = []
 
 
@@ -38,45 +40,56 @@ def timed_fsync(descriptor, fsync=os.fsync):
     waits.append(time.perf_counter() - time.thread_time() - start)
 
 
+def real_results(seeds):
+    """Returns the study's plan, and each cell's result for seed 0."""
+    plan = plan_job(read_job(JOB), seeds).plan
+    return plan, {cell: run_trial(Trial(cell, 0)) for cell in plan}
+
+
+@contextmanager
+def dispatching(pool, plan, on_chunk=None):
+    """Yields the real driver's loop, which stores its results in a temporary folder."""
+    with tempfile.TemporaryDirectory() as folder, writing(Path(folder), print) as writer:
+        writer.begin(Manifest("job", None, [".", "."], None, [], None, {}))
+        progress, unfinished = (
+            ProgressDisplay(count_trials(plan), 0),
+            UnfinishedTrials(Path(folder)),
+        )
+        with progress, Dispatcher(pool, writer, unfinished, Interrupts(), progress, on_chunk) as it:
+            yield it
+
+
 def replaying_pool(results):
     import ray
 
     from defarm.farm.ray.pool import RayPool
 
-    stored = ray.put(results)
+    stored = ray.put({cell.key: result for cell, result in results.items()})
 
     def replay(ticket, _, payload, snapshots):
-        trials, known = pickle.loads(payload)[0].trials, ray.get(stored)
+        trials, known = pickle.loads(payload).order().trials, ray.get(stored)
         answers = [known[trial.cell.key] for trial in trials]
         return Report([answer.seconds for answer in answers], encode(trials, answers), {}, "")
 
     pool = RayPool({}, None, is_shared=False)
-    pool._tracker._function = lambda suffix: ray.remote(max_retries=0)(replay)
+    pool._tracker._function = replay
     pool.slots, pool.window = lambda needs: 1000, lambda needs: 16
     return pool
 
 
 if __name__ == "__main__":
     print_versions("ray", "pyarrow")
-    plan = plan_job(read_job(Path(__file__).parent.parent / "jobs/scalability.toml"), 200).plan
-    results = {cell.key: run_trial(Trial(cell, 0)) for cell in plan}
+    plan, results = real_results(seeds=200)
     os.fsync = timed_fsync
-    with (
-        tempfile.TemporaryDirectory() as folder,
-        private_ray(2),
-        writing(Path(folder), print) as writer,
-    ):
-        writer.begin(Manifest("job", None, [".", "."], None, [], None, {}))
+    clocks = {"the main thread": time.thread_time, "all threads": time.process_time}
+    with private_ray(2):
         pool = replaying_pool(results)
-        progress = ProgressDisplay(count_trials(plan), 0)
-        dispatcher = Dispatcher(
-            pool, writer, UnfinishedTrials(Path(folder)), Interrupts(), progress
-        )
-        clocks = {"the main thread": time.thread_time, "all threads": time.process_time}
-        starts = {name: clock() for name, clock in clocks.items()}
-        with progress, dispatcher:
+        with dispatching(pool, plan) as dispatcher:
+            waits.clear()
+            starts = {name: clock() for name, clock in clocks.items()}
             dispatcher.run(plan)
-        costs = {name: clock() - starts[name] + sum(waits) for name, clock in clocks.items()}
+            dispatcher._commit()
+            costs = {name: clock() - starts[name] + sum(waits) for name, clock in clocks.items()}
         pool.close()
     trial = mean(result.seconds for result in results.values())
     rows = [

@@ -55,7 +55,10 @@ def cache_folder() -> Path:
 
 
 def cached_files() -> int:
-    return sum(name.endswith(".nbc") for _, _, names in os.walk(cache_folder()) for name in names)
+    try:
+        return sum(name.endswith(".nbc") for name in os.listdir(cache_folder()))
+    except OSError:  # someone has just cleared the cache
+        return 0
 
 
 class _Locator(caching._CacheLocator):

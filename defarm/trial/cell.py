@@ -17,6 +17,11 @@ KEY = (*CELL_KEY, "seed")
 IMPORTED = "imported"  # the `use` and the `stop_reason` of a run that others have made
 
 
+def _by_position(record: Any) -> tuple[Any, ...]:
+    """Pickles a dataclass without its fields' names. Ray sends only small tasks the quick way."""
+    return type(record), tuple(getattr(record, each.name) for each in fields(record))
+
+
 @dataclass(frozen=True)
 class Settings:
     """All that decides a trial's result, besides the algorithm's parameters."""
@@ -41,6 +46,8 @@ class Settings:
     time_limit: float | None = None
     method: str | None = None  # the algorithm that `auto` has chosen
     polish: int | None = None  # how many of the last evaluations are kept for a local solver
+
+    __reduce__ = _by_position
 
     def instance(self, seed: int) -> int:
         return self.instances[seed % len(self.instances)] if self.instances else 1
@@ -98,6 +105,8 @@ class Cell:
     algorithm_code: Code | None = None
     function_code: Code | None = None
     compiled: bool = True  # only defarm's own kernels run
+
+    __reduce__ = _by_position
 
     @property
     def key(self) -> tuple[str, str, int, int]:

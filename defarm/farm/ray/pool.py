@@ -8,6 +8,7 @@ import time
 from collections import deque
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import lru_cache
 from typing import Any
 
 import ray
@@ -15,7 +16,7 @@ import ray
 from defarm.errors import DefarmError, RunStopped
 from defarm.farm.ray import board
 from defarm.farm.ray.joining import within
-from defarm.farm.ray.tasks import ModelCheck, Work, remote_task
+from defarm.farm.ray.tasks import ModelCheck, Work, task_function
 from defarm.farm.ray.tracker import Tracker
 from defarm.farm.scheduling.pool import Group, Hear, Loss
 from defarm.farm.worker import Report
@@ -25,7 +26,7 @@ from defarm.trial.model_check import Finding
 
 _HEAD_SILENCE = 20  # seconds; Ray itself ends a driver after 60
 _PIECE_BYTES = 16 * 2**20
-_MOST_WARMED = 64
+_MOST_WARMED, _MOST_PICKLED = 64, 20_000
 
 
 def _fitting(needs: Needs, node: dict[str, float]) -> int:
@@ -39,8 +40,9 @@ class RayPool:
     def __init__(self, versions: dict[str, str], most: int | None, is_shared: bool) -> None:
         self._versions, self._most, self.is_shared = versions, most, is_shared
         self._prefix, self._news = secrets.token_hex(8), deque[News]()
-        self._tracker = Tracker(f"{self._prefix}/tickets/driver", remote_task)
+        self._tracker = Tracker(f"{self._prefix}/tickets/driver", task_function())
         self._snapshots: dict[str, list[Any]] = {}
+        self._pickled = lru_cache(_MOST_PICKLED)(pickle.dumps)
         self._slots: dict[Needs, int] = {}
         self._warmed: set[Needs] = set()
         self._has_head = True
@@ -118,7 +120,8 @@ class RayPool:
                 for _ in range(min(needs.evaluators, _MOST_WARMED)):
                     self._tracker.remote(needs).remote("", self._versions, pickle.dumps(cell), {})
             needs = Needs(cpus=0)
-        payload = pickle.dumps(Work(order, self._prefix))
+        trials = [(self._pickled(cell), seed) for cell, seed in order.trials]
+        payload = pickle.dumps(Work(order._replace(trials=[]), trials, self._prefix))
         self._tracker.submit(group, needs, self._versions, payload, snapshots)
 
     def check_model(self, points: Any) -> Finding:

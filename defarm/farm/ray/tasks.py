@@ -5,6 +5,7 @@ import pickle
 import secrets
 import time
 from collections import deque
+from collections.abc import Callable
 from contextlib import closing
 from functools import cache
 from typing import Any, NamedTuple
@@ -26,8 +27,16 @@ _INSPECTION_SECONDS = 10.0
 
 
 class Work(NamedTuple):
-    order: Order
+    """An order whose cells travel as bytes, so that the driver pickles each of them only once."""
+
+    without_trials: Order
+    trials: list[tuple[bytes, int]]
     prefix: str  # of the run's notes on the board
+
+    def order(self) -> Order:
+        cells = {pickled: pickle.loads(pickled) for pickled in dict(self.trials)}
+        trials = [Trial(cells[pickled], seed) for pickled, seed in self.trials]
+        return self.without_trials._replace(trials=trials)
 
 
 class ModelCheck(NamedTuple):
@@ -41,7 +50,7 @@ class _Points(NamedTuple):
 
 
 @cache
-def remote_task(suffix: str) -> Any:
+def task_function() -> Callable[..., Any]:
     restore = USUAL_ENVIRONMENT
 
     # Nested, so that it travels by value and can speak up on a node where defarm is missing.
@@ -69,9 +78,7 @@ def remote_task(suffix: str) -> Any:
             return f"{node} cannot import defarm: {error}"
         return serve(ticket, expected, payload, snapshots)
 
-    defarm_trials.__name__ += suffix
-    # Ray's own retries ignore exceptions and never give up on out-of-memory kills.
-    return ray.remote(max_retries=0)(defarm_trials)
+    return defarm_trials
 
 
 class _RayLink(Link):
@@ -85,7 +92,7 @@ class _RayLink(Link):
         self._expected, self._snapshots = expected, snapshots
         name, self._serials = secrets.token_hex(8), itertools.count()
         self._news, self._cache = f"{prefix}/news/{name}", f"{prefix}/cache"
-        self._tracker = Tracker(f"{prefix}/tickets/{name}", remote_task)
+        self._tracker = Tracker(f"{prefix}/tickets/{name}", task_function())
         self._inspected = time.monotonic()
         self._answers: deque[tuple[Request, Any]] = deque()
         self._blame: dict[bytes, float] = {}
@@ -156,6 +163,7 @@ def serve(
     if isinstance(job, ModelCheck):
         fetch_code([each.trial.cell for each in job if each], fetch)
         return check_model(_runner(), *job)
-    fetch_code({trial.cell for trial in job.order.trials}, fetch)
-    with closing(_RayLink(job.order, job.prefix, expected, snapshots)) as link:
-        return work(job.order, link, _runner())
+    order = job.order()
+    fetch_code({trial.cell for trial in order.trials}, fetch)
+    with closing(_RayLink(order, job.prefix, expected, snapshots)) as link:
+        return work(order, link, _runner())

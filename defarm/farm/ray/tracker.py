@@ -8,10 +8,12 @@ and no other is touched.
 
 import itertools
 import math
+import pickle
 import time
 from collections import Counter, deque
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import ray
@@ -37,6 +39,7 @@ _SETTLE_SECONDS = 3.0  # until all of Ray knows that a node has gone, and why
 _CRASH_SECONDS = 10.0  # a worker's death may be the first sign that its node is going
 _WITHDRAWN = "withdrawn"
 _TICKETS_IN_A_BLOCK = 100  # which one request removes, once all are used
+_PIECES, _PIECE_BYTES = 8, 96_000
 
 
 @dataclass(eq=False)
@@ -46,10 +49,30 @@ class _Task:
     arguments: tuple[Any, ...]
     ticket: str
     departures: int  # as the tracker had counted when it was queued
-    reference: Any = None
+    pieces: Any = None  # references to those of its answer. The last one stands for the task
     signature: str = ""  # once it has been read: a node's id, or _WITHDRAWN
     error: Exception | None = None
     failed_at: float = math.inf
+
+
+@cache
+def _remote_function(function: Callable[..., Any], name: str, needs: Needs) -> Any:
+    """Returns a remote function that answers in pieces.
+
+    Ray sends a value under 100 kB with the reply. A larger one goes through the object stores of
+    two nodes, which doubles Ray's work for a task. Only what is left for the last piece goes there.
+    """
+
+    # Nested, so that it travels by value.
+    def in_pieces(*arguments: Any) -> list[bytes]:
+        answer = pickle.dumps(function(*arguments))
+        starts = range(0, _PIECES * _PIECE_BYTES, _PIECE_BYTES)
+        return [answer[start:end] for start, end in itertools.pairwise([*starts, None])]
+
+    in_pieces.__name__ = name
+    reserved = {"num_cpus": needs.cpus, "num_gpus": needs.gpus, "memory": needs.memory}
+    # Ray's own retries ignore exceptions and never give up on out-of-memory kills.
+    return ray.remote(max_retries=0, num_returns=_PIECES, **reserved)(in_pieces)
 
 
 def _crash(error: Exception) -> Loss:
@@ -66,15 +89,13 @@ class Tracker:
     Call `inspect` now and then. It waits for the head, so it may have a thread of its own.
     """
 
-    def __init__(self, name: str, function: Callable[[str], Any]) -> None:
-        """function: makes the remote function, with this suffix to its name."""
+    def __init__(self, name: str, function: Callable[..., Any]) -> None:
         self._name, self._function = name, function
         self.nodes: dict[str, dict[str, float]] = {}  # the resources of those alive
         self._deaths: dict[str, int] = {}  # Ray remembers only the latest
         self._departures = 0  # how often it has found nodes gone
         self._tasks: dict[str, _Task] = {}
         self._awaited: dict[Any, _Task] = {}
-        self._remote: dict[tuple[int, Needs], Any] = {}
         self._verdicts: deque[tuple[_Task, Loss | None]] = deque()  # None: it has not started
         self._used_tickets: deque[str] = deque()
         self._used_in_block: Counter[str] = Counter()
@@ -88,11 +109,7 @@ class Tracker:
         It gets a new name after a node has gone. That is a new queue in Ray, where the old one may
         be blocked by the dead node.
         """
-        key = (self._queue, needs)
-        if key not in self._remote:
-            reserved = {"num_cpus": needs.cpus, "num_gpus": needs.gpus, "memory": needs.memory}
-            self._remote[key] = self._function(f"_{key[0]}").options(**reserved)
-        return self._remote[key]
+        return _remote_function(self._function, f"{self._function.__name__}_{self._queue}", needs)
 
     def submit(self, subject: Any, needs: Needs, *arguments: Any) -> None:
         """Queues a task, which is called with its ticket and then these arguments."""
@@ -100,8 +117,8 @@ class Tracker:
         ticket = f"{self._name}/{block}/{number}"
         task = _Task(subject, needs, arguments, ticket, self._departures)
         self._tasks[task.ticket] = task
-        task.reference = self.remote(needs).remote(task.ticket, *arguments)
-        self._awaited[task.reference] = task
+        task.pieces = self.remote(needs).remote(task.ticket, *arguments)
+        self._awaited[task.pieces[-1]] = task
 
     def _refresh_nodes(self) -> None:
         nodes = ray.nodes()
@@ -155,7 +172,7 @@ class Tracker:
 
     def _settle(self, task: _Task) -> None:
         del self._tasks[task.ticket]
-        self._awaited.pop(task.reference, None)
+        self._awaited.pop(task.pieces[-1], None)
 
     def collect(self, seconds: float) -> Iterator[tuple[Any, Any]]:
         """Yields each subject with its answer or a Loss, waiting up to `seconds` for the first."""
@@ -169,7 +186,7 @@ class Tracker:
             task, loss = self._verdicts.popleft()
             if task.ticket in self._tasks:
                 self._settle(task)
-                ray.cancel(task.reference, force=True)
+                ray.cancel(task.pieces[-1], force=True)
                 if loss:
                     yield task.subject, loss
                 else:
@@ -177,11 +194,11 @@ class Tracker:
 
     def _fetch(self, task: _Task) -> Iterator[tuple[Any, Any]]:
         try:
-            answer = ray.get(task.reference, timeout=2)
+            answer = pickle.loads(b"".join(ray.get(task.pieces, timeout=2)))
         except exceptions.GetTimeoutError:
             return  # it lies on a node that is out of reach, for now or for good
         except exceptions.RayError as error:
-            del self._awaited[task.reference]
+            del self._awaited[task.pieces[-1]]
             task.error, task.failed_at = error, time.monotonic()
             return
         self._settle(task)
