@@ -9,6 +9,7 @@ import numpy as np
 from timing import defarm_trial, one_core, print_table, print_versions, race
 
 from defarm.core.lanes import WIDTH, load_whole, splat, store_whole, total
+from defarm.core.matrices import aligned
 
 D, BUDGET = 200, 2_000_000
 LARGE = {"lshade": 18 * D, "lsrtde": 20 * D, "rdex": 18 * D, "nl-shade-lbc": 23 * D}
@@ -32,13 +33,9 @@ def move_rows(x, trials, partners, generations):
     return found
 
 
-def aligned_rows(count):
-    memory = np.ones(count * D + WIDTH)
-    return memory[-memory.ctypes.data % 64 // 8 :][: count * D].reshape(count, D)
-
-
 def memory_alone(size):
-    x, trials = aligned_rows(size), aligned_rows(size)
+    x, trials = aligned(size, D), aligned(size, D)
+    x[:] = 1.0
     partners = np.random.default_rng(0).integers(size, size=30_000, dtype=np.uint16)
     generations = BUDGET // size
     return lambda seed: move_rows(x, trials, partners, generations) and generations * size

@@ -7,6 +7,16 @@ from defarm.core.lanes import WIDTH, load, splat, store
 from defarm.core.types import Matrix, Vector
 
 
+def aligned(rows: int, columns: int) -> Matrix:
+    """Returns zeros that start on a cache line.
+
+    NumPy aligns to 16 bytes, so that a load of 32 or 64 would often span two lines.
+    """
+    room = np.zeros(rows * columns + 7)
+    start = -room.ctypes.data % 64 // room.itemsize
+    return room[start : start + rows * columns].reshape(rows, columns)
+
+
 @kernel
 def product(left: Matrix, right: Matrix) -> Matrix:
     """left @ right, each sum in the order of its terms. Four rows are summed at once."""

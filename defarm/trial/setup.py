@@ -9,6 +9,7 @@ import numpy as np
 from defarm.algorithms.registry import ALGORITHMS
 from defarm.core import notes
 from defarm.core.logs import row_numbers
+from defarm.core.matrices import aligned
 from defarm.core.objective import Objective
 from defarm.core.repair import Repair
 from defarm.core.run import Outcome, Stop, new_run
@@ -24,13 +25,6 @@ from defarm.usercode.calling.variables import Space
 
 def _pairs(box: Any, dimension: int) -> Matrix:
     return np.broadcast_to(np.array(box, np.float64), (dimension, 2))
-
-
-def _aligned(rows: int, columns: int) -> Matrix:
-    """NumPy aligns to 16 bytes, so that a load of 32 or 64 would often span two cache lines."""
-    room = np.empty(rows * columns + 7)
-    start = -room.ctypes.data % 64 // room.itemsize
-    return room[start : start + rows * columns].reshape(rows, columns)
 
 
 def _or_none(value: Any) -> float | None:
@@ -81,7 +75,7 @@ class Setup:
         return int(new_stream(purpose, *self.identity, seed)[0])
 
     def initial_population(self, seed: int) -> Matrix:
-        x = _aligned(self.cell.population, self.cell.dimension)
+        x = aligned(self.cell.population, self.cell.dimension)
         fill_box(new_stream("population", *self.identity, seed), *self.start, x)
         x[: len(self.first_rows)] = self.first_rows
         return x

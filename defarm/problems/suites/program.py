@@ -17,6 +17,7 @@ from numpy.typing import ArrayLike
 
 from defarm.core.jit import operator
 from defarm.core.lanes import LANES_ARRAY, WIDTH, as_lanes, store, store_columns
+from defarm.core.matrices import aligned
 from defarm.core.objective import Objective, new_objective
 from defarm.core.pointers import Interface
 from defarm.core.structs import pack, struct_type, view_as
@@ -140,8 +141,7 @@ def as_objective(formula: Callable[[Value], Value], dimension: int, bias: float)
     point = Value(dimension)
     layout = _Layout(point)
     layout.place(formula(point), 0)
-    memory = np.zeros(WIDTH * (layout.size + 1))
-    aligned = memory[-memory.ctypes.data % 64 // 8 :][: WIDTH * layout.size]
+    workspace = aligned(layout.size, WIDTH).ravel()
     steps, constants = np.array(layout.steps, np.int64), np.concatenate(layout.constants)
-    data = pack(_PROGRAM, steps=steps, constants=constants, workspace=aligned, bias=bias)
+    data = pack(_PROGRAM, steps=steps, constants=constants, workspace=workspace, bias=bias)
     return new_objective(_run, data)
