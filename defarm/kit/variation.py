@@ -142,8 +142,10 @@ def cross_with_donor(
     last_donor, last_parent = _donor(base, first, second, last, False), load(parent, last)
     low, reach, taken, before, count, block = splat(run.inner_low), splat(0.0), 0, 0, 0, 0
     # While long rows keep leaving the box, mirroring them here hides behind the wait for memory.
-    mirrors, high = repaired and run.trials_to_mirror > 0, splat(run.inner_high)
-    run.trials_to_mirror -= mirrors
+    is_long, high = n >= 2 * COINS, splat(run.inner_high)
+    mirrors = is_long and repaired and run.trials_to_mirror > 0
+    if mirrors:
+        run.trials_to_mirror -= 1
     tossed = 0 if exponential else coins(random, CR)
     for block in range(0, n, COINS):  # a bit for each of its coordinates: is it the donor's?
         before = taken
@@ -172,7 +174,7 @@ def cross_with_donor(
     )
     if repaired and run.rule != Repair.none and _is_outside(run, trial, reach):
         _repair(run, trial, parent, mirrors)
-        if n >= 2 * COINS and run.rule == Repair.reflect and run.is_cube:
+        if is_long and run.rule == Repair.reflect and run.is_cube:
             run.trials_to_mirror = _MIRRORED_IN_A_ROW
     return count
 
@@ -244,11 +246,13 @@ def breed(
     if is_outside:
         raise IndexError("breed: a member's index is out of range")
     inner = inner_run(run)
-    if strategy.mutation == Mutation.rand_1 and not strategy.exponential:
-        # The same call, but with the commonest strategy as a constant that the compiler folds in.
+    # The same call three times, so that the compiler folds in the commonest cases.
+    if strategy.mutation != Mutation.rand_1 or strategy.exponential:
+        _breed(inner, strategy, F, CR, x, fitness, members, trials)
+    elif WIDTH <= trials.shape[1] <= COINS:
         _breed(inner, Strategy(Mutation.rand_1.value, False), F, CR, x, fitness, members, trials)
     else:
-        _breed(inner, strategy, F, CR, x, fitness, members, trials)
+        _breed(inner, Strategy(Mutation.rand_1.value, False), F, CR, x, fitness, members, trials)
 
 
 @inline
