@@ -64,15 +64,27 @@ def _rank_run(values: Vector, first: int, order: Indices, counts: Vector, equals
         equals[lower] += 1
 
 
+@inline
+def _value_at(values: Vector, order: Indices, place: int) -> float:
+    """Returns values[order[place]], without the wait for a test for negative indices."""
+    return values[np.uint64(order[np.uint64(place)])]
+
+
 @operator
-def _merge(values: Vector, left: Indices, right: Indices, merged: Indices) -> None:
-    a = b = 0
-    while a < len(left) and b < len(right):
-        is_left = values[left[a]] <= values[right[b]]
-        merged[a + b] = left[a] if is_left else right[b]
-        a, b = a + is_left, b + 1 - is_left
-    for k in range(a + b, len(merged)):
-        merged[k] = left[k - b] if a < len(left) else right[k - a]
+def _merge(values: Vector, order: Indices, middle: int, merged: Indices) -> None:
+    """Merges order[:middle] with the rest. A step waits for the last, so both ends take turns."""
+    a, b, last_a, last_b = 0, middle, middle - 1, len(order) - 1
+    while a < last_a and b < last_b:
+        is_a = _value_at(values, order, a) <= _value_at(values, order, b)
+        merged[a + b - middle] = order[np.uint64(a if is_a else b)]
+        a, b = a + is_a, b + 1 - is_a
+        is_b = _value_at(values, order, last_a) <= _value_at(values, order, last_b)
+        merged[last_a + last_b + 1 - middle] = order[np.uint64(last_b if is_b else last_a)]
+        last_a, last_b = last_a - 1 + is_b, last_b - is_b
+    while a <= last_a or b <= last_b:
+        is_a = b > last_b or (a <= last_a and values[order[a]] <= values[order[b]])
+        merged[a + b - middle] = order[a if is_a else b]
+        a, b = a + is_a, b + 1 - is_a
 
 
 @kernel
@@ -85,8 +97,8 @@ def ranked(values: Vector) -> Indices:
         _rank_run(values, first, order[first : first + length], counts, spare)
     while length < count:
         for first in range(0, count, 2 * length):
-            middle, end = first + length, first + 2 * length
-            _merge(values, order[first:middle], order[middle:end], spare[first:end])
+            end = min(first + 2 * length, count)
+            _merge(values, order[first:end], min(length, end - first), spare[first:end])
         order, spare, length = spare, order, 2 * length
     return order
 

@@ -96,7 +96,7 @@ def test_selection_gives_ties_to_the_trial():
     assert (x[:, 0] == won).all() and (fitness == lower).all()
 
 
-@pytest.mark.parametrize("n", [1, 7, 256, 257, 1100])
+@pytest.mark.parametrize("n", [1, 7, 129, 130, 256, 257, 1100])
 def test_ranking_is_a_stable_sort(n):
     values = np.random.default_rng(n).choice([*range(40), np.inf], n)
     assert (kit.ranked(values) == np.argsort(values, kind="stable")).all()
