@@ -290,6 +290,20 @@ def load_whole(_: Any, row: Any, start: Any) -> Any:
     return (LANES(row, types.int64), generate) if _is_row(row) else None
 
 
+@intrinsic
+def prefetch(_: Any, row: Any, start: Any) -> Any:
+    """Asks the CPU to bring row[start] into its nearest cache, and does not wait."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        address = _locate(context, builder, row, *arguments)[0]
+        kind = ir.FunctionType(ir.VoidType(), [address.type, _INT32, _INT32, _INT32])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [address, _INT32(0), _INT32(3), _INT32(1)])  # read, keep, data
+        return context.get_dummy_value()
+
+    return (types.none(row, types.int64), generate) if _is_row(row) else None
+
+
 def _store_first(builder: Any, values: Any, address: Any, count: Any) -> None:
     """Stores the first `count` lanes, in pieces of 4, 2 and 1.
 

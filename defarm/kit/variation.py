@@ -17,6 +17,7 @@ from defarm.core.lanes import (
     load,
     load_whole,
     positions,
+    prefetch,
     same_length,
     splat,
     store,
@@ -35,6 +36,7 @@ from defarm.kit.ranking import best_of
 # (F, a, b) stands for F (a - b).
 Difference = tuple[float, Vector, Vector]
 
+_LONG_ROW = 2 * COINS
 _MIRRORED_IN_A_ROW = 20  # trials, after one has left the box
 
 
@@ -142,7 +144,7 @@ def cross_with_donor(
     last_donor, last_parent = _donor(base, first, second, last, False), load(parent, last)
     low, reach, taken, before, count, block = splat(run.inner_low), splat(0.0), 0, 0, 0, 0
     # While long rows keep leaving the box, mirroring them here hides behind the wait for memory.
-    is_long, high = n >= 2 * COINS, splat(run.inner_high)
+    is_long, high = n >= _LONG_ROW, splat(run.inner_high)
     mirrors = is_long and repaired and run.trials_to_mirror > 0
     if mirrors:
         run.trials_to_mirror -= 1
@@ -282,6 +284,12 @@ def make_trial(
     _check_lengths(len(run.lower), trial, first, second)
     if (len(parent) != len(trial)) | (len(base) != len(trial)):
         raise ValueError(WRONG_LENGTH)
+    if len(trial) >= _LONG_ROW:  # the rows of a large population lie in the slowest cache
+        for j in range(0, len(trial), WIDTH):
+            prefetch(base, j)
+            prefetch(first[1], j)
+            prefetch(second[1], j)
+            prefetch(second[2], j)
     return cross_with_donor(
         inner_run(run), trial, parent, base, first, second, CR, exponential, repaired
     )
