@@ -190,7 +190,7 @@ class Listing:
                 f"{self.strays[0]} was not written there by defarm, and pandas would read it with "
                 "the results. Move it away; `defarm merge` joins results folders"
             )
-        tables = [files.read(path, schema.names, **options) for _, path in self.parts(dataset)]
+        tables = files.read_each([path for _, path in self.parts(dataset)], schema.names, **options)
         tables = [_with_all_columns(table, schema) for table in tables]
         # `empty_table` would import pandas, which `status` does without.
         return pa.concat_tables(tables) if tables else pa.Table.from_batches([], schema)

@@ -86,13 +86,31 @@ def _checked(path: Path, table: pa.Table) -> pa.Table:
     return table.replace_schema_metadata()
 
 
+def _columns_of(file: pq.ParquetFile, columns: list[str] | None) -> pa.Table:
+    if file.num_row_groups == 0:  # pyarrow 18 cannot read such a file
+        empty = file.schema_arrow.empty_table()
+        return empty.select(
+            [name for name in columns or empty.schema.names if name in empty.schema.names]
+        )
+    return file.read(columns, use_threads=False)
+
+
 def read(path: Path, columns: list[str] | None = None, **options: Any) -> pa.Table:
     with opened(path, **options) as file:
-        if file.num_row_groups == 0:  # pyarrow 18 cannot read such a file
-            empty = file.schema_arrow.empty_table()
-            wanted = [name for name in columns or empty.column_names if name in empty.column_names]
-            return _checked(path, empty.select(wanted))
-        return _checked(path, file.read(columns, use_threads=False))
+        return _checked(path, _columns_of(file, columns))
+
+
+def read_each(paths: list[Path], columns: list[str], **options: Any) -> list[pa.Table]:
+    """Does `read` for files of one dataset. Their values are checked together, which is quicker."""
+    tables = []
+    for path in paths:
+        with opened(path, **options) as file:
+            tables.append(_columns_of(file, columns).replace_schema_metadata())
+    with suppress(pa.ArrowException, ValueError, KeyError):
+        if paths:
+            check_values(paths[0].parent.name, pa.concat_tables(tables))
+        return tables
+    return [read(path, columns, **options) for path in paths]  # this names a damaged one
 
 
 def column_names(path: Path) -> list[str]:

@@ -73,7 +73,7 @@ def _case_rows(
 ) -> list[dict[str, Any]]:
     rows, is_constrained = [], case.is_constrained
     for label, runs in case.runs.items():
-        scores = runs["score"].to_numpy()
+        scores, finals = runs["score"].to_numpy(), runs["unrounded"].to_numpy()
         aim = runs["target"].iloc[0] if target is None else target
         known = case.measure == "error"
         if hits is None:
@@ -82,7 +82,7 @@ def _case_rows(
         else:
             figures = _cost(runs, hits[runs["trial_id"]].to_numpy(), measure, average)
         row = case.key | {"algorithm": label, "measure": case.measure if hits is None else measure}
-        successes = int((runs["unrounded"] <= reachable(aim, case.slack)).sum()) if known else None
+        successes = int(np.sum(finals <= reachable(aim, case.slack))) if known else None
         row |= {"runs": len(runs), "successes": successes}
         if is_constrained:
             violations = runs.loc[runs["violation"] > 0, "violation"]
@@ -111,14 +111,14 @@ def summarise(
     for case in study.cases:
         own = _case_rows(case, measure, target, average, hits)
         rows += own
-        for statistic in STATISTICS:
-            figures = np.array([row[statistic] for row in own], float)
-            losses = case.losses(figures, floor) if hits is None else figures
-            if hits is None and case.is_constrained:  # the feasible rate comes first
-                rates = np.array([row["feasible"] / row["runs"] for row in own])
-                losses = np.where(rates == rates.max(), losses, np.inf)
-            is_contest = rivals[case.title] == set(case.runs)  # none has lost its value
-            winners[statistic] += (_winners(losses) & is_contest).tolist()
+        figures = np.array([[row[statistic] for row in own] for statistic in STATISTICS], float)
+        losses = case.losses(figures, floor) if hits is None else figures
+        if hits is None and "feasible" in own[0]:  # the feasible rate comes first
+            rates = np.array([row["feasible"] / row["runs"] for row in own])
+            losses = np.where(rates == rates.max(), losses, np.inf)
+        is_contest = rivals[case.title] == set(case.runs)  # none has lost its value
+        for statistic, its_losses in zip(STATISTICS, losses, strict=True):
+            winners[statistic] += (_winners(its_losses) & is_contest).tolist()
     frame = pd.DataFrame(rows).astype({"population": "Int64", "successes": "Int64"})
     if "feasible" in frame:
         frame = frame.astype({"feasible": "Int64"})
