@@ -28,7 +28,7 @@ from defarm.store.encoding import encode
 from defarm.trial.cell import Trial
 
 NODES, CPUS = 2, 8
-CORES = (256, 512, 1024, 2048)
+CORES = (256, 512, 1024, 2048, 4096)
 SIZES = (1, *range(10, 130, 10), 200)
 SECONDS = 12.0
 PARTS = ("driver", "head", "nodes", "workers")

@@ -1,15 +1,18 @@
-"""How near the algorithms come to the limit that memory sets at D = 200.
+"""How near the algorithms come to the limits that memory and arithmetic set at D = 200.
 
-A loop with no random numbers and no checks makes each trial from four random rows, writes
-it, and then sums the squares of all trials. No generational DE that stores its trials can do less.
+One bare loop makes each trial from four random rows, writes it, and then sums the squares of all
+trials. No generational DE that stores its trials can move less. Another does DE's arithmetic for
+the sphere, with crossover and mirroring, on four rows that never leave the nearest cache.
 """
 
 import numba
 import numpy as np
 from timing import defarm_trial, one_core, print_table, print_versions, race
 
-from defarm.core.lanes import WIDTH, load_whole, splat, store_whole, total
+from defarm.core.lanes import WIDTH, as_mask, load_whole, splat, store_whole, total, where
 from defarm.core.matrices import aligned
+from defarm.core.repair import mirrored
+from defarm.core.stream import COINS, coins, new_stream
 
 D, BUDGET = 200, 2_000_000
 LARGE = {"lshade": 18 * D, "lsrtde": 20 * D, "rdex": 18 * D, "nl-shade-lbc": 23 * D}
@@ -33,6 +36,28 @@ def move_rows(x, trials, partners, generations):
     return found
 
 
+@numba.njit
+def compute_rows(x, random, count):
+    found, low, high, taken = 0.0, splat(-100.0), splat(100.0), 0
+    for i in range(count):
+        parent, a, b, c, sums = x[i & 3], x[i + 1 & 3], x[i + 2 & 3], x[i + 3 & 3], splat(0.0)
+        for j in range(0, D, WIDTH):
+            if j % COINS == 0:
+                taken = coins(random, 0.9)
+            donor = load_whole(a, j) + 0.9 * (load_whole(b, j) - load_whole(c, j))
+            crossed = where(as_mask(taken, j % COINS), donor, load_whole(parent, j))
+            trial = mirrored(crossed, low, high)
+            sums += trial * trial
+        found += total(sums)
+    return found
+
+
+def arithmetic_alone():
+    x = aligned(4, D)
+    x[:] = np.random.default_rng(0).uniform(-100, 100, x.shape)
+    return lambda seed: compute_rows(x, new_stream(seed), BUDGET) and BUDGET
+
+
 def memory_alone(size):
     x, trials = aligned(size, D), aligned(size, D)
     x[:] = 1.0
@@ -45,8 +70,8 @@ if __name__ == "__main__":
     one_core()
     print_versions()
     de = defarm_trial({"use": "de", "F": 0.9}, "sphere", D, BUDGET, population=D)
-    times = race(de, memory_alone(D))
-    print_table(["ns per evaluation", "DE", "memory"], [["sphere, P = 200", *times]])
+    times = race(de, memory_alone(D), arithmetic_alone())
+    print_table(["ns per evaluation", "DE", "memory", "arithmetic"], [["sphere, P = 200", *times]])
     rows = []
     for name, size in LARGE.items():
         # Their populations shrink to 4, so half the first size is about the mean.
