@@ -1,16 +1,21 @@
-"""Answers on their way from a Ray task to the driver."""
+"""What the driver hears of a Ray task: its answer, or that it is lost."""
 
+import os
 import pickle
 
 import numpy as np
 import pytest
+import ray
 
+from defarm.farm.ray import board
 from defarm.farm.ray.session import private_ray
 from defarm.farm.ray.tracker import Tracker
+from defarm.farm.scheduling.pool import Loss
 from defarm.trial.cell import Needs
 
+pytestmark = pytest.mark.slow
 
-@pytest.mark.slow
+
 def test_an_answer_of_any_size_arrives_whole():
     def answer(ticket, size):
         return np.random.default_rng(size).bytes(size)
@@ -25,3 +30,35 @@ def test_an_answer_of_any_size_arrives_whole():
         while len(arrived) < len(sizes):
             arrived.update(tracker.collect(1.0))
     assert arrived == {size: answer("", size) for size in sizes}
+
+
+@pytest.mark.parametrize(
+    ("signs", "deaths", "outcome", "attempts"),
+    [
+        (False, 2, "done", 3),
+        (False, 100, Loss("the worker process died"), 3),
+        (True, 1, Loss("the worker process died"), 1),
+    ],
+)
+def test_a_worker_that_dies_before_its_task_has_begun_is_no_crash_at_first(
+    tmp_path, signs, deaths, outcome, attempts
+):
+    """Ray hands tasks to the workers of a node that has gone, until all of it has heard."""
+    tally = tmp_path / "attempts"
+
+    def mortal(ticket):
+        with open(tally, "a") as marks:
+            marks.write("x")
+        if signs:
+            board.sign(ticket, ray.get_runtime_context().get_node_id())
+        if len(tally.read_text()) <= deaths:
+            os._exit(1)
+        return "done"
+
+    with private_ray(1):
+        tracker, heard = Tracker("test", mortal), []
+        tracker.submit("subject", Needs())
+        while not heard:
+            tracker.inspect()
+            heard += tracker.collect(0.2)
+    assert heard == [("subject", outcome)] and len(tally.read_text()) == attempts

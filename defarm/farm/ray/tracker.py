@@ -3,7 +3,8 @@
 Ray may never answer for a task that it had meant for a node that has gone, since its request for
 a worker there has no time limit. So each task signs a ticket as it starts. After a node has gone,
 the unsigned tickets are withdrawn and their tasks queued anew. Those signed on that node are lost,
-and no other is touched.
+and no other is touched. A task that fails with its ticket unsigned has done nothing, and nobody
+knows where it was, so it too is queued anew.
 """
 
 import itertools
@@ -37,9 +38,10 @@ _BLAME = {
 }
 _SETTLE_SECONDS = 3.0  # until all of Ray knows that a node has gone, and why
 _CRASH_SECONDS = 10.0  # a worker's death may be the first sign that its node is going
+_MOST_FALSE_STARTS = 3  # in a row. Then the workers themselves are at fault
 _WITHDRAWN = "withdrawn"
 _TICKETS_IN_A_BLOCK = 100  # which one request removes, once all are used
-_PIECES, _PIECE_BYTES = 8, 96_000
+_PIECES, _INLINE_BYTES = 8, 96_000
 
 
 @dataclass(eq=False)
@@ -48,11 +50,15 @@ class _Task:
     needs: Needs
     arguments: tuple[Any, ...]
     ticket: str
-    departures: int  # as the tracker had counted when it was queued
+    false_starts: int  # how often in a row it has crashed before it signed
     pieces: Any = None  # references to those of its answer. The last one stands for the task
     signature: str = ""  # once it has been read: a node's id, or _WITHDRAWN
     error: Exception | None = None
     failed_at: float = math.inf
+
+    @property
+    def crash(self) -> Exception | None:
+        return None if isinstance(self.error, _NODE_ERRORS) else self.error
 
 
 @cache
@@ -66,7 +72,7 @@ def _remote_function(function: Callable[..., Any], name: str, needs: Needs) -> A
     # Nested, so that it travels by value.
     def in_pieces(*arguments: Any) -> list[bytes]:
         answer = pickle.dumps(function(*arguments))
-        starts = range(0, _PIECES * _PIECE_BYTES, _PIECE_BYTES)
+        starts = range(0, _PIECES * _INLINE_BYTES, _INLINE_BYTES)
         return [answer[start:end] for start, end in itertools.pairwise([*starts, None])]
 
     in_pieces.__name__ = name
@@ -93,7 +99,6 @@ class Tracker:
         self._name, self._function = name, function
         self.nodes: dict[str, dict[str, float]] = {}  # the resources of those alive
         self._deaths: dict[str, int] = {}  # Ray remembers only the latest
-        self._departures = 0  # how often it has found nodes gone
         self._tasks: dict[str, _Task] = {}
         self._awaited: dict[Any, _Task] = {}
         self._verdicts: deque[tuple[_Task, Loss | None]] = deque()  # None: it has not started
@@ -113,11 +118,21 @@ class Tracker:
 
     def submit(self, subject: Any, needs: Needs, *arguments: Any) -> None:
         """Queues a task, which is called with its ticket and then these arguments."""
+        self._send(_Task(subject, needs, arguments, self._new_ticket(), false_starts=0))
+
+    def _submit_again(self, task: _Task) -> None:
+        false_starts = task.false_starts + 1 if task.crash else 0
+        self._send(
+            _Task(task.subject, task.needs, task.arguments, self._new_ticket(), false_starts)
+        )
+
+    def _new_ticket(self) -> str:
         block, number = divmod(next(self._serials), _TICKETS_IN_A_BLOCK)
-        ticket = f"{self._name}/{block}/{number}"
-        task = _Task(subject, needs, arguments, ticket, self._departures)
+        return f"{self._name}/{block}/{number}"
+
+    def _send(self, task: _Task) -> None:
         self._tasks[task.ticket] = task
-        task.pieces = self.remote(needs).remote(task.ticket, *arguments)
+        task.pieces = self.remote(task.needs).remote(task.ticket, *task.arguments)
         self._awaited[task.pieces[-1]] = task
 
     def _refresh_nodes(self) -> None:
@@ -125,19 +140,17 @@ class Tracker:
         alive = {node["NodeID"]: node["Resources"] for node in nodes if node["Alive"]}
         deaths = {node["NodeID"]: node["DeathReason"] for node in nodes if not node["Alive"]}
         if self.nodes.keys() - alive.keys() or deaths.keys() - self._deaths.keys():
-            self._departures += 1
             self._check_at = min(self._check_at, time.monotonic() + _SETTLE_SECONDS)
         self.nodes, self._deaths = alive, deaths
 
     def _judge(self, task: _Task) -> None:
-        has_started = task.signature != _WITHDRAWN
-        waited = time.monotonic() - task.failed_at
-        crash = None if isinstance(task.error, _NODE_ERRORS) else task.error
-        if has_started and task.signature not in self.nodes:
+        waited, crash = time.monotonic() - task.failed_at, task.crash
+        if task.signature == _WITHDRAWN:
+            is_last_try = task.false_starts + 1 >= _MOST_FALSE_STARTS
+            self._verdicts.append((task, _crash(crash) if crash and is_last_try else None))
+        elif task.signature not in self.nodes:
             blame = _BLAME.get(self._deaths.get(task.signature), 1.0)
             self._verdicts.append((task, Loss(NODE_LOST, blame)))
-        elif not has_started and (not crash or task.departures < self._departures):
-            self._verdicts.append((task, None))
         elif crash:
             worker_died = isinstance(crash, exceptions.WorkerCrashedError)
             may_be_its_node = worker_died and len(self.nodes) > 1
@@ -190,7 +203,7 @@ class Tracker:
                 if loss:
                     yield task.subject, loss
                 else:
-                    self.submit(task.subject, task.needs, *task.arguments)
+                    self._submit_again(task)
 
     def _fetch(self, task: _Task) -> Iterator[tuple[Any, Any]]:
         try:
@@ -204,7 +217,7 @@ class Tracker:
         self._settle(task)
         self._used_tickets.append(task.ticket)
         if answer is None:  # its ticket was taken
-            self.submit(task.subject, task.needs, *task.arguments)
+            self._submit_again(task)
         else:
             yield task.subject, answer
 
