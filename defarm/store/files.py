@@ -88,10 +88,9 @@ def _checked(path: Path, table: pa.Table) -> pa.Table:
 
 def _columns_of(file: pq.ParquetFile, columns: list[str] | None) -> pa.Table:
     if file.num_row_groups == 0:  # pyarrow 18 cannot read such a file
-        empty = file.schema_arrow.empty_table()
-        return empty.select(
-            [name for name in columns or empty.schema.names if name in empty.schema.names]
-        )
+        names = file.schema_arrow.names
+        wanted = [name for name in columns or names if name in names]
+        return file.schema_arrow.empty_table().select(wanted)
     return file.read(columns, use_threads=False)
 
 
@@ -110,7 +109,12 @@ def read_each(paths: list[Path], columns: list[str], **options: Any) -> list[pa.
         if paths:
             check_values(paths[0].parent.name, pa.concat_tables(tables))
         return tables
-    return [read(path, columns, **options) for path in paths]  # this names a damaged one
+    for path, table in zip(paths, tables, strict=True):  # one is damaged, or their columns differ
+        try:
+            check_values(path.parent.name, table)
+        except (pa.ArrowException, ValueError, KeyError):
+            raise DamagedFile(path) from None
+    return tables
 
 
 def column_names(path: Path) -> list[str]:
