@@ -84,12 +84,10 @@ if __name__ == "__main__":
     clocks = {"the main thread": time.thread_time, "all threads": time.process_time}
     with private_ray(2):
         pool = replaying_pool(results)
+        starts = {name: clock() for name, clock in clocks.items()}
         with dispatching(pool, plan) as dispatcher:
-            waits.clear()
-            starts = {name: clock() for name, clock in clocks.items()}
             dispatcher.run(plan)
-            dispatcher._commit()
-            costs = {name: clock() - starts[name] + sum(waits) for name, clock in clocks.items()}
+        costs = {name: clock() - starts[name] + sum(waits) for name, clock in clocks.items()}
         pool.close()
     trial = mean(result.seconds for result in results.values())
     rows = [
