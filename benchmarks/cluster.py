@@ -9,6 +9,7 @@ of Ray and the driver as 256 do. All of them share this machine's cores, so the 
 CPU time that each part of Ray needs for a task. Those times set the limits of a real cluster.
 """
 
+import itertools
 import pickle
 import shutil
 import tempfile
@@ -121,13 +122,14 @@ def idle_cpu(cluster):
 
 def row(ray, cluster, pool, plan, cores, idle):
     """Measures some seconds of steady work."""
-    marks, tasks = [], Counter()
+    marks, tasks = [], itertools.count(1)
 
     def mark(_):
-        tasks["done"] += 1
-        # The first queue of groups is sized by guesses.
-        if time.monotonic() > marks[0][0] + SECONDS if marks else tasks["done"] > 2 * cores:
-            marks.append((time.monotonic(), tasks["done"], pool.waited, cpu_seconds(cluster)))
+        done = next(tasks)
+        begins = not marks and done > 2 * cores  # the first queue of groups is sized by guesses
+        ends = marks and time.monotonic() > marks[0][0] + SECONDS
+        if begins or ends:
+            marks.append((time.monotonic(), done, pool.waited, cpu_seconds(cluster)))
         if len(marks) == 2:
             raise Measured
 

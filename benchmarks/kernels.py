@@ -19,7 +19,7 @@ from defarm.problems.registry import find_problem
 
 def algorithms():
     """On Rastrigin, where no algorithm reaches the slow subnormal numbers."""
-    # CMA-ES has a benchmark of its own. With its model, it would take hours here.
+    # CMA-ES has a benchmark of its own, and would take most of the time here.
     names = [name for name in ALGORITHMS if name not in ("desp", "auto") and "cmaes" not in name]
     entries = {name: {"use": name} for name in names}
     entries["de, exponential"] = {"use": "de", "strategy": "rand/1/exp"}

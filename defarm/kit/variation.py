@@ -248,7 +248,8 @@ def breed(
     if is_outside:
         raise IndexError("breed: a member's index is out of range")
     inner = inner_run(run)
-    # The same call three times, so that the compiler folds in the commonest cases.
+    # The same call three times, so that the compiler folds in the commonest cases. The last two
+    # differ in what it knows: in the first of them, that the rows are short.
     if strategy.mutation != Mutation.rand_1 or strategy.exponential:
         _breed(inner, strategy, F, CR, x, fitness, members, trials)
     elif WIDTH <= trials.shape[1] <= COINS:

@@ -113,7 +113,7 @@ def summarise(
         rows += own
         figures = np.array([[row[statistic] for row in own] for statistic in STATISTICS], float)
         losses = case.losses(figures, floor) if hits is None else figures
-        if hits is None and "feasible" in own[0]:  # the feasible rate comes first
+        if hits is None and case.is_constrained:  # the feasible rate comes first
             rates = np.array([row["feasible"] / row["runs"] for row in own])
             losses = np.where(rates == rates.max(), losses, np.inf)
         is_contest = rivals[case.title] == set(case.runs)  # none has lost its value
