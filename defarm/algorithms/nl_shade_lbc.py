@@ -62,9 +62,9 @@ def nl_shade_lbc(
                 else:
                     y = x[kit.spin(run, wheel, i, pbest, r1)]
                 pull, difference = (F[i], x[pbest], x[i]), (F[i], x[r1], y)
-                is_last = attempt == 100
-                kit.make_trial(run, trials[i], x[i], x[i], pull, difference, CR[i], False, is_last)
-                if kit.is_inside(run, trials[i]):
+                if attempt == 100:  # the bound rule brings the last one in
+                    kit.make_trial(run, trials[i], x[i], x[i], pull, difference, CR[i])
+                elif kit.make_trial_inside(run, trials[i], x[i], x[i], pull, difference, CR[i]):
                     break
         values = kit.evaluate(run, trials, fitness)
         for i in range(size):

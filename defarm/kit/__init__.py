@@ -61,6 +61,7 @@ from defarm.kit.variation import (
     crossover,
     is_inside,
     make_trial,
+    make_trial_inside,
     mutate,
     repair,
 )
@@ -94,6 +95,7 @@ __all__ = [
     "log",
     "log_parameters",
     "make_trial",
+    "make_trial_inside",
     "mutate",
     "normal",
     "normal_CR",

@@ -1,5 +1,6 @@
 """DE's mutation, crossover and bound rule."""
 
+import math
 from enum import IntEnum
 from typing import Any, NamedTuple
 
@@ -26,7 +27,7 @@ from defarm.core.lanes import (
 )
 from defarm.core.repair import Repair, repair_point
 from defarm.core.run import is_lost, repair_alone
-from defarm.core.stream import COINS, below, cauchy_lanes, coins, other_than
+from defarm.core.stream import COINS, below, cauchy_lanes, coins, other_than, skip
 from defarm.core.types import Indices, Lanes, Matrix, Stream, Vector
 from defarm.core.view import Run, inner_run
 from defarm.kit.arguments import as_indices, each, has_each
@@ -265,6 +266,15 @@ def _check_lengths(count: int, base: Vector, first: Difference, second: Differen
         raise ValueError(WRONG_LENGTH)
 
 
+@inline
+def _check_trial(
+    run: Run, trial: Vector, parent: Vector, base: Vector, first: Difference, second: Difference
+) -> None:
+    _check_lengths(len(run.lower), trial, first, second)
+    if (len(parent) != len(trial)) | (len(base) != len(trial)):
+        raise ValueError(WRONG_LENGTH)
+
+
 @part
 def make_trial(
     run: Run,
@@ -282,9 +292,7 @@ def make_trial(
     first, second: each (F, a, b), for the donor base + F1 (a1 - b1) + F2 (a2 - b2).
     trial, parent, CR, exponential, repaired: as for `crossover`.
     """
-    _check_lengths(len(run.lower), trial, first, second)
-    if (len(parent) != len(trial)) | (len(base) != len(trial)):
-        raise ValueError(WRONG_LENGTH)
+    _check_trial(run, trial, parent, base, first, second)
     if len(trial) >= _LONG_ROW:  # the rows of a large population lie in the slowest cache
         for j in range(0, len(trial), WIDTH):
             prefetch(base, j)
@@ -294,6 +302,42 @@ def make_trial(
     return cross_with_donor(
         inner_run(run), trial, parent, base, first, second, CR, exponential, repaired
     )
+
+
+@part
+def make_trial_inside(
+    run: Run,
+    trial: Vector,
+    parent: Vector,
+    base: Vector,
+    first: Difference,
+    second: Difference,
+    CR: float,
+) -> bool:
+    """Does a binomial `make_trial` with no bound rule, and says whether the trial is in the box.
+
+    It gives up at the first coordinate outside. `trial` then holds no point, and must be made anew.
+
+    parent, base, first, second, CR: as for `make_trial`.
+    """
+    inner, n = inner_run(run), len(trial)
+    _check_trial(run, trial, parent, base, first, second)
+    if CR != CR:
+        raise ValueError("CR is NaN")
+    same_length((trial, parent, base, first[1], first[2], second[1], second[2]))
+    same_length((trial, inner.lower, inner.upper))
+    start = below(inner.random, n)
+    for block in range(0, n, COINS):
+        taken = coins(inner.random, CR) | ((start ^ block) < COINS) << (start & COINS - 1)
+        for j in range(block, min(block + COINS, n), WIDTH):
+            donor = _donor(base, first, second, j, False)
+            crossed = where(as_mask(taken, j - block), donor, load(parent, j))
+            if not every(bounds.inside(crossed, load(inner.lower, j), load(inner.upper, j))):
+                skip(inner.random, (n - 1 - block) // COINS * WIDTH)  # the other blocks' coins
+                trial[0] = math.nan  # so that it cannot be evaluated by mistake
+                return False
+            store(trial, j, crossed)
+    return True
 
 
 @part

@@ -280,6 +280,22 @@ def test_a_trial_is_reflected_alike_within_its_pass_and_after_it(n, F):
         np.testing.assert_allclose(trials[0], folded, atol=1e-13)
 
 
+@pytest.mark.parametrize("n", [1, 7, 8, 31, 32, 33, 64, 70, 200])
+def test_giving_up_on_a_trial_outside_the_box_changes_no_trial_and_no_later_draw(n):
+    rng, early, whole = np.random.default_rng(n), *(bare_run(n, "midpoint", 1) for _ in range(2))
+    early, whole, answers = view_of(early), view_of(whole), []
+    for _ in range(200):
+        (parent, a, b), trials = rng.uniform(-0.4, 0.4, (3, n)), np.empty((2, n))
+        a[rng.integers(n)] = rng.choice([0.0, 9.0, -9.0, np.nan])
+        parts = (parent, parent, (0.5, a, b), (0.25, b, parent), rng.uniform())
+        answers.append(kit.make_trial_inside(early, trials[0], *parts))
+        kit.make_trial(whole, trials[1], *parts, False, False)
+        assert answers[-1] == (np.abs(trials[1]) <= 1).all()
+        assert (trials[0] == trials[1]).all() if answers[-1] else np.isnan(trials[0, 0])
+        assert kit.uniform(early) == kit.uniform(whole)
+    assert 20 < sum(answers) < 180
+
+
 def test_beaten_parents_enter_the_archive_and_overwrite_it_at_random():
     x, run = np.array([[3.0], [2], [1]]), kit_run(1)
     gains, successes = kit.improvements(np.array([9.0, 4, 1]), np.array([1.0, 4, 25]))

@@ -21,6 +21,7 @@ WRITTEN = {  # the parts of the kit, and the arguments that they are called to c
     "refine_best": _POPULATION,
     "breed": ("trials",),
     "make_trial": ("trial",),
+    "make_trial_inside": ("trial",),
     "crossover": ("trial",),
     "mutate": ("donor",),
     "repair": ("point",),
