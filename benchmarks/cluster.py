@@ -120,7 +120,7 @@ def idle_cpu(cluster):
     )
 
 
-def row(ray, cluster, pool, plan, cores, idle):
+def row(cluster, pool, plan, cores, idle):
     """Measures some seconds of steady work."""
     marks, tasks = [], itertools.count(1)
 
@@ -135,12 +135,9 @@ def row(ray, cluster, pool, plan, cores, idle):
 
     with suppress(Measured), dispatching(pool, plan, mark) as dispatcher:
         dispatcher.run(plan)
-    queued = list(pool._tracker._awaited)
-    pool._tracker._awaited.clear()  # closing would end the workers that run them
+    while pool._tracker._awaited:  # closing would end the workers that run them
+        list(pool._outcomes(1.0))
     pool.close()
-    for reference in reversed(queued):
-        ray.cancel(reference)
-    ray.wait(queued, num_returns=len(queued), fetch_local=False)
     seconds, count, waited, spent = (after - before for before, after in zip(*marks, strict=True))
     costs = [f"{(spent[part] - idle[part] * seconds) / count * 1e3:.1f}" for part in PARTS]
     load = f"{spent.total() / seconds / psutil.cpu_count():.0%}"
@@ -161,5 +158,5 @@ if __name__ == "__main__":
             f"At rest, all of it takes {idle.total():.2f} cores. The times below leave that out.\n"
         )
         pools = ((waiting_pool(results, answers, cores), cores) for cores in CORES)
-        rows = (row(ray, cluster, pool, plan, cores, idle) for pool, cores in pools)
+        rows = (row(cluster, pool, plan, cores, idle) for pool, cores in pools)
         print_table([*header, "load", *(f"{part}, ms a task" for part in PARTS)], rows)

@@ -2,6 +2,7 @@
 
 import os
 import pickle
+import time
 
 import numpy as np
 import pytest
@@ -62,3 +63,37 @@ def test_a_worker_that_dies_before_its_task_has_begun_is_no_crash_at_first(
             tracker.inspect()
             heard += tracker.collect(0.2)
     assert heard == [("subject", outcome)] and len(tally.read_text()) == attempts
+
+
+@pytest.mark.parametrize(("drain_seconds", "starts"), [(600.0, 2), (0.0, 1)])
+def test_withdrawn_tasks_drain_and_only_stuck_ones_are_cancelled(
+    tmp_path, monkeypatch, drain_seconds, starts
+):
+    monkeypatch.setattr("defarm.farm.ray.tracker._DRAIN_SECONDS", drain_seconds)
+
+    def held_up(ticket, name):
+        node = ray.get_runtime_context().get_node_id()
+        is_signed = board.sign(ticket, node) == node
+        with open(tmp_path / name, "a") as marks:
+            marks.write("x")
+        while not (tmp_path / "go").exists():
+            time.sleep(0.05)
+        return name if is_signed else None
+
+    with private_ray(1):
+        tracker, heard = Tracker("test", held_up), []
+        tracker.submit("first", Needs(), "first")
+        while not (tmp_path / "first").exists():
+            time.sleep(0.05)
+        for name in "abc":
+            tracker.submit(name, Needs(), name)
+        tracker._check_at = 0.0  # as after a node has gone
+        tracker.inspect()
+        heard += tracker.collect(0.2)
+        withdrawn = [reference for _, reference in tracker._draining]
+        (tmp_path / "go").touch()
+        while len(heard) < 4:
+            heard += tracker.collect(0.2)
+        ray.wait(withdrawn, num_returns=len(withdrawn))
+    assert sorted(heard) == [(name, name) for name in ("a", "b", "c", "first")]
+    assert [len((tmp_path / name).read_text()) for name in ("first", *"abc")] == [1, *3 * [starts]]

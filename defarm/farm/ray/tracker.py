@@ -5,6 +5,9 @@ a worker there has no time limit. So each task signs a ticket as it starts. Afte
 the unsigned tickets are withdrawn and their tasks queued anew. Those signed on that node are lost,
 and no other is touched. A task that fails with its ticket unsigned has done nothing, and nobody
 knows where it was, so it too is queued anew.
+
+Ray aborts the process that cancels a task just as its answer arrives. Withdrawn tasks answer at
+once and in crowds, so they are left to drain, and only those that are stuck get cancelled.
 """
 
 import itertools
@@ -38,6 +41,7 @@ _BLAME = {
 }
 _SETTLE_SECONDS = 3.0  # until all of Ray knows that a node has gone, and why
 _CRASH_SECONDS = 10.0  # a worker's death may be the first sign that its node is going
+_DRAIN_SECONDS = 30.0  # an autoscaler counts withdrawn tasks as demand for so long
 _MOST_FALSE_STARTS = 3  # in a row. Then the workers themselves are at fault
 _WITHDRAWN = "withdrawn"
 _TICKETS_IN_A_BLOCK = 100  # which one request removes, once all are used
@@ -102,6 +106,7 @@ class Tracker:
         self._tasks: dict[str, _Task] = {}
         self._awaited: dict[Any, _Task] = {}
         self._verdicts: deque[tuple[_Task, Loss | None]] = deque()  # None: it has not started
+        self._draining: deque[tuple[float, Any]] = deque()  # since when, and the last piece
         self._used_tickets: deque[str] = deque()
         self._used_in_block: Counter[str] = Counter()
         self._serials = itertools.count()
@@ -199,11 +204,13 @@ class Tracker:
             task, loss = self._verdicts.popleft()
             if task.ticket in self._tasks:
                 self._settle(task)
-                ray.cancel(task.pieces[-1], force=True)
+                self._draining.append((time.monotonic(), task.pieces[-1]))
                 if loss:
                     yield task.subject, loss
                 else:
                     self._submit_again(task)
+        while self._draining and time.monotonic() - self._draining[0][0] >= _DRAIN_SECONDS:
+            ray.cancel(self._draining.popleft()[1], force=True)
 
     def _fetch(self, task: _Task) -> Iterator[tuple[Any, Any]]:
         try:
@@ -222,5 +229,6 @@ class Tracker:
             yield task.subject, answer
 
     def close(self) -> None:
-        for reference in self._awaited:
+        oldest_first = [*(reference for _, reference in self._draining), *self._awaited]
+        for reference in reversed(oldest_first):  # so that no queued task starts meanwhile
             ray.cancel(reference, force=True)  # only force stops a compiled loop
