@@ -9,7 +9,6 @@ of Ray and the driver as 256 do. All of them share this machine's cores, so the 
 CPU time that each part of Ray needs for a task. Those times set the limits of a real cluster.
 """
 
-import itertools
 import pickle
 import shutil
 import tempfile
@@ -31,7 +30,7 @@ from defarm.trial.cell import Trial
 NODES, CPUS = 2, 8
 CORES = (256, 512, 1024, 2048, 4096)
 SIZES = (1, *range(10, 130, 10), 200)
-SECONDS = 12.0
+SECONDS, IDLE_SECONDS = 30.0, 12.0
 PARTS = ("driver", "head", "nodes", "workers")
 
 
@@ -94,7 +93,7 @@ def waiting_pool(results, answers, cores):
     from defarm.farm.ray.pool import RayPool
 
     pool, expected = RayPool({}, None, is_shared=True), {}
-    submit, pool.waited = pool._tracker.submit, 0.0
+    submit, pool.waited, pool.done = pool._tracker.submit, 0.0, 0
 
     def submit_a_wait(group, needs, versions, payload, snapshots):
         expected[id(group)] = seconds = [results[trial.cell].seconds for trial in group]
@@ -103,6 +102,7 @@ def waiting_pool(results, answers, cores):
 
     def collect(seconds, hear):
         for group, chunk in pool._outcomes(seconds):
+            pool.done += 1
             pool.waited += sum(expected[id(group)])
             yield group, Report(expected.pop(id(group)), pickle.loads(chunk), {}, "")
 
@@ -114,26 +114,27 @@ def waiting_pool(results, answers, cores):
 def idle_cpu(cluster):
     """Returns the cores that each part takes while no task runs."""
     before = cpu_seconds(cluster)
-    time.sleep(SECONDS)
+    time.sleep(IDLE_SECONDS)
     return Counter(
-        {part: spent / SECONDS for part, spent in (cpu_seconds(cluster) - before).items()}
+        {part: spent / IDLE_SECONDS for part, spent in (cpu_seconds(cluster) - before).items()}
     )
 
 
 def row(cluster, pool, plan, cores, idle):
-    """Measures some seconds of steady work."""
-    marks, tasks = [], itertools.count(1)
+    """Measures whole turns of the driver's loop. Within one, it takes many answers in a burst."""
+    marks, collect = [], pool.collect
 
-    def mark(_):
-        done = next(tasks)
-        begins = not marks and done > 2 * cores  # the first queue of groups is sized by guesses
+    def mark_and_collect(seconds, hear):
+        begins = not marks and pool.done > 2 * cores  # the first queue is sized by guesses
         ends = marks and time.monotonic() > marks[0][0] + SECONDS
         if begins or ends:
-            marks.append((time.monotonic(), done, pool.waited, cpu_seconds(cluster)))
-        if len(marks) == 2:
+            marks.append((time.monotonic(), pool.done, pool.waited, cpu_seconds(cluster)))
+        if ends:
             raise Measured
+        return collect(seconds, hear)
 
-    with suppress(Measured), dispatching(pool, plan, mark) as dispatcher:
+    pool.collect = mark_and_collect
+    with suppress(Measured), dispatching(pool, plan) as dispatcher:
         dispatcher.run(plan)
     while pool._tracker._awaited:  # closing would end the workers that run them
         list(pool._outcomes(1.0))
@@ -146,7 +147,7 @@ def row(cluster, pool, plan, cores, idle):
 
 if __name__ == "__main__":
     print_versions("ray", "pyarrow")
-    plan, results = real_results(seeds=20_000)
+    plan, results = real_results(seeds=40_000)
     trial = mean(result.seconds for result in results.values())
     header = [f"Cores, for a trial of {trial * 1e3:.0f} ms", "cores fed", "tasks a second"]
     with tempfile.TemporaryDirectory() as folder, many_nodes() as (ray, cluster):

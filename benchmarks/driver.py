@@ -47,7 +47,7 @@ def real_results(seeds):
 
 
 @contextmanager
-def dispatching(pool, plan, on_chunk=None):
+def dispatching(pool, plan):
     """Yields the real driver's loop, which stores its results in a temporary folder."""
     with tempfile.TemporaryDirectory() as folder, writing(Path(folder), print) as writer:
         writer.begin(Manifest("job", None, [".", "."], None, [], None, {}))
@@ -55,7 +55,7 @@ def dispatching(pool, plan, on_chunk=None):
             ProgressDisplay(count_trials(plan), 0),
             UnfinishedTrials(Path(folder)),
         )
-        with progress, Dispatcher(pool, writer, unfinished, Interrupts(), progress, on_chunk) as it:
+        with progress, Dispatcher(pool, writer, unfinished, Interrupts(), progress) as it:
             yield it
 
 

@@ -97,3 +97,18 @@ def test_withdrawn_tasks_drain_and_only_stuck_ones_are_cancelled(
         ray.wait(withdrawn, num_returns=len(withdrawn))
     assert sorted(heard) == [(name, name) for name in ("a", "b", "c", "first")]
     assert [len((tmp_path / name).read_text()) for name in ("first", *"abc")] == [1, *3 * [starts]]
+
+
+def test_a_crowd_of_answers_is_taken_in_turns_and_the_oldest_first(monkeypatch):
+    monkeypatch.setattr("defarm.farm.ray.tracker._MOST_AT_ONCE", 2)
+
+    def answer(ticket):
+        return "done"
+
+    with private_ray(1):
+        tracker = Tracker("test", answer)
+        for subject in range(5):
+            tracker.submit(subject, Needs())
+        ray.wait(list(tracker._awaited), num_returns=5)
+        turns = [[subject for subject, _ in tracker.collect(1.0)] for _ in range(3)]
+    assert turns == [[0, 1], [2, 3], [4]]

@@ -43,6 +43,7 @@ _SETTLE_SECONDS = 3.0  # until all of Ray knows that a node has gone, and why
 _CRASH_SECONDS = 10.0  # a worker's death may be the first sign that its node is going
 _DRAIN_SECONDS = 30.0  # an autoscaler counts withdrawn tasks as demand for so long
 _MOST_FALSE_STARTS = 3  # in a row. Then the workers themselves are at fault
+_MOST_AT_ONCE = 200  # answers, so that a driver that has fallen behind still commits and refills
 _WITHDRAWN = "withdrawn"
 _TICKETS_IN_A_BLOCK = 100  # which one request removes, once all are used
 _PIECES, _INLINE_BYTES = 8, 96_000
@@ -198,7 +199,8 @@ class Tracker:
         if not awaited:
             time.sleep(seconds)
         elif ray.wait(awaited, timeout=seconds)[0]:
-            for reference in ray.wait(awaited, num_returns=len(awaited), timeout=0)[0]:
+            ready, _ = ray.wait(awaited, num_returns=len(awaited), timeout=0)
+            for reference in ready[:_MOST_AT_ONCE]:
                 yield from self._fetch(self._awaited[reference])
         while self._verdicts:
             task, loss = self._verdicts.popleft()
