@@ -164,4 +164,6 @@ def test_children_follow_a_truncated_normal_and_their_parents_choice():
     assert parent.chances["kind"] == pytest.approx(capped / capped.sum())
     generator = random.Random(1)
     drawn = [sampling.draw(ranges, parent, generator, {})["x"] for _ in range(3000)]
-    assert stats.kstest(drawn, stats.truncnorm(-9 / 1.25, 1 / 1.25, 9, 1.25).cdf).pvalue > 1e-3
+    below = stats.norm(9, 1.25).cdf  # truncnorm's needs a C function that Wine lacks
+    shares = (below(drawn) - below(0)) / (below(10) - below(0))
+    assert stats.kstest(shares, "uniform").pvalue > 1e-3
