@@ -28,7 +28,7 @@ from defarm.store.encoding import encode
 from defarm.trial.cell import Trial
 
 NODES, CPUS = 2, 8
-CORES = (256, 512, 1024, 2048, 4096)
+CORES = (256, 512, 1024, 2048)
 SIZES = (1, *range(10, 130, 10), 200)
 SECONDS, IDLE_SECONDS = 30.0, 12.0
 PARTS = ("driver", "head", "nodes", "workers")
