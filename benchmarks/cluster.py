@@ -126,7 +126,7 @@ def row(cluster, pool, plan, cores, idle):
 
     def mark_and_collect(seconds, hear):
         begins = not marks and pool.done > 2 * cores  # the first queue is sized by guesses
-        ends = marks and time.monotonic() > marks[0][0] + SECONDS
+        ends = bool(marks) and time.monotonic() > marks[0][0] + SECONDS
         if begins or ends:
             marks.append((time.monotonic(), pool.done, pool.waited, cpu_seconds(cluster)))
         if ends:
