@@ -21,7 +21,7 @@ from defarm.core.vectors import (
     scale,
     subtract,
 )
-from defarm.kit.variation import cross_with_donor
+from defarm.kit.fused_trial import cross_with_donor
 
 
 class Crossover(NamedTuple):

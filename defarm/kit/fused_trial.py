@@ -1,0 +1,191 @@
+"""The loops that make a DE trial in one pass, eight coordinates at a time. They check no length."""
+
+import math
+from typing import Any
+
+from numba.cpython.unsafe.numbers import trailing_zeros
+from numba.extending import intrinsic
+
+from defarm.core import repair as bounds
+from defarm.core.jit import inline
+from defarm.core.lanes import (
+    WIDTH,
+    absolute,
+    as_mask,
+    every,
+    farthest,
+    load,
+    load_whole,
+    positions,
+    same_length,
+    splat,
+    store,
+    store_whole,
+    where,
+)
+from defarm.core.repair import Repair, repair_point
+from defarm.core.run import is_lost, repair_alone
+from defarm.core.stream import COINS, below, coins, skip
+from defarm.core.types import Lanes, Stream, Vector
+from defarm.kit.checks import start_of
+
+# (F, a, b) stands for F (a - b).
+Difference = tuple[float, Vector, Vector]
+
+LONG_ROW = 2 * COINS
+_MIRRORED_IN_A_ROW = 20  # trials, after one has left the box
+
+
+@inline
+def _run_length(random: Stream, CR: float, most: int) -> int:
+    """Draws exponential crossover's L: one, and one more for as long as a draw is below CR."""
+    length = 1
+    while length < most:
+        successes = trailing_zeros(~coins(random, CR))
+        length += successes
+        if successes < COINS:
+            break
+    return min(length, most)
+
+
+@inline
+def _bit_of(coordinate: int, block: int) -> int:
+    """Returns the coordinate's bit in this block, or 0 if it lies in another."""
+    return ((coordinate ^ block) < COINS) << (coordinate & COINS - 1)
+
+
+@inline
+def _bits_between(first: int, end: int) -> int:
+    return (1 << min(max(end, 0), COINS)) - (1 << min(max(first, 0), COINS))
+
+
+@intrinsic
+def _count_ones(_: Any, bits: Any) -> Any:
+    return bits(bits), lambda context, builder, signature, given: builder.ctpop(given[0])
+
+
+@inline
+def apply_bound_rule(run: Any, point: Vector, parent: Vector, is_mirrored: bool) -> None:
+    if is_lost(run, point):
+        raise ValueError("a new point has a coordinate that is NaN, or that was never set")
+    if is_mirrored:
+        bounds.fold(run.lower, run.upper, point)
+    elif start_of(point) == start_of(parent):  # the parent was overwritten, or never given
+        repair_alone(run, point)
+    else:
+        repair_point(run.random, run.rule, run.lower, run.upper, point, parent)
+
+
+@inline
+def _is_outside(run: Any, point: Vector, reach: Lanes) -> bool:
+    """Says whether the point has left the box.
+
+    `reach` is roughly how far it lies above `inner_low`, which is mostly enough to tell.
+    """
+    span = run.inner_high - run.inner_low
+    if every(absolute(reach - 0.5 * span) < 0.49999 * span):
+        return False
+    is_far_out = run.is_cube and not every(absolute(reach - 0.5 * span) <= 0.50001 * span)
+    return is_far_out or not bounds.is_inside(point, run.lower, run.upper)
+
+
+@inline
+def _read(row: Vector, j: int, is_whole: bool) -> Lanes:
+    return load_whole(row, j) if is_whole else load(row, j)
+
+
+@inline
+def _donor(base: Vector, first: Difference, second: Difference, j: int, is_whole: bool) -> Lanes:
+    (F1, a, b), (F2, c, d) = first, second
+    donor = _read(base, j, is_whole) + F1 * (_read(a, j, is_whole) - _read(b, j, is_whole))
+    return donor + F2 * (_read(c, j, is_whole) - _read(d, j, is_whole)) if F2 != 0.0 else donor
+
+
+@inline
+def cross_with_donor(
+    run: Any,
+    trial: Vector,
+    parent: Vector,
+    base: Vector,
+    first: Difference,
+    second: Difference,
+    CR: float,
+    exponential: bool,
+    repaired: bool = True,
+) -> int:
+    """Does mutation, crossover with the parent and the bound rule in one pass."""
+    if CR != CR:
+        raise ValueError("CR is NaN")
+    random, lower, upper, n = run.random, run.lower, run.upper, len(trial)
+    same_length((trial, parent, base, first[1], first[2], second[1], second[2], lower, upper))
+    start = below(random, n)
+    end = start + (_run_length(random, CR, n) if exponential else 1)
+    # The last eight coordinates may overlap those before. They are read before any is written.
+    last = max(n - WIDTH, 0)
+    last_donor, last_parent = _donor(base, first, second, last, False), load(parent, last)
+    low, reach, taken, before, count, block = splat(run.inner_low), splat(0.0), 0, 0, 0, 0
+    # While long rows keep leaving the box, mirroring them here hides behind the wait for memory.
+    is_long, high = n >= LONG_ROW, splat(run.inner_high)
+    mirrors = is_long and repaired and run.trials_to_mirror > 0
+    if mirrors:
+        run.trials_to_mirror -= 1
+    tossed = 0 if exponential else coins(random, CR)
+    for block in range(0, n, COINS):  # a bit for each of its coordinates: is it the donor's?
+        before = taken
+        if exponential:
+            taken = _bits_between(start - block, end - block) | _bits_between(0, end - n - block)
+        else:
+            taken = tossed | _bit_of(start, block)
+            if block + COINS < n:  # a block ahead, as the hashes take long to arrive
+                tossed = coins(random, CR)
+        count += _count_ones(taken & _bits_between(0, n - block))
+        for j in range(block, block + COINS, WIDTH):
+            if j >= last:
+                break
+            donor = _donor(base, first, second, j, True)
+            crossed = where(as_mask(taken, j - block), donor, load_whole(parent, j))
+            if mirrors:
+                crossed = bounds.mirrored(crossed, low, high)
+            reach = farthest(reach, crossed - low)
+            store_whole(trial, j, crossed)
+    crossed = where(as_mask(taken << COINS | before, COINS + last - block), last_donor, last_parent)
+    if mirrors:
+        crossed = bounds.mirrored(crossed, low, high)
+    store(trial, last, crossed)
+    reach = farthest(
+        reach, where(positions(0) < n, crossed - low, 0.5 * (run.inner_high - run.inner_low))
+    )
+    if repaired and run.rule != Repair.none and _is_outside(run, trial, reach):
+        apply_bound_rule(run, trial, parent, mirrors)
+        if is_long and run.rule == Repair.reflect and run.is_cube:
+            run.trials_to_mirror = _MIRRORED_IN_A_ROW
+    return count
+
+
+@inline
+def cross_while_inside(
+    run: Any,
+    trial: Vector,
+    parent: Vector,
+    base: Vector,
+    first: Difference,
+    second: Difference,
+    CR: float,
+) -> bool:
+    """Draws as a binomial `cross_with_donor` does, but gives up where the trial leaves the box."""
+    if CR != CR:
+        raise ValueError("CR is NaN")
+    random, lower, upper, n = run.random, run.lower, run.upper, len(trial)
+    same_length((trial, parent, base, first[1], first[2], second[1], second[2], lower, upper))
+    start = below(random, n)
+    for block in range(0, n, COINS):
+        taken = coins(random, CR) | _bit_of(start, block)
+        for j in range(block, min(block + COINS, n), WIDTH):
+            donor = _donor(base, first, second, j, False)
+            crossed = where(as_mask(taken, j - block), donor, load(parent, j))
+            if not every(bounds.inside(crossed, load(lower, j), load(upper, j))):
+                skip(random, (n - 1 - block) // COINS * WIDTH)  # the other blocks' coins
+                trial[0] = math.nan  # so that it cannot be evaluated by mistake
+                return False
+            store(trial, j, crossed)
+    return True
