@@ -27,7 +27,6 @@ from helpers import (
 import defarm
 from defarm import kit
 from defarm.algorithms.registry import ALGORITHMS
-from defarm.core.jit import cache_folder
 
 DES = [name for name, entry in ALGORITHMS.items() if entry.is_de]
 
@@ -74,28 +73,35 @@ def test_the_same_file_runs_as_plain_python(here, monkeypatch, name):
 
 
 @pytest.mark.slow
-def test_new_variant_is_a_working_comparison_that_compiles_once_for_each_edit(here):
+def test_new_variant_is_a_working_comparison_that_compiles_once_for_each_edit(
+    here, tmp_path_factory
+):
+    cache = tmp_path_factory.mktemp("cache")  # the user's may hold these edits from an earlier run
+    variables = os.environ | {"DEFARM_CACHE_DIR": str(cache)}
+
     def compiled():
-        return len(list(cache_folder().glob("variant.jade_*.nbc")))
+        return {path: path.stat().st_mtime_ns for path in cache.glob("*/variant.jade_*.nbc")}
 
     def submit(*words):
         before = compiled()
         only = ["--only", "function=rosenbrock", "--seeds", "2", "--in-process", *words]
-        subprocess.run([*DEFARM, "submit", "variant.toml", *only], check=True, capture_output=True)
+        arguments = [*DEFARM, "submit", "variant.toml", *only]
+        subprocess.run(arguments, env=variables, check=True, capture_output=True)
         values = defarm.load("results/variant").trials.groupby("algorithm")["best_value"].agg(list)
-        return compiled() > before, values["jade"] == values["variant"]
+        return compiled() != before, values["jade"] == values["variant"]
 
     copy_of("jade")
     assert (
         command("new", "variant").code == 2
         and "not a DE" in command("new", "variant", "--from", "ea1").err
     )
-    assert submit()[1]
-    write("helper.py", f"def rate():\n    return 0.1 + 0 * {hash(str(here))}")
+    assert submit() == (True, True)
+    write("helper.py", "def rate():\n    return 0.1")
     source = Path("variant.py").read_text().replace("mu_F + c *", "mu_F + helper.rate() *")
     write("variant.py", f"import helper\n{source}")
-    assert submit("--replace") == (True, True) and submit("--replace") == (False, True)
-    write("helper.py", f"def rate():\n    return 0.09 + 0 * {hash(str(here))}")
+    assert submit("--replace") == (True, True)
+    assert submit("--replace") == (False, True)
+    write("helper.py", "def rate():\n    return 0.2")
     assert submit("--replace") == (True, False)
 
 
