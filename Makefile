@@ -13,7 +13,7 @@ test: .venv/.installed-test
 	$(BIN)/python -m compileall -q defarm
 	$(BIN)/pytest $(PARALLEL) -m "not slow"
 
-# Adds the slow tests: several hosts, a browser, LaTeX and every kernel.
+# Adds the slow tests: several hosts, a browser, LaTeX, long simulations and every kernel.
 test-all: .venv/.installed-test
 	$(BIN)/python -m compileall -q defarm
 	$(BIN)/pytest $(PARALLEL)

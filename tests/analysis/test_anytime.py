@@ -83,6 +83,7 @@ def test_the_export(study, errors, tmp_path):
     assert len(list(tmp_path.glob("*/*.json"))) == 2
 
 
+@pytest.mark.slow
 def test_a_very_long_trace_is_thinned_and_stays_true(here):
     generations = 2 * MOST_ROWS + 2
     problems = {"functions": "cec2005_f4", "dimensions": 2, "budget": 4 * (generations + 1)}

@@ -53,7 +53,7 @@ def test_an_unchanged_copy_gives_the_originals_bits(here, name):
     assert set(map(ast.unparse, imports)) <= {"import numpy as np", "from defarm import kit"}
 
 
-@pytest.mark.parametrize("name", ["lshade", "deahcspx", "d-mde", "gende"])
+@pytest.mark.parametrize("name", quick_only(["lshade", "deahcspx", "d-mde", "gende"], ["deahcspx"]))
 def test_the_same_file_runs_as_plain_python(here, monkeypatch, name):
     monkeypatch.setenv("DEFARM_INTERPRET", "1")
     copy, lines = copy_of(name), set()
@@ -378,6 +378,7 @@ for name in ("de", "delg", "d-mde", "gende", "jso"):
 """
 
 
+@pytest.mark.slow
 def test_no_array_is_leaked_or_freed_twice():
     variables = {"NUMBA_NRT_STATS": "1", "PYTHONPATH": str(ROOT / "tests/support")}
     subprocess.run([sys.executable, "-c", LEAKS], env=os.environ | variables, check=True)

@@ -279,6 +279,7 @@ def test_a_cache_calls_no_point_twice_and_changes_no_bit(paid, more):
     assert_same_calls("results/job", "without", but=("seconds", "cached"))
 
 
+@pytest.mark.slow
 def test_a_cache_on_ray_with_evaluators_and_failures(paid):
     problem = DESIGN.replace("bounds = [0.1, 10], log = true", "choices = [0.2, 1.0]")
     job(problem, top="seeds = 3\npopulation = 8")

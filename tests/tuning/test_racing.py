@@ -78,6 +78,7 @@ def tuned(table, default, cost, runs, seed, accept=lambda values: values):
     return tuner.log, asked
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("gap", "most_lost"), [(1.0, 0.02), (0.5, 0.06), (0.25, 0.3)])
 def test_how_often_the_true_best_is_lost(gap, most_lost):
     """Ten candidates, whose means are `gap` standard deviations apart."""

@@ -138,6 +138,7 @@ def test_plain_python_with_a_condition_and_failures(here):
     assert ended.code == 2 and "stale" in ended.err and "--replace" not in ended.err
 
 
+@pytest.mark.slow
 def test_a_killed_tuning_continues_and_workers_change_nothing(here, monkeypatch):
     write("code/walk.py", WALK)
     job("runs = 150", OWN, "", "seeds = 2")
