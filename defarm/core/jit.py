@@ -1,27 +1,21 @@
-"""How kernels are compiled and cached. `fastmath` stays off: it changes bits between CPUs."""
+"""How kernels are compiled. `fastmath` stays off: it changes bits between CPUs."""
 
 import gc
-import hashlib
 import os
-import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import cache, cached_property, wraps
-from pathlib import Path
+from functools import wraps
 from typing import Any
 
 import numba
-from numba.core import caching, compiler, event, types
+from numba.core import event, types
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import CPUDispatcher
 from numba.extending import overload
 
-from defarm.caches import user_cache
+from defarm.core.kernel_cache import SUFFIX, CachedKernel, cache_folder, can_cache
 from defarm.core.linking import MergingPipeline, Pipeline, merging_numbas_functions, register
-from defarm.locks import Lock
 
-KERNEL_PACKAGES = ("core", "kit", "algorithms", "problems")
-_LOCK_SECONDS = 120
 # Spelled out, as a callee would otherwise inherit these from whichever caller compiles it.
 OPTIONS = {
     "error_model": "numpy",
@@ -33,73 +27,11 @@ OPTIONS = {
 }
 
 
-@cache
-def source_hash() -> str:
-    """Identifies the kernel sources. numba's own cache misses an edit to a callee's file."""
-    package = Path(__file__).parent.parent
-    digest = hashlib.sha256()
-    for path in sorted(path for name in KERNEL_PACKAGES for path in (package / name).rglob("*.py")):
-        digest.update(path.read_bytes().replace(b"\r\n", b"\n"))
-    return digest.hexdigest()[:16]
-
-
-@cache
-def cache_folder() -> Path:
-    folder = user_cache() / f"{source_hash()}-numba-{numba.__version__}"
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=folder).close()
-    except OSError:
-        return Path(tempfile.mkdtemp(prefix="defarm-kernels-"))
-    return folder
-
-
 def cached_files() -> int:
     try:
-        return sum(name.endswith(".nbc") for name in os.listdir(cache_folder()))
-    except OSError:  # someone has just cleared the cache
+        return sum(name.endswith(SUFFIX) for name in os.listdir(cache_folder()))
+    except OSError:  # nothing is cached yet, or someone has just cleared the cache
         return 0
-
-
-class _Locator(caching._CacheLocator):
-    """The folder's name stands for the sources, so their own paths and dates do not matter."""
-
-    def __init__(self, function: Any) -> None:
-        self._function, self._py_file = function, function.__code__.co_filename
-
-    def get_cache_path(self) -> str:
-        return str(cache_folder())
-
-    def get_source_stamp(self) -> int:
-        return 0
-
-    def get_disambiguator(self) -> str:
-        return f"{self._function.__module__}-{self._function.__code__.co_firstlineno}"
-
-    @classmethod
-    def from_function(cls, function: Any, _: str) -> "_Locator":
-        return cls(function)
-
-
-class _Cache(caching.FunctionCache):
-    class _impl_class(caching.CompileResultCacheImpl):
-        _locator_classes = [_Locator]
-
-        def reduce(self, result: Any) -> dict[str, Any]:
-            result.fndesc.typemap = result.fndesc.calltypes = None
-            fields = ("library", "fndesc", "environment", "signature")
-            return {name: getattr(result, name) for name in fields}
-
-        def rebuild(self, context: Any, fields: dict[str, Any]) -> Any:
-            contexts = {"target_context": context, "typing_context": context.typing_context}
-            return compiler.compile_result(**fields, **contexts, objectmode=False, lifted=())
-
-    def __init__(self, function: Any, form: str) -> None:
-        super().__init__(function)
-        self._form = form
-
-    def _index_key(self, signature: Any, codegen: Any) -> Any:
-        return self._form, signature, codegen.magic_tuple()
 
 
 @contextmanager
@@ -122,25 +54,10 @@ class Callee(CPUDispatcher):
     def __init__(self, function: Any, pipeline: Any, is_cached: bool, **options: Any) -> None:
         options = OPTIONS | self._OPTIONS | options
         super().__init__(function, targetoptions=options, pipeline_class=pipeline)
-        self._is_cached = is_cached
+        self._is_cached = is_cached and can_cache(function)
 
-    @cached_property
-    def _disk(self) -> tuple[_Cache, Lock]:
-        """The lock lets processes share the work, and never write one index at once."""
-        name = f"{self.py_func.__module__}.{self.py_func.__qualname__}".replace("<locals>", "")
-        return _Cache(self.py_func, type(self).__name__), Lock(cache_folder() / f"{name}.lock")
-
-    @contextmanager
-    def _locked_cache(self) -> Iterator[Any]:
-        if not (self._is_cached and self._disk[1].acquire(_LOCK_SECONDS)):
-            yield caching.NullCache()  # a holder that hangs must not stop this process too
-            return
-        try:
-            yield self._disk[0]
-        finally:
-            self._disk[1].release()
-
-    def _compiled(self, kinds: tuple[Any, ...]) -> Any:
+    def _compiled(self, kinds: tuple[Any, ...], unless_cached: Callable[[], None]) -> Any:
+        unless_cached()
         details = {"dispatcher": self, "args": kinds, "return_type": None}
         with (
             _without_garbage_collection(),
@@ -150,6 +67,17 @@ class Callee(CPUDispatcher):
         ):
             result = self._compiler.compile(kinds, None)
             result.library._ensure_finalized()
+        return result
+
+    def _loaded_or_compiled(self, kinds: tuple[Any, ...], unless_cached: Callable[[], None]) -> Any:
+        cached = CachedKernel(self.py_func, type(self).__name__, kinds, self.targetctx)
+        if (result := cached.load()) is not None:
+            return result
+        with cached.compiling():
+            result = cached.load()  # another process may have compiled it while this one waited
+            if result is None:
+                result = self._compiled(kinds, unless_cached)
+                cached.save(result)
         return result
 
     def _entry_point(self, result: Any) -> Any:
@@ -165,11 +93,10 @@ class Callee(CPUDispatcher):
         """Compiles or loads it. `unless_cached` is called before the compiler starts."""
         kinds = tuple(signature)
         if kinds not in self.overloads:
-            with self._locked_cache() as disk:
-                if (result := disk.load_overload(kinds, self.targetctx)) is None:
-                    unless_cached()
-                    result = self._compiled(kinds)
-                    disk.save_overload(kinds, result)
+            if self._is_cached:
+                result = self._loaded_or_compiled(kinds, unless_cached)
+            else:
+                result = self._compiled(kinds, unless_cached)
             self._register(result)
         return self.overloads[kinds].entry_point
 

@@ -31,6 +31,7 @@ from defarm.store.shapes import (
     require,
 )
 from defarm.store.staleness.submitted import Submitted
+from defarm.system import cache_files
 from defarm.usercode.provenance.digests import digest_of
 
 _Seeds = Annotated[int, Field(ge=0, le=MAX_TRIALS)] | list[Whole]  # a count or a list
@@ -83,16 +84,22 @@ class Manifest:
         is_near = any(home.is_relative_to(each) for each in near if each not in Path.home().parents)
         self.job_folders = [Path(os.path.relpath(home, folder)).as_posix()] if is_near else []
         self.job_home = digest_of([bytes(home)])
+        if self._noted_home() != home:
+            cache_files.write_whole(user_cache() / "jobs" / self.job_home, bytes(home))
+
+    def _noted_home(self) -> Path | None:
+        """Returns the job's folder as the cache has it, unless that note is missing or damaged."""
         with suppress(OSError):
-            if not (note := user_cache() / "jobs" / self.job_home).exists():
-                note.parent.mkdir(parents=True, exist_ok=True)
-                note.write_bytes(bytes(home))
+            noted = (user_cache() / "jobs" / self.job_home).read_bytes()
+            if digest_of([noted]) == self.job_home:
+                return Path(os.fsdecode(noted))
+        return None
 
     def job_folder(self, folder: Path) -> Path:
         """Where the job's own files are now: beside the results if both have moved."""
         places = [Path(os.path.realpath(folder / name)) for name in self.job_folders]
-        with suppress(OSError):
-            places.append(Path(os.fsdecode((user_cache() / "jobs" / self.job_home).read_bytes())))
+        if home := self._noted_home():
+            places.append(home)
         name = Path(self.job_name).name
         with_job = (place for place in [*places, Path.cwd()] if os.path.isfile(place / name))
         return next(with_job, None) or next(filter(os.path.isdir, reversed(places)), Path.cwd())

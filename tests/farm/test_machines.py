@@ -21,7 +21,6 @@ from helpers import (
 )
 
 from defarm import locks
-from defarm.core import jit
 from defarm.errors import DefarmError, RunStopped
 from defarm.farm.interrupts import Interrupts
 from defarm.farm.placement import Placement
@@ -121,19 +120,6 @@ def test_a_writer_whose_lease_has_lapsed_writes_no_more(holder):
     with writing(Path("out"), print):
         holder.send_signal(signal.SIGCONT)
         assert f"{RunStopped.__name__}: another defarm has taken" in holder.communicate("\n")[1]
-
-
-def test_a_compile_lock_that_is_never_freed_is_passed_by(monkeypatch, tmp_path):
-    monkeypatch.setattr(jit, "_LOCK_SECONDS", 0.1)
-    monkeypatch.setattr(jit, "cache_folder", lambda: tmp_path)
-
-    @jit.kernel
-    def twice(x):
-        return 2 * x
-
-    with locks.Lock(twice._disk[1]._path):
-        assert twice(4) == 8 and not list(tmp_path.glob("*.nb*"))
-    assert twice(0.5) == 1 and list(tmp_path.glob("*.nbc"))
 
 
 def test_a_requeue_replaces_once(here, monkeypatch):

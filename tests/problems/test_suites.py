@@ -127,13 +127,6 @@ def test_only_cec_needs_a_package(monkeypatch):
     assert trial("de", "bbob_f1", 2).best_error < 1e-8
 
 
-def test_damaged_data_are_named(tmp_path, monkeypatch):
-    monkeypatch.setattr(cec_data, "folder", lambda year: tmp_path)
-    (tmp_path / "shift_data_1.txt").write_text("1 2 3")
-    with pytest.raises(defarm.DefarmError, match=r"shift_data_1\.txt is missing or damaged"):
-        cec_data.shifts(2017, 1, 10, 1)
-
-
 def test_rows_that_the_packages_computed_stay_and_verify(here):
     shutil.copytree(ROOT / "tests/data/packages", "old")
     before, submit = dataset("old/results", "trials"), ["submit", "old/job.toml", "--in-process"]

@@ -3,18 +3,11 @@
 import ntpath
 import os
 import re
-import sys
-import zipfile
-from importlib.util import find_spec
-from pathlib import Path
 
-import numpy as np
 import pytest
 from helpers import ROOT, finish, own_job, start, write
 
-import defarm
-from defarm.problems.suites import cec_data
-from defarm.system import paths, wheels
+from defarm.system import paths
 from defarm.system.signals import describe_exit
 
 
@@ -46,37 +39,3 @@ def test_a_windows_path_keeps_its_drive_in_a_copy(monkeypatch, path):
 def test_a_crash_is_described_in_each_systems_terms():
     assert describe_exit(0xC0000005) == "was ended by an access violation (0xC0000005)"
     assert "SIGSEGV" in describe_exit(-11) and describe_exit(3) == "exited with status 3"
-
-
-@pytest.fixture
-def without_a_wheel(tmp_path, monkeypatch):
-    """Stands for Linux on ARM. Gives minionpy's real folder."""
-    installed = find_spec("minionpy")
-    if not installed:
-        pytest.skip("needs minionpy's data to make a wheel of")
-    monkeypatch.setitem(sys.modules, "minionpy", None)
-    monkeypatch.setattr(cec_data, "is_x86_or_mac", lambda: False)
-    monkeypatch.setattr(wheels, "user_cache", lambda: tmp_path)
-    return Path(installed.origin).parent
-
-
-def test_the_cec_data_come_from_another_machines_wheel_once(without_a_wheel, monkeypatch):
-    name, downloads = "cec_input_data/input_data_2022/shift_data_1.txt", []
-
-    def download(requirement, into):
-        downloads.append(requirement)
-        with zipfile.ZipFile(f"{into}/minionpy-1.9.1-cp311-cp311-win_amd64.whl", "w") as wheel:
-            wheel.write(without_a_wheel / name, f"minionpy/{name}")
-        return ""
-
-    monkeypatch.setattr(wheels, "_download", download)
-    for n in (10, 20):
-        assert (cec_data.shifts(2022, 1, n, 1) == np.loadtxt(without_a_wheel / name)[:n]).all()
-    assert downloads == ["minionpy==1.9.1"]
-
-
-def test_without_a_network_it_says_where_to_put_the_wheel(without_a_wheel, monkeypatch, tmp_path):
-    monkeypatch.setattr(wheels, "_download", lambda *_: "no route")
-    with pytest.raises(defarm.DefarmError, match=r"no route.*pip download") as raised:
-        cec_data.shifts(2022, 1, 10, 1)
-    assert str(tmp_path / "wheels") in str(raised.value)

@@ -127,7 +127,7 @@ def _problem(year: int, number: int) -> Problem:
         (-100, 100),
         bias=_bias(year, number),
         dimensions=_dimensions(year, number),
-        require=partial(cec_data.folder, year),
+        require=partial(cec_data.require, year, number),
     )
 
 

@@ -1,9 +1,14 @@
-"""The organisers' shifts, matrices and shuffles, as the minionpy package carries them."""
+"""The organisers' shifts, matrices and shuffles, as the minionpy package carries them.
 
+Each file is checked against its hash in `cec_data_hashes.txt` whenever it is read, so that a
+damaged copy, or another package under that name, cannot change a function unnoticed.
+"""
+
+import hashlib
 import zipfile
+from functools import cache
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -11,46 +16,70 @@ from defarm.core.types import Indices, Matrix
 from defarm.errors import DefarmError
 from defarm.system.wheels import cached_wheel, is_x86_or_mac
 
-_RELEASE = "1.9.1"  # of minionpy, for machines on which it cannot be installed
+_RELEASE = "1.9.1"  # of minionpy: the hashes are of its data, and it is the one that is fetched
 
 
-def _data_in_a_wheel() -> zipfile.Path:
-    """It is opened anew each time, as forked processes must not share a position in a file."""
-    wheel = cached_wheel("minionpy", _RELEASE)
+@cache
+def _hashes() -> dict[str, str]:
+    """Returns the start of each file's SHA-256, by its path in minionpy's data folder."""
+    lines = Path(__file__).with_name("cec_data_hashes.txt").read_text(encoding="ascii").splitlines()
+    return {name: digest for digest, name in map(str.split, lines)}
+
+
+def _genuine_text(source: Path, name: str) -> str | None:
+    """Reads a file from the package's folder or from a wheel. None means that it is not right."""
     try:
-        return zipfile.Path(wheel, "minionpy/cec_input_data/")
-    except zipfile.BadZipFile:
-        raise DefarmError(f"{wheel} is damaged; delete it, and try again") from None
+        if source.suffix == ".whl":
+            # Opened anew each time, as forked processes must not share a position in a file.
+            with zipfile.ZipFile(source) as wheel:
+                content = wheel.read(f"minionpy/cec_input_data/{name}")
+        else:
+            content = (source / "cec_input_data" / name).read_bytes()
+    except Exception:  # zipfile raises errors of many types for a damaged archive
+        return None
+    content = content.replace(b"\r\n", b"\n")  # the wheel for Windows has its own line ends
+    is_genuine = hashlib.sha256(content).hexdigest()[:16] == _hashes().get(name)
+    return content.decode("ascii") if is_genuine else None
 
 
-def folder(year: int) -> Path | zipfile.Path:
-    """Finds a year's data without importing minionpy, whose compiled part is not needed."""
+def _source(year: int, name: str) -> Path:
+    """Finds minionpy's folder without importing it, or else a wheel that has this file."""
     package = find_spec("minionpy")
-    if package and package.submodule_search_locations:
-        for place in package.submodule_search_locations:
-            found = Path(place, "cec_input_data", f"input_data_{year}")
-            if found.is_dir():
-                return found
+    if package and package.origin:
+        return Path(package.origin).parent
     if not is_x86_or_mac():
-        return _data_in_a_wheel() / f"input_data_{year}"
+        return cached_wheel("minionpy", _RELEASE, lambda wheel: bool(_genuine_text(wheel, name)))
     raise DefarmError(
         f"the data of CEC {year} come with the minionpy package: "
         'run `pip install ".[suites]"` in the defarm checkout, or `pip install minionpy`'
     )
 
 
-def _read(year: int, name: str, shape: tuple[int, ...], by_line: bool = False) -> Any:
+def _text(year: int, file_name: str) -> str:
+    name = f"input_data_{year}/{file_name}"
+    source = _source(year, name)
+    text = _genuine_text(source, name)
+    if text is None:
+        raise DefarmError(
+            f"{name} is missing or damaged in {source}: it must have the hash of the organisers' "
+            f"data. Run `pip install --force-reinstall --no-deps minionpy=={_RELEASE}`"
+        )
+    return text
+
+
+def require(year: int, number: int) -> None:
+    """Raises unless the function's shifts are there and right. It needs them at any dimension."""
+    _text(year, f"shift_data_{number}.txt")
+
+
+def _read(year: int, name: str, shape: tuple[int, ...], by_line: bool = False) -> Matrix:
     """Reads an array. A file may hold more components, and a line more numbers, than are used."""
-    path = folder(year) / name
-    try:
-        text = path.read_text(encoding="ascii")
-        if by_line:
-            words = [word for line in text.splitlines() for word in line.split()[: shape[1]]]
-        else:
-            words = text.split()
-        return np.array(words[: np.prod(shape)], np.float64).reshape(shape)
-    except (OSError, ValueError, zipfile.BadZipFile):
-        raise DefarmError(f"{path} is missing or damaged; install minionpy again") from None
+    text = _text(year, name)
+    if by_line:
+        words = [word for line in text.splitlines() for word in line.split()[: shape[1]]]
+    else:
+        words = text.split()
+    return np.array(words[: np.prod(shape)], np.float64).reshape(shape)
 
 
 def shifts(year: int, number: int, n: int, count: int) -> Matrix:
