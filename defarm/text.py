@@ -1,0 +1,27 @@
+"""Turning the bytes of a file that a user has saved into text."""
+
+from charset_normalizer import CharsetMatch, from_bytes
+
+from defarm.errors import DefarmError
+
+# Those that the manual names, by precedence. Left to choose among all that it knows, or even to
+# rank these by itself, the library misreads short files: UTF-8's minus sign as three letters.
+_PRECEDENCE = {"utf_8": 0, "utf_16": 0, "utf_32": 0, "cp1252": 1, "utf_16_le": 2, "utf_16_be": 2}
+
+
+def _rank(match: CharsetMatch) -> tuple[bool, int]:
+    return "\0" in str(match), _PRECEDENCE[match.encoding]
+
+
+def decode(content: bytes) -> str:
+    """Returns the text without a byte order mark, and with "\\n" at the end of its lines."""
+    matches = from_bytes(
+        content,
+        cp_isolation=list(_PRECEDENCE),
+        threshold=float("inf"),  # a table of numbers looks like no language
+        preemptive_behaviour=False,
+    )
+    if not matches:
+        raise DefarmError("it is not text in UTF-8, UTF-16 or Windows-1252; save it as UTF-8")
+    text = str(min(matches, key=_rank))
+    return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
