@@ -1,6 +1,7 @@
 """Results folders with chosen numbers, written as the farm writes them."""
 
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,6 +9,59 @@ from defarm.store.encoding import encode
 from defarm.store.manifest import Manifest
 from defarm.store.writer import writing
 from defarm.trial.cell import Cell, Needs, Result, Settings, Trial
+
+
+class Infeasible(NamedTuple):
+    """In place of an error, where the best point so far misses its constraints."""
+
+    violation: float
+
+
+class Stopped(NamedTuple):
+    """A trace that ends for another reason than the budget."""
+
+    reason: str
+    steps: dict
+
+
+def _steps(run, budget):
+    if isinstance(run, Stopped):
+        return run.steps
+    return run if isinstance(run, dict) else {budget: run}
+
+
+def _result(run, cell, target, is_constrained):
+    steps, optimum = _steps(run, cell.settings.budget), cell.settings.optimum
+    counts = np.array(list(steps))
+    violations = np.array([getattr(step, "violation", 0) for step in steps.values()], float)
+    errors = np.array([np.nan if isinstance(s, Infeasible) else s for s in steps.values()], float)
+    trace = {"evaluations": counts, "best_value": errors + (optimum or 0)}
+    if optimum is not None:
+        trace["best_error"] = errors
+    hit = next((int(count) for count in counts[errors <= target]), None)
+    is_feasible = violations[-1] == 0
+    result = Result(
+        evaluations=counts[-1],
+        local_searches=3,
+        first_value=99.0,
+        best_value=trace["best_value"][-1] if is_feasible else None,
+        best_error=errors[-1] if is_feasible and optimum is not None else None,
+        best_x=np.zeros(cell.dimension),
+        evaluations_to_target=None if optimum is None else hit,
+        stop_reason=run.reason if isinstance(run, Stopped) else "budget",
+        init_digest="",
+        seconds=0.0,
+        trace=trace,
+    )
+    if not is_constrained:
+        return result
+    improvements = {name: column[violations == 0] for name, column in trace.items()}
+    improvements["improvement"] = np.arange(len(improvements["evaluations"]))
+    return result._replace(
+        trace=trace | {"least_violation": violations},
+        improvements=improvements,
+        violation=violations[-1],
+    )
 
 
 def study(
@@ -28,29 +82,20 @@ def study(
         maximize,
         [],
     )
+    constrained = {
+        key[1]
+        for key, seeds in runs.items()
+        for run in seeds
+        if any(isinstance(step, Infeasible) for step in _steps(run, budget).values())
+    }
     trials, results, planned = [], [], []
     for key, seeds in runs.items():
         cell = Cell(*(*key, 2, 10)[:4], {"use": use}, settings, Needs())
         planned.append([*cell.key, len(seeds)])
         for seed, run in enumerate(seeds):
             if run is not None:
-                steps = run if isinstance(run, dict) else {budget: run}
-                counts, errors = np.array(list(steps)), np.array(list(steps.values()), float)
-                trace = {"evaluations": counts, "best_value": errors + (optimum or 0)}
-                trace |= {} if optimum is None else {"best_error": errors}
-                hit = next((n for n, error in steps.items() if error <= target), None)
-                known = (None, None) if optimum is None else (errors[-1], hit)
-                ends = (
-                    counts[-1],
-                    3,
-                    99.0,
-                    trace["best_value"][-1],
-                    known[0],
-                    np.zeros(cell.dimension),
-                    known[1],
-                )
                 trials.append(Trial(cell, seed))
-                results.append(Result(*ends, "budget", "", 0.0, trace))
+                results.append(_result(run, cell, target, cell.function in constrained))
     with writing(Path(folder), print) as writer:
         writer.begin(Manifest("job", None, [".", "."], None, planned, reproduces, {}))
         if trials:

@@ -11,8 +11,9 @@ import pandas as pd
 
 from defarm.analysis.data import caveats
 from defarm.analysis.data.imported import in_whole_cells
+from defarm.analysis.data.order import Floats
 from defarm.analysis.data.study import Study
-from defarm.analysis.data.traces import each_run_at
+from defarm.analysis.data.traces import each_run_at, least_violations
 from defarm.errors import DefarmError
 from defarm.words import counted, in_brief
 
@@ -66,8 +67,34 @@ def read_checkpoints(at: At) -> list[Checkpoint]:
     return list(dict.fromkeys(map(_checkpoint, words)))
 
 
-def _rescored(study: Study, checkpoint: Checkpoint, scores: pd.Series) -> Study:
-    """Returns a copy of the study that has the scores at this checkpoint."""
+def _violations(
+    study: Study, checkpoint: Checkpoint, scores: pd.Series, traced: pd.Series
+) -> pd.Series:
+    """Returns each trial's violation at the checkpoint. `scores` and `traced` are by trial_id."""
+    trials = study.trials
+    is_infeasible = trials["violation"].notna() & np.isinf(trials["trial_id"].map(scores))
+    if not is_infeasible.any():
+        return trials["violation"].clip(upper=0)
+    is_running = checkpoint.of(trials) < trials["evaluations"]
+    violations = trials["violation"].mask(is_running, trials["trial_id"].map(traced))
+    if (count := (is_infeasible & is_running).sum()) > 0:
+        study.warn(
+            f"{count:,} of {counted(len(trials), 'run')} had no feasible point "
+            f"{checkpoint.in_words}. Each has the violation of its last whole generation."
+        )
+    # To put only the runs without a record last would punish a large population for its size.
+    is_unknown = is_infeasible & ~(violations > 0)
+    ties = is_unknown.groupby([trials[key] for key in caveats.PROBLEM_KEY]).transform("any")
+    if ties.any():
+        study.warn(
+            f"some runs on {caveats.problems_of(trials[ties])} have no record of their violation "
+            f"{checkpoint.in_words}, so all the infeasible runs there tie."
+        )
+    return violations.mask(ties, np.inf).where(is_infeasible, trials["violation"].clip(upper=0))
+
+
+def _rescored(study: Study, checkpoint: Checkpoint, scores: pd.Series, traced: pd.Series) -> Study:
+    """Returns a copy of the study that has the scores and violations at this checkpoint."""
     trials = study.trials
     is_unknown = trials["imported"] & trials["trial_id"].isin(scores.index[scores.isna()])
     if len(unknown := trials[in_whole_cells(trials, is_unknown)]):
@@ -80,6 +107,7 @@ def _rescored(study: Study, checkpoint: Checkpoint, scores: pd.Series) -> Study:
     if early := int(scores.isna().sum()):
         study.warn(f"{counted(early, 'run is', 'runs are')} left out: no generation ends by then.")
     view = copy.copy(study)  # it shares the caveats
+    view.trials = trials.assign(violation=_violations(study, checkpoint, scores, traced))
     view.rescore(scores)
     if not view.cases:
         raise DefarmError(f"no run has a stored result {checkpoint.in_words}")
@@ -101,9 +129,15 @@ def at_checkpoints(study: Study, at: At, target: float) -> Iterator[tuple[str | 
         study.warn(*caveats.cut_short(trials, count, target))
     when: dict[str, Any] = dict(zip(trials["trial_id"], np.column_stack(counts), strict=True))
     found = dict(each_run_at(study, when))
+    constrained = trials.loc[trials["violation"].notna(), "trial_id"]
+    infeasible = [name for name in constrained if np.isinf(found.get(name, 0.0)).any()]
+    traced = least_violations(study, {name: when[name] for name in infeasible})
     for k, checkpoint in enumerate(checkpoints):
-        scores = pd.Series({name: each[k] for name, each in found.items()}, dtype=float)
-        yield str(checkpoint), _rescored(study, checkpoint, scores)
+        yield str(checkpoint), _rescored(study, checkpoint, _kth(found, k), _kth(traced, k))
+
+
+def _kth(by_trial: dict[str, Floats], k: int) -> pd.Series:
+    return pd.Series({name: each[k] for name, each in by_trial.items()}, dtype=float)
 
 
 def at_checkpoint(study: Study, at: At, target: float) -> Study:

@@ -15,6 +15,7 @@ import pandas as pd
 from defarm.analysis.data import imported
 from defarm.analysis.data.caveats import caveats
 from defarm.analysis.data.digits import check_digits, digits_note, rounded
+from defarm.analysis.data.order import Sample, sample_of
 from defarm.errors import DefarmError
 from defarm.job.selection import Only, all_seeds, resolve
 from defarm.papers.protocols import FLOOR as FLOOR
@@ -94,6 +95,12 @@ class Case(NamedTuple):
         is_solved = scores <= (reachable(floor, self.slack) if floor else 0)
         return np.where(is_solved, 0.0, imported.at_coarsest(scores, sides or self.runs.values()))
 
+    def sample(
+        self, runs: pd.DataFrame, floor: float, sides: Iterable[pd.DataFrame] = ()
+    ) -> Sample:
+        """Returns the runs' losses with their violations, which together put them in order."""
+        return sample_of(runs, self.losses(runs["score"].to_numpy(), floor, sides))
+
 
 class Study:
     """The finished trials of a results folder, with their cases and the warnings about them."""
@@ -160,9 +167,11 @@ class Study:
         return frame
 
     def _to_digits(self, trials: pd.DataFrame) -> pd.DataFrame:
-        scores = trials["score"]
-        shown = rounded(scores, self.digits) if self.digits else scores
-        return trials.assign(score=shown, unrounded=scores)
+        trials = trials.assign(unrounded=trials["score"])
+        if self.digits:
+            for column in ("score", "violation"):
+                trials[column] = rounded(trials[column], self.digits)
+        return trials
 
     def _cases(self) -> Iterator[Case]:
         by_seed = self.trials.sort_values("seed").set_index("seed")
@@ -224,18 +233,6 @@ def _scored(trials: pd.DataFrame) -> pd.DataFrame:
     return trials.assign(
         score=final, final=final, sign=sign, slack=slacks[problems.ngroup()], has_optimum=known
     )
-
-
-def mean_of(values: Any) -> float:
-    """Returns the mean, which for equal values is exactly that value. NumPy's may be a bit off."""
-    return float(np.clip(np.mean(values), np.min(values), np.max(values)))
-
-
-def rank_key(losses: Any) -> tuple[float, float]:
-    """Returns a sort key: the share of runs with no feasible point, then the others' mean."""
-    is_found = np.isfinite(losses)
-    mean = mean_of(np.sort(losses[is_found])) if is_found.any() else np.inf
-    return 1 - is_found.mean(), mean
 
 
 def _case(

@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 from defarm.analysis.data import caveats
 from defarm.analysis.data.caveats import PROBLEM_KEY
 from defarm.analysis.data.imported import SPARSE, in_whole_cells, recorded_at
+from defarm.analysis.data.order import Floats
 from defarm.analysis.data.study import Study, reachable
 from defarm.errors import DefarmError
 from defarm.store.batches import logged_names, read_consistently
@@ -113,6 +114,20 @@ def each_run_at(study: Study, when: dict[str, Any]) -> Iterator[tuple[str, Any]]
     sparse = set(study.trials.loc[study.trials["recorded"].isin(SPARSE), "trial_id"])
     for name, evaluations, scores in each_curve(study):
         yield name, (recorded_at if name in sparse else scores_at)(evaluations, scores, when[name])
+
+
+def least_violations(study: Study, when: dict[str, Floats]) -> dict[str, Floats]:
+    """Returns these runs' least violations after `when[trial_id]` evaluations, by trial_id.
+
+    Traces have them only at the end of each generation, and they are NaN before the first.
+    """
+    found: dict[str, Floats] = {}
+    damage: list[str] = []
+    columns = ["evaluations", "least_violation"]
+    for name, trace in stream(study.folder, "traces", set(when), columns, damage):
+        found[name] = scores_at(trace["evaluations"], trace["least_violation"], when[name])
+    _warn_of_damage(study, damage)
+    return found
 
 
 def without_hitting_times(study: Study, target: float | None) -> pd.DataFrame:

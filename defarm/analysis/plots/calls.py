@@ -33,7 +33,7 @@ def scatters(study: Study, case: Case) -> Iterator[Scatter]:
         for r in runs.itertuples()
         if isinstance(r.source_hash, str)
     ]
-    own.sort(key=lambda run: case.sign * run.score)
+    own.sort(key=lambda run: (case.sign * run.score, np.nan_to_num(run.violation)))
     used = np.cumsum([run.evaluations for run in own])
     chosen = own[: max(int(np.sum(used <= _MOST_CALLS)), 1)]
     if not chosen:

@@ -8,6 +8,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import EngFormatter, NullLocator
 
+from defarm.analysis.data.order import Floats
 from defarm.analysis.data.study import Case, Study
 from defarm.analysis.data.traces import Samples, ecdf
 from defarm.analysis.plots.style import View, error_scale, runs_note, wrapped_text
@@ -157,14 +158,27 @@ def lines_beside_boxes(labels: list[str]) -> list[int]:
     return [wrapped_text(label, _NAME_WIDTH).count("\n") + 1 for label in labels]
 
 
+def _finite(case: Case, column: str) -> list[Floats]:
+    columns = (runs[column].to_numpy() for runs in case.runs.values())
+    return [values[np.isfinite(values)] for values in columns]
+
+
 def boxes(axes: Axes, view: View, case: Case) -> None:
-    scores = [runs["score"][np.isfinite(runs["score"])].to_numpy() for runs in case.runs.values()]
+    """Draws the final results of the feasible runs, or the violations if no run is feasible."""
+    measure = case.measure
+    scores = _finite(case, "score")
+    if case.is_constrained and not any(map(len, scores)):
+        measure = "violation"
+        scores = _finite(case, "violation")
     lines = np.array(lines_beside_boxes(list(case.runs)))
     is_horizontal = len(lines) > 0
     heights = 0.75 * lines + 0.25 if is_horizontal else np.ones(len(scores))
     places = np.cumsum(heights) - heights / 2
     along = "x" if is_horizontal else "y"
-    zero = error_scale(axes, case.measure, np.concatenate(scores), view.floor, along)
+    if measure == "violation":  # it has the scale of an error, but no floor
+        zero = error_scale(axes, "error", np.concatenate(scores), 0.0, along)
+    else:
+        zero = error_scale(axes, measure, np.concatenate(scores), view.floor, along)
     for label, each, place in zip(case.runs, scores, places, strict=True):
         colour = view.style(label)["color"]
         drawn = axes.boxplot(
@@ -189,7 +203,7 @@ def boxes(axes: Axes, view: View, case: Case) -> None:
         axes.set(ylim=(heights.sum(), 0))
     else:
         axes.set(xlim=(0, heights.sum()))
-    value_axis.set_label_text(f"final {case.measure}")
+    value_axis.set_label_text(f"final {measure}")
     if is_horizontal and axes.get_xscale() == "linear":
         axes.locator_params(axis="x", nbins=4)
     panel_title(axes, case.title, list(case.runs.values()), is_narrow=is_horizontal)

@@ -19,8 +19,10 @@ _LATEX = {letter: f"\\{letter}" for letter in "&%$#_{}"} | {
     "]": "{]}",
     "*": "{*}",
     "±": r"$\pm$",
+    "†": r"$^\dagger$",
     "\u00b5": r"$\mu$",
 }
+_VERDICT = re.compile(rf" ([-+=])(?=({re.escape(_LATEX['†'])})?$)")  # at the end of a cell
 _GREEK = "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi".split()
 _GREEK += "_ pi rho varsigma sigma tau upsilon phi chi psi omega".split()
 _LATEX |= {chr(0x3B1 + k): f"$\\{name}$" for k, name in enumerate(_GREEK) if name != "_"}
@@ -52,7 +54,7 @@ def _line(row: list[str], has_marks: bool = False) -> str:
     def written(cell: str) -> str:
         text = latex_text(cell)
         if has_marks:
-            text = re.sub(r" ([-+=])$", r"\\,\\makebox[.8em]{$\1$}", text)
+            text = _VERDICT.sub(r"\\,\\makebox[.8em]{$\1$}", text)
         return rf"\textbf{{{text}}}" if isinstance(cell, Best) else text
 
     return " & ".join([latex_text(row[0]), *map(written, row[1:])]) + r" \\"

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import lru_cache
 from typing import Any
 
@@ -11,6 +11,8 @@ import scipy  # it loads `stats` on first use, which takes longer than a plain t
 
 DRAWS = 19_999  # at random, from a fixed seed, where there are more arrangements than this
 MOST_EXACT_PAIRS = 200
+PERMUTATION = "-permutation"  # follows a test's name, where the p is that of its permutation form
+_DAGGER = "†"
 _USUAL_LEVELS = (0.05, 0.01)
 _CLOSE = 1 - 1e-9  # an arrangement that ties with the observed one counts as no less extreme
 
@@ -138,12 +140,30 @@ def holm(p_values: Any) -> Any:
 def checked(approximate: Any, exact: Any, alpha: float) -> tuple[Any, Any]:
     """Returns p and Holm's p.
 
-    They are the usual ones, which a reader can recompute, unless those claim too much.
+    Each p is the approximate one, which a reader can recompute, unless that claims too much.
+    It is then the exact one, and so is larger. Holm's p is always that of the p's returned.
     """
     exact = np.fmax(approximate, exact)
     exact_holm = holm(exact)
     is_wrong = overclaims(approximate, exact, alpha)
     is_wrong |= overclaims(holm(approximate), exact_holm, alpha)
     p = np.where(is_wrong, exact, approximate)
-    p_holm = holm(p)
-    return p, np.where(overclaims(p_holm, exact_holm, alpha), exact_holm, p_holm)
+    is_still_wrong = overclaims(holm(p), exact_holm, alpha)
+    if is_still_wrong.any():  # Holm's p of a test also depends on all the smaller p's
+        p = np.where(approximate <= exact[is_still_wrong].max(), exact, p)
+    return p, holm(p)
+
+
+def permutation_mark(test: object) -> str:
+    """Returns what a printed table puts after a result of this test. NaN is no test."""
+    return _DAGGER if str(test).endswith(PERMUTATION) else ""
+
+
+def permutation_note(tests: Iterable[object]) -> str:
+    """Returns a caption's sentence on that mark, if one of these tests has it."""
+    if not any(map(permutation_mark, tests)):
+        return ""
+    return (
+        f" {_DAGGER} marks where p is from the permutation form of the test, as its usual form "
+        "claims too much on these results."
+    )

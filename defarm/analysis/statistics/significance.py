@@ -12,8 +12,16 @@ import scipy  # it loads `stats` on first use, which takes longer than a plain t
 
 from defarm.analysis.data import caveats
 from defarm.analysis.data.checkpoints import At, at_checkpoint
-from defarm.analysis.data.digits import have_near_ties, rounded, rounding_caveat
+from defarm.analysis.data.digits import rounding_caveat
 from defarm.analysis.data.imported import is_imported
+from defarm.analysis.data.order import (
+    RUN_ORDER,
+    Floats,
+    Sample,
+    nearly_tie,
+    paired_places,
+    pooled_places,
+)
 from defarm.analysis.data.study import (
     FLOOR,
     Case,
@@ -23,9 +31,10 @@ from defarm.analysis.data.study import (
     open_study,
     power_of_two_near,
 )
-from defarm.analysis.render.grid import ABSENT, Grid, by_case
+from defarm.analysis.render.grid import ABSENT, Grid, by_case, number
 from defarm.analysis.render.html_tables import with_notebook_view
 from defarm.analysis.statistics import exact
+from defarm.analysis.statistics.exact import PERMUTATION, permutation_mark, permutation_note
 from defarm.errors import DefarmError, choose
 from defarm.job.selection import Only
 from defarm.words import counted
@@ -33,10 +42,10 @@ from defarm.words import counted
 ALPHA = 0.05
 CORRECTIONS = ("holm", "none")
 _CLUSTERED, _MOST_TO_PERMUTE = 1e-3, 500
-_COLUMNS = "function dimension population algorithm baseline test runs baseline_runs".split()
 
 
-# Each takes the baseline's losses and the rival's. A positive effect favours the rival.
+# Each takes the baseline's numbers and the rival's, where lower is better.
+# A positive effect favours the rival.
 def _signed_rank(base: Any, rival: Any) -> tuple[float, float]:
     gains = (base - rival)[base != rival]
     ranks = scipy.stats.rankdata(np.abs(gains))
@@ -71,16 +80,21 @@ def _is_clustered(base: Any, rival: Any) -> bool:
     return bool(np.diff(both).min() <= _CLUSTERED * np.ptp(both))
 
 
+def _losses(base: Sample, rival: Sample) -> tuple[Floats, Floats]:
+    return base.losses, rival.losses
+
+
 class Test(NamedTuple):
     title: str
     effect: str
     paired: bool
-    run: Callable[[Any, Any], tuple[float, float]]
+    numbers: Callable[[Sample, Sample], tuple[Floats, Floats]]  # what `run` is given
+    run: Callable[[Floats, Floats], tuple[float, float]]
     least_p: Callable[[int, int], float]  # that samples of these sizes can give
     by_moments: bool = False
     # Where SciPy's p can be too small, and the permutation test that then checks it.
-    is_unsafe: Callable[[Any, Any], bool] = lambda base, rival: False
-    permutation_p: Callable[[Any, Any], float] = exact.paired_p
+    is_unsafe: Callable[[Floats, Floats], bool] = lambda base, rival: False
+    permutation_p: Callable[[Floats, Floats], float] = exact.paired_p
 
 
 def _needs_two(n: int, m: int) -> float:
@@ -89,54 +103,71 @@ def _needs_two(n: int, m: int) -> float:
 
 TESTS = {
     "wilcoxon": Test(
-        "Wilcoxon signed-rank test",
-        "rank-biserial correlation",
-        True,
-        _signed_rank,
-        lambda n, _: 2.0 ** (1 - n),
+        title="Wilcoxon signed-rank test",
+        effect="rank-biserial correlation",
+        paired=True,
+        numbers=paired_places,
+        run=_signed_rank,
+        least_p=lambda n, _: 2.0 ** (1 - n),
     ),
-    "ttest": Test("Paired t-test", "Cohen's dz", True, _paired_t, _needs_two, True, _is_clustered),
+    "ttest": Test(
+        title="Paired t-test",
+        effect="Cohen's dz",
+        paired=True,
+        numbers=_losses,
+        run=_paired_t,
+        least_p=_needs_two,
+        by_moments=True,
+        is_unsafe=_is_clustered,
+        permutation_p=exact.paired_p,
+    ),
     "welch": Test(
-        "Welch's t-test",
-        "Cohen's d",
-        False,
-        _welch_t,
-        _needs_two,
-        True,
-        lambda base, rival: len(base) != len(rival) or _is_clustered(base, rival),
-        exact.welch_p,
+        title="Welch's t-test",
+        effect="Cohen's d",
+        paired=False,
+        numbers=_losses,
+        run=_welch_t,
+        least_p=_needs_two,
+        by_moments=True,
+        is_unsafe=lambda base, rival: len(base) != len(rival) or _is_clustered(base, rival),
+        permutation_p=exact.welch_p,
     ),
     "ranksum": Test(
-        "Wilcoxon rank-sum test",
-        "Cliff's delta",
-        False,
-        _rank_sum,
-        lambda n, m: 2 / math.comb(n + m, n),
-        False,
-        _has_ties,
-        exact.rank_sum_p,
+        title="Wilcoxon rank-sum test",
+        effect="Cliff's delta",
+        paired=False,
+        numbers=pooled_places,
+        run=_rank_sum,
+        least_p=lambda n, m: 2 / math.comb(n + m, n),
+        is_unsafe=_has_ties,
+        permutation_p=exact.rank_sum_p,
     ),
 }
 _UNPAIRED = {"wilcoxon": "ranksum", "ttest": "welch"}  # for imported runs
 
 
-def run_test(test: Test, base: Any, rival: Any, alpha: float = ALPHA) -> tuple[float, float, float]:
-    """Returns p, the effect, and the permutation test's p where the first is in doubt."""
-    if len(base) == 0:
-        return np.nan, np.nan, np.nan
+class Outcome(NamedTuple):
+    """What one test has found. By default, it could not be made."""
+
+    p: float = np.nan
+    effect: float = np.nan
+    permutation_p: float = np.nan  # only where p is in doubt
+
+
+def run_test(test: Test, base: Floats, rival: Floats, alpha: float = ALPHA) -> Outcome:
     both = np.concatenate([base, rival])
+    if len(base) == 0 or not np.isfinite(both).all():
+        return Outcome()
     if np.array_equal(base, rival) or (both == both[0]).all():
-        return 1.0, 0.0, np.nan
-    if test.by_moments and not np.isfinite(both).all():
-        return np.nan, np.nan, np.nan
+        return Outcome(p=1.0, effect=0.0)
     unit = power_of_two_near(both) if test.by_moments else 1.0
     with warnings.catch_warnings(action="ignore"):  # about samples too small or too alike
         base, rival = base / unit, rival / unit
         p, effect = test.run(base, rival)
         claims_something = p < exact.loosest_level(alpha)
         if claims_something and len(both) <= _MOST_TO_PERMUTE and test.is_unsafe(base, rival):
-            return p, effect, test.permutation_p(base, rival)
-    return p, effect, np.nan
+            return Outcome(p=p, effect=effect, permutation_p=test.permutation_p(base, rival))
+    return Outcome(p=p, effect=effect)
 
 
 def find_baseline(study: Study, baseline: str | None) -> str:
@@ -158,21 +189,38 @@ def prepare_tests(study: Study, at: At, floor: float) -> Study:
     return at_checkpoint(study, at, floor)
 
 
-def _pairs(
-    study: Study, baseline: str
-) -> Iterator[tuple[Any, str, pd.DataFrame, pd.DataFrame, Case]]:
+class _Pair(NamedTuple):
+    """The baseline and one rival on one case, as their test takes them."""
+
+    case: Case
+    population: int | None  # if either of the two has several
+    label: str  # the rival's
+    test: str
+    base: Sample
+    rival: Sample
+
+
+def _pairs(study: Study, baseline: str, test: str, floor: float) -> Iterator[_Pair]:
     """Yields each pair once, though two algorithms may stand beside every population of a third."""
     seen = set()
     for case in study.cases:
         if baseline not in case.runs:
             continue
+        problem = (case.function, case.dimension)
         for label, runs in case.runs.items():
-            problem = (case.function, case.dimension)
             is_swept = (label, *problem) in study.swept or (baseline, *problem) in study.swept
-            key = (*problem, case.population if is_swept else None)
-            if label != baseline and (key, label) not in seen:
-                seen.add((key, label))
-                yield key, label, case.runs[baseline], runs, case
+            population = case.population if is_swept else None
+            if label == baseline or (label, problem, population) in seen:
+                continue
+            seen.add((label, problem, population))
+            sides = both = (case.runs[baseline], runs)
+            name = _UNPAIRED.get(test, test) if any(map(is_imported, both)) else test
+            if TESTS[name].paired and not both[0].index.equals(runs.index):
+                sides = both[0].align(runs, join="inner", axis=0)
+            base, rival = (case.sample(side, floor, both) for side in sides)
+            yield _Pair(
+                case=case, population=population, label=label, test=name, base=base, rival=rival
+            )
 
 
 def _warn_of_few_seeds(study: Study, frame: pd.DataFrame, alpha: float, is_corrected: bool) -> None:
@@ -186,15 +234,52 @@ def _warn_of_few_seeds(study: Study, frame: pd.DataFrame, alpha: float, is_corre
         study.warn(f"in {few:,} of {len(frame):,} tests, the seeds are too few for significance.")
 
 
-def _verdicts(
-    outcomes: list[tuple[float, float, float]], alpha: float, is_corrected: bool
-) -> pd.DataFrame:
+def _verdicts(outcomes: list[Outcome], alpha: float, is_corrected: bool) -> pd.DataFrame:
+    """Judges a family of tests together."""
     approximate, effect, permuted = np.reshape(np.array(outcomes, float), (-1, 3)).T
     p, p_holm = exact.checked(approximate, permuted, alpha)
     is_significant = (p_holm if is_corrected else p) < alpha
     marks = pd.Series(np.where(is_significant, np.where(effect > 0, "+", "-"), "="), dtype=object)
     verdicts = marks.mask(np.isnan(p))
-    return pd.DataFrame({"p": p, "p_holm": p_holm, "effect": effect, "verdict": verdicts})
+    columns = {"p": p, "p_holm": p_holm, "effect": effect, "verdict": verdicts}
+    return pd.DataFrame(columns).assign(is_permuted=p > approximate)
+
+
+def _outcomes(pair: _Pair, alpha: float) -> tuple[Outcome, Outcome]:
+    """Tests the pair's results as they are, and then without their last digits."""
+    test = TESTS[pair.test]
+    outcome = run_test(test, *test.numbers(pair.base, pair.rival), alpha)
+    if not nearly_tie([pair.base, pair.rival]):
+        return outcome, outcome
+    return outcome, run_test(test, *test.numbers(pair.base.rounded(), pair.rival.rounded()), alpha)
+
+
+def _has_infeasible_runs(pair: _Pair) -> bool:
+    return not (pair.base.is_feasible.all() and pair.rival.is_feasible.all())
+
+
+def _described(pairs: list[_Pair], baseline: str) -> pd.DataFrame:
+    """Returns a row for each pair, which says what was tested."""
+    columns = {
+        "function": [pair.case.function for pair in pairs],
+        "dimension": [pair.case.dimension for pair in pairs],
+        "population": pd.array([pair.population for pair in pairs], "Int64"),
+        "algorithm": [pair.label for pair in pairs],
+        "baseline": [baseline] * len(pairs),
+        "test": [pair.test for pair in pairs],
+        "runs": [len(pair.rival) for pair in pairs],
+        "baseline_runs": [len(pair.base) for pair in pairs],
+    }
+    return pd.DataFrame(columns) if pairs else pd.DataFrame(columns=list(columns))
+
+
+def _with_violations(frame: pd.DataFrame, pairs: list[_Pair]) -> pd.DataFrame:
+    return frame.assign(
+        feasible=[pair.rival.is_feasible.sum() for pair in pairs],
+        baseline_feasible=[pair.base.is_feasible.sum() for pair in pairs],
+        violation=[pair.rival.mean_violation for pair in pairs],
+        baseline_violation=[pair.base.mean_violation for pair in pairs],
+    )
 
 
 def against_baseline(
@@ -208,28 +293,23 @@ def against_baseline(
     test, correction = choose("test", test, TESTS), choose("correction", correction, CORRECTIONS)
     check_alpha(alpha)
     check_floor(floor)
-    rows, titles, outcomes, without_noise = [], [], [], []
-    for key, label, base_runs, runs, case in _pairs(study, baseline):
-        sides = [base_runs["score"], runs["score"]]
-        name = _UNPAIRED.get(test, test) if is_imported(base_runs) or is_imported(runs) else test
-        if TESTS[name].paired:
-            sides = list(sides[0].align(sides[1], join="inner"))
-        base, rival = (case.losses(side.to_numpy(), floor, [base_runs, runs]) for side in sides)
-        if TESTS[name].by_moments and not np.isfinite([*base, *rival]).all():
-            study.warn("a t-test cannot take runs with no feasible value; use a rank test.")
-        rows.append([*key, label, baseline, name, len(rival), len(base)])
-        titles.append(case.title)
-        outcome = run_test(TESTS[name], base, rival, alpha)
-        outcomes.append(outcome)
-        if have_near_ties(base, rival):
-            outcome = run_test(TESTS[name], rounded(base), rounded(rival), alpha)
-        without_noise.append(outcome)
     is_corrected = correction == "holm"
-    judged, again = (_verdicts(each, alpha, is_corrected) for each in (outcomes, without_noise))
+    pairs = list(_pairs(study, baseline, test, floor))
+    infeasible = list(filter(_has_infeasible_runs, pairs))
+    if infeasible and TESTS[test].by_moments:
+        study.warn("a t-test cannot take runs with no feasible value; use a rank test.")
+
+    outcomes = [_outcomes(pair, alpha) for pair in pairs]
+    judged = _verdicts([as_stored for as_stored, _ in outcomes], alpha, is_corrected)
+    again = _verdicts([without_noise for _, without_noise in outcomes], alpha, is_corrected)
     is_noise = judged["verdict"].fillna("") != again["verdict"].fillna("")
-    study.warn(*rounding_caveat("verdicts", compress(titles, is_noise)))
-    frame = pd.DataFrame(rows, columns=_COLUMNS).astype({"population": "Int64"}).join(judged)
+    study.warn(*rounding_caveat("verdicts", (p.case.title for p in compress(pairs, is_noise))))
+
+    frame = _described(pairs, baseline).astype({"population": "Int64"}).join(judged)
     _warn_of_few_seeds(study, frame, alpha, is_corrected)
+    frame.loc[frame.pop("is_permuted"), "test"] += PERMUTATION
+    if any(pair.case.is_constrained for pair in infeasible):
+        frame = _with_violations(frame, pairs)
     frame.attrs["correction"], frame.attrs["digits"] = correction, study.digits
     frame.attrs["note"] = study.note
     frame.attrs["floor"] = floor if any(case.measure == "error" for case in study.cases) else 0
@@ -276,7 +356,8 @@ def tally(verdicts: pd.Series) -> str:
 
 def _tests_in(frame: pd.DataFrame) -> list[Test]:
     """Returns the test, and after it that for imported runs if it is another."""
-    return [test for name, test in TESTS.items() if name in set(frame["test"])]
+    names = {name.removesuffix(PERMUTATION) for name in frame["test"].unique()}
+    return [test for name, test in TESTS.items() if name in names]
 
 
 def describe_tests(frame: pd.DataFrame, alpha: float, correction: str) -> str:
@@ -292,29 +373,45 @@ def describe_tests(frame: pd.DataFrame, alpha: float, correction: str) -> str:
     )
 
 
+def _against(ours: object, baselines: object) -> str:
+    return f"{ours} vs {baselines}"
+
+
+def _lines(row: pd.Series, correction: str) -> dict[str, str]:
+    """Returns the printed lines of one test, by their names."""
+    lines = {"verdict": "no test", "runs": str(row["runs"])}
+    if not np.isnan(row["p"]):
+        p = row["p_holm"] if correction == "holm" else row["p"]
+        lines["verdict"] = _IN_WORDS[row["verdict"]]
+        lines["p"] = f"{p:.2g}{permutation_mark(row['test'])}"
+        lines["effect"] = f"{row['effect']:+z.2f}"
+    if row["runs"] != row["baseline_runs"]:
+        lines["runs"] = _against(row["runs"], row["baseline_runs"])
+    if "feasible" in row:
+        lines["feasible"] = _against(row["feasible"], row["baseline_feasible"])
+        violations = [row["violation"], row["baseline_violation"]]
+        if np.isfinite(violations).any():
+            lines["violation"] = _against(*map(number, violations))
+    return lines
+
+
 def comparison_grid(frame: pd.DataFrame, alpha: float = ALPHA) -> Grid:
     if frame.empty:
         return Grid("No other algorithm has results beside the baseline's.", ["function"], [], 1)
-    rivals, correction = frame["algorithm"].unique().tolist(), frame.attrs["correction"]
-
-    effect = " or ".join(test.effect for test in _tests_in(frame))
+    rivals = frame["algorithm"].unique().tolist()
+    correction = frame.attrs["correction"]
+    tests = _tests_in(frame)
+    effect = " or ".join(test.effect for test in tests)
     counts = {*frame["runs"], *frame["baseline_runs"]}
     shown = ["verdict", "p", "effect"]
     if len(counts) > 1:
         shown.append("runs")
-
-    def column(row: Any) -> list[str]:
-        runs = f"{row.runs}"
-        if row.runs != row.baseline_runs:
-            runs += f" vs {row.baseline_runs}"
-        if np.isnan(row.p):
-            return ["no test", ABSENT, ABSENT, runs]
-        p = row.p_holm if correction == "holm" else row.p
-        return [_IN_WORDS[row.verdict], f"{p:.2g}", f"{row.effect:+z.2f}", runs]
+    if "feasible" in frame:
+        shown += ["feasible", "violation"]
 
     def cells(case: pd.DataFrame) -> list[list[str]]:
-        columns = [column(case.loc[a]) if a in case.index else [ABSENT] * 4 for a in rivals]
-        return list(map(list, zip(shown, *columns, strict=False)))
+        columns = [_lines(case.loc[a], correction) if a in case.index else {} for a in rivals]
+        return [[name, *(lines.get(name, ABSENT) for lines in columns)] for name in shown]
 
     header, rows = by_case(frame, cells, extra=1)
     for row in rows:
@@ -322,10 +419,16 @@ def comparison_grid(frame: pd.DataFrame, alpha: float = ALPHA) -> Grid:
             row[: len(header) - 1] = [""] * (len(header) - 1)
     tallies = [tally(frame.loc[frame["algorithm"] == a, "verdict"]) for a in rivals]
     rows.append(["+/=/-", *[""] * (len(header) - 1), *tallies])
-    caption = describe_tests(frame, alpha, correction)
+    caption = describe_tests(frame, alpha, correction) + permutation_note(frame["test"])
     caption += f" The effect is {effect}; above 0 is better."
     if len(counts) == 1:
         caption += f" Each side has {counted(min(counts), 'run')}."
+    if "feasible" in frame:
+        caption += (
+            " The feasible runs, and the others' mean violation, are set against the baseline's."
+        )
+        if not tests[0].by_moments:
+            caption += RUN_ORDER
     if floor := frame.attrs["floor"]:
         caption += f" Errors below {floor:g} tie."
     caption += frame.attrs["note"]

@@ -26,6 +26,7 @@ from defarm.usercode.provenance.record import Record
 from defarm.words import counted, in_brief
 
 _MOST_LISTED = 20  # variables, each in a row of its own
+_FOOTER = ("best", "mean", "worst", "sd", "feasible runs")
 
 
 def _finished(folder: Path, manifest: Manifest, warnings: list[str]) -> pd.DataFrame:
@@ -158,13 +159,16 @@ def _column(row: Any) -> dict[str, str]:
     named = row.x if isinstance(row.x, dict) else {f"x[{j}]": x for j, x in enumerate(row.x)}
     cells = {f" {name}": shown(x) for name, x in named.items()}  # apart from the names below
     cells |= {f"g{k}": shown(g, 4) for k, g in enumerate(_constraints_of(row), 1)}
+    if row.violation > 0:
+        cells["violation"] = shown(row.violation, 4)
     cells |= {"best": shown(row.value), "mean": shown(row.mean), "worst": shown(row.worst)}
     return cells | {"sd": shown(row.sd, 3), "feasible runs": f"{row.feasible}/{row.runs}"}
 
 
 def _side_by_side(rivals: pd.DataFrame) -> Grid:
     columns, first = list(map(_column, rivals.itertuples())), rivals.iloc[0]
-    names = dict.fromkeys(name for column in columns for name in column)
+    every_name = dict.fromkeys(name for column in columns for name in column)
+    names = sorted(every_name, key=lambda name: name in _FOOTER)
     rows = [[name.lstrip(" "), *(each.get(name, ABSENT) for each in columns)] for name in names]
     is_swept = rivals["algorithm"].duplicated(keep=False)
     labels = rivals["algorithm"].mask(
@@ -175,7 +179,7 @@ def _side_by_side(rivals: pd.DataFrame) -> Grid:
         caption += " A constraint g holds if it is at most 0."
     if (rivals["violation"] > 0).any():
         caption += " Where no run is feasible, the point has the least violation."
-    return Grid(caption, ["", *labels], rows, 1, footer=5)
+    return Grid(caption, ["", *labels], rows, 1, footer=len(_FOOTER))
 
 
 def _grid(row: Any) -> Grid:

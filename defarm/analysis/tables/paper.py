@@ -21,6 +21,7 @@ from defarm.analysis.published.quoting import (
     quoted_label,
 )
 from defarm.analysis.render.grid import ABSENT, Grid, marked, number
+from defarm.analysis.statistics.exact import permutation_mark, permutation_note
 from defarm.analysis.statistics.ranks import ranked_by_rounding, ranks_by_problem
 from defarm.analysis.statistics.significance import (
     ALPHA,
@@ -29,7 +30,7 @@ from defarm.analysis.statistics.significance import (
     find_baseline,
     tally,
 )
-from defarm.analysis.tables.plain import summarise, values_note
+from defarm.analysis.tables.plain import summarise, values_note, violation_note, violation_text
 from defarm.errors import DefarmError
 from defarm.papers.competitions import ENTRIES, Published
 from defarm.papers.protocols import suite_and_number
@@ -182,17 +183,19 @@ def _cell(row: Any, is_stacked: bool) -> list[str]:
         text = f"{row['mean']:.6g}"
     if not pd.isna(row.get("feasible")) and row["feasible"] < row["runs"]:
         text += f" [{row['feasible']}/{row['runs']}]"
-    has_sd = not np.isnan(row["sd"])
-    if has_sd and not is_stacked:
-        text += f" ± {number(row['sd'])}"
+    spread = ""
+    if not np.isnan(row["sd"]):
+        spread = f" ({number(row['sd'])})" if is_stacked else f" ± {number(row['sd'])}"
+    spread += violation_text(row.get("violation", np.nan))
+    verdict = ""
     if isinstance(row["verdict"], str):
-        text += f" {row['verdict']}"
+        verdict = f" {row['verdict']}{permutation_mark(row['test'])}"
     elif row.get("suspect") is True:
-        text += " ?"
-    lines = [marked(text, row["is_best_mean"] is True)]
+        verdict = " ?"
+    is_best = row["is_best_mean"] is True
     if is_stacked:
-        lines.append(f"({number(row['sd'])})" if has_sd else "")
-    return lines
+        return [marked(text + verdict, is_best), spread.strip()]
+    return [marked(text + spread + verdict, is_best)]
 
 
 def _caption(frame: pd.DataFrame, title: str, is_stacked: bool, floor: float) -> str:
@@ -216,9 +219,10 @@ def _caption(frame: pd.DataFrame, title: str, is_stacked: bool, floor: float) ->
 
 
 def _notes(frame: pd.DataFrame, problems: int) -> str:
-    notes = ""
+    notes = permutation_note(frame["test"])
     if "feasible" in frame:
         notes += " Means are over the feasible runs; [k/n] says how many, unless all are."
+        notes += violation_note(frame)
     ranked = frame["ranked_problems"].max()
     if ranked < problems:
         notes += f" The ranks are over the {counted(ranked, 'problem')} that all have run."

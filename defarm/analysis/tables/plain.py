@@ -7,12 +7,12 @@ import pandas as pd
 
 from defarm.analysis.data import caveats
 from defarm.analysis.data.checkpoints import At, at_checkpoints, read_checkpoints
+from defarm.analysis.data.order import CELL_ORDER, Floats, Standing, mean_of, places, sample_of
 from defarm.analysis.data.study import (
     FLOOR,
     Case,
     Study,
     check_floor,
-    mean_of,
     power_of_two_near,
     reachable,
 )
@@ -27,12 +27,7 @@ AVERAGES = {
     "budget": "with failed runs counted at the budget",
     "ert": "as expected running time: all evaluations spent, per success",
 }
-
-
-_FEASIBLE = (
-    " With constraints, the figures are over the feasible runs, and only those with the highest "
-    "feasible rate can be the best."
-)
+_ALL_FEASIBLE = Standing(infeasible_share=0.0, violation=0.0, loss=0.0)
 
 
 def _statistics(values: Any, sign: float = 1.0) -> dict[str, float]:
@@ -63,9 +58,14 @@ def _cost(runs: pd.DataFrame, hits: Any, measure: str, average: str) -> dict[str
     return _statistics(hits[hit] if average == "successes" else np.where(hit, hits, runs["budget"]))
 
 
-def _winners(losses: Any) -> Any:
-    finite = np.isfinite(losses)
-    return finite & (losses == np.min(losses, initial=np.inf, where=finite))
+def _winners(losses: Floats, standings: list[Standing]) -> list[bool]:
+    """Says which cells are the best of their row, if these losses stand for their feasible runs."""
+    keys = [
+        standing._replace(loss=np.inf if np.isnan(loss) else loss)
+        for standing, loss in zip(standings, losses, strict=True)
+    ]
+    has_result = [np.isfinite(key.loss) or 0 < key.violation < np.inf for key in keys]
+    return ((places(keys) == 1) & has_result).tolist()
 
 
 def _case_rows(
@@ -85,8 +85,8 @@ def _case_rows(
         successes = int(np.sum(finals <= reachable(aim, case.slack))) if known else None
         row |= {"runs": len(runs), "successes": successes}
         if is_constrained:
-            violations = runs.loc[runs["violation"] > 0, "violation"]
-            row |= {"feasible": int(np.isfinite(scores).sum()), "violation": violations.mean()}
+            sample = sample_of(runs, scores)
+            row |= {"feasible": int(sample.is_feasible.sum()), "violation": sample.mean_violation}
         rows.append(row | {"target": aim if known else np.nan} | figures)
     return rows
 
@@ -113,12 +113,12 @@ def summarise(
         rows += own
         figures = np.array([[row[statistic] for row in own] for statistic in STATISTICS], float)
         losses = case.losses(figures, floor) if hits is None else figures
-        if hits is None and case.is_constrained:  # the feasible rate comes first
-            rates = np.array([row["feasible"] / row["runs"] for row in own])
-            losses = np.where(rates == rates.max(), losses, np.inf)
+        standings = [_ALL_FEASIBLE] * len(own)
+        if hits is None and case.is_constrained:
+            standings = [case.sample(runs, floor).standing() for runs in case.runs.values()]
         is_contest = rivals[case.title] == set(case.runs)  # none has lost its value
         for statistic, its_losses in zip(STATISTICS, losses, strict=True):
-            winners[statistic] += (_winners(its_losses) & is_contest).tolist()
+            winners[statistic] += [won and is_contest for won in _winners(its_losses, standings)]
     frame = pd.DataFrame(rows).astype({"population": "Int64", "successes": "Int64"})
     if "feasible" in frame:
         frame = frame.astype({"feasible": "Int64"})
@@ -164,6 +164,18 @@ def values_note(frame: pd.DataFrame) -> str:
     return ""
 
 
+def violation_note(frame: pd.DataFrame) -> str:
+    """Returns a caption's sentences on the infeasible runs, if there are any."""
+    if frame["violation"].isna().all():
+        return ""
+    return f" A violation is the mean of the infeasible runs.{CELL_ORDER}"
+
+
+def violation_text(violation: float) -> str:
+    """Returns what a cell adds if it has infeasible runs, and their violation is known."""
+    return f" (violation {number(violation)})" if np.isfinite(violation) else ""
+
+
 def _caption(frame: pd.DataFrame, shown: str, when: str, floor: float) -> str:
     targets = sorted(frame["target"].dropna().unique())
     aim = "the job's target for each problem"
@@ -183,7 +195,8 @@ def _caption(frame: pd.DataFrame, shown: str, when: str, floor: float) -> str:
     caption = f"{'Error' if targets else 'Best value'} {when}, {shown}; {counts}."
     caption += values_note(frame)
     if "feasible" in frame:
-        caption += _FEASIBLE
+        caption += " With constraints, the figures are over the feasible runs."
+        caption += violation_note(frame)
     if floor and targets:
         caption += f" Errors below {floor:g} tie."
     return caption
@@ -200,6 +213,8 @@ def _cell(row: Any, statistic: str, with_counts: bool) -> str:
         if not pd.isna(row.get("feasible")):
             counts.append(f"{row['feasible']}/{row['runs']} feasible")
         text += f" ({', '.join(counts) or row['runs']})"
+        if row["measure"] in ("error", "value"):
+            text += violation_text(row.get("violation", np.nan))
     return marked(text, row[f"is_best_{statistic}"])
 
 
