@@ -68,6 +68,25 @@ def import_runs(
         int | None, _setting("N", "A run's evaluations, if not the protocol's.")
     ] = None,
     digits: Annotated[int | None, _setting("N", "The results' significant digits.")] = None,
+    decimal: Annotated[
+        str | None, _setting("point|comma", "The decimal mark, if the numbers do not show it.")
+    ] = None,
+    column: Annotated[
+        list[str] | None,
+        _setting(
+            "NAME=ROLE",
+            "What a column holds: function, dimension, error, value, run, instance, algorithm, "
+            "budget, evaluations, spent, or ignore. May be repeated.",
+        ),
+    ] = None,
+    only: Annotated[
+        list[str] | None,
+        _setting(
+            "NAME=V1,V2",
+            "Read only the rows with these values in a column, or with != the others. "
+            "sheet=NAME chooses a sheet. May be repeated.",
+        ),
+    ] = None,
 ) -> None:
     """Read one algorithm's published runs into a results folder.
 
@@ -78,6 +97,18 @@ def import_runs(
     """
     from defarm.importing.command import import_runs as read
 
-    said: dict[str, Any] = {"protocol": protocol, "numbering": numbering, "order": order}
-    frame = read(source, into, label, **said, holds=holds, budget=budget, digits=digits)
+    frame = read(
+        source,
+        into,
+        label,
+        protocol=protocol,
+        numbering=numbering,
+        order=order,
+        holds=holds,
+        budget=budget,
+        digits=digits,
+        decimal=decimal,
+        column=column,
+        only=only,
+    )
     print(f"Imported {counted(frame['runs'].sum(), 'run')} of {label} into {into}.")

@@ -1,154 +1,161 @@
-"""A file's cells, whether it is text, a spreadsheet or MATLAB's. Its first bytes tell which."""
+"""A file's rows of cells, whether it is text, a spreadsheet or MATLAB's. Its first bytes tell.
 
-import codecs
+Nothing is interpreted here. A text is split at each separator that it might have, and the reader
+of tables or of matrices takes the one split in which it finds what it looks for.
+"""
+
 import csv
 import io
 import re
 import warnings
 import zipfile
-from collections.abc import Callable
-from functools import partial
-from typing import Any
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from defarm.errors import DefarmError
+from defarm.importing.numbers import Cell
+from defarm.importing.options import flag
 from defarm.importing.sources import LARGEST_FILE
+from defarm.text import decode
 
-Cell = float | str
-_NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)([eEdD][+-]?\d+)?|inf(inity)?|nan)", re.I | re.A)
-_WITH_DECIMAL_COMMA = re.compile(r"[+-]?\d+(,\d+)?([eE][+-]?\d+)?")
-
-
-def text_of(content: bytes) -> str:
-    for mark, encoding in ((codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF16_LE, "utf-16")):
-        if content.startswith((mark, mark[::-1])):
-            return content.decode(encoding, "replace")
-    try:
-        return content.decode("utf-8-sig")
-    except UnicodeDecodeError:
-        return content.decode("cp1252", "replace")
+_SEPARATORS = {";": "semicolons", "\t": "tabs", "|": "bars", ",": "commas", " ": "spaces"}
+_TOO_LARGE = f"it unpacks to more than {LARGEST_FILE // 10**6} MB"
 
 
-def _cell(text: str, has_decimal_comma: bool = False) -> Cell:
-    text = text.strip()
-    number = text.replace("\N{MINUS SIGN}", "-")
-    if has_decimal_comma and "." not in number:
-        number = number.replace(",", ".")
-    return float(number.lower().replace("d", "e")) if _NUMBER.fullmatch(number) else text
+class Row(NamedTuple):
+    number: int  # as an editor or a spreadsheet shows it
+    cells: list[Cell]  # without the empty ones at its end
+
+    def __str__(self) -> str:
+        text = " ".join(" ".join(map(text_of, self.cells)).split())
+        return f"row {self.number} ({text if len(text) <= 40 else text[:37] + '...'!r})"
 
 
-def _separator(last_line: str, has_texts: bool) -> str | None:
-    """Returns None for white space. Within its words, a comma is a decimal one."""
-    if ";" in last_line.rstrip("; \t"):
-        return ";"
-    if has_texts and "\t" in last_line.strip() and not re.search(r",\s", last_line):
-        return "\t"
-    words = last_line.split()
-    with_commas = [word for word in words if "," in word]
-    if not with_commas or (len(words) > 1 and all(map(_WITH_DECIMAL_COMMA.fullmatch, with_commas))):
-        return None
-    return ","
+@dataclass(frozen=True)
+class Grid:
+    """A sheet, a matrix, or a text as one separator splits it. It has no empty rows."""
+
+    rows: list[Row]
+    separator: str = ""
+    sheet: str = ""
+
+    @property
+    def suggests_point(self) -> bool:
+        """Programs write such text, or spreadsheets where the comma is not the decimal mark."""
+        return self.separator in (",", " ")
+
+    def describe(self, mark: str) -> str:
+        if self.sheet:
+            return f"Read the sheet {self.sheet!r}."
+        if not self.separator:
+            return "Read a MATLAB matrix."
+        return f"Cells are separated by {_SEPARATORS[self.separator]}, with a decimal {mark}."
 
 
-def _of_text(content: bytes, has_texts: bool) -> list[list[Cell]]:
-    lines = [line for line in text_of(content).splitlines() if line.strip(",; \t\x1a")]
-    lines = [line for line in lines if not line.lstrip().startswith(("#", "%"))]
-    separator = _separator(lines[-1], has_texts) if lines else None
-    if separator is None:
-        rows: Any = (line.split() for line in lines)
-    else:
-        rows = csv.reader(lines, delimiter=separator, skipinitialspace=True)
-    return [[_cell(text, text.count(",") == 1) for text in row] for row in rows]
+def text_of(cell: Cell) -> str:
+    return cell if isinstance(cell, str) else repr(cell).removesuffix(".0")
 
 
-def _of_a_spreadsheet(content: bytes) -> list[list[Cell]]:
+def _rows(numbered: Iterable[tuple[int, list[Cell]]]) -> list[Row]:
+    rows = []
+    for number, cells in numbered:
+        while cells and cells[-1] == "":
+            cells.pop()
+        if cells:
+            rows.append(Row(number, cells))
+    return rows
+
+
+def _split(text: str, separator: str) -> Iterator[tuple[int, list[Cell]]]:
+    if separator == " ":
+        text = text.replace("\t", " ")
+    reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
+    for cells in reader:
+        yield reader.line_num, [cell.strip() for cell in cells]
+
+
+def _of_text(content: bytes) -> Iterator[Grid]:
+    text = decode(content).rstrip("\x1a")  # DOS's mark for the end of a file
+    text = re.sub(r"(?m)[,;] *$", "", text)  # such a separator has no cell after it
+    for separator in _SEPARATORS:
+        if separator == " " or separator in text:
+            with suppress(csv.Error):  # a whole line, taken as one cell, may be too long
+                yield Grid(_rows(_split(text, separator)), separator=separator)
+
+
+def _spreadsheet_cell(value: object) -> Cell:
+    if isinstance(value, int | float) and not isinstance(value, bool):
+        return float(value)
+    return "" if value is None else str(value).strip()
+
+
+def _of_a_spreadsheet(content: bytes) -> Iterator[Grid]:
     import openpyxl
 
-    if (
-        sum(each.file_size for each in zipfile.ZipFile(io.BytesIO(content)).infolist())
-        > LARGEST_FILE
-    ):
-        raise DefarmError(f"it unpacks to more than {LARGEST_FILE // 10**6} MB")
+    members = zipfile.ZipFile(io.BytesIO(content)).infolist()
+    if sum(member.file_size for member in members) > LARGEST_FILE:
+        raise DefarmError(_TOO_LARGE)
     book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
-    sheets = []
     for sheet in book.worksheets:
         sheet.reset_dimensions()  # the stated ones may be wrong, or huge
-        rows = (["" if each is None else _cell(str(each)) for each in row] for row in sheet.values)
-        if filled := [row for row in rows if any(cell != "" for cell in row)]:
-            sheets.append(filled)
-    if len(sheets) > 1:
-        raise DefarmError(f"it has {len(sheets)} sheets with data; save the right one by itself")
-    return sheets[0] if sheets else []
+        cells = (list(map(_spreadsheet_cell, row)) for row in sheet.values)
+        yield Grid(_rows(enumerate(cells, 1)), sheet=sheet.title)
 
 
-def _of_matlab(content: bytes) -> list[list[Cell]]:
+def _of_matlab(content: bytes) -> Iterator[Grid]:
     from scipy.io import loadmat, whosmat
 
     if content.startswith(b"MATLAB 7.3"):
         raise DefarmError("it has MATLAB's format 7.3; save it with -v7")
-    listed = whosmat(io.BytesIO(content))
-    numeric = {
-        n: size for n, size, kind in listed if kind in ("double", "single") and len(size) == 2
+    shapes = {
+        name: shape
+        for name, shape, kind in whosmat(io.BytesIO(content))
+        if kind in ("double", "single") and len(shape) == 2
     }
-    names = [name for name, size in numeric.items() if min(size) > 1] or list(numeric)
+    names = [name for name, shape in shapes.items() if min(shape) > 1] or list(shapes)
     if len(names) != 1:
-        raise DefarmError(
-            f"it must hold one matrix of numbers, and has {', '.join(names) or 'none'}"
-        )
-    if 8 * np.prod(numeric[names[0]], dtype=float) > LARGEST_FILE:
-        raise DefarmError(f"it unpacks to more than {LARGEST_FILE // 10**6} MB")
+        listed = ", ".join(names) or "none"
+        raise DefarmError(f"it must hold one matrix of numbers, and has {listed}")
+    if 8 * np.prod(shapes[names[0]], dtype=float) > LARGEST_FILE:
+        raise DefarmError(_TOO_LARGE)
     matrix = loadmat(io.BytesIO(content), variable_names=names)[names[0]]
     if np.iscomplexobj(matrix):
         raise DefarmError("its numbers are complex")
     # A single's shortest text has the digits that it really holds.
-    return [[float(str(each)) for each in row] for row in matrix]
+    cells: list[list[Cell]] = [[float(str(each)) for each in row] for row in matrix]
+    yield Grid(_rows(enumerate(cells, 1)))
 
 
-def cells_of(content: bytes, has_texts: bool = False) -> list[list[Cell]]:
-    """Returns the rows, without empty cells at their ends. A cell is a number if it can be.
-
-    With `has_texts`, a space does not end a cell in a file with tabs.
-    """
-    read: Callable[[bytes], list[list[Cell]]] = partial(_of_text, has_texts=has_texts)
-    if content.startswith((b"MATLAB", b"PK")):
-        read = _of_a_spreadsheet if content.startswith(b"PK") else _of_matlab
+def grids_of(content: bytes) -> list[Grid]:
+    """Returns a workbook's sheets, MATLAB's matrix, or a text's splits. None of them is empty."""
+    read = _of_text
+    if content.startswith(b"PK\3\4"):
+        read = _of_a_spreadsheet
+    elif re.match(rb"MATLAB \d\.\d MAT-file", content):
+        read = _of_matlab
+    elif content.startswith(b"\xd0\xcf\x11\xe0"):
+        raise DefarmError("it has Excel's old format; save it as xlsx or CSV")
     try:
         with warnings.catch_warnings(action="ignore"):
-            rows = read(content)
+            return [grid for grid in read(content) if grid.rows]
     except DefarmError:
         raise
     except Exception as error:  # these readers raise many kinds
         raise DefarmError(f"it is damaged: {error or type(error).__name__}") from None
-    for row in rows:
-        while row and row[-1] == "":
-            row.pop()
-    return rows
 
 
-def _is_heading(row: list[Cell]) -> bool:
-    is_pandas_header = row[:1] == [""] and row[1:] == list(range(len(row) - 1))
-    return is_pandas_header or 2 * sum(isinstance(cell, str) and cell != "" for cell in row) >= len(
-        row
-    )
-
-
-def matrix_of(content: bytes) -> Any:
-    """Returns the block of numbers, without a heading or labels that have words in them."""
-    rows = cells_of(content)
-    while rows and _is_heading(rows[0]):
-        rows.pop(0)
-    if not rows:
-        raise DefarmError("it has no rows of numbers")
-    labels = max((k + 1 for k, cell in enumerate(rows[-1][:8]) if isinstance(cell, str)), default=0)
-    for number, row in enumerate(rows, 1):
-        if len(row) != len(rows[0]):
-            raise DefarmError(
-                f"its row {number} of numbers has {len(row)} cells, and the first has "
-                f"{len(rows[0])}; it may be cut short"
-            )
-        if words := [cell for cell in row[labels:] if isinstance(cell, str)]:
-            raise DefarmError(f"its row {number} of numbers has {words[0][:30]!r} in it")
-    if labels and not all(isinstance(row[labels - 1], str) for row in rows[1:]):
-        raise DefarmError(f"its last row has {str(rows[-1][labels - 1])[:30]!r} among the numbers")
-    return np.array([row[labels:] for row in rows], np.float64)
+def one_sheet(sheets: list[Grid], with_runs: list[Grid], wanted: str | None) -> tuple[Grid, str]:
+    """Returns the sheet to read, and a note that names the others, if there are any."""
+    chosen = [grid for grid in with_runs if wanted in (None, grid.sheet)]
+    if len(chosen) != 1:
+        names = ", ".join(repr(grid.sheet) for grid in with_runs)
+        raise DefarmError(
+            f"its sheets with runs are {names}; choose one, as with "
+            f"{flag('only', 'sheet', with_runs[0].sheet)}"
+        )
+    others = ", ".join(repr(grid.sheet) for grid in sheets if grid is not chosen[0])
+    return chosen[0], others and f"Passed over the other sheets: {others}."

@@ -1,6 +1,7 @@
 """`defarm import`: others' runs, read into a results folder beside our own."""
 
 import os
+import re
 import sys
 from collections.abc import Iterator
 from pathlib import Path
@@ -10,10 +11,13 @@ import pandas as pd
 from defarm.errors import DefarmError, choose
 from defarm.importing.competition import NUMBERINGS, read_competition
 from defarm.importing.file_names import ORDERS
-from defarm.importing.plain_table import read_table, table_in
+from defarm.importing.headings import ROLES, find_heading
+from defarm.importing.numbers import DECIMAL_MARKS
+from defarm.importing.options import Options, Pairs, pairs_in
+from defarm.importing.plain_table import read_table
 from defarm.importing.profilers import indices_in, read_profiler
 from defarm.importing.rows import digits_in, trials_of
-from defarm.importing.runs import Options, Reading
+from defarm.importing.runs import NoResults, Reading
 from defarm.importing.sources import read_source
 from defarm.job.limits import MAX_BUDGET
 from defarm.job.names import check_name
@@ -24,10 +28,26 @@ from defarm.store.inventory import Stored, stored_trials
 from defarm.store.manifest import Manifest
 from defarm.store.writer import check_destination, writing
 from defarm.trial.cell import Result, Trial
-from defarm.words import counted
+from defarm.words import counted, in_brief
 
 Folder = str | os.PathLike[str]
 _SAME_AS = {"cec2024": "cec2026", "cec2025": "cec2026", "bbob": "coco"}
+
+
+def _read_tables(files: dict[str, bytes], options: Options, fault: NoResults) -> Reading:
+    """Reads the one table among files that hold no competition's results."""
+    headings = {name: h for name, text in files.items() if (h := find_heading(text, options))}
+    tables = [name for name, heading in headings.items() if not heading.missing]
+    if len(tables) > 1:
+        raise DefarmError(f"{tables[0]} and {tables[1]} are both tables; import one, or join them")
+    # A heading that lacks one column deserves a word on that column.
+    tables = tables or [name for name, heading in headings.items() if len(heading.missing) == 1]
+    if not tables:
+        raise fault
+    reading = read_table(headings[tables[0]], options)
+    if others := [name for name in files if name != tables[0]]:
+        reading.notes.append(f"Passed over {in_brief(others)}: no table of runs.")
+    return reading
 
 
 def _read(source: Path, options: Options) -> Reading:
@@ -35,9 +55,23 @@ def _read(source: Path, options: Options) -> Reading:
     with within(source.name or str(source)):
         if indices := indices_in(files):
             return read_profiler(files, indices, options)
-        if len(files) == 1 and (table := table_in(*files.values())) is not None:
-            return read_table(table, options)
-        return read_competition(files, options)
+        if len(files) == 1:
+            heading = find_heading(next(iter(files.values())), options)
+            if heading and not heading.missing:
+                return read_table(heading, options)
+        try:
+            return read_competition(files, options)
+        except NoResults as fault:
+            return _read_tables(files, options, fault)
+
+
+def _roles(column: Pairs) -> dict[str, str]:
+    """Several names may share a role, with commas between them. But a name may have a comma."""
+    roles = {}
+    for names, role in pairs_in("--column", column):
+        for name in re.split(r",(?! )", names):
+            roles[name] = choose("role", role, ROLES)
+    return roles
 
 
 def _refuse_a_taken_label(label: str, manifest: Manifest | None, stored: list[Stored]) -> None:
@@ -62,7 +96,7 @@ def _account(frame: pd.DataFrame, reading: Reading, digits: int | None) -> Itera
             f"  D = {dimension}: {counted(len(part), 'function')} ({names}); "
             f"runs of each: {runs}; budget {part['budget'].max():,}"
         )
-    yield from reading.notes
+    yield from dict.fromkeys(reading.notes)
     if digits:
         yield f"Ties are judged at the {digits} significant digits that it has; see --digits."
     if reading.protocol and set(frame["runs"]) != {PROTOCOLS[reading.protocol].runs}:
@@ -99,6 +133,9 @@ def import_runs(
     holds: str | None = None,
     budget: int | None = None,
     digits: int | None = None,
+    decimal: str | None = None,
+    column: Pairs = None,
+    only: Pairs = None,
 ) -> pd.DataFrame:
     """Reads one algorithm's published runs. Returns a row for each problem, with their mean.
 
@@ -115,6 +152,10 @@ def import_runs(
     holds: "errors" or "values".
     budget: the evaluations of a run, if they are not the protocol's.
     digits: the significant digits of the results, if the source does not show them.
+    decimal: the decimal mark, "point" or "comma".
+    column: what columns hold, as in {"rep": "run", "NP": "ignore"}. The roles are function,
+        dimension, error, value, run, instance, algorithm, budget, evaluations, spent and ignore.
+    only: the rows of a table to read, as in {"variant": "A"} or "run!=Q1"; or {"sheet": "D10"}.
     """
     check_name(label)
     _whole("budget", budget, MAX_BUDGET)
@@ -122,14 +163,19 @@ def import_runs(
     folder, path = Path(into), Path(source)
     manifest = check_destination(folder)
     protocol = protocol and choose("protocol", protocol, [*PROTOCOLS, *_SAME_AS])
+    selection = pairs_in("--only", only)
     options = Options(
-        label,
-        _SAME_AS.get(protocol or "", protocol),
-        numbering and choose("numbering", numbering, NUMBERINGS),
-        order and choose("order", order, ORDERS),
-        holds and choose("kind of result", holds, ["errors", "values"]),
-        budget,
-        manifest.protocol if manifest else None,
+        label=label,
+        protocol=_SAME_AS.get(protocol or "", protocol),
+        numbering=numbering and choose("numbering", numbering, NUMBERINGS),
+        order=order and choose("order", order, ORDERS),
+        holds=holds and choose("kind of result", holds, ["errors", "values"]),
+        budget=budget,
+        decimal=decimal and choose("decimal mark", decimal, DECIMAL_MARKS),
+        roles=_roles(column),
+        only=[(name, value) for name, value in selection if name != "sheet"],
+        sheet=dict(selection).get("sheet"),
+        folders_protocol=manifest.protocol if manifest else None,
     )
     stored = stored_trials(folder) if manifest else []
     _refuse_a_taken_label(label, manifest, stored)

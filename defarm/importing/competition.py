@@ -2,17 +2,23 @@
 
 import re
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import PurePosixPath
 from typing import Any
 
 import numpy as np
 
 from defarm.errors import DefarmError
-from defarm.importing.cells import matrix_of, text_of
 from defarm.importing.file_names import problems_in, template
-from defarm.importing.runs import Options, Reading, Run, rises
+from defarm.importing.headings import NEEDED
+from defarm.importing.matrices import Matrix, matrix_of, only_runs
+from defarm.importing.options import Options
+from defarm.importing.run_names import sort_names
+from defarm.importing.runs import NoResults, Reading, Run, rises
+from defarm.job.validation import within
 from defarm.papers.protocols import FLOOR, PROTOCOLS, Protocol
 from defarm.problems.registry import PROBLEMS
+from defarm.text import decode
 from defarm.words import counted, in_brief
 
 NUMBERINGS = ("1-29", "1-30")
@@ -20,52 +26,67 @@ _ROWS = {"cec2014": (14,), "cec2017": (14,), "cec2022": (17,), "cec2026": (1000,
 _SHAPES = "14 checkpoints in CEC 2014 and 2017, 17 rows in 2022, and 1,000 or 1,001 from 2024"
 
 
-def _counts_up(line: Any) -> bool:
-    return len(line) > 3 and line[0] in (0, 1) and bool((np.diff(line) == 1).all())
+def _without_summary_rows(matrix: Matrix) -> Matrix:
+    """Drops rows such as "mean" from among the checkpoints, if a competition's shape is left."""
+    summaries = sort_names(matrix.row_names).summaries
+    places = [k for k, name in enumerate(matrix.row_names) if name in summaries]
+    if not any(len(matrix.values) - len(places) in counts for counts in _ROWS.values()):
+        return matrix
+    return matrix.turned().without_columns(places, "what is no checkpoint").turned()
 
 
-def _oriented(matrix: Any, name: str) -> Any:
-    """Returns it with a row for each checkpoint and without indices, or None if it does not fit."""
-    if len(matrix) > 1 and (_counts_up(matrix[0]) or _counts_up(matrix[0, 1:])):
-        matrix = matrix[1:]
-    if matrix.shape[1] > 1 and _counts_up(matrix[:, 0]):
-        matrix = matrix[:, 1:]
-    found = []
-    for turned in (matrix, matrix.T):
-        if len(turned) in _ROWS[name] and turned.shape[1]:
-            is_labelled = (
-                turned.shape[1] > 1 and (np.diff(turned[:, 0]) > 0).all()
-            )  # by evaluations
-            found.append(turned[:, 1:] if is_labelled else turned)
-    falling = [each for each in found if not rises(each[: min(_ROWS[name]) - 1])]
-    return (falling or found or [None])[0]
+def _with_evaluations_as_names(matrix: Matrix, checkpoints: int) -> Matrix:
+    """Errors do not keep rising, so a first column that does holds the evaluations."""
+    first = matrix.values[:, 0]
+    if matrix.values.shape[1] == 1 or not (np.diff(first[:checkpoints]) > 0).all():
+        return matrix
+    named = replace(matrix, row_names=[f"{count:.0f}" for count in first])
+    return named.without_columns([0], "the evaluations of the checkpoints")
 
 
-def _matrices(files: dict[str, bytes]) -> tuple[dict[str, Any], dict[str, str]]:
+def _oriented(matrix: Matrix, protocol: str) -> Matrix | None:
+    """Returns it with a row for each checkpoint, or None if it does not fit."""
+    sure_rows = min(_ROWS[protocol]) - 1  # the last row may hold something else
+    both_ways = map(_without_summary_rows, (matrix, matrix.turned()))
+    fitting = [each for each in both_ways if len(each.values) in _ROWS[protocol]]
+    fitting = [_with_evaluations_as_names(each, sure_rows) for each in fitting]
+    falling = [each for each in fitting if not rises(each.values[:sure_rows])]
+    return next(iter(falling or fitting), None)
+
+
+def _shape(matrix: Matrix) -> str:
+    rows, columns = matrix.values.shape
+    return f"{counted(rows, 'row')} and {counted(columns, 'column')}"
+
+
+def _matrices(
+    files: dict[str, bytes], options: Options
+) -> tuple[dict[str, Matrix], dict[str, str]]:
     """Returns those that have the shape of some competition, and what is wrong with the others."""
     found, faults = {}, {}
     for name, content in files.items():
         try:
-            matrix = matrix_of(content)
+            matrix = matrix_of(content, options)
         except DefarmError as error:
             faults[name] = str(error)
             continue
-        if any(_oriented(matrix, protocol) is not None for protocol in _ROWS):
+        if any(_oriented(matrix, protocol) for protocol in _ROWS):
             found[name] = matrix
         else:
             faults[name] = (
-                f"it has {matrix.shape[0]:,} rows and {matrix.shape[1]:,} columns, but the "
-                f"competitions that defarm has use {_SHAPES}. For other runs, import a table with "
-                "the columns function, dimension and error"
+                f"it has {_shape(matrix)}, but the competitions that defarm has use {_SHAPES}. "
+                f"Otherwise, {NEEDED}"
             )
     return found, faults
 
 
-def _one_algorithms(files: dict[str, bytes], notes: list[str]) -> dict[str, Any]:
-    matrices, faults = _matrices(files)
+def _one_algorithms(
+    files: dict[str, bytes], options: Options, notes: list[str]
+) -> dict[str, Matrix]:
+    matrices, faults = _matrices(files, options)
     if not matrices:
-        name = max(faults, key=lambda each: ("competitions" in faults[each], len(files[each])))
-        raise DefarmError(f"{name}: {faults[name]}")
+        name = max(faults, key=lambda each: len(files[each]))
+        raise NoResults(f"{name}: {faults[name]}" if len(files) > 1 else faults[name])
     templates = {template(name): name for name in matrices}
     if len(templates) > 1:
         one, other, *_ = templates.values()
@@ -80,14 +101,14 @@ def _one_algorithms(files: dict[str, bytes], notes: list[str]) -> dict[str, Any]
     return matrices
 
 
-def _protocol_name(matrices: dict[str, Any], options: Options, notes: list[str]) -> str:
+def _protocol_name(matrices: dict[str, Matrix], options: Options, notes: list[str]) -> str:
     fitting = list(_ROWS)
     for file, matrix in matrices.items():
         fitting = [name for name in fitting if _oriented(matrix, name) is not None]
         if not fitting or options.protocol not in (None, *fitting):
             raise DefarmError(
-                f"{file} has {matrix.shape[0]:,} rows and {matrix.shape[1]:,} columns, which does "
-                f"not fit {options.protocol or 'the other files'}; there are {_SHAPES}"
+                f"{file} has {_shape(matrix)}, which does not fit "
+                f"{options.protocol or 'the other files'}; there are {_SHAPES}"
             )
     if options.protocol or len(fitting) == 1:
         return options.protocol or fitting[0]
@@ -165,6 +186,8 @@ def _runs_of(
             f"{file}: a run's final error is {errors[-1][~np.isfinite(errors[-1])][0]}"
         )
     is_used = np.append(np.diff(counts) > 0, True)  # a small budget repeats checkpoints
+    if name == "cec2026" and len(errors) < len(matrix):
+        reading.notes.append("Passed over row 1,001, which holds the evaluations used.")
     if rises(errors):
         is_used[:-1] = False
         reading.doubts.append(
@@ -190,9 +213,7 @@ def _holds(runs: list[Run], given: str | None) -> str:
 
 def _stated_budgets(files: dict[str, bytes]) -> dict[int, int]:
     """Returns the budgets, by dimension, that defarm's own export has noted."""
-    texts = (
-        text_of(text) for name, text in files.items() if PurePosixPath(name).name == "README.txt"
-    )
+    texts = [decode(files[name]) for name in files if PurePosixPath(name).name == "README.txt"]
     found = re.findall(r"^Budget at D = (\d{1,6}): (\d{1,15})$", "\n".join(texts), re.MULTILINE)
     return {int(dimension): int(budget) for dimension, budget in found}
 
@@ -217,7 +238,8 @@ def _problems(
         notes.append(f"Numbering: that of the organisers' C code, and of defarm.{remedy}")
     problems: dict[str, tuple[str, int]] = {}
     for name, (number, dimension) in found.items():
-        number += numbering == "1-29" and number > 1
+        if numbering == "1-29" and number > 1:
+            number += 1
         problem = f"{protocol.suite}_f{number}", dimension
         if twin := next((other for other, each in problems.items() if each == problem), None):
             raise DefarmError(
@@ -228,18 +250,66 @@ def _problems(
     return problems
 
 
+def _stated_checkpoints(matrix: Matrix, count: int) -> list[int]:
+    """Returns the evaluations with which the names of the rows end, or none."""
+    matches = (re.search(r"(?<![\w.,+])\d{1,15}$", name) for name in matrix.row_names[:count])
+    stated = [int(match[0]) for match in matches if match]
+    # Smaller numbers only count the rows, or are percentages.
+    is_evaluations = len(set(stated)) == count and stated[-1] > max(100, count + 1)
+    return stated if is_evaluations else []
+
+
+def _check_checkpoints(
+    matrix: Matrix, dimension: int, budget: int, options: Options, reading: Reading
+) -> None:
+    """Sets the evaluations that a file states, if any, against those of the protocol."""
+    checkpoints = PROTOCOLS[str(reading.protocol)].checkpoints
+    expected = checkpoints(dimension, budget)
+    stated = _stated_checkpoints(matrix, len(expected))
+    if not stated or np.allclose(stated, expected, rtol=0.02, atol=1):
+        return
+    if np.allclose(stated, checkpoints(dimension, stated[-1]), 0.02, 1) and not options.budget:
+        raise DefarmError(
+            f"its checkpoints end at {stated[-1]:,} evaluations, and not at {budget:,}; say "
+            f"--budget {stated[-1]}"
+        )
+    reading.doubts.append("its rows are taken for the protocol's checkpoints, but name others")
+
+
+def _by_note(notes_by_file: dict[str, list[str]]) -> Iterator[str]:
+    """Says once what holds for many files. Notes that differ only in their numbers are alike."""
+    alike: dict[str, list[tuple[str, str]]] = {}
+    for file, notes in notes_by_file.items():
+        for place, note in enumerate(notes):
+            alike.setdefault(f"{place} {re.sub(r'[0-9]+', '', note)}", []).append((file, note))
+    for found in alike.values():
+        yield f"{in_brief(file for file, _ in found)}: {found[0][1]}"
+
+
 def read_competition(files: dict[str, bytes], options: Options) -> Reading:
     reading = Reading([], "checkpoints", "errors")
-    matrices = _one_algorithms(files, reading.notes)
-    reading.protocol = name = _protocol_name(matrices, options, reading.notes)
-    protocol, budgets = PROTOCOLS[name], _stated_budgets(files)
+    matrices = _one_algorithms(files, options, reading.notes)
+    name = _protocol_name(matrices, options, reading.notes)
+    reading.protocol = name
+    protocol = PROTOCOLS[name]
+    budgets = protocol.budgets | _stated_budgets(files)
     if options.numbering and name != "cec2026":
         raise DefarmError("--numbering is for the competitions from 2024 on")
-    for file, problem in _problems(protocol, list(matrices), options, reading.notes).items():
-        budget = options.budget or (protocol.budgets | budgets)[problem[1]]
-        reading.runs += _runs_of(
-            name, file, _oriented(matrices[file], name), problem, budget, reading
+    if options.only or not set(options.roles.values()) <= {"run", "ignore"}:
+        raise DefarmError(
+            "a competition's files take only --only sheet=NAME, and --column with run or ignore"
         )
+    notes_by_file = {}
+    for file, problem in _problems(protocol, list(matrices), options, reading.notes).items():
+        budget = options.budget or budgets[problem[1]]
+        matrix = _oriented(matrices[file], name)
+        assert matrix is not None
+        with within(file):
+            matrix = only_runs(matrix, options.roles)
+            _check_checkpoints(matrix, problem[1], budget, options, reading)
+        notes_by_file[file] = matrix.notes
+        reading.runs += _runs_of(name, file, matrix.values, problem, budget, reading)
+    reading.notes[:0] = _by_note(notes_by_file)
     reading.holds = _holds(reading.runs, options.holds)
     if name == "cec2026" and reading.holds == "errors":
         _check_numbering(reading.runs, reading)

@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 
 from defarm.errors import DefarmError
-from defarm.importing.cells import text_of
-from defarm.importing.runs import Options, Reading, Run
+from defarm.importing.options import Options
+from defarm.importing.runs import Reading, Run
 from defarm.papers.protocols import FLOOR, suite_and_number
+from defarm.text import decode
 
 _IOH_NAMES = (
     "Sphere Ellipsoid Rastrigin BuecheRastrigin LinearSlope AttractiveSector StepEllipsoid "
@@ -33,7 +34,7 @@ def indices_in(files: dict[str, bytes]) -> list[str]:
 def _blocks(content: bytes, column: int) -> list[Any]:
     """Returns each run's rows of evaluations and results. A line with words begins a run."""
     blocks: list[list[tuple[float, float]]] = []
-    for words in filter(None, map(str.split, text_of(content).splitlines())):
+    for words in filter(None, map(str.split, decode(content).splitlines())):
         if not words[0][0].isdigit():
             blocks.append([])
         else:
@@ -72,7 +73,7 @@ def _ioh_function(about: dict[str, Any], options: Options) -> str:
 
 
 def _of_ioh(files: dict[str, bytes], index: str, options: Options) -> Iterator[tuple[str, Run]]:
-    about = json.loads(text_of(files[index]))
+    about = json.loads(decode(files[index]))
     function, sign = _ioh_function(about, options), -1.0 if about["maximization"] else 1.0
     column = about["attributes"].index("raw_y")
     for scenario in about["scenarios"]:
@@ -90,7 +91,7 @@ def _of_ioh(files: dict[str, bytes], index: str, options: Options) -> Iterator[t
 
 def _of_coco(files: dict[str, bytes], index: str, options: Options) -> Iterator[tuple[str, Run]]:
     about: dict[str, str] = {}
-    for line in text_of(files[index]).splitlines():
+    for line in decode(files[index]).splitlines():
         if "funcId" in line:
             about = dict(re.findall(r"""(\w+) *= *['"]?([^,'"]*)""", line))
         elif line.strip() and not line.startswith("%"):

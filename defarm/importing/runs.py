@@ -1,21 +1,12 @@
-"""What every reader returns, and what the user has said about the source."""
+"""What every reader returns: the runs, and how the source was read."""
 
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from defarm.errors import DefarmError
 from defarm.papers.protocols import FLOOR
-
-
-class Options(NamedTuple):
-    label: str
-    protocol: str | None = None
-    numbering: str | None = None
-    order: str | None = None
-    holds: str | None = None
-    budget: int | None = None
-    folders_protocol: str | None = None
 
 
 class Run(NamedTuple):
@@ -36,6 +27,11 @@ class Reading:
     protocol: str | None = None
     notes: list[str] = field(default_factory=list)  # on how it was read
     doubts: list[str] = field(default_factory=list)  # which every table must repeat
+    only_finals: list[str] = field(default_factory=list)  # functions that `recorded` is not true of
+
+
+class NoResults(DefarmError):
+    """The source has none of the files that a reader looks for, so another reader may try."""
 
 
 def rises(errors: Any) -> bool:

@@ -1,0 +1,235 @@
+"""The block of numbers in a competition's file, with the names of its rows and its columns.
+
+`competition.py` decides which way the block lies, and then asks here which of its lines are runs.
+"""
+
+import re
+import statistics
+from collections import Counter
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from defarm.errors import DefarmError
+from defarm.importing.cells import Grid, Row, grids_of, one_sheet, text_of
+from defarm.importing.numbers import ASK_FOR_THE_MARK, Cell, decimal_mark, is_number, number_in
+from defarm.importing.options import Options, flag
+from defarm.importing.run_names import is_summary, series_of, sort_names
+
+_SAMPLED_ROWS = 50
+_MOST_SUMMARIES = 5  # best, worst, median, mean and deviation
+
+
+@dataclass(frozen=True)
+class Matrix:
+    values: NDArray[np.float64]
+    row_names: list[str]  # empty texts where the file has none
+    column_names: list[str]
+    notes: list[str]  # on how it was read, and what was passed over
+
+    def turned(self) -> "Matrix":
+        return Matrix(self.values.T, self.column_names, self.row_names, self.notes)
+
+    def without_columns(self, places: list[int], why: str) -> "Matrix":
+        if not places:
+            return self
+        names = ", ".join(self.column_names[k] or f"number {k + 1}" for k in places)
+        return replace(
+            self,
+            values=np.delete(self.values, places, axis=1),
+            column_names=[name for k, name in enumerate(self.column_names) if k not in places],
+            notes=[*self.notes, f"Passed over {why}: {names}."],
+        )
+
+
+def _with_whole_names(grid: Grid) -> Grid:
+    """Spaces also split names such as "Run 1". A word keeps its number if it comes again."""
+    if grid.separator != " ":
+        return grid
+    words = Counter(cell for row in grid.rows for cell in row.cells if not is_number(cell))
+    rows = []
+    for row in grid.rows:
+        cells: list[Cell] = []
+        for cell in row.cells:
+            if cells and words[cells[-1]] > 1 and str(cell).rstrip(":").isdecimal():
+                cell = f"{cells.pop()} {cell}"
+            cells.append(cell)
+        rows.append(Row(row.number, cells))
+    return replace(grid, rows=rows)
+
+
+def _letters_outside_numbers(grid: Grid) -> float:
+    """Counts them in a typical row, so that neither a title nor a note has a say."""
+    sample = replace(grid, rows=grid.rows[:: 1 + len(grid.rows) // _SAMPLED_ROWS])
+    return statistics.median(
+        sum(len(text_of(cell).replace(" ", "")) for cell in row.cells if not is_number(cell))
+        for row in _with_whole_names(sample).rows
+    )
+
+
+def _best_split(splits: list[Grid], mark: str | None) -> Grid:
+    """Returns the split that leaves least outside of numbers."""
+    letters = [_letters_outside_numbers(grid) for grid in splits]
+    best = [grid for grid, count in zip(splits, letters, strict=True) if count == min(letters)]
+    if len(best) > 1 and best[0].separator == ",":
+        if mark is None:
+            middle = best[1].rows[len(best[1].rows) // 2]
+            raise DefarmError(f"in {middle}, a comma may or may not end a cell; {ASK_FOR_THE_MARK}")
+        return best[1] if mark == "comma" else best[0]
+    return best[0]
+
+
+def _count_numbers(cells: list[Cell]) -> int:
+    return sum(map(is_number, cells))
+
+
+def _has_numbers(row: Row) -> bool:
+    return is_number(row.cells[-1]) or 2 * _count_numbers(row.cells) > len(row.cells)
+
+
+def _is_index(cells: list[Cell]) -> bool:
+    """Says whether its numbers count up from 0 or 1. A short line of errors might, too."""
+    found = [text_of(cell).removesuffix(".0") for cell in cells if is_number(cell)]
+    found = found[1:] if found[:2] == ["0", "0"] else found  # a corner
+    counts_up = found in ([str(k + first) for k in range(len(found))] for first in (0, 1))
+    return counts_up and len(found) > (3 if len(found) == len(cells) else 1)
+
+
+def _block(rows: list[Row]) -> list[Row]:
+    """Returns the rows of numbers. All other rows must be text, and lie above or below them."""
+    with_numbers = list(filter(_has_numbers, rows))
+    widths = Counter(len(row.cells) for row in with_numbers)
+    width = widths.most_common(1)[0][0]
+    full = [row for row in with_numbers if len(row.cells) == width]
+    counts = {row.number: _count_numbers(row.cells) for row in rows}
+    usual = statistics.median(counts[row.number] for row in full)
+    block = [row for row in full if 2 * counts[row.number] > usual]
+    if len(block) > 1 and _is_index(block[0].cells):
+        block.pop(0)
+    numbers = {row.number for row in block}
+    for row in (row for row in rows if row.number not in numbers):
+        first = text_of(row.cells[0])
+        is_remark = first.startswith(("# ", "%")) or is_summary(first)
+        is_heading = row.number < block[0].number and _is_index(row.cells)
+        if is_remark or is_heading:
+            continue
+        is_numeric = 2 * counts[row.number] > len(row.cells) - row.cells.count("")
+        if is_numeric and len(row.cells) != width:
+            raise DefarmError(
+                f"{row} has {len(row.cells)} cells, and most have {width}; it may be cut short"
+            )
+        is_repeated = any(row.cells == above.cells for above in rows[: rows.index(block[0])])
+        is_between = block[0].number < row.number < block[-1].number and not is_repeated
+        if is_numeric or is_between or text_of(row.cells[-1]).endswith(("!", "#N/A")):
+            block.append(row)  # so that its text is refused
+    return block
+
+
+def _count_name_columns(block: list[Row]) -> int:
+    """The first columns name the rows if they are mostly text, or count the rows."""
+    count = 0
+    for place in range(len(block[0].cells) - 1):
+        column = [row.cells[place] for row in block if place < len(row.cells)]
+        if 2 * _count_numbers(column) <= len(column) or _is_index(column):
+            count = place + 1
+        elif place > count:  # a name may begin with a number: "0.1 MaxFEs"
+            break
+    return count
+
+
+def _numbers(row: Row, skipped: int, mark: str) -> list[float]:
+    numbers = []
+    for cell in row.cells[skipped:] or row.cells:
+        if (number := number_in(cell, mark)) is None:
+            raise DefarmError(f"row {row.number} has {text_of(cell)[:30]!r} among the numbers")
+        numbers.append(number)
+    return numbers
+
+
+def _heading(rows: list[Row], block: list[Row], columns: int) -> Row | None:
+    """Returns the nearest row above the block that has a name for each column of numbers."""
+    above = [row for row in rows if row.number < block[0].number]
+    for row in reversed(above):
+        if not columns <= len(row.cells) <= len(block[0].cells):
+            continue
+        # If the corner is named like the columns, the names do not stand over their columns.
+        corner = [text_of(cell) for cell in row.cells[:-columns]]
+        first_name = series_of(text_of(row.cells[-columns]))
+        if corner and re.search(r"\d", first_name) and series_of(corner[-1]) == first_name != "0":
+            raise DefarmError(f"{row} names more columns than have numbers")
+        return row
+    return None
+
+
+def _matrix_in(grid: Grid, given_mark: str | None) -> Matrix:
+    rows = _with_whole_names(grid).rows
+    block = _block(rows)
+    named = _count_name_columns(block)
+    cells = ((row.number, cell) for row in block for cell in row.cells[named:])
+    mark = given_mark or decimal_mark(cells, grid.suggests_point)
+    values = np.array([_numbers(row, named, mark) for row in block])
+    names = [" ".join(map(text_of, row.cells[:named])).strip() for row in block]
+    if len(set(names)) == 1 and names[0].startswith("#"):
+        raise DefarmError(f"row {block[0].number} has {names[0][:30]!r} among the numbers")
+
+    columns = values.shape[1]
+    heading = _heading(rows, block, columns)
+    column_names = list(map(text_of, heading.cells[-columns:])) if heading else [""] * columns
+    used = {row.number for row in block}
+    notes = [grid.describe(mark)]
+    notes += [f"Passed over {row}." for row in rows if row.number not in used and row != heading]
+    return Matrix(values, names, column_names, notes)
+
+
+def matrix_of(content: bytes, options: Options) -> Matrix:
+    grids = grids_of(content)
+    with_numbers = [grid for grid in grids if any(map(_has_numbers, grid.rows))]
+    if not with_numbers:
+        raise DefarmError("it has no rows of numbers")
+    if not grids[0].sheet:
+        return _matrix_in(_best_split(with_numbers, options.decimal), options.decimal)
+    sheet, note = one_sheet(grids, with_numbers, options.sheet)
+    matrix = _matrix_in(sheet, options.decimal)
+    return replace(matrix, notes=[*matrix.notes, note]) if note else matrix
+
+
+def _unnamed_mean(values: NDArray[np.float64]) -> int | None:
+    """Returns how many columns there are before a summary, if a later one is their mean."""
+    width = values.shape[1]
+    for runs in range(max(2, width - _MOST_SUMMARIES), width):
+        with np.errstate(all="ignore"):
+            spread = values[:, :runs].std(axis=1, keepdims=True)
+            mean = values[:, :runs].mean(axis=1, keepdims=True)
+            is_telling = (spread > 1e-6 * abs(mean))[:, 0]
+            is_near = abs(values[:, runs:] - mean) < 0.02 * spread
+        if len(set(spread[is_telling, 0])) > 2 and is_near[is_telling].all(axis=0).any():
+            return runs
+    return None
+
+
+def only_runs(matrix: Matrix, roles: dict[str, str]) -> Matrix:
+    """Leaves out the columns that are no runs. --column knows them by name, or else by place."""
+    given = matrix.column_names
+    summaries, doubtful = sort_names(given)
+    repeated = {name for name, count in Counter(given).items() if count > 1}
+    names = [n if n and n not in repeated else str(k) for k, n in enumerate(given, 1)]
+    in_doubt = [k for k, name in enumerate(given) if name in doubtful]
+    # Two series of the same numbers are likely two algorithms.
+    in_doubt += [k for k, n in enumerate(given) if re.search(r"\d", n) and n in given[:k]]
+    if not any(re.search(r"\d", name) for name in given) and not summaries:
+        in_doubt += range(_unnamed_mean(matrix.values) or len(given), len(given))
+    if unsettled := [names[k] for k in in_doubt if names[k].casefold() not in roles]:
+        listed = ",".join(dict.fromkeys(unsettled))
+        raise DefarmError(
+            f"among its runs, {listed} may be a summary or another algorithm's; say "
+            f"{flag('column', listed, 'ignore')} or {flag('column', listed, 'run')}"
+        )
+    no_runs = []
+    for place, name in enumerate(names):
+        default = "ignore" if given[place] in summaries else "run"
+        if roles.get(name.casefold(), default) != "run":
+            no_runs.append(place)
+    if len(no_runs) == len(names):
+        raise DefarmError(f"it has no runs, but only {', '.join(names)}")
+    return matrix.without_columns(no_runs, "what is no run")
