@@ -6,18 +6,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.parquet as pq
 
+from defarm.store.parquet import parquet_writer, write_rows
 from defarm.store.schema import CALLS, CURVES, KEY_COLUMNS, TRACES, TRIALS, schema_of
-from defarm.store.splicing import RowGroups, taken_apart
+from defarm.store.splicing import RowGroups, UnknownField, taken_apart
 from defarm.trial.cell import Result, Trial
 from defarm.version import __version__
 
 # So many rows are worth a row group of their own. Fewer wait to share one.
 _ROWS_FOR_A_GROUP = 1000
-_REPETITIVE = [*KEY_COLUMNS, "params", "settings", "stop_reason", "source_hash", "host", "version"]
-_COUNTING = ("generation", "improvement", "evaluations")
-_ALWAYS_GIVEN = (*_COUNTING, "best_value", "best_error")
+_ALWAYS_GIVEN = ("generation", "improvement", "evaluations", "best_value", "best_error")
 
 
 class Chunk(NamedTuple):
@@ -32,24 +30,10 @@ class Chunk(NamedTuple):
         return pa.ipc.read_record_batch(self.trial_rows, TRIALS)
 
 
-def parquet_writer(sink: Any, schema: pa.Schema) -> pq.ParquetWriter:
-    return pq.ParquetWriter(
-        sink,
-        schema,
-        compression="zstd",
-        use_dictionary=[name for name in _REPETITIVE if name in schema.names],
-        column_encoding={name: "DELTA_BINARY_PACKED" for name in _COUNTING if name in schema.names},
-        write_statistics=KEY_COLUMNS,
-        write_page_checksum=True,
-        write_page_index=False,  # splicing would have to move its positions too
-        store_schema=False,  # so that dictionary columns read back as plain text
-    )
-
-
 def to_parquet(table: pa.Table, metadata: dict[Any, Any] | None = None) -> bytes:
     sink = pa.BufferOutputStream()
     with parquet_writer(sink, table.schema) as writer:
-        writer.write_table(table)
+        write_rows(writer, table)
         if metadata:
             writer.add_key_value_metadata(metadata)
     return bytes(sink.getvalue())
@@ -152,16 +136,22 @@ def details_table(dataset: str, trials: pa.Table, results: list[Result]) -> pa.T
     return pa.table(columns)
 
 
+def _ready_to_splice(rows: pa.Table) -> pa.Table | RowGroups:
+    """Leaves the rows to the driver if they are few, or if the splicer refuses their file."""
+    if len(rows) < _ROWS_FOR_A_GROUP:
+        return rows
+    try:
+        return taken_apart(to_parquet(rows))
+    except UnknownField:
+        return rows
+
+
 def encode(trials: list[Trial], results: list[Result]) -> Chunk:
     table = trials_table(trials, results)
-    details = {}
     tables = {dataset: details_table(dataset, table, results) for dataset in CURVES}
     if any(calls := [result.calls for result in results]):
         tables["calls"] = calls_table(table, calls)
-    for dataset, rows in tables.items():
-        if len(rows):
-            is_long = len(rows) >= _ROWS_FOR_A_GROUP
-            details[dataset] = taken_apart(to_parquet(rows)) if is_long else rows
+    details = {dataset: _ready_to_splice(rows) for dataset, rows in tables.items() if len(rows)}
     logged = {name for result in results for name in result.trace} - set(TRACES.names)
     pairs = ((result.function_record, result.algorithm_record) for result in results)
     records = {record.digest: record.as_dict for pair in pairs for record in pair if record}

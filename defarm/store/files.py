@@ -10,8 +10,9 @@ import pyarrow.parquet as pq
 
 from defarm.errors import DefarmError
 from defarm.store.columns import check_columns, check_trials, check_values
-from defarm.store.encoding import joined, parquet_writer
+from defarm.store.encoding import joined
 from defarm.store.layout import UNFINISHED
+from defarm.store.parquet import parquet_writer, write_rows
 from defarm.store.schema import DETAILS, conformed, schema_of
 from defarm.system.files import FileInUse, patiently, remove, replace, sync_file
 
@@ -188,12 +189,12 @@ def write_pieces(
         rows = 0
         for piece in pieces:
             if rows + len(piece) > _ROWS_AT_ONCE[dataset] and waiting:
-                writer.write_table(joined(waiting))
+                write_rows(writer, joined(waiting))
                 waiting, rows = [], 0
             if len(piece):
                 waiting.append(conformed(piece, schema))
             rows += len(piece)
         if waiting:
-            writer.write_table(joined(waiting))
+            write_rows(writer, joined(waiting))
         if metadata:
             writer.add_key_value_metadata(metadata)

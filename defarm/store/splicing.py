@@ -3,7 +3,8 @@
 A file is its row groups and then a footer, which gives their positions. A worker takes its file
 apart, and the driver only has to write the row groups in a row, and to move those positions.
 pyarrow cannot do that, so the footer is read here, in Thrift's compact protocol. The numbers of
-the fields are those of parquet.thrift.
+the fields are those of parquet.thrift. Any field that is not listed here is refused, since it
+might hold a position too, as that of a bloom filter does.
 """
 
 from collections.abc import Iterator
@@ -15,6 +16,21 @@ _NUM_ROWS, _ROW_GROUPS = 3, 4  # of FileMetaData
 # Within a RowGroup: its own file_offset, and each column's, with those of its pages.
 _POSITIONS = {(5,), (1, 2), (1, 3, 9), (1, 3, 10), (1, 3, 11)}
 _ORDINAL = (7,)  # the last field. It is optional, and would be wrong
+# The fields of each struct, by the struct's path within a RowGroup.
+_KNOWN_FIELDS: dict[tuple[int, ...], set[int]] = {
+    (): {1, 2, 3, 5, 6, 7},  # RowGroup
+    (1,): {2, 3},  # ColumnChunk
+    (1, 3): {1, 2, 3, 4, 5, 6, 7, 9, 10, 11, 12, 13, 16},  # ColumnMetaData
+    (1, 3, 12): {1, 2, 3, 4, 5, 6, 7, 8},  # Statistics
+    (1, 3, 13): {1, 2, 3},  # PageEncodingStats
+    (1, 3, 16): {1, 2, 3},  # SizeStatistics
+}
+# The rest of FileMetaData: version, schema, key_value_metadata, created_by and column_orders.
+_FIELDS_OF_THE_FORM = {1, 2, 5, 6, 7}
+
+
+class UnknownField(ValueError):
+    """The footer has a field that splicing might make wrong."""
 
 
 class RowGroups(NamedTuple):
@@ -71,7 +87,10 @@ class _Footer:
             if number and path in _POSITIONS:  # 0 stands for none
                 self.cuts.append((start, self.at, number))
         elif kind == _STRUCT:
+            known = None if path is None else _KNOWN_FIELDS.get(path, set())
             for field, its_kind, start in self.fields():
+                if known is not None and field not in known:
+                    raise UnknownField(f"cannot splice field {field} at {path} in a row group")
                 self.skip(its_kind, None if path is None else (*path, field))
                 if path == () and (field,) == _ORDINAL:
                     self.cuts.append((start, self.at, None))
@@ -87,7 +106,7 @@ class _Footer:
 
 
 def taken_apart(file: bytes) -> RowGroups:
-    """Takes a file that has just been written, with no page index."""
+    """Takes a file that has just been written. It may raise UnknownField."""
     end = len(file) - 8 - int.from_bytes(file[-8:-4], "little")
     footer = _Footer(content := file[end:-8])
     for field, kind, _ in footer.fields():
@@ -98,8 +117,10 @@ def taken_apart(file: bytes) -> RowGroups:
             for _ in range(count):
                 footer.skip(_STRUCT, ())
             last = footer.at
-        else:
+        elif field in _FIELDS_OF_THE_FORM:
             footer.skip(kind)
+        else:
+            raise UnknownField(f"cannot splice a file whose footer has field {field}")
     between, positions = [b""], []
     for start, after, position in footer.cuts:
         between[-1], first = between[-1] + content[first:start], after

@@ -28,7 +28,7 @@ from defarm.store.files import DamagedFile
 from defarm.store.layout import JOB_COPY, LOCK, MANIFEST, check_layout
 from defarm.store.manifest import Cells, Manifest, read_manifest
 from defarm.store.schema import DETAILS, FAILURES, SCHEMAS, schema_of
-from defarm.store.splicing import RowGroups, spliced, taken_apart
+from defarm.store.splicing import RowGroups, UnknownField, spliced, taken_apart
 from defarm.system.files import FileInUse, sync_folder
 from defarm.trial.cell import Failure, Trial
 
@@ -196,6 +196,15 @@ class Writer:
             with self.on_disk():
                 self._write_long()
 
+    def _add_file(self, dataset: str, content: bytes) -> None:
+        """Queues it for splicing. If the splicer refuses it, it is written as it is."""
+        try:
+            rows = taken_apart(content)
+        except UnknownField:
+            self._write(dataset, content)
+        else:
+            self._long.setdefault((dataset, rows.form), []).append(rows)
+
     def _write_long(self) -> None:
         for (dataset, _), parts in self._long.items():
             self._write(dataset, spliced(parts))
@@ -213,8 +222,7 @@ class Writer:
         with self.on_disk():
             for dataset, tables in self._short.items():
                 if tables:
-                    rows = taken_apart(to_parquet(joined(tables)))
-                    self._long.setdefault((dataset, rows.form), []).append(rows)
+                    self._add_file(dataset, to_parquet(joined(tables)))
             self._write_long()
             for dataset in DETAILS:
                 if self._header.pieces[dataset]:

@@ -2,15 +2,18 @@
 
 import io
 
+import duckdb
 import numpy as np
+import polars
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 from helpers import assert_same_results, command
 
 import defarm
+from defarm.store import parquet
 from defarm.store.encoding import to_parquet
-from defarm.store.splicing import spliced, taken_apart
+from defarm.store.splicing import UnknownField, spliced, taken_apart
 
 
 def table_of(rng, rows):
@@ -30,7 +33,6 @@ def test_the_rows_are_those_of_the_parts(count):
     assert pq.read_table(io.BytesIO(content), page_checksum_verification=True).equals(expected)
     chosen = pq.read_table(io.BytesIO(content), filters=[("seed", "==", 7)])
     assert len(chosen) == expected["seed"].to_pylist().count(7)
-    polars = pytest.importorskip("polars")
     assert polars.read_parquet(content).to_dict(as_series=False) == expected.to_pydict()
 
 
@@ -55,3 +57,29 @@ def test_a_commit_has_one_file_for_each_form(here, monkeypatch):
     assert len(list(here.glob("apart/traces/part-*"))) == 2
     assert_same_results("apart", "together")
     assert command("verify", "apart").code == 0
+
+
+WITH_POSITIONS = {"write_page_index": True, "bloom_filter_options": {"seed": {"ndv": 10}}}
+
+
+@pytest.fixture(params=WITH_POSITIONS)
+def unknown_field(request, monkeypatch):
+    """Stands for a pyarrow that puts further positions into the footer."""
+    if request.param not in parquet._SETTINGS:
+        pytest.skip("this pyarrow cannot write it")
+    monkeypatch.setitem(parquet._SETTINGS, request.param, WITH_POSITIONS[request.param])
+
+
+def test_a_field_that_is_not_known_is_refused(unknown_field):
+    with pytest.raises(UnknownField):
+        taken_apart(to_parquet(table_of(np.random.default_rng(0), 50)))
+
+
+def test_what_cannot_be_spliced_is_stored_all_the_same(here, unknown_field, monkeypatch):
+    monkeypatch.setattr("defarm.farm.scheduling.dispatch.GROUP_SECONDS", 0)
+    job = {"algorithms": "de", "seeds": 3, "budget": 6000, "population": 5}
+    defarm.submit(
+        job | {"problems": {"functions": "sphere", "dimensions": 2}}, "out", in_process=True
+    )
+    found = duckdb.sql("select count(*) from 'out/traces/*.parquet' where seed = 2").fetchall()
+    assert found == [(1200,)]
