@@ -11,6 +11,7 @@ import typer
 
 from defarm.cli import analysing, catalogue, folders, running
 from defarm.errors import DefarmError, RunStopped
+from defarm.store.full_disk import DiskFull, full_temporary_folder, is_disk_full
 from defarm.version import __version__
 
 app = typer.Typer(
@@ -65,18 +66,43 @@ def run() -> None:
         raise
 
 
+def _flush_output() -> None:
+    """Python would do that only as it ends, too late to report a full disk."""
+    try:
+        sys.stdout.flush()
+    except OSError as error:
+        if is_disk_full(error):
+            # The text is still in the buffer, and Python would try it again.
+            with open(os.devnull, "wb") as nowhere:
+                os.dup2(nowhere.fileno(), sys.stdout.fileno())
+            raise DiskFull.at("the output") from None
+
+
+def _run_command() -> None:
+    """Turns each error of the system into one of defarm's."""
+    try:
+        app(prog_name="defarm")
+    except OSError as error:
+        if isinstance(error, DefarmError):
+            raise
+        if is_disk_full(error):
+            raise DiskFull.at(error.filename or full_temporary_folder()) from None
+        where = f"{error.filename}: " if error.filename else ""
+        raise DefarmError(f"{where}{error.strerror or error}") from None
+    finally:
+        _flush_output()
+
+
 def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(encoding="utf-8", errors="replace")
     try:
-        app(prog_name="defarm")
+        _run_command()
     except DefarmError as error:
         print(f"error: {error}", file=sys.stderr, flush=True)
+        if isinstance(error, DiskFull):
+            sys.exit(1)
         if isinstance(error, RunStopped):
             os._exit(1)  # Ray's exit hooks would wait for a head that is gone
-        sys.exit(2)
-    except OSError as error:
-        where = f"{error.filename}: " if error.filename else ""
-        print(f"error: {where}{error.strerror or error}", file=sys.stderr)
         sys.exit(2)

@@ -8,6 +8,8 @@ from typing import Annotated
 from typer import Argument, Option
 
 from defarm.errors import DefarmError, choose
+from defarm.store.full_disk import reporting_full_disk
+from defarm.store.locations import refuse_url
 
 _SECTIONS = ("algorithms", "functions", "templates")
 
@@ -32,15 +34,17 @@ def new(
     """
     from defarm.job.templates import write_new, write_template
 
-    if template.lower() == "variant":
-        from defarm.job.variants import variant_files
+    refuse_url(out)
+    with reporting_full_disk(out):
+        if template.lower() == "variant":
+            from defarm.job.variants import variant_files
 
-        texts = variant_files(original or "lshade")
-        job, *others = write_new({name: text.encode() for name, text in texts.items()}, out)
-    elif original:
-        raise DefarmError("--from goes with `defarm new variant`")
-    else:
-        job, *others = write_template(template, out)
+            texts = variant_files(original or "lshade")
+            job, *others = write_new({name: text.encode() for name, text in texts.items()}, out)
+        elif original:
+            raise DefarmError("--from goes with `defarm new variant`")
+        else:
+            job, *others = write_template(template, out)
     print(f"Wrote {', '.join(map(str, [job, *others]))}.")
     command = "tune" if b"\n[tune]\n" in job.read_bytes() else "submit"
     print(f"Next: defarm {command} {shlex.quote(str(job))}")

@@ -9,6 +9,8 @@ from contextlib import suppress
 from pathlib import Path
 
 from defarm.errors import DefarmError
+from defarm.store.full_disk import reporting_full_disk
+from defarm.store.locations import refuse_url
 from defarm.store.schema import SCHEMAS
 from defarm.system.files import is_link, patiently, remove
 
@@ -71,8 +73,9 @@ def check_layout(folder: Path) -> None:
 def check_way(folder: Path, path: Path, is_folder: bool) -> bool:
     """Raises if the path enters the results folder, and meets a link there. Says if it enters.
 
-    A path elsewhere is the user's own choice.
+    A path elsewhere is the user's own choice, unless it is a URL.
     """
+    refuse_url(path)
     real, is_inside = os.path.realpath(folder), False
     steps = [*reversed(path.absolute().parents), path.absolute()]
     for step in steps:
@@ -88,5 +91,13 @@ def write_output(folder: Path, path: Path, content: bytes) -> None:
     """Writes a plot, a report or an export that was made from this results folder."""
     if check_way(folder, path, is_folder=False):
         remove(path)  # it may be a hard link, which shares its content with a file elsewhere
-    path.parent.mkdir(parents=True, exist_ok=True)
-    patiently("write", path, lambda: path.write_bytes(content))
+    with reporting_full_disk(path):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        file = patiently("write", path, lambda: path.open("wb"))
+        try:
+            with file:
+                file.write(content)
+        except BaseException:
+            if path.is_file() and not path.is_symlink():  # `--out /dev/stdout` must stay
+                remove(path)  # a part of it could pass for the whole
+            raise

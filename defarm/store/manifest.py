@@ -18,6 +18,7 @@ from defarm.papers import check_tables
 from defarm.papers.protocols import PROTOCOLS
 from defarm.store.files import write_whole
 from defarm.store.layout import MANIFEST, check_layout
+from defarm.store.locations import refuse_url
 from defarm.store.races import Race
 from defarm.store.schema import FORMAT_VERSION
 from defarm.store.shapes import (
@@ -153,6 +154,7 @@ def read_manifest(folder: Path) -> Manifest:
             )
         return _checked(content)
 
+    refuse_url(folder)
     if not folder.is_dir():
         raise DefarmError(f"{folder}: there is no such folder")
     if os.path.lexists(folder / MANIFEST):

@@ -2,7 +2,6 @@
 
 import os
 import shutil
-import tempfile
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import asdict, replace
 from itertools import combinations
@@ -18,15 +17,18 @@ from defarm.job.selection import Only, resolve
 from defarm.store import files, mixtures
 from defarm.store.batches import Listing, part_name, read_dataset
 from defarm.store.calls import RunningCalls
+from defarm.store.full_disk import reporting_full_disk
 from defarm.store.inventory import Stored
 from defarm.store.joining import Source, write_joined
 from defarm.store.layout import JOB_COPY, JOURNAL
+from defarm.store.locations import refuse_url
 from defarm.store.manifest import Manifest, read_manifest
 from defarm.store.results import read_trials
 from defarm.store.schema import FAILURES, TRIALS
+from defarm.store.staging import new_folder
 from defarm.store.staleness.submitted import Submitted
 from defarm.store.writer import make_datasets, writing
-from defarm.system.files import patiently, sync_folder
+from defarm.system.files import sync_folder
 from defarm.trial.cell import KEY
 from defarm.usercode.provenance.record import Record
 
@@ -162,6 +164,7 @@ def merge_folders(folders: Iterable[Folder], out: Path) -> None:
     paths = [Path(folders)] if isinstance(folders, str | os.PathLike) else list(map(Path, folders))
     if not paths:
         raise DefarmError("merge needs at least one results folder")
+    refuse_url(out)
     if out.exists() and (not out.is_dir() or any(out.iterdir())):
         raise DefarmError(
             f"{out} is in the way; merge writes a new folder, so choose another --out"
@@ -170,17 +173,8 @@ def merge_folders(folders: Iterable[Folder], out: Path) -> None:
         raise DefarmError(f"{out} lies inside {inside[0]}, which is to stay as it is")
     inputs = list(map(_Input, paths))
     _refuse_conflicts(inputs)
-    out.parent.mkdir(parents=True, exist_ok=True)
-    target = out.resolve()
-    temporary = tempfile.mkdtemp(prefix=".merging-", dir=target.parent)
-    try:
-        (stage := Path(temporary, "results")).mkdir()
+    with reporting_full_disk(out), new_folder(out) as stage:
         _write(inputs, stage, out)
-        if target.exists():  # Windows lets no folder take the place of another, however empty
-            patiently("replace", out, target.rmdir)
-        patiently("create", out, lambda: os.replace(stage, target))
-    finally:
-        shutil.rmtree(temporary, ignore_errors=True)
 
 
 def _keys(folder: Path) -> pd.DataFrame:

@@ -1,6 +1,5 @@
 """The one writer of a results folder."""
 
-import errno
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
@@ -25,7 +24,9 @@ from defarm.store.batches import (
 from defarm.store.compaction import Compaction, count_small_files, finish_swap
 from defarm.store.encoding import Chunk, joined, key_of, to_parquet
 from defarm.store.files import DamagedFile
+from defarm.store.full_disk import DiskFull, is_disk_full, reporting_full_disk
 from defarm.store.layout import JOB_COPY, LOCK, MANIFEST, check_layout
+from defarm.store.locations import refuse_url
 from defarm.store.manifest import Cells, Manifest, read_manifest
 from defarm.store.schema import DETAILS, FAILURES, SCHEMAS, schema_of
 from defarm.store.splicing import RowGroups, UnknownField, spliced, taken_apart
@@ -37,6 +38,7 @@ _MOST_WAITING_BYTES = 128 * 2**20
 
 def check_destination(folder: Path) -> Manifest | None:
     """Returns the folder's manifest, or None if it is free for a new study. Nothing is written."""
+    refuse_url(folder)
     if "/runtime_resources/working_dir_files/" in folder.resolve().as_posix():
         raise DefarmError(
             f"{folder} is in Ray's temporary copy of --working-dir. Ray deletes that, and the next "
@@ -58,11 +60,8 @@ def check_destination(folder: Path) -> Manifest | None:
 def _disk_error(folder: Path, error: OSError) -> DefarmError:
     if isinstance(error, FileInUse):
         return error
-    if error.errno in (errno.ENOSPC, errno.EDQUOT):
-        return RunStopped(
-            f"the disk that holds {folder} is full. What was saved is whole: free some space, "
-            "then submit again to continue"
-        )
+    if is_disk_full(error):
+        return DiskFull.at(folder)
     return DefarmError(f"cannot write to {folder}: {error.strerror or error}")
 
 
@@ -99,7 +98,8 @@ def writing(folder: Path, say: Callable[[str], None]) -> Iterator["Writer"]:
                 if aside := recovery.finish_moving(folder):
                     say(f"Finished an interrupted move of trials to {aside}.")
                     writer.resumed_move = aside
-        yield writer
+        with reporting_full_disk(folder):
+            yield writer
     finally:
         writer.abandon_compaction()
         lock.release()

@@ -23,7 +23,7 @@ from helpers import (
 )
 
 import defarm
-from defarm.store import compaction, files
+from defarm.store import compaction
 from defarm.store.writer import Writer
 
 
@@ -198,13 +198,9 @@ def test_a_crash_at_each_step_of_compacting(
 
 def test_a_trace_may_span_row_groups(here, monkeypatch):
     expected = defarm.table(submit("one"), at=77)
-    monkeypatch.setattr(files.pq.ParquetWriter, "write_table", _in_small_groups)
+    monkeypatch.setattr("defarm.store.parquet._MOST_ROWS_IN_A_GROUP", 4)
     pd.testing.assert_frame_equal(defarm.table(defarm.merge("one", "two"), at=77), expected)
     assert command("verify", "two").code == 0
-
-
-def _in_small_groups(writer, table, write_table=files.pq.ParquetWriter.write_table):
-    write_table(writer, table, row_group_size=4)
 
 
 @pytest.mark.slow

@@ -1,6 +1,7 @@
 """`defarm export`: results in other tools' formats."""
 
 import os
+import shutil
 from pathlib import Path
 
 import pandas as pd
@@ -10,8 +11,10 @@ from defarm.analysis.export import cec_files, ioh_files
 from defarm.analysis.render.file_names import file_name, is_file_name
 from defarm.errors import DefarmError, choose
 from defarm.job.selection import Only
+from defarm.store.full_disk import reporting_full_disk
 from defarm.store.layout import check_tree, check_way, write_output
 from defarm.store.shapes import damaged
+from defarm.store.staging import sigterm_as_interrupt
 from defarm.system.files import remove, remove_tree
 
 _MARK, _WARNINGS = ".defarm-export", "WARNINGS.txt"
@@ -80,11 +83,17 @@ def export(
     def write(path: Path | str, text: str) -> None:
         write_output(study.folder, out / path, text.encode("utf-8", "replace"))
 
-    write(_MARK, "\n".join(names))
-    if format == "ioh":
-        ioh_files.write(study, out)
-    for path, text in texts.items():
-        write(path, text)
-    if study.caveats:
-        write(_WARNINGS, "\n".join(study.caveats) + "\n")
+    with reporting_full_disk(out), sigterm_as_interrupt():
+        try:
+            write(_MARK, "\n".join(names))
+            if format == "ioh":
+                ioh_files.write(study, out)
+            for path, text in texts.items():
+                write(path, text)
+            if study.caveats:
+                write(_WARNINGS, "\n".join(study.caveats) + "\n")
+        except BaseException:
+            for name in names:  # some of the runs could pass for all of them
+                shutil.rmtree(out / name, ignore_errors=True)
+            raise
     return out
