@@ -14,6 +14,7 @@ from defarm.store.batches import read_headers, read_records
 from defarm.store.inventory import Stored
 from defarm.store.results import read_trials
 from defarm.store.staleness.comparing import FileComparison, Freshness
+from defarm.store.staleness.imported import imported_version
 from defarm.store.staleness.reporting import Staleness, warnings
 from defarm.store.staleness.submitted import Submitted, Version
 from defarm.store.writer import check_destination
@@ -54,7 +55,8 @@ class Review:
         self._is_replacing_anew = False
 
     def _versions(self) -> set[Version]:
-        return {(name, digest) for group in self.stored for _, name, digest in group.own_code()}
+        own = {(name, digest) for group in self.stored for _, name, digest in group.own_code()}
+        return own.union(filter(None, map(imported_version, self.stored)))
 
     def look_again(self) -> None:
         self.stored = inventory.stored_trials(self.folder)
@@ -91,12 +93,15 @@ class Review:
 
     def _staleness(self, plan: Plan) -> Staleness:
         keys = {cell.key[:3] for cell in plan}  # an edit may have changed a default population
+        problems = {cell.key[1:3] for cell in plan}
         groups = [group for group in self.stored if group.key[:3] in keys]
+        groups += [g for g in self.stored if g.key[1:3] in problems and g.is_imported]
         return Staleness(self.folder, groups, self._job_folder, self.submitted)
 
     def stale_anywhere(self) -> list[str]:
         """Returns a warning for each function or algorithm whose stored results are stale."""
-        staleness = Staleness(self.folder, self.stored, self._job_folder, self.submitted)
+        ours = [group for group in self.stored if not group.is_imported]
+        staleness = Staleness(self.folder, ours, self._job_folder, self.submitted)
         return list(warnings(staleness.stale(), [], []))
 
     def warn(self) -> None:

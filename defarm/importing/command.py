@@ -14,9 +14,10 @@ from defarm.importing.file_names import ORDERS
 from defarm.importing.headings import ROLES, find_heading
 from defarm.importing.numbers import DECIMAL_MARKS
 from defarm.importing.options import Options, Pairs, pairs_in
+from defarm.importing.own_models import find_own_models, with_records
 from defarm.importing.plain_table import read_table
 from defarm.importing.profilers import indices_in, read_profiler
-from defarm.importing.rows import digits_in, trials_of
+from defarm.importing.rows import digits_in, params_of, trials_of
 from defarm.importing.runs import NoResults, Reading
 from defarm.importing.sources import read_source
 from defarm.job.limits import MAX_BUDGET
@@ -181,7 +182,15 @@ def import_runs(
     _refuse_a_taken_label(label, manifest, stored)
     reading = _read(path, options)
     digits = digits or digits_in(reading.runs)
-    pairs = list(trials_of(reading, label, path, digits and min(digits, 16), stored))
+    models = find_own_models(reading.runs, folder, manifest, stored) if manifest else {}
+    if stale := [model.version[0] for model in models.values() if model.is_stale]:
+        reading.notes.append(
+            f"Warning: {in_brief(stale)} has changed since the folder's results, and these runs "
+            "count as the earlier version's. If they are of the new one, drop them, submit with "
+            "--replace, and import them again."
+        )
+    params = params_of(reading, path, digits, models)
+    pairs = list(trials_of(reading, label, params, models, stored))
 
     def say(text: str) -> None:
         print(text, file=sys.stderr)
@@ -189,9 +198,8 @@ def import_runs(
     with writing(folder, say) as writer:
         manifest = check_destination(folder)
         _refuse_a_taken_label(label, manifest, stored_trials(folder) if manifest else [])
-        writer.begin(
-            manifest or Manifest("", None, [], None, [], None, {}, protocol=reading.protocol)
-        )
+        manifest = manifest or Manifest("", None, [], None, [], None, {}, protocol=reading.protocol)
+        writer.begin(with_records(manifest, models))
         writer.add(encode(*map(list, zip(*pairs, strict=True))))
         writer.commit()
         writer.compact()

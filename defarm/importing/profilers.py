@@ -4,15 +4,18 @@ import json
 import posixpath
 import re
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from defarm.errors import DefarmError
+from defarm.importing.bbob_errors import Array, check_error, excess, penalty_weight
 from defarm.importing.options import Options
 from defarm.importing.runs import Reading, Run
 from defarm.papers.protocols import FLOOR, suite_and_number
 from defarm.text import decode
+from defarm.words import counted
 
 _IOH_NAMES = (
     "Sphere Ellipsoid Rastrigin BuecheRastrigin LinearSlope AttractiveSector StepEllipsoid "
@@ -20,6 +23,29 @@ _IOH_NAMES = (
     "RastriginRotated Weierstrass Schaffers10 Schaffers1000 GriewankRosenbrock Schwefel "
     "Gallagher101 Gallagher21 Katsuura LunacekBiRastrigin"
 ).split()
+_MAY_BE_BBOB = ("bbob", "unknown_suite", "no suite", "")
+_COCOS_ERRORS = 2  # the column
+
+
+@dataclass(frozen=True)
+class _Logged:
+    algorithm: str
+    run: Run | None  # None if it was not finished
+    setup: str = ""  # what else the log says of the algorithm
+    attributes: tuple[str, ...] = ()  # the names of what else it says of each run
+    lacks_penalty: bool = False  # before its best point
+    ends_outside: bool = False  # of BBOB's box
+
+
+@dataclass(frozen=True)
+class _Block:
+    """One run's lines in a data file."""
+
+    heading: list[str]
+    lines: list[list[str]]
+
+    def column(self, place: int) -> Array:
+        return np.array([float(words[place]) for words in self.lines])
 
 
 def indices_in(files: dict[str, bytes]) -> list[str]:
@@ -31,107 +57,253 @@ def indices_in(files: dict[str, bytes]) -> list[str]:
     ]
 
 
-def _blocks(content: bytes, column: int) -> list[Any]:
-    """Returns each run's rows of evaluations and results. A line with words begins a run."""
-    blocks: list[list[tuple[float, float]]] = []
-    for words in filter(None, map(str.split, decode(content).splitlines())):
-        if not words[0][0].isdigit():
-            blocks.append([])
-        else:
-            blocks[-1].append((float(words[0]), float(words[column])))
-    return [np.reshape(block, (-1, 2)) for block in blocks]
+def _beside(index: str, path: str) -> str:
+    return posixpath.normpath(posixpath.join(posixpath.dirname(index), path.replace("\\", "/")))
 
 
-def _data(files: dict[str, bytes], index: str, path: str, column: int, runs: int) -> list[Any]:
-    name = posixpath.normpath(posixpath.join(posixpath.dirname(index), path.replace("\\", "/")))
+def _blocks(files: dict[str, bytes], name: str) -> list[_Block]:
+    """A line with words begins a run."""
     if name not in files:
-        raise DefarmError(f"it names {path}, which is not in the source")
-    if len(blocks := _blocks(files[name], column)) != runs:
-        raise DefarmError(f"it lists {runs} runs, and {path} has {len(blocks)}")
+        raise DefarmError(f"it names {name}, which is not in the source")
+    blocks: list[_Block] = []
+    for words in filter(None, map(str.split, decode(files[name]).splitlines())):
+        if words[0][0].isdigit():
+            blocks[-1].lines.append(words)
+        else:
+            blocks.append(_Block(heading=words, lines=[]))
     return blocks
 
 
-def _run(
-    problem: tuple[str, int], rows: Any, spent: int, instance: int | None, sign: float = 1.0
-) -> Run:
-    rows = rows[np.lexsort((-sign * rows[:, 1], rows[:, 0]))]
-    counts, best = rows[:, 0].astype(np.int64), sign * np.fmin.accumulate(sign * rows[:, 1])
-    counts, best = np.append(counts, max(spent, counts[-1])), np.append(best, best[-1])
-    is_kept = np.append(np.diff(counts) > 0, True) & np.isfinite(best)
-    counts, best = counts[is_kept], best[is_kept]
-    reached = counts[best <= FLOOR][:1].tolist() or [None]
-    return Run(*problem, counts, best, None, reached[0], instance)
+def _best_so_far(counts: Array, scores: Array, spent: int, sign: float) -> tuple[Any, Array]:
+    """Returns the evaluations, each once and up to `spent`, and the best score at each."""
+    order = np.lexsort((-sign * scores, counts))
+    best = sign * np.fmin.accumulate(sign * scores[order])
+    evaluations = np.append(counts[order], max(spent, counts.max())).astype(np.int64)
+    best = np.append(best, best[-1])
+    is_kept = np.append(np.diff(evaluations) > 0, True) & np.isfinite(best)
+    return evaluations[is_kept], best[is_kept]
+
+
+def _run(function: str, dimension: int, instance: int | None, counts: Any, best: Array) -> Run:
+    solved = counts[best <= FLOOR]
+    return Run(
+        function=function,
+        dimension=dimension,
+        evaluations=counts,
+        scores=best,
+        reached=int(solved[0]) if len(solved) else None,
+        instance=instance,
+    )
+
+
+def _is_our_export(about: dict[str, Any]) -> bool:
+    return about.get("suite") == "defarm" or bool(suite_and_number(str(about["function_name"])))
 
 
 def _ioh_function(about: dict[str, Any], options: Options) -> str:
     number, name = int(about["function_id"]), str(about["function_name"])
-    if about.get("suite") == "defarm" or suite_and_number(name):
+    if _is_our_export(about):
         return name
-    if options.protocol == "coco" or _IOH_NAMES[number - 1 : number] == [name]:
+    suite = str(about.get("suite", ""))
+    if suite.lower().startswith("sbox"):
+        raise DefarmError(f"it is of the suite {suite}, whose functions are not BBOB's")
+    is_named_so = suite.lower() in _MAY_BE_BBOB and _IOH_NAMES[number - 1 : number] == [name]
+    if options.protocol == "coco" or is_named_so:
         return f"bbob_f{number}"
-    raise DefarmError(f"{name} is none of defarm's functions; if it is BBOB's, say --protocol coco")
+    raise DefarmError(
+        f"{name} of the suite {suite!r} is none of defarm's functions; if it is BBOB's, say "
+        "--protocol coco"
+    )
 
 
-def _of_ioh(files: dict[str, bytes], index: str, options: Options) -> Iterator[tuple[str, Run]]:
+def _penalties(block: _Block, weight: float, dimension: int) -> Array | None:
+    """Returns what each line's `raw_y` lacks, or None if the lines do not tell."""
+    if not weight:
+        return np.zeros(len(block.lines))
+    if "x0" not in block.heading:
+        return None
+    first = block.heading.index("x0")
+    return weight * excess(np.column_stack([block.column(first + k) for k in range(dimension)]))
+
+
+def _ioh_run(
+    about: dict[str, Any], function: str, dimension: int, entry: dict[str, Any], block: _Block
+) -> _Logged:
+    """`about` is the whole index, and `entry` what it says of this run."""
+    counts = block.column(0)
+    scores = block.column(about["attributes"].index("raw_y"))
+    final, found_at = float(entry["best"]["y"]), int(entry["best"]["evals"])
+    if not np.isclose(scores, final, rtol=1e-5, atol=1e-9).any():
+        raise DefarmError("a run's best result is not in its data file")
+
+    weight, outside = 0.0, 0.0
+    if not _is_our_export(about):
+        weight = penalty_weight(function, dimension)
+        outside = float(excess(np.array(entry["best"].get("x", []), float)))
+    if weight:
+        final += weight * outside
+    penalties = _penalties(block, weight, dimension)
+    if penalties is not None:
+        scores += penalties
+
+    sign = -1.0 if about["maximization"] else 1.0
+    counts, best = _best_so_far(counts, scores, int(entry["evals"]), sign)
+    if weight:
+        best = np.maximum(best, final)
+    elif not np.isclose(best[-1], final, rtol=1e-5, atol=1e-9):
+        raise DefarmError("a run's data file has a better result than its best")
+    if best[-1] != final or weight:  # the lines have ten decimals only
+        best[counts >= found_at] = final
+    instance = int(entry["instance"]) if function.startswith("bbob") else None
+    return _Logged(
+        algorithm=str(about["algorithm"]["name"]),
+        run=_run(function, dimension, instance, counts, best),
+        setup=json.dumps([about["algorithm"].get("info"), about.get("experiment_attributes")]),
+        attributes=tuple(name for name in about.get("run_attributes", ()) if name != "seed"),
+        lacks_penalty=penalties is None,
+        ends_outside=outside > 0,
+    )
+
+
+def _of_ioh(files: dict[str, bytes], index: str, options: Options) -> Iterator[_Logged]:
     about = json.loads(decode(files[index]))
-    function, sign = _ioh_function(about, options), -1.0 if about["maximization"] else 1.0
-    column = about["attributes"].index("raw_y")
+    function = _ioh_function(about, options)
     for scenario in about["scenarios"]:
-        blocks = _data(files, index, scenario["path"], column, len(scenario["runs"]))
-        for rows, run in zip(blocks, scenario["runs"], strict=True):
-            instance = int(run["instance"]) if function.startswith("bbob") else None
-            problem = function, int(scenario["dimension"])
-            found = _run(problem, rows, int(run["evals"]), instance, sign)
-            if not np.isclose(found.scores[-1], run["best"]["y"], rtol=1e-5, atol=1e-9):
-                raise DefarmError(f"a run's best result is not in {scenario['path']}")
-            if found.scores[-1] != run["best"]["y"]:  # the rows have ten decimals only
-                found.scores[found.evaluations >= run["best"]["evals"]] = run["best"]["y"]
-            yield str(about["algorithm"]["name"]), found
+        path, entries, dimension = scenario["path"], scenario["runs"], int(scenario["dimension"])
+        blocks = _blocks(files, _beside(index, path))
+        if len(blocks) != len(entries):
+            raise DefarmError(f"it lists {len(entries)} runs, and {path} has {len(blocks)}")
+        is_checked = _is_our_export(about)
+        for entry, block in zip(entries, blocks, strict=True):
+            logged = _ioh_run(about, function, dimension, entry, block)
+            point = np.array(entry["best"].get("x", []), float)
+            if logged.run and not is_checked and len(point) == dimension:
+                check_error(function, int(entry["instance"]), point, logged.run.scores[-1])
+                is_checked = True
+            yield logged
 
 
-def _of_coco(files: dict[str, bytes], index: str, options: Options) -> Iterator[tuple[str, Run]]:
+def _finished_blocks(blocks: list[_Block], is_finished: list[bool], path: str) -> list[_Block]:
+    """An unfinished run may or may not have reached the data file, or the index."""
+    if len(blocks) == sum(is_finished):
+        return blocks
+    if len(blocks) - len(is_finished) not in (0, 1):
+        raise DefarmError(f"it lists {len(is_finished)} runs, and {path} has {len(blocks)}")
+    return [block for block, is_kept in zip(blocks, is_finished, strict=False) if is_kept]
+
+
+def _coco_runs(
+    files: dict[str, bytes], index: str, line: str, about: dict[str, str]
+) -> Iterator[_Logged]:
+    """The line names a data file, and then has INSTANCE:EVALUATIONS|ERROR for each finished run."""
+    if about.get("suite", "bbob").lower() != "bbob" or not 1 <= int(about["funcId"]) <= 24:
+        raise DefarmError("of COCO's suites, defarm has only bbob")
+    algorithm, function = about.get("algId", ""), f"bbob_f{int(about['funcId'])}"
+    path, *entries = (word.strip() for word in line.rstrip(", ").split(","))
+    is_finished = [not re.fullmatch(r"\d+(:\d*)?", entry) for entry in entries]
+    name = _beside(index, path)
+    at_targets = _blocks(files, name)
+    logs = [_finished_blocks(at_targets, is_finished, path)]
+    if (at_checkpoints := name.removesuffix("dat") + "tdat") in files:
+        logs.append(_finished_blocks(_blocks(files, at_checkpoints), is_finished, at_checkpoints))
+
+    finished = [entry for entry, is_kept in zip(entries, is_finished, strict=True) if is_kept]
+    for entry, *blocks in zip(finished, *logs, strict=True):
+        instance, spent = map(int, entry.partition("|")[0].split(":"))
+        counts = np.concatenate([block.column(0) for block in blocks])
+        errors = np.concatenate([block.column(_COCOS_ERRORS) for block in blocks])
+        counts, best = _best_so_far(counts, errors, spent, 1.0)
+        yield _Logged(algorithm, _run(function, int(about["DIM"]), instance, counts, best))
+    for _ in range(max(len(entries), len(at_targets)) - len(finished)):
+        yield _Logged(algorithm, run=None)
+
+
+def _of_coco(files: dict[str, bytes], index: str, options: Options) -> Iterator[_Logged]:
     about: dict[str, str] = {}
     for line in decode(files[index]).splitlines():
         if "funcId" in line:
             about = dict(re.findall(r"""(\w+) *= *['"]?([^,'"]*)""", line))
         elif line.strip() and not line.startswith("%"):
-            if about.get("suite", "bbob").lower() != "bbob" or not 1 <= int(about["funcId"]) <= 24:
-                raise DefarmError("of COCO's suites, defarm has only bbob")
-            path, *entries = (word.strip() for word in line.split(","))
-            listed = [re.findall(r"^(\d+):(\d+)\|", entry)[0] for entry in entries]
-            blocks = _data(files, index, path, 2, len(listed))
-            at_checkpoints = path.removesuffix("dat") + "tdat"
-            if any(
-                name.endswith(posixpath.basename(at_checkpoints.replace("\\", "/")))
-                for name in files
-            ):
-                more = _data(files, index, at_checkpoints, 2, len(listed))
-                blocks = list(map(np.vstack, zip(blocks, more, strict=True)))
-            problem = f"bbob_f{int(about['funcId'])}", int(about["DIM"])
-            for rows, (instance, spent) in zip(blocks, listed, strict=True):
-                yield about.get("algId", ""), _run(problem, rows, int(spent), int(instance))
+            yield from _coco_runs(files, index, line, about)
+
+
+def _of_one_algorithm(logs: list[_Logged], label: str, notes: list[str]) -> list[_Logged]:
+    names = list(dict.fromkeys(log.algorithm for log in logs))
+    if len(names) != 1 and label not in names:
+        listed = ", ".join(names[:12]) or "none"
+        raise DefarmError(
+            f"it must have one algorithm, or the one that --label names; it has {listed}"
+        )
+    if len(names) > 1:
+        notes.append(f"Passed over the runs of {', '.join(n for n in names if n != label)}.")
+        logs = [log for log in logs if log.algorithm == label]
+    setups: dict[tuple[str, int], str] = {}
+    for log in logs:
+        if log.run is None:
+            continue
+        first = setups.setdefault((log.run.function, log.run.dimension), log.setup)
+        if first != log.setup:
+            raise DefarmError(
+                f"{log.algorithm} has runs on {log.run.function} with two descriptions, {first} "
+                f"and {log.setup}; import the folder of each by itself"
+            )
+    if attributes := sorted({name for log in logs for name in log.attributes}):
+        notes.append(f"Passed over the runs' attributes {', '.join(attributes)}.")
+    return logs
+
+
+def _allow_for_the_penalty(logs: list[_Logged], reading: Reading) -> None:
+    """Where the log has no points, only the penalty of each run's best point is known."""
+    functions = sorted({log.run.function for log in logs if log.run and log.lacks_penalty})
+    if not functions:
+        return
+    lack = f"its log lacks BBOB's penalty outside the box on {', '.join(functions)}"
+    if not any(log.ends_outside for log in logs):
+        reading.doubts.append(f"{lack}, so errors there before a run's best may be too low")
+        return
+    reading.doubts.append(f"{lack}, so only the final errors count there")
+    reading.only_finals = functions
+    for place, run in enumerate(reading.runs):
+        if run.function in functions:
+            last = {"evaluations": run.evaluations[-1:], "scores": run.scores[-1:]}
+            reading.runs[place] = run._replace(**last, reached=None)
 
 
 def read_profiler(files: dict[str, bytes], indices: list[str], options: Options) -> Reading:
+    if options.roles or options.only or options.sheet or options.decimal:
+        raise DefarmError("--column, --only and --decimal are not for IOHprofiler and COCO data")
     is_coco = indices[0].endswith(".info")
-    by_algorithm: dict[str, list[Run]] = {}
+    read = _of_coco if is_coco else _of_ioh
+    logs: list[_Logged] = []
     for index in indices:
         try:
-            for algorithm, run in (_of_coco if is_coco else _of_ioh)(files, index, options):
-                by_algorithm.setdefault(algorithm, []).append(run)
+            logs += read(files, index, options)
         except DefarmError as error:
             raise DefarmError(f"{index}: {error}") from None
-        except (ValueError, LookupError, TypeError, AttributeError, OverflowError, RecursionError):
+        except (
+            ValueError,
+            LookupError,
+            TypeError,
+            AttributeError,
+            ArithmeticError,
+            RecursionError,
+        ):
             raise DefarmError(f"{index}, or a file that it names, is damaged") from None
-    if len(by_algorithm) != 1 and options.label not in by_algorithm:
-        names = ", ".join(list(by_algorithm)[:12])
-        raise DefarmError(
-            f"it must have one algorithm, or the one that --label names; it has {names}"
+
+    reading = Reading([], "targets" if is_coco else "improvements", options.holds or "")
+    logs = _of_one_algorithm(logs, options.label, reading.notes)
+    runs = [log.run for log in logs if log.run]
+    if not runs:
+        raise DefarmError("none of its runs was finished")
+    if unfinished := len(logs) - len(runs):
+        reading.doubts.append(
+            f"{counted(unfinished, 'unfinished run is', 'unfinished runs are')} left out"
         )
-    runs = by_algorithm.get(options.label) or by_algorithm.popitem()[1]
     longest: dict[int, int] = {}
     for run in runs:
         longest[run.dimension] = max(longest.get(run.dimension, 0), int(run.evaluations[-1]))
-    runs = [run._replace(budget=options.budget or longest[run.dimension]) for run in runs]
-    notes = [] if options.budget else ["The budget is taken to be the longest run; see --budget."]
-    return Reading(runs, "targets" if is_coco else "improvements", options.holds or "", None, notes)
+    reading.runs = [run._replace(budget=options.budget or longest[run.dimension]) for run in runs]
+    if not options.budget:
+        reading.notes.append("The budget is taken to be the longest run; see --budget.")
+    _allow_for_the_penalty(logs, reading)
+    return reading

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from defarm.errors import DefarmError
+from defarm.importing.own_models import OwnModels
 from defarm.importing.runs import Reading, Run, rises
 from defarm.job.functions import Function, dimensions_of, landscape
 from defarm.job.keys import Problems
@@ -20,6 +21,7 @@ from defarm.problems.problem import MAX_INSTANCE
 from defarm.problems.registry import PROBLEMS, find_problem, function_names
 from defarm.store.inventory import Stored
 from defarm.store.shapes import settings_of
+from defarm.store.staleness.imported import MODELS, problem_key
 from defarm.trial.cell import IMPORTED, Cell, Needs, Result, Settings, Trial
 
 _FULL_PRECISION, _FEWEST_DIGITS, _ENOUGH_SAMPLES = 15, 3, 20_000
@@ -34,11 +36,10 @@ def digits_in(runs: list[Run]) -> int | None:
     return None if digits >= _FULL_PRECISION else max(digits, _FEWEST_DIGITS)
 
 
-def _name_and_settings(written: str, n: int, stored: list[Stored]) -> tuple[str, Settings]:
+def _name_and_settings(written: str, n: int, models: OwnModels) -> tuple[str, Settings]:
     """A function is built in, or one that the folder has results of. Its budget is yet to come."""
-    own = (group for group in stored if group.key[1:3] == (written, n) and group.source_hash)
-    if group := next((g for g in own if g.own_code()[0][0] == "function"), None):
-        return written, replace(settings_of(group.settings), repair="", x0=None, trace=[])
+    if model := models.get((written, n)):
+        return written, model.settings
     name, *others = function_names(written)
     if others:
         raise DefarmError("this is a suite, and not a function")
@@ -66,7 +67,7 @@ def _budget(name: str, runs: list[Run], reading: Reading, stored: list[Stored]) 
 
 def _result(run: Run, name: str, settings: Settings, holds: str) -> Result:
     optimum, sign = settings.optimum, -1.0 if settings.maximize else 1.0
-    if run.instance:
+    if run.instance and name in PROBLEMS:
         optimum = PROBLEMS[name].bias_of(run.instance)
     values, errors = run.scores, None
     if holds == "errors" or (not holds and optimum is not None):
@@ -98,18 +99,34 @@ def _result(run: Run, name: str, settings: Settings, holds: str) -> Result:
     )
 
 
+def params_of(
+    reading: Reading, source: Path, digits: int | None, models: OwnModels
+) -> dict[str, Any]:
+    """Returns what every row of the import says about it."""
+    params: dict[str, Any] = {
+        "use": IMPORTED,
+        "source": source.resolve().name,
+        "recorded": reading.recorded,
+        "digits": digits and min(digits, 16),
+        "doubts": list(dict.fromkeys(reading.doubts)),
+    }
+    if reading.only_finals:
+        params["only_finals"] = reading.only_finals
+    if models:
+        params[MODELS] = {problem_key(*key): model.version[1] for key, model in models.items()}
+    return params
+
+
 def trials_of(
-    reading: Reading, label: str, source: Path, digits: int | None, stored: list[Stored]
+    reading: Reading, label: str, params: dict[str, Any], models: OwnModels, stored: list[Stored]
 ) -> Iterator[tuple[Trial, Result]]:
     """A run's number stands in its `seed`, and 1 in its unknown `population`."""
-    params = {"use": IMPORTED, "source": source.resolve().name, "recorded": reading.recorded}
-    params |= {"digits": digits, "doubts": list(dict.fromkeys(reading.doubts))}  # type: ignore[dict-item]
     problems: dict[tuple[str, int], list[Run]] = {}
     known: dict[tuple[str, int], tuple[str, Settings]] = {}
     for run in reading.runs:
         if (written := (run.function, run.dimension)) not in known:
             with within(run.function):
-                known[written] = _name_and_settings(*written, stored)
+                known[written] = _name_and_settings(*written, models)
         problems.setdefault((known[written][0], run.dimension), []).append(run)
     for (name, n), runs in problems.items():
         with within(f"{name}, D = {n}"):

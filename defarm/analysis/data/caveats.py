@@ -14,7 +14,7 @@ from defarm.problems.precision import DOUBTFUL
 from defarm.store.inventory import Stored, count_among, last_failures
 from defarm.store.manifest import Manifest
 from defarm.store.staleness.reporting import Staleness
-from defarm.trial.cell import CELL_KEY
+from defarm.trial.cell import CELL_KEY, IMPORTED
 from defarm.version import SAME_BUILT_INS, had_traps, used_a_package
 from defarm.words import counted, in_brief
 
@@ -195,8 +195,9 @@ def _infeasible_runs(trials: pd.DataFrame) -> Iterator[str]:
 
 
 def own_groups(trials: pd.DataFrame) -> list[Stored]:
-    """Groups the trials of users' own code by cell, parameters, settings and source hash."""
-    groups = trials.groupby([*CELL_KEY, "params", "settings", "source_hash"], observed=True)
+    """Groups the trials that can be stale: those of users' own code, and imported ones."""
+    hashes = trials["source_hash"].astype(object).mask(trials["stop_reason"] == IMPORTED, "")
+    groups = trials.groupby([*CELL_KEY, "params", "settings", hashes], observed=True)
     return [Stored(key[:4], key[4], key[5], key[6], s.tolist()) for key, s in groups["seed"]]
 
 

@@ -26,6 +26,10 @@ def with_marks(trials: pd.DataFrame) -> pd.DataFrame:
 
     digits = column("digits", lambda value: value in range(1, 17)).astype(float)
     recorded = column("recorded", lambda value: isinstance(value, str))
+    for code, each in enumerate(about):
+        if isinstance(functions := each.get("only_finals"), list):
+            is_final = is_imported & (texts.codes == code) & trials["function"].isin(functions)
+            recorded = recorded.mask(is_final, "checkpoints")
     return trials.assign(imported=is_imported, digits=digits, recorded=recorded)
 
 

@@ -1,7 +1,8 @@
 """Which stored trials are stale, and what to tell their owner."""
 
+import shlex
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -9,10 +10,13 @@ from defarm.store.batches import read_records
 from defarm.store.inventory import Stored
 from defarm.store.manifest import Manifest
 from defarm.store.staleness.comparing import FileComparison, Freshness
+from defarm.store.staleness.imported import imported_version, model_name
 from defarm.store.staleness.submitted import Submitted
 from defarm.words import counted
 
 _MOST_NAMED = 3
+_NOT_RECORDED = "their import did not record the model's version; drop them, and import them again"
+Reasons = Callable[[Freshness], Sequence[str]]
 
 
 class Staleness:
@@ -20,6 +24,8 @@ class Staleness:
         self, folder: Path, stored: list[Stored], job_folder: Path, submitted: Submitted
     ) -> None:
         self._stored = [group for group in stored if group.source_hash]
+        self._imported = [group for group in stored if group.is_imported]
+        self._models = set(submitted.latest)
         records = read_records(folder) if self._stored else {}
         self.comparison = FileComparison(job_folder, records, submitted)
 
@@ -49,7 +55,25 @@ class Staleness:
     def uncertain(self) -> list[dict[str, Any]]:
         return self._summary(lambda freshness: [freshness.doubt] if freshness.doubt else [])
 
-    def _summary(self, reasons_of: Any) -> list[dict[str, Any]]:
+    def _imported_freshness(self, group: Stored) -> Freshness:
+        if version := imported_version(group):
+            return self.comparison.freshness(*version)
+        is_own = model_name(group) in self._models or ":" in group.key[1]
+        return Freshness(doubt=_NOT_RECORDED if is_own else "")
+
+    def _summary_of_imports(self, reasons_of: Reasons) -> list[dict[str, Any]]:
+        """Its entries also have the label under which the runs were `imported`."""
+        found: dict[tuple[str, str], dict[str, Any]] = {}
+        for group in self._imported:
+            if reasons := reasons_of(self._imported_freshness(group)):
+                label, name = group.key[0], model_name(group)
+                empty = {"kind": "function", "name": name, "trials": 0, "reasons": []}
+                entry = found.setdefault((label, name), empty | {"imported": label})
+                entry["trials"] += len(group.seeds)
+                entry["reasons"] = list(dict.fromkeys([*entry["reasons"], *reasons]))
+        return list(found.values())
+
+    def _summary(self, reasons_of: Reasons) -> list[dict[str, Any]]:
         found = []
         for (kind, name), trials in self._hashes().items():
             reasons = {
@@ -58,7 +82,7 @@ class Staleness:
             if count := sum(trials[digest] for digest in trials if reasons[digest]):
                 distinct = list(dict.fromkeys(each for some in reasons.values() for each in some))
                 found.append({"kind": kind, "name": name, "trials": count, "reasons": distinct})
-        return found
+        return found + self._summary_of_imports(reasons_of)
 
     def mixed(self) -> list[dict[str, Any]]:
         """Returns the functions and algorithms whose results come from more than one version."""
@@ -72,24 +96,37 @@ class Staleness:
         return list(warnings(self.stale(), self.uncertain(), self.mixed()))
 
 
+def _subject(entry: dict[str, Any]) -> str:
+    count = entry["trials"]
+    verb = "is" if count == 1 else "are"
+    if label := entry.get("imported"):
+        return f"{counted(count, 'imported run')} of {label} on {entry['name']} {verb}"
+    return f"{counted(count, 'trial')} of {entry['kind']} {entry['name']} {verb}"
+
+
+def _reasons(entry: dict[str, Any]) -> str:
+    more = len(entry["reasons"]) - _MOST_NAMED
+    return "; ".join(entry["reasons"][:_MOST_NAMED]) + (f"; and {more:,} more" if more > 0 else "")
+
+
+def _remedy(entry: dict[str, Any]) -> str:
+    if label := entry.get("imported"):
+        only = shlex.quote(f"algorithm={label}")
+        return f"Put that version back, or take them out with `defarm drop DIR --only {only}`."
+    return "Submit with --replace to run them anew."
+
+
 def warnings(
     stale: Iterable[dict[str, Any]],
     uncertain: Iterable[dict[str, Any]],
     mixed: Iterable[dict[str, Any]],
 ) -> Iterator[str]:
-    def about(entry: dict[str, Any]) -> tuple[str, str]:
-        reasons, more = entry["reasons"][:_MOST_NAMED], len(entry["reasons"]) - _MOST_NAMED
-        verb = "is" if entry["trials"] == 1 else "are"
-        subject = f"{counted(entry['trials'], 'trial')} of {entry['kind']} {entry['name']} {verb}"
-        return subject, "; ".join(reasons) + (f"; and {more:,} more" if more > 0 else "")
-
-    for subject, reasons in map(about, stale):
+    for entry in stale:
         yield (
-            f"{subject} stale, from an earlier version: {reasons}. "
-            "Submit with --replace to run them anew."
+            f"{_subject(entry)} stale, from an earlier version: {_reasons(entry)}. {_remedy(entry)}"
         )
-    for subject, reasons in map(about, uncertain):
-        yield f"defarm cannot tell whether {subject} up to date: {reasons}."
+    for entry in uncertain:
+        yield f"defarm cannot tell whether {_subject(entry)} up to date: {_reasons(entry)}."
     for entry in mixed:
         counts = ", ".join(
             f"{n:,} with {name}" for name, n in list(entry["trials_by_hash"].items())[:5]

@@ -20,7 +20,7 @@ def _key(version: Version) -> str:
 class Submitted:
     latest: dict[str, dict[str, Any]] = field(default_factory=dict)  # a Record, by name
     defined_in: dict[str, dict[str, str | None]] = field(default_factory=dict)  # of callables
-    # For a version of format 1: the Record of the code that had its hash.
+    # The Record of a version that no stored trial carries: one of format 1, or an import's.
     adopted: dict[str, dict[str, Any]] = field(default_factory=dict)
     # For a version whose stored values the model no longer gives: the reason, and its revision.
     contradicted: dict[str, tuple[str, int]] = field(default_factory=dict)
@@ -49,6 +49,9 @@ class Submitted:
 
     def adopted_record(self, version: Version) -> dict[str, Any] | None:
         return self.adopted.get(_key(version))
+
+    def adopt(self, version: Version, record: dict[str, Any]) -> None:
+        self.adopted[_key(version)] = record
 
     def contradiction(self, version: Version) -> tuple[str, int] | None:
         return self.contradicted.get(_key(version))
