@@ -97,7 +97,7 @@ def compare(
         prepare_tests,
     )
 
-    study = open_study(folder, only, digits)
+    study = open_study(folder, only, digits).for_comparison(baseline)
     baseline = find_baseline(study, baseline)
     study = prepare_tests(study, at, floor)
     frames, grids = [], []

@@ -203,3 +203,22 @@ def test_a_sweep_plot_keeps_each_algorithms_colour(here):
         [line.get_color() for line in each if line.get_label() == "jde"] for each in (sweep, curves)
     ]
     assert colours[0] == colours[1] != []
+
+
+def latex_caption(*words):
+    lines = command("table", "s", "--format", "latex", *words).out.splitlines()
+    return next(line for line in lines if line.startswith(r"\caption"))
+
+
+def test_a_whole_part_of_a_job_has_a_clean_caption(here):
+    part = {(label, "f"): [1, 2, None] for label in "AB"}
+    study("s", part | {("C", "f"): [None] * 3, ("A", "g"): [None] * 3})
+    assert "Warning" not in latex_caption()
+    assert_said("of 12 trials, 0 failed and 8 have not run", "table", "s")
+
+
+@pytest.mark.parametrize("unfinished", [[1, None], [None, None]])
+def test_a_gap_in_the_table_is_told_in_the_caption(here, unfinished):
+    study("s", {(label, f): [1, 2] for label in "AB" for f in "fg"} | {("B", "g"): unfinished})
+    assert "not run" in latex_caption()
+    assert "Warning" not in latex_caption("--only", "function=f")

@@ -143,3 +143,66 @@ def test_ranks_on_fewer_seeds_than_the_means_are_told(here):
         in command("table", "s", "--test", "welch").err
     )
     assert "the means are" not in command("table", "s", "--test", "welch", "--only", "seed=1,2").err
+
+
+@pytest.mark.parametrize(
+    ("options", "expected"),
+    [
+        ({}, 1e-8),
+        ({"floor": 0}, 1.4e-8),
+        ({"reproduces": {"paper": "noman2008", "tables": [1]}}, 1.4e-8),
+    ],
+)
+def test_a_cell_has_one_mean(here, options, expected):
+    study("s", {("A", "f"): [8e-9, 2e-8]}, reproduces=options.get("reproduces"))
+    floor = options.get("floor", 1e-8)
+    for more in ({}, {"baseline": "A"}, {"at": 100}):
+        (mean,) = defarm.table("s", floor=floor, **more)["mean"]
+        assert mean == pytest.approx(expected, rel=1e-12, abs=0)
+    assert ("count as 0" in command("table", "s", "--floor", floor).out) == (not options)
+
+
+def test_the_floor_makes_no_successes(here):
+    study("s", {("A", "f"): [1e-9, 1e-13]}, target=1e-12)
+    assert defarm.table("s", baseline="A")["successes"].tolist() == [1]
+
+
+@pytest.mark.parametrize("options", [{}, {"baseline": "A"}])
+@pytest.mark.parametrize(
+    ("at", "in_order"),
+    [([100, 9, 20], [9, 20, 100]), ("100%,20,9%", ["9%", "20", "100%"])],
+)
+def test_checkpoints_pivot_in_the_order_of_time(here, options, at, in_order):
+    study("s", {("A", "f"): [{9: 3, 20: 2, 100: 1}]})
+    curve = defarm.table("s", at=at, **options).pivot(
+        index="at", columns="algorithm", values="mean"
+    )
+    assert curve.index.tolist() == in_order
+    assert curve["A"].tolist() == [3, 2, 1]
+
+
+def on_problems(*problems):
+    return {(a, *problem): k * SPREAD for problem in problems for k, a in enumerate("AB", 1)}
+
+
+def test_problems_that_each_have_one_dimension_share_a_table(here):
+    study("s", on_problems(("f", 4), ("g", 2)) | {("A", "h", 3): 9 * SPREAD, ("B", "h", 3): SPREAD})
+    header, _, *body, tallies, ranks = rows("--correction", "none")
+    assert header == ["function", "D", "A", "B"]
+    assert [row[:2] for row in body] == [["f", "4"], ["g", "2"], ["h", "3"]]
+    assert tallies == ["+/=/-", "", "", "1/0/2"]
+    assert ranks == ["mean rank", "", "**1.33**", "1.67"]
+
+
+@pytest.mark.parametrize(
+    ("fixed", "tables"),
+    [
+        ([("g", 30)], [["f"], ["f", "g"]]),
+        ([("g", 3), ("h", 10)], [["g", "h"], ["f"], ["f"]]),
+    ],
+)
+def test_scalable_functions_keep_a_table_for_each_dimension(here, fixed, tables):
+    study("s", on_problems(("f", 10), ("f", 30), *fixed))
+    printed = command("table", "s", "--baseline", "A", "--format", "markdown").out
+    each = printed.split("| function")[1:]
+    assert [re.findall(r"^\| ([fgh]) ", table, re.MULTILINE) for table in each] == tables

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from defarm.analysis.data import early_stops
 from defarm.papers.protocols import PROTOCOLS, Protocol
 from defarm.problems.precision import DOUBTFUL
 from defarm.store.inventory import Stored, count_among, last_failures
@@ -42,6 +43,10 @@ _MOST_CAUSES = 5
 Planned = dict[tuple[Any, ...], Sequence[int]]
 
 
+class Aside(str):
+    """A warning that stays out of a LaTeX caption, which says it already or does not need it."""
+
+
 def problems_of(trials: pd.DataFrame) -> str:
     """Names the problems of these trials, as in "sphere, D = 10 and 3 more"."""
     pairs = trials[PROBLEM_KEY].drop_duplicates().itertuples(index=False)
@@ -60,18 +65,36 @@ def _incomplete(
         planned[key] = sorted({*planned.get(key, ()), *failing[key], *done[key]})
     if only_seeds is not None:
         planned = {cell: sorted(only_seeds.intersection(seeds)) for cell, seeds in planned.items()}
+    finished = {cell: count_among(done.get(cell, ()), seeds) for cell, seeds in planned.items()}
     total = sum(map(len, planned.values()))
-    finished = sum(count_among(seeds, planned.get(cell, ())) for cell, seeds in done.items())
-    if missing := total - finished:
-        failed = sum(
-            count_among(seeds.difference(done.get(cell, ())), planned.get(cell, ()))
-            for cell, seeds in failing.items()
-        )
-        yield (
-            f"of {counted(total, 'trial')}, {failed:,} failed and "
-            f"{counted(missing - failed, 'has', 'have')} not run. "
-            "The figures leave them out."
-        )
+    if not (missing := total - sum(finished.values())):
+        return
+    failed = sum(
+        count_among(seeds.difference(done.get(cell, ())), planned.get(cell, ()))
+        for cell, seeds in failing.items()
+    )
+    warning = (
+        f"of {counted(total, 'trial')}, {failed:,} failed and "
+        f"{counted(missing - failed, 'has', 'have')} not run. "
+        "The figures leave them out."
+    )
+    yield warning if failed or _has_gaps(planned, finished, trials) else Aside(warning)
+
+
+def _has_gaps(planned: Planned, finished: dict[tuple[Any, ...], int], trials: pd.DataFrame) -> bool:
+    """Says whether a trial is missing among the algorithms, problems and seeds that have results.
+
+    If none is, the results are a whole smaller study, such as `submit --only` leaves.
+    """
+    algorithms = set(trials["algorithm"])
+    problems = set(trials[PROBLEM_KEY].itertuples(index=False, name=None))
+    seeds = trials["seed"].unique().tolist()
+    for cell, its_seeds in planned.items():
+        algorithm, function, dimension, _ = cell
+        is_shown = algorithm in algorithms and (function, dimension) in problems
+        if is_shown and finished[cell] < count_among(seeds, its_seeds):
+            return True
+    return False
 
 
 def _differing_settings(trials: pd.DataFrame) -> Iterator[str]:
@@ -247,6 +270,12 @@ def cut_short(
             "They count with their last result, which is "
             f"not that after {at.max():,}."
         )
+    yield from gave_up(trials, at)
+
+
+def gave_up(trials: pd.DataFrame, at: pd.Series | None = None) -> Iterator[str]:
+    """Warns of algorithms that stopped well short of their budget. Captions say it anyway."""
+    return map(Aside, early_stops.warnings(trials, at))
 
 
 def rounded_optima(trials: pd.DataFrame, target: Any) -> Iterator[str]:
@@ -260,10 +289,15 @@ def rounded_optima(trials: pd.DataFrame, target: Any) -> Iterator[str]:
         )
 
 
-def floor_without_optimum(trials: pd.DataFrame, floor: float) -> Iterator[str]:
-    """Warns of functions that the floor does not apply to."""
+def floor_too_high(trials: pd.DataFrame, floor: float) -> Iterator[str]:
+    """Warns of a function whose errors of interest all lie below the floor."""
     if floor > 1e-12 and (trials["function"] == "gear_train").any():
         yield "the floor hides all differences on gear_train, which lie near 1e-12; use --floor 0."
+
+
+def floor_without_optimum(trials: pd.DataFrame, floor: float) -> Iterator[str]:
+    """Warns of functions that the floor does not apply to, or does not suit."""
+    yield from floor_too_high(trials, floor)
     unknown = trials[~trials["has_optimum"]]
     if floor and len(unknown):
         yield (

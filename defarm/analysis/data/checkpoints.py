@@ -67,6 +67,17 @@ def read_checkpoints(at: At) -> list[Checkpoint]:
     return list(dict.fromkeys(map(_checkpoint, words)))
 
 
+def at_column(names: pd.Series, checkpoints: list[Checkpoint], budget: int) -> pd.Series:
+    """Turns the checkpoints' names into a column that sorts, groups and pivots in their order.
+
+    Counts become numbers. A share has no one number, so with one they are ordered categories.
+    """
+    if not any(checkpoint.is_percent for checkpoint in checkpoints):
+        return names.astype("int64")
+    in_order = sorted(checkpoints, key=lambda each: (each.evaluations(budget), each.amount))
+    return names.astype(pd.CategoricalDtype(list(map(str, in_order)), ordered=True))
+
+
 def _violations(
     study: Study, checkpoint: Checkpoint, scores: pd.Series, traced: pd.Series
 ) -> pd.Series:
@@ -109,6 +120,7 @@ def _rescored(study: Study, checkpoint: Checkpoint, scores: pd.Series, traced: p
     view = copy.copy(study)  # it shares the caveats
     view.trials = trials.assign(violation=_violations(study, checkpoint, scores, traced))
     view.rescore(scores)
+    view.note = study.note_on(trials, checkpoint.of(trials))
     if not view.cases:
         raise DefarmError(f"no run has a stored result {checkpoint.in_words}")
     return view

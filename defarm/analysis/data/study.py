@@ -1,5 +1,6 @@
 """A study arranged for analysis: cases down the side, algorithms across the top."""
 
+import copy
 import json
 import os
 import sys
@@ -12,11 +13,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from defarm.analysis.data import imported
-from defarm.analysis.data.caveats import caveats
+from defarm.analysis.data import early_stops, imported, populations
+from defarm.analysis.data.caveats import Planned, caveats
 from defarm.analysis.data.digits import check_digits, digits_note, rounded
-from defarm.analysis.data.order import Sample, sample_of
-from defarm.errors import DefarmError
+from defarm.analysis.data.order import Floats, Sample, sample_of
+from defarm.analysis.data.populations import CellKey
+from defarm.errors import DefarmError, choose
 from defarm.job.selection import Only, all_seeds, resolve
 from defarm.papers.protocols import FLOOR as FLOOR
 from defarm.problems.precision import slack
@@ -85,6 +87,12 @@ class Case(NamedTuple):
             else {}
         )
 
+    def floored(self, scores: Floats, floor: float) -> Floats:
+        """Returns the scores with 0 for each error up to the floor. A floor of 0 changes none."""
+        if self.measure != "error" or not floor:
+            return scores
+        return np.where(scores <= reachable(floor, self.slack), 0.0, scores)
+
     def losses(self, scores: Any, floor: float, sides: Iterable[pd.DataFrame] = ()) -> Any:
         """Turns scores into losses: lower is better, and errors up to the floor are 0.
 
@@ -114,18 +122,20 @@ class Study:
             raise DefarmError(f"{self.folder} has no finished trials; see `defarm status`")
         planned = dict(self.manifest.planned())
         stored = trials[list(CELL_KEY)].drop_duplicates().itertuples(index=False, name=None)
-        self._cells = cells = list(dict.fromkeys([*planned, *sorted(stored)]))
+        cells = [CellKey(*cell) for cell in dict.fromkeys([*planned, *sorted(stored)])]
+        self._all_cells = cells
+        self.cells = cells  # those that are chosen, whether or not they have run
 
         def present(key: str) -> Any:
             if key == "seed":
                 return all_seeds([trials["seed"].unique().tolist(), *planned.values()])
-            return dict.fromkeys(cell[CELL_KEY.index(key)] for cell in cells)
+            return dict.fromkeys(getattr(cell, key) for cell in cells)
 
         self.chosen = resolve(only, present)
         for key, values in self.chosen.items():
             trials = trials[trials[key].isin(values)]
             if key != "seed":
-                self._cells = [cell for cell in self._cells if cell[CELL_KEY.index(key)] in values]
+                self.cells = [cell for cell in self.cells if getattr(cell, key) in values]
         if trials.empty:
             raise DefarmError("--only: no finished trial matches")
         self.trials = self._to_digits(
@@ -134,21 +144,71 @@ class Study:
         self.by_generation: set[tuple[str, int]] = set()  # problems, once curves have been read
         self.prints_warnings = False  # whether caveats go to stderr as they are found
         # Styles follow the place in the whole study, so that --only does not change them.
-        self.all_algorithms = list(dict.fromkeys(cell[0] for cell in cells))
-        self.all_functions = list(dict.fromkeys(cell[1] for cell in cells))
-        self.algorithms = list(dict.fromkeys(cell[0] for cell in self._cells))
+        self.all_algorithms = list(dict.fromkeys(cell.algorithm for cell in cells))
+        self.all_functions = list(dict.fromkeys(cell.function for cell in cells))
+        self.algorithms = list(dict.fromkeys(cell.algorithm for cell in self.cells))
+        self.size_labels: dict[CellKey, str] = {}  # the cells that `for_comparison` has relabelled
         self.swept: set[tuple[str, str, int]] = set()  # who has several populations, and where
         self.cases = list(self._cases())
         seeds = self.chosen.get("seed")
-        chosen = {cell: planned[cell] for cell in self._cells if cell in planned}
+        chosen: Planned = {cell: planned[cell] for cell in self.cells if cell in planned}
         self.caveats = caveats(self.folder, self.manifest, chosen, seeds, self.trials)
         self.caveats += imported.doubts(self.trials)
-        self.note = digits_note(digits) + imported.imported_note(self.trials)  # for captions
+        self._general_note = digits_note(digits) + imported.imported_note(self.trials)
         names = self.trials["algorithm"].drop_duplicates().str.rpartition(" #")[0]
         self.is_raced = bool(names.isin(list(self.manifest.races)).any())
         if self.is_raced:
             self.caveats.insert(0, _RACED)
-            self.note += " These runs were raced, and are no fair comparison."
+            self._general_note += " These runs were raced, and are no fair comparison."
+        self.note = self.note_on(self.trials)  # for a caption about the whole study
+
+    def note_on(self, trials: pd.DataFrame, at: pd.Series | None = None) -> str:
+        """Returns the last sentences of a caption about these trials, after `at` evaluations."""
+        return self._general_note + early_stops.note(trials, at)
+
+    def zero_level(self, floor: float) -> float:
+        """Returns the error up to which a run counts as 0, in the statistics of every table.
+
+        A job that reproduces a paper keeps its small errors, since the paper prints them.
+        """
+        return 0.0 if self.manifest.reproduces else floor
+
+    def for_comparison(self, baseline: str | None = None) -> "Study":
+        """Returns the study with each size of a swept population as an algorithm, if that is meant.
+
+        It is if the baseline is one of the sizes, or if they have no other rival.
+        """
+        swept = {label for label, _, _ in self.swept}
+        if not swept:
+            return self
+        # They are named within the whole study, so that --only does not change a label.
+        labels = populations.size_labels(self._all_cells, swept)
+        if baseline is not None:
+            sizes = [labels[cell] for cell in self.cells if cell in labels]
+            baseline = choose("baseline", baseline, dict.fromkeys([*self.algorithms, *sizes]))
+        is_a_size = baseline is not None and baseline not in self.algorithms
+        if populations.have_rivals(self.cells) and not is_a_size:
+            return self
+        return self._relabelled(labels)
+
+    def _relabelled(self, labels: dict[CellKey, str]) -> "Study":
+        if taken := set(labels.values()) & set(self.algorithms):
+            raise DefarmError(f"{min(taken)} is both a label and a size of a swept population")
+
+        def label_of(cell: CellKey) -> str:
+            return labels.get(cell, cell.algorithm)
+
+        view = copy.copy(self)  # it shares the caveats
+        view.size_labels = {cell: labels[cell] for cell in self.cells if cell in labels}
+        view.cells = [cell._replace(algorithm=label_of(cell)) for cell in self.cells]
+        view.algorithms = list(dict.fromkeys(cell.algorithm for cell in view.cells))
+        view.all_algorithms = list(dict.fromkeys(map(label_of, self._all_cells)))
+        keys = map(CellKey._make, self.trials[list(CELL_KEY)].itertuples(index=False))
+        view.trials = self.trials.assign(algorithm=list(map(label_of, keys)))
+        view.swept = set()
+        view.cases = list(view._cases())
+        view.note = view.note_on(view.trials)
+        return view
 
     def refuse_if_raced(self) -> None:
         """A test cannot allow for how a race has picked its candidates and their runs."""
@@ -176,9 +236,7 @@ class Study:
     def _cases(self) -> Iterator[Case]:
         by_seed = self.trials.sort_values("seed").set_index("seed")
         runs = dict(iter(by_seed.groupby(list(CELL_KEY), sort=False)))
-        sizes: dict[tuple[str, int], dict[str, list[int]]] = {}
-        for label, function, dimension, population in self._cells:
-            sizes.setdefault((function, dimension), {}).setdefault(label, []).append(population)
+        sizes = populations.sizes_by_problem(self.cells)
         order = {name: k for k, name in enumerate(dict.fromkeys(name for name, _ in sizes))}
         for function, dimension in sorted(sizes, key=lambda pair: (pair[1], order[pair[0]])):
             labels = sizes[function, dimension]

@@ -8,11 +8,12 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import EngFormatter, NullLocator
 
+from defarm.analysis.data.early_stops import stopped_early
 from defarm.analysis.data.order import Floats
 from defarm.analysis.data.study import Case, Study
 from defarm.analysis.data.traces import Samples, ecdf
 from defarm.analysis.plots.style import View, error_scale, runs_note, wrapped_text
-from defarm.words import counted
+from defarm.words import counted, in_brief
 
 _MOST_MARKS = 30  # at their full size
 _NAME_WIDTH = 24  # letters, beside a box
@@ -39,6 +40,8 @@ def panel_title(
     note = runs_note([len(each) for each in runs])
     if any((each["stop_reason"] == "target").any() for each in runs):
         note += ", cut short at the target"
+    if early := [each["algorithm"].iloc[0] for each in runs if stopped_early(each).any()]:
+        note += f"; {in_brief(early)} stopped early"
     if infeasible := sum(int((each["violation"] > 0).sum()) for each in runs):
         note += f"; {infeasible} of all {sum(map(len, runs))} infeasible"
     if remark:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
@@ -12,6 +13,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from defarm.analysis.data import caveats
+from defarm.analysis.data.early_stops import stopped_early
 from defarm.analysis.data.study import FLOOR, Case, Folder, Study, check_floor, open_study
 from defarm.analysis.data.traces import (
     ASKED_FOR,
@@ -52,6 +54,8 @@ KINDS = (
 )
 PANELS_ON_A_PAGE = 12
 _MOST_PANELS = 120
+# These keep the job's labels, also where the others have one for each size of a population.
+_BY_JOB_LABEL = ("population", "sweep", "heatmap", "calls")
 
 _NEEDS = {
     "dimension": "a function with results at two dimensions",
@@ -127,6 +131,7 @@ class Plotter:
         floor: float | None = None,
         bands: bool | None = None,
         alpha: float = ALPHA,
+        baseline: str | None = None,
     ) -> None:
         check_floor(floor or 0)
         self._alpha = alpha
@@ -137,7 +142,10 @@ class Plotter:
         self._against = list(against)
         if column and self._against:
             raise DefarmError("a column is drawn against evaluations; give column or against")
-        self._study, self._log_x = study, log_x
+        self._log_x = log_x
+        self._by_job_label = study
+        study = study.for_comparison(baseline)
+        self._study = study
         statistic = choose("statistic", statistic, ("median", "mean"))
         self.view = View(study, statistic, log_x, floor or 0.0, bands)
         study.warn(*caveats.cut_short(study.trials))
@@ -148,13 +156,20 @@ class Plotter:
     def _samples(self) -> Samples:
         return sample(self._study, self._log_x)
 
-    def _panel(self, title: str, draw: Callable[..., None], *arguments: Any) -> Panel:
-        return title, lambda axes: draw(axes, self.view, *arguments)
+    def _view_for(self, kind: str) -> View:
+        return replace(self.view, study=self._by_job_label) if kind in _BY_JOB_LABEL else self.view
+
+    def _panel(self, kind: str, title: str, draw: Callable[..., None], *arguments: Any) -> Panel:
+        return title, lambda axes: draw(axes, self._view_for(kind), *arguments)
 
     @cached_property
     def _ranks(self) -> Any:
         self._study.warn(*caveats.floor_without_optimum(self._study.trials, self._ranking_floor))
-        return mean_ranks(self._study, self._study.algorithms[0], self._alpha, self._ranking_floor)
+        ranks = mean_ranks(self._study, self._study.algorithms[0], self._alpha, self._ranking_floor)
+        trials = self._study.trials
+        is_early = ranks["algorithm"].isin(trials.loc[stopped_early(trials), "algorithm"])
+        ranks.loc[is_early, "algorithm"] += " (early stops)"
+        return ranks
 
     def implied_kind(self) -> str | None:
         if self._column:
@@ -177,42 +192,45 @@ class Plotter:
             for case in study.cases:
                 if any(np.isfinite(samples.curves(runs)).any() for runs in case.runs.values()):
                     title = f"{column}, {case.title}"
-                    yield self._panel(title, drawing.traced, case, samples, column)
+                    yield self._panel("trace", title, drawing.traced, case, samples, column)
 
     def _sweeps(self, kind: str) -> Iterator[Panel]:
-        found = sweeps.find_sweeps(self._study)
+        study = self._view_for(kind).study
+        found = sweeps.find_sweeps(study)
         if not found:
             return
         keys = sweeps.chosen_keys(found, self._against, 1 if kind == "sweep" else 2)
         if not keys:
             return
         found = [sweep for sweep in found if set(keys) <= set(sweep.keys)]
-        for case in self._study.cases:
+        for case in study.cases:
             if kind == "sweep":
                 if any(label in case.runs for sweep in found for label in sweep.values):
-                    yield self._panel(case.title, sweeps.line_plot, case, found, keys[0])
+                    yield self._panel(kind, case.title, sweeps.line_plot, case, found, keys[0])
                 continue
             for sweep in found:
                 for name, labels in sweep.slices(keys).items():
                     if run := [label for label in labels if label in case.runs]:
                         options = (case, sweep, keys, name, run)
-                        yield self._panel(f"{name} on {case.title}", sweeps.heat_map, *options)
+                        yield self._panel(
+                            kind, f"{name} on {case.title}", sweeps.heat_map, *options
+                        )
 
     def panels(self, kind: str) -> Iterator[Panel]:
         """Yields the panels of this kind of plot, if the study has anything for it."""
-        study = self._study
+        study = self._view_for(kind).study
         if kind == "convergence":
             for case in study.cases:
-                yield self._panel(case.title, drawing.convergence, case, self._samples)
+                yield self._panel(kind, case.title, drawing.convergence, case, self._samples)
         elif kind == "box":
-            yield from (self._panel(case.title, drawing.boxes, case) for case in study.cases)
+            yield from (self._panel(kind, case.title, drawing.boxes, case) for case in study.cases)
         elif kind == "ecdf":
             study.warn(*caveats.rounded_optima(study.trials, TARGETS[-1]))
             known = [case for case in study.cases if case.measure == "error"]
             for title, cases in _grouped(known, lambda case: f"D = {case.dimension}").items():
                 everyone = {label for case in cases for label in case.runs}
                 if shared := [case for case in cases if set(case.runs) == everyone]:
-                    yield self._panel(title, drawing.runtime_ecdf, shared, self._samples)
+                    yield self._panel(kind, title, drawing.runtime_ecdf, shared, self._samples)
         elif kind == "trace":
             yield from self._traces()
         elif kind in ("sweep", "heatmap"):
@@ -220,7 +238,7 @@ class Plotter:
         elif kind == "calls":
             for scatter in (each for case in study.cases for each in calls.scatters(study, case)):
                 yield self._panel(
-                    f"{scatter.title}, {scatter.variable['name']}", calls.draw, scatter
+                    kind, f"{scatter.title}, {scatter.variable['name']}", calls.draw, scatter
                 )
         elif kind == "cd":
             if not study.is_raced and self._ranks["cases"].iloc[0]:
@@ -232,7 +250,7 @@ class Plotter:
                 groups = _by_dimension(study)
             for title, cases in groups.items():
                 if len(cases) > 1:
-                    yield self._panel(title, drawing.scaling, title, cases, kind)
+                    yield self._panel(kind, title, drawing.scaling, title, cases, kind)
 
     def required_panels(self, kind: str) -> list[Panel]:
         if not (found := list(self.panels(kind))):
@@ -262,8 +280,9 @@ class Plotter:
             keys = ("color", "linestyle", "marker")
             named = {name: line for name, line in lines.items() if not name.startswith("_child")}
             return {name: {key: getp(line, key) for key in keys} for name, line in named.items()}
-        present = lines if kind == "trace" else {a for c in self._study.cases for a in c.runs}
-        styles = {a: self.view.style(a) for a in self._study.algorithms if a in present}
+        view = self._view_for(kind)
+        present = lines if kind == "trace" else {a for c in view.study.cases for a in c.runs}
+        styles = {a: view.style(a) for a in view.study.algorithms if a in present}
         for label, line in lines.items():
             if label in styles and line.get_linestyle() == "None":  # imported runs have only marks
                 styles[label] = styles[label] | {"linestyle": "none"}

@@ -10,8 +10,9 @@ from dataclasses import replace
 
 import pandas as pd
 
+from defarm.analysis.data.caveats import Aside
 from defarm.analysis.render.grid import Grid, as_markdown, as_text, markdown_text, screen_width
-from defarm.analysis.render.latex import as_latex
+from defarm.analysis.render.latex import as_latex, latex_comment
 from defarm.errors import choose
 
 FORMATS = ("text", "markdown", "latex", "csv", "json")
@@ -41,6 +42,14 @@ def _json(frame: pd.DataFrame) -> str:
     return json.dumps(rows, indent=1, ensure_ascii=False)
 
 
+def _latex(grids: Sequence[Grid], warnings: Sequence[str]) -> str:
+    """Each caption has the warnings, as a table may be cut out and pasted alone."""
+    comments = [latex_comment(f"Warning: {text}") for text in warnings if isinstance(text, Aside)]
+    said = " ".join(f"Warning: {text}" for text in warnings if not isinstance(text, Aside))
+    tables = (as_latex(replace(grid, caption=f"{grid.caption} {said}".strip())) for grid in grids)
+    return "\n".join([*comments, "\n\n".join(tables)])
+
+
 def _shows_stderr_too() -> bool:
     """Says whether stdout and stderr are one, as on a terminal, where the warnings show already."""
     with suppress(OSError, ValueError):
@@ -56,10 +65,8 @@ def render(form: str, frame: pd.DataFrame, *grids: Grid, warnings: Sequence[str]
         if said:
             frame = frame.assign(warnings=said)
         return _csv(frame) if form == "csv" else _json(frame)
-    if form == "latex":  # a table may be cut out and pasted alone
-        return "\n\n".join(
-            as_latex(replace(g, caption=f"{g.caption} {said}".strip())) for g in grids
-        )
+    if form == "latex":
+        return _latex(grids, warnings)
     if form == "markdown":
         notes = (markdown_text(f"Warning: {warning}") for warning in warnings)
         return "\n\n".join([*map(as_markdown, grids), *notes])

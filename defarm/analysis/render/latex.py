@@ -50,6 +50,11 @@ def latex_text(text: str) -> str:
     return "".join(map(_latex_letter, unicodedata.normalize("NFC", text))).replace("--", "-{}-")
 
 
+def latex_comment(text: str) -> str:
+    """Returns the text on one line, since a comment ends with its line."""
+    return f"% {' '.join(latex_text(text).split())}"
+
+
 def _line(row: list[str], has_marks: bool = False) -> str:
     def written(cell: str) -> str:
         text = latex_text(cell)

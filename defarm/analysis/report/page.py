@@ -29,7 +29,7 @@ from defarm.analysis.statistics.significance import (
     tally,
 )
 from defarm.analysis.tables.best import own_models_grids
-from defarm.analysis.tables.plain import table_grid, tabulate
+from defarm.analysis.tables.plain import results_grid, table_grid, tabulate
 from defarm.analysis.tables.races import elites_grid, iterations_grid, verdict
 from defarm.errors import DefarmError
 from defarm.job.selection import Only
@@ -56,10 +56,13 @@ _PLOT_KINDS = (
 def _images(plotter: Plotter, kind: str) -> list[dict[str, str]]:
     """Draws the plots of one kind. Most go without a legend, as the page has a key beside them."""
     images = Images()
+    has_legend = kind in ("sweep", "calls")
+    if kind == "population" and plotter.view.study.size_labels:  # the key names only the sizes
+        has_legend = True
     return [
         {
             "title": panel[0],
-            "address": images.address(plotter.figure(kind, [panel], kind in ("sweep", "calls"))),
+            "address": images.address(plotter.figure(kind, [panel], has_legend)),
         }
         for panel in islice(plotter.panels(kind), MOST_PLOTS)
     ]
@@ -120,18 +123,17 @@ def _problems_grid(study: Study) -> Grid:
 
 def _tables(study: Study, floor: float) -> dict[str, Grid]:
     errors = tabulate(study, floor=floor)
-    tables = {"Final results": table_grid(errors, study.algorithms, floor=floor)}
-    tables["Final results"].caption += study.note
+    tables = {"Final results": results_grid(study, errors, floor=floor)}
     if study.trials["evaluations_to_target"].notna().any():
         times = tabulate(copy.copy(study), "evaluations", average="ert")
         solved = times.groupby(["function", "dimension"])["successes"].transform("sum") > 0
-        tables["Evaluations to the target"] = table_grid(times[solved], study.algorithms)
+        tables["Evaluations to the target"] = results_grid(study, times[solved])
     return tables
 
 
 def _case_sections(study: Study, floor: float) -> list[dict[str, Any]]:
     """Returns the titles of each case, and its rows of the table of all statistics."""
-    details = table_grid(tabulate(study, floor=floor), study.algorithms, "all", floor=floor)
+    details = table_grid(tabulate(study, floor=floor), study.algorithms, "all")
     names = details.labels - 1  # the columns that name the case
     depth = details.depth
     sections = []
@@ -201,10 +203,13 @@ def report_of(
     if study.is_raced:
         races = [_race_section(name, race) for name, race in study.manifest.races.items()]
         return _page("races.html", study, races=races, swatches=[])
+    by_job_label = study
+    plot_floor = None if floor == FLOOR else floor
+    plotter = Plotter(study, floor=plot_floor, alpha=alpha, baseline=baseline)
+    study = plotter.view.study  # the tables have the same columns as the plots
     baseline = find_baseline(study, baseline)
     if floor != FLOOR:
         prepare_tests(study, None, floor)
-    plotter = Plotter(study, floor=None if floor == FLOOR else floor, alpha=alpha)
     tests = against_baseline(study, baseline, test, alpha, floor, correction)
     return _page(
         "report.html",
@@ -215,7 +220,7 @@ def report_of(
         comparison=comparison_grid(tests, alpha),
         cases=_case_sections(study, floor),
         plots={kind: _images(plotter, kind) for kind in _PLOT_KINDS},
-        audit=_audit(study),
+        audit=_audit(by_job_label),
         best=own_models_grids(study.folder, study.trials, only)[:MOST_PLOTS],
         algorithms=_algorithms_grid(study),
     )

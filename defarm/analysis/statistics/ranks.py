@@ -216,7 +216,8 @@ def rank(
     only: a part of the study, such as {"dimension": [10, 30]}.
     digits: rounds each run's result to this many significant digits, so that noise ties.
     """
-    study = prepare_tests(open_study(folder, only, digits), at, floor)
+    study = open_study(folder, only, digits).for_comparison(baseline)
+    study = prepare_tests(study, at, floor)
     frame = study.with_caveats(mean_ranks(study, find_baseline(study, baseline), alpha, floor))
     return with_notebook_view(frame, lambda same: [ranks_grid(same)])
 

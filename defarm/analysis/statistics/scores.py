@@ -134,7 +134,7 @@ def score(
     published: for "cec2017", entries to score with the results, such as ["EBOwithCMAR"].
     only: a part of the study, such as {"dimension": 10}.
     """
-    study = open_study(folder, only)
+    study = open_study(folder, only).for_comparison()
     study.refuse_if_raced()
     if rule is None:
         rule = study.manifest.protocol

@@ -173,7 +173,12 @@ def run_test(test: Test, base: Floats, rival: Floats, alpha: float = ALPHA) -> O
 def find_baseline(study: Study, baseline: str | None) -> str:
     if baseline is None:
         return study.algorithms[0]
-    return choose("baseline", baseline, study.algorithms)
+    # Where the sizes of a population are compared, the job's own label stands for the first.
+    first_sizes: dict[str, str] = {}
+    for cell, label in study.size_labels.items():
+        first_sizes.setdefault(cell.algorithm, label)
+    baseline = choose("baseline", baseline, [*study.algorithms, *first_sizes])
+    return first_sizes.get(baseline, baseline)
 
 
 def check_alpha(alpha: float) -> None:
@@ -331,7 +336,7 @@ def compare(
     """Returns one row per case and rival: p, Holm's p, effect, and "+" where the rival is better.
 
     folder: a results folder.
-    baseline: a label; the job's first by default.
+    baseline: a label, the job's first by default; or one size of a sweep, as "DE population=30".
     test: "wilcoxon" or "ttest", paired by seed; "ranksum" or "welch", unpaired.
     alpha: the significance level.
     floor: errors below it tie.
@@ -340,7 +345,8 @@ def compare(
     correction: "holm" judges by Holm's p, over all the rows; "none" by each row's own p.
     digits: rounds each run's result to this many significant digits, so that noise ties.
     """
-    study = prepare_tests(open_study(folder, only, digits), at, floor)
+    study = open_study(folder, only, digits).for_comparison(baseline)
+    study = prepare_tests(study, at, floor)
     tests = against_baseline(study, find_baseline(study, baseline), test, alpha, floor, correction)
     return with_notebook_view(
         study.with_caveats(tests), lambda frame: [comparison_grid(frame, alpha)]

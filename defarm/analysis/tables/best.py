@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from defarm.analysis.data import early_stops
 from defarm.analysis.data.caveats import own_groups
 from defarm.analysis.render.grid import ABSENT, Grid
 from defarm.errors import DefarmError
@@ -30,9 +31,8 @@ _FOOTER = ("best", "mean", "worst", "sd", "feasible runs")
 
 
 def _finished(folder: Path, manifest: Manifest, warnings: list[str]) -> pd.DataFrame:
-    trials = without_duplicates(
-        read_trials(folder, [*COMPARED, "violation", "source_hash", "stop_reason"]), folder
-    )
+    columns = dict.fromkeys([*COMPARED, *early_stops.COLUMNS, "violation", "source_hash"])
+    trials = without_duplicates(read_trials(folder, list(columns)), folder)
     trials = trials[trials["stop_reason"] != IMPORTED]  # they have no points
     staleness = Staleness.of(folder, own_groups(trials), manifest)
     warnings += staleness.warnings()
@@ -124,7 +124,10 @@ def best_points(folder: Path, only: Only = None, each: bool = False) -> pd.DataF
     if each:
         labels = {cell[0]: k for k, cell in reversed(list(enumerate(manifest.cells)))}
         winners.sort(key=lambda row: labels.get(row["algorithm"], len(labels)))
-        rivals = dict(iter(trials[trials["finished"].astype(bool)].groupby(contest)))
+        finished = trials[trials["finished"].astype(bool)]
+        rivals = dict(iter(finished.groupby(contest)))
+        if len(finished):
+            warnings += early_stops.warnings(finished)
     order = {cell[1:3]: k for k, cell in reversed(list(enumerate(manifest.cells)))}
     winners.sort(key=lambda row: order.get((row["function"], row["dimension"]), len(order)))
     stored = stored_rows(folder, [row["trial_id"] for row in winners if row["finished"]])

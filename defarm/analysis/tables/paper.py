@@ -1,6 +1,6 @@
 """The table that DE papers print: means, marks against a baseline, tallies and ranks."""
 
-import copy
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from defarm.analysis.data import caveats
-from defarm.analysis.data.checkpoints import At, at_checkpoints, read_checkpoints
+from defarm.analysis.data.checkpoints import At, Checkpoint, at_checkpoints, read_checkpoints
 from defarm.analysis.data.digits import rounding_caveat
 from defarm.analysis.data.imported import is_imported
-from defarm.analysis.data.study import FLOOR, Study, check_floor, reachable
+from defarm.analysis.data.study import FLOOR, Case, Study, check_floor
 from defarm.analysis.published.quoting import (
     Names,
     choose_entries,
@@ -30,7 +30,13 @@ from defarm.analysis.statistics.significance import (
     find_baseline,
     tally,
 )
-from defarm.analysis.tables.plain import summarise, values_note, violation_note, violation_text
+from defarm.analysis.tables.plain import (
+    floor_note,
+    summarise,
+    values_note,
+    violation_note,
+    violation_text,
+)
 from defarm.errors import DefarmError
 from defarm.papers.competitions import ENTRIES, Published
 from defarm.papers.protocols import suite_and_number
@@ -38,6 +44,7 @@ from defarm.words import counted, in_brief
 
 _MOST_SIDE_BY_SIDE = 3  # with more columns, the sd goes under the mean
 _KEY = ["function", "dimension", "population", "algorithm"]
+_SHARED = 0  # in place of a dimension, for the table of problems that each have their own
 
 
 @dataclass(frozen=True)
@@ -57,11 +64,22 @@ class Comparison:
         return ALPHA if self.alpha is None else self.alpha
 
 
-def _floored(study: Study, floor: float) -> Study:
-    view, trials = copy.copy(study), study.trials.set_index("trial_id")
-    is_solved = trials["has_optimum"] & (trials["score"] <= reachable(floor, trials["slack"]))
-    view.rescore(trials["unrounded"].mask(is_solved & (floor > 0), 0.0))
-    return view
+def _sharing_a_table(study: Study) -> set[str]:
+    """Returns the functions that go into one table, whatever their dimensions.
+
+    The others get a table for each dimension. Functions with just one dimension join those tables
+    if all of them can, and otherwise share one.
+    """
+    problems = {(cell.function, cell.dimension) for cell in study.cells}
+    dimensions = Counter(function for function, _ in problems)
+    fixed = {function for function, count in dimensions.items() if count == 1}
+    with_a_table = {dimension for function, dimension in problems if function not in fixed}
+    return set() if all(dimension in with_a_table for _, dimension in problems) else fixed
+
+
+def _table_of(frame: pd.DataFrame, sharing: set[str]) -> pd.Series:
+    """Returns, for each row, its table's dimension or _SHARED."""
+    return frame["dimension"].mask(frame["function"].isin(sharing), _SHARED)
 
 
 def _unequal_seeds(study: Study) -> Iterator[str]:
@@ -77,19 +95,25 @@ def _unequal_seeds(study: Study) -> Iterator[str]:
         )
 
 
-def _mean_ranks(study: Study) -> pd.DataFrame:
-    rows: list[tuple[Any, ...]] = []
+def _with_mean_ranks(frame: pd.DataFrame, study: Study, floor: float) -> pd.DataFrame:
+    """Adds each algorithm's mean rank over the problems of the row's table."""
+    sharing = _sharing_a_table(study)
+    tables: dict[int, list[Case]] = {}
+    for case in study.cases:
+        tables.setdefault(_SHARED if case.function in sharing else case.dimension, []).append(case)
+    rows: list[tuple[int, str, float, int]] = []
     noisy: list[str] = []
-    for dimension in dict.fromkeys(case.dimension for case in study.cases):
-        cases = [case for case in study.cases if case.dimension == dimension]
+    for table, cases in tables.items():
         labels = [label for label in study.algorithms if any(label in c.runs for c in cases)]
-        noisy += ranked_by_rounding(cases, labels, 0.0)
-        ranks, _ = ranks_by_problem(cases, labels, 0.0)
+        noisy += ranked_by_rounding(cases, labels, floor)
+        ranks, _ = ranks_by_problem(cases, labels, floor)
         if len(ranks):
             for label, mean in zip(labels, ranks.mean(axis=0), strict=True):
-                rows.append((dimension, label, mean, len(ranks)))
+                rows.append((table, label, mean, len(ranks)))
     study.warn(*rounding_caveat("ranks", noisy))
-    return pd.DataFrame(rows, columns=["dimension", "algorithm", "mean_rank", "ranked_problems"])
+    means = pd.DataFrame(rows, columns=["table", "algorithm", "mean_rank", "ranked_problems"])
+    frame = frame.assign(table=_table_of(frame, sharing))
+    return frame.merge(means, "left", ["table", "algorithm"]).drop(columns="table")
 
 
 def _worst_possible(figure: Published) -> float:
@@ -133,25 +157,24 @@ def _with_tests(frame: pd.DataFrame, tests: pd.DataFrame) -> pd.DataFrame:
 def compare_in_one_table(
     study: Study, how: Comparison, at: At = None, target: float | None = None, floor: float = FLOOR
 ) -> pd.DataFrame:
-    """Returns `tabulate`'s rows with their tests and mean ranks. Errors below the floor are 0."""
+    """Returns `tabulate`'s rows with their tests and mean ranks."""
     check_floor(floor)
     baseline, entries = find_baseline(study, how.baseline), choose_entries(study, how.published)
     if entries and any(str(each) != "100%" for each in read_checkpoints(at)):
         raise DefarmError("--published has final errors only, so it cannot go with --at")
     study.warn(*caveats.floor_without_optimum(study.trials, floor))
     frames = []
-    for checkpoint, view in at_checkpoints(study, at, floor):
-        floored = _floored(view, floor)
-        options = (how.test or "wilcoxon", how.level, 0.0, how.correction or "holm")
-        study.warn(*_unequal_seeds(floored))
-        tests = against_baseline(floored, baseline, *options)
-        frame = summarise(study, floored, target=target, floor=0.0)
-        frame["budget"] = [r["budget"].iloc[0] for c in floored.cases for r in c.runs.values()]
-        frame = _with_tests(frame, tests).merge(
-            _mean_ranks(floored), "left", ["dimension", "algorithm"]
-        )
+    zero_level = study.zero_level(floor)
+    test = how.test or "wilcoxon"
+    correction = how.correction or "holm"
+    for checkpoint, view in at_checkpoints(study, at, zero_level):
+        study.warn(*_unequal_seeds(view))
+        tests = against_baseline(view, baseline, test, how.level, floor, correction)
+        frame = summarise(study, view, target=target, floor=floor)
+        frame["budget"] = [r["budget"].iloc[0] for c in view.cases for r in c.runs.values()]
+        frame = _with_mean_ranks(_with_tests(frame, tests), view, floor)
         if entries:
-            quoted = pd.DataFrame(_quoted_rows(floored, entries, floor))
+            quoted = pd.DataFrame(_quoted_rows(view, entries, zero_level))
             frame = pd.concat([frame, quoted.astype({"population": "Int64"})], ignore_index=True)
         frame.insert(0, "at", checkpoint or "end")
         frame.attrs = {}
@@ -198,24 +221,20 @@ def _cell(row: Any, is_stacked: bool) -> list[str]:
     return [marked(text + spread + verdict, is_best)]
 
 
-def _caption(frame: pd.DataFrame, title: str, is_stacked: bool, floor: float) -> str:
-    first = frame.iloc[0]
+def _caption(frame: pd.DataFrame, title: str, is_stacked: bool, when: str) -> str:
     ours = frame[frame["quoted"].isna()] if "quoted" in frame else frame
     runs = " to ".join(map(str, dict.fromkeys([ours["runs"].min(), ours["runs"].max()])))
-    when = "at the end" if first["at"] == "end" else read_checkpoints(first["at"])[0].in_words
     shown = "mean and (sd)" if is_stacked else "mean ± sd"
     noun = "run" if runs == "1" else "runs"
-    caption = f"D = {first['dimension']}: error {when}, {shown} of {runs} {noun}."
-    if title:
-        caption = f"{title}, {caption}"
+    subject = [title] if title else []
+    if frame["dimension"].nunique() == 1:
+        subject.append(f"D = {frame['dimension'].iloc[0]}")
+    start = f"{', '.join(subject)}: error" if subject else "Error"
     least, most = int(ours["budget"].min()), int(ours["budget"].max())
     budget = counted(most, "evaluation")
     if least < most:
         budget = f"{least:,} to {budget}"
-    caption += f" The budget is {budget}.{values_note(ours)}"
-    if floor and (ours["measure"] == "error").any():
-        caption += f" Errors below {floor:g} count as 0."
-    return caption
+    return f"{start} {when}, {shown} of {runs} {noun}. The budget is {budget}.{values_note(ours)}"
 
 
 def _notes(frame: pd.DataFrame, problems: int) -> str:
@@ -234,37 +253,80 @@ def _notes(frame: pd.DataFrame, problems: int) -> str:
     return notes
 
 
-def _grid(frame: pd.DataFrame, labels: list[str], tests: str, floor: float) -> Grid:
-    present = frame["algorithm"].unique().tolist()
-    labels = [label for label in dict.fromkeys([*labels, *present]) if label in present]
-    is_stacked = len(labels) > _MOST_SIDE_BY_SIDE
-    cases = frame[_KEY[:3]].drop_duplicates()
-    names, title = _row_names(cases)
-    rows: list[list[str]] = []
-    grouped = frame.groupby(_KEY[:3], sort=False, dropna=False)
-    for name, (_, case) in zip(names, grouped, strict=True):
-        found = {row["algorithm"]: row for row in case.to_dict("records")}
-        cells = (_cell(found.get(label), is_stacked) for label in labels)
-        name_lines = [name, ""] if is_stacked else [name]
-        rows += map(list, zip(name_lines, *cells, strict=True))
+def _body(
+    frame: pd.DataFrame, names: list[list[str]], labels: list[str], is_stacked: bool
+) -> list[list[str]]:
+    """Returns the lines of all the cases. `names` has the leading cells of each case."""
+    cases: dict[tuple[object, ...], dict[str, object]] = {}
+    for row in frame.to_dict("records"):
+        cases.setdefault(tuple(row[key] for key in _KEY[:3]), {})[row["algorithm"]] = row
+    lines: list[list[str]] = []
+    for name, found in zip(names, cases.values(), strict=True):
+        cells = [_cell(found.get(label), is_stacked) for label in labels]
+        lines.append([*name, *(cell[0] for cell in cells)])
+        if is_stacked:
+            lines.append([*[""] * len(name), *(cell[1] for cell in cells)])
+    return lines
+
+
+def _footer(frame: pd.DataFrame, labels: list[str], leading: int) -> list[list[str]]:
+    """Returns the tallies and the mean ranks, each after `leading` cells that name the line."""
     columns = [frame[frame["algorithm"] == label] for label in labels]
     tallies = [tally(each["verdict"]) if each["verdict"].notna().any() else "" for each in columns]
     ranks = [each["mean_rank"].iloc[0] for each in columns]
     lowest = frame["mean_rank"].min()
     shown = ["" if pd.isna(r) else marked(f"{r:.2f}", r == lowest) for r in ranks]
-    rows += [["+/=/-", *tallies], ["mean rank", *shown]]
-    notes = _notes(frame, cases["function"].nunique())
-    caption = f"{_caption(frame, title, is_stacked, floor)} {tests}".strip() + notes
-    depth = 2 if is_stacked else 1
-    return Grid(caption, ["function", *labels], rows, 1, footer=2, depth=depth, fits_a_page=True)
+    blank = [""] * (leading - 1)
+    return [["+/=/-", *blank, *tallies], ["mean rank", *blank, *shown]]
 
 
-def paper_grids(frame: pd.DataFrame, labels: list[str], alpha: float, floor: float) -> list[Grid]:
-    """Returns a table for each checkpoint and dimension."""
+def _study_note(study: Study, frame: pd.DataFrame, checkpoint: Checkpoint | None) -> str:
+    """Returns the study's note on the problems of this table."""
+    problems = pd.MultiIndex.from_frame(frame[caveats.PROBLEM_KEY])
+    trials = study.trials
+    trials = trials[pd.MultiIndex.from_frame(trials[caveats.PROBLEM_KEY]).isin(problems)]
+    return study.note_on(trials, checkpoint.of(trials) if checkpoint else None)
+
+
+def _grid(study: Study, frame: pd.DataFrame, tests: str, floor: float) -> Grid:
+    present = frame["algorithm"].unique().tolist()
+    labels = [label for label in dict.fromkeys([*study.algorithms, *present]) if label in present]
+    is_stacked = len(labels) > _MOST_SIDE_BY_SIDE
+    has_several_dimensions = frame["dimension"].nunique() > 1
+    if has_several_dimensions:
+        places = {function: k for k, function in enumerate(study.all_functions)}
+        frame = frame.sort_values("function", key=lambda each: each.map(places), kind="stable")
+    cases = frame[_KEY[:3]].drop_duplicates()
+    functions, title = _row_names(cases)
+    header = ["function"]
+    names = [[function] for function in functions]
+    if has_several_dimensions:
+        header.append("D")
+        names = [[f, str(n)] for f, n in zip(functions, cases["dimension"], strict=True)]
+
+    at = frame["at"].iloc[0]
+    checkpoint = None if at == "end" else read_checkpoints(at)[0]
+    when = checkpoint.in_words if checkpoint else "at the end"
+    caption = _caption(frame, title, is_stacked, when) + floor_note(study, frame, floor)
+    caption = f"{caption} {tests}".strip() + _notes(frame, cases["function"].nunique())
+    return Grid(
+        caption=caption + _study_note(study, frame, checkpoint),
+        header=[*header, *labels],
+        rows=_body(frame, names, labels, is_stacked) + _footer(frame, labels, len(header)),
+        labels=len(header),
+        footer=2,
+        depth=2 if is_stacked else 1,
+        fits_a_page=True,
+    )
+
+
+def paper_grids(study: Study, frame: pd.DataFrame, alpha: float, floor: float) -> list[Grid]:
+    """Returns, for each checkpoint, a table for each dimension and one for the other problems."""
     grids = []
+    sharing = _sharing_a_table(study)
     for _, part in frame.groupby("at", sort=False):
         tested = part.dropna(subset="p")
         tests = describe_tests(tested, alpha, part["correction"].iloc[0]) if len(tested) else ""
-        by_dimension = part.groupby("dimension", sort=False)
-        grids += [_grid(each, labels, tests, floor) for _, each in by_dimension]
+        tables = part.groupby(_table_of(part, sharing), sort=False)
+        grids += [_grid(study, table, tests, floor) for _, table in tables]
     return grids

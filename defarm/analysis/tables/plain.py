@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from defarm.analysis.data import caveats
-from defarm.analysis.data.checkpoints import At, at_checkpoints, read_checkpoints
+from defarm.analysis.data.checkpoints import At, Checkpoint, at_checkpoints, read_checkpoints
 from defarm.analysis.data.order import CELL_ORDER, Floats, Standing, mean_of, places, sample_of
 from defarm.analysis.data.study import (
     FLOOR,
@@ -69,11 +69,17 @@ def _winners(losses: Floats, standings: list[Standing]) -> list[bool]:
 
 
 def _case_rows(
-    case: Case, measure: str, target: float | None, average: str, hits: pd.Series | None
+    case: Case,
+    measure: str,
+    target: float | None,
+    average: str,
+    hits: pd.Series | None,
+    zero_level: float,
 ) -> list[dict[str, Any]]:
     rows, is_constrained = [], case.is_constrained
     for label, runs in case.runs.items():
-        scores, finals = runs["score"].to_numpy(), runs["unrounded"].to_numpy()
+        scores = case.floored(runs["score"].to_numpy(), zero_level)
+        finals = runs["unrounded"].to_numpy()
         aim = runs["target"].iloc[0] if target is None else target
         known = case.measure == "error"
         if hits is None:
@@ -99,24 +105,31 @@ def summarise(
     average: str = "successes",
     floor: float = FLOOR,
 ) -> pd.DataFrame:
-    """Returns one row per case and algorithm. `study` is the whole one, or that at a checkpoint."""
+    """Returns one row per case and algorithm. `study` is the whole one, or that at a checkpoint.
+
+    Every table takes its statistics from here, so that a cell has the same mean in each.
+    """
     if target is not None and not 0 <= target < np.inf:
         raise DefarmError(f"the target must be an error from 0 up; got {target}")
     trials, rivals = whole.trials, {case.title: set(case.runs) for case in whole.cases}
     study.warn(*caveats.rounded_optima(trials, trials["target"] if target is None else target))
     hits = None if measure == "error" else evaluations_to(study, target)
+    zero_level = study.zero_level(floor)
+    tie_level = 0.0 if zero_level else floor  # the floor applies once: to the runs, or else here
 
     rows: list[dict[str, Any]] = []
     winners: dict[str, list[bool]] = {statistic: [] for statistic in STATISTICS}
     for case in study.cases:
-        own = _case_rows(case, measure, target, average, hits)
+        own = _case_rows(case, measure, target, average, hits, zero_level)
         rows += own
         figures = np.array([[row[statistic] for row in own] for statistic in STATISTICS], float)
-        losses = case.losses(figures, floor) if hits is None else figures
+        losses = case.losses(figures, tie_level) if hits is None else figures
         standings = [_ALL_FEASIBLE] * len(own)
         if hits is None and case.is_constrained:
             standings = [case.sample(runs, floor).standing() for runs in case.runs.values()]
         is_contest = rivals[case.title] == set(case.runs)  # none has lost its value
+        if case.population is not None and len(case.runs) == 1:
+            is_contest = False  # a star on each size would say that all sizes are the best
         for statistic, its_losses in zip(STATISTICS, losses, strict=True):
             winners[statistic] += [won and is_contest for won in _winners(its_losses, standings)]
     frame = pd.DataFrame(rows).astype({"population": "Int64", "successes": "Int64"})
@@ -145,12 +158,14 @@ def tabulate(
             raise DefarmError("--at goes with the error table only")
         if target is not None:
             study.warn(*caveats.cut_short(study.trials, None, target))
+        study.warn(*caveats.gave_up(study.trials))
         return summarise(study, study, measure, target, average, floor)
     if floor != FLOOR:
         study.warn(*caveats.floor_without_optimum(study.trials, floor))
+    study.warn(*caveats.floor_too_high(study.trials, floor))
     frames = {
         checkpoint: summarise(study, view, measure, target, average, floor)
-        for checkpoint, view in at_checkpoints(study, at, 0.0)
+        for checkpoint, view in at_checkpoints(study, at, study.zero_level(floor))
     }
     if len(frames) == 1:
         return frames.popitem()[1]
@@ -162,6 +177,13 @@ def values_note(frame: pd.DataFrame) -> str:
     if names := frame.loc[frame["measure"] == "value", "function"].unique().tolist():
         return f" No known optimum, so values and not errors: {', '.join(names)}."
     return ""
+
+
+def floor_note(study: Study, frame: pd.DataFrame, floor: float) -> str:
+    """Returns a caption's sentence on what the floor has done to the errors, if there are any."""
+    if not (floor and (frame["measure"] == "error").any()):
+        return ""
+    return f" Errors below {floor:g} {'count as 0' if study.zero_level(floor) else 'tie'}."
 
 
 def violation_note(frame: pd.DataFrame) -> str:
@@ -176,7 +198,7 @@ def violation_text(violation: float) -> str:
     return f" (violation {number(violation)})" if np.isfinite(violation) else ""
 
 
-def _caption(frame: pd.DataFrame, shown: str, when: str, floor: float) -> str:
+def _caption(frame: pd.DataFrame, shown: str, when: str) -> str:
     targets = sorted(frame["target"].dropna().unique())
     aim = "the job's target for each problem"
     if len(targets) == 1:
@@ -197,8 +219,6 @@ def _caption(frame: pd.DataFrame, shown: str, when: str, floor: float) -> str:
     if "feasible" in frame:
         caption += " With constraints, the figures are over the feasible runs."
         caption += violation_note(frame)
-    if floor and targets:
-        caption += f" Errors below {floor:g} tie."
     return caption
 
 
@@ -223,8 +243,8 @@ def table_grid(
     algorithms: list[str],
     statistic: str = "mean",
     when: str = "at the end",
-    floor: float = FLOOR,
 ) -> Grid:
+    """Returns the table, with only that part of its caption which the frame can tell."""
     statistic = choose("statistic", statistic, [*STATISTICS, "all"])
     shown = list(STATISTICS) if statistic == "all" else [statistic]
 
@@ -243,23 +263,33 @@ def table_grid(
     header, rows = by_case(
         keys.assign(record=range(len(frame))), cells, extra=1 if len(shown) > 1 else 0
     )
-    caption = _caption(frame, ", ".join(shown).replace("mean", "mean ± sd"), when, floor)
+    caption = _caption(frame, ", ".join(shown).replace("mean", "mean ± sd"), when)
     return Grid(caption, [*header, *algorithms], rows, len(header), depth=len(shown))
 
 
+def results_grid(
+    study: Study,
+    frame: pd.DataFrame,
+    statistic: str = "mean",
+    floor: float = FLOOR,
+    checkpoint: Checkpoint | None = None,
+) -> Grid:
+    """Returns the table with its whole caption."""
+    when = checkpoint.in_words if checkpoint else "at the end"
+    grid = table_grid(frame, study.algorithms, statistic, when)
+    grid.caption += floor_note(study, frame, floor)
+    grid.caption += study.note_on(study.trials, checkpoint.of(study.trials) if checkpoint else None)
+    return grid
+
+
 def table_grids(
-    frame: pd.DataFrame, algorithms: list[str], statistic: str, at: At, floor: float
+    study: Study, frame: pd.DataFrame, statistic: str, at: At, floor: float
 ) -> list[Grid]:
     """Returns a table for each checkpoint."""
     if not (checkpoints := read_checkpoints(at)):
-        return [table_grid(frame, algorithms, statistic, floor=floor)]
-    return [
-        table_grid(
-            frame[frame["at"] == str(each)] if "at" in frame else frame,
-            algorithms,
-            statistic,
-            each.in_words,
-            floor,
-        )
-        for each in checkpoints
-    ]
+        return [results_grid(study, frame, statistic, floor)]
+    grids = []
+    for checkpoint in checkpoints:
+        part = frame[frame["at"] == str(checkpoint)] if "at" in frame else frame
+        grids.append(results_grid(study, part, statistic, floor, checkpoint))
+    return grids

@@ -3,7 +3,7 @@
 from defarm.analysis.data.study import FLOOR, Study
 from defarm.analysis.render.grid import ABSENT, Grid, marked, text_width
 from defarm.analysis.statistics.ranks import ranks_by_problem
-from defarm.analysis.tables.plain import table_grid, tabulate
+from defarm.analysis.tables.plain import results_grid, tabulate
 from defarm.words import counted
 
 _LONGEST = 200  # cases
@@ -16,8 +16,9 @@ def summary_grid(study: Study, width: float) -> Grid | None:
     """
     if len(study.cases) > _LONGEST or study.is_raced:
         return None
+    study = study.for_comparison()
     frame = tabulate(study)
-    grid = table_grid(frame, study.algorithms)
+    grid = results_grid(study, frame)
     if text_width(grid) <= width:
         return grid
 
@@ -35,6 +36,6 @@ def summary_grid(study: Study, width: float) -> Grid | None:
         rows.append([label, rank, str(own["is_best_mean"].sum()), solved])
     caption = (
         f"Ranks by mean result, over the {counted(len(ranks), 'problem')} that all have run. A win "
-        "is a best mean, shared or not. `defarm table` shows each problem."
+        f"is a best mean, shared or not. `defarm table` shows each problem.{study.note}"
     )
     return Grid(caption, ["algorithm", "mean rank", "wins", "successes/runs"], rows, 1)
