@@ -10,7 +10,9 @@ _PRECEDENCE = {"utf_8": 0, "utf_16": 0, "utf_32": 0, "cp1252": 1, "utf_16_le": 2
 
 
 def _rank(match: CharsetMatch) -> tuple[bool, int]:
-    return "\0" in str(match), _PRECEDENCE[match.encoding]
+    text = str(match)
+    is_misread_utf_16 = 4 * text.count("\0") > len(text)
+    return is_misread_utf_16, _PRECEDENCE[match.encoding]
 
 
 def decode(content: bytes) -> str:

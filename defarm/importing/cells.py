@@ -60,7 +60,7 @@ def text_of(cell: Cell) -> str:
     return cell if isinstance(cell, str) else repr(cell).removesuffix(".0")
 
 
-def _rows(numbered: Iterable[tuple[int, list[Cell]]]) -> list[Row]:
+def without_empty(numbered: Iterable[tuple[int, list[Cell]]]) -> list[Row]:
     rows = []
     for number, cells in numbered:
         while cells and cells[-1] == "":
@@ -84,7 +84,7 @@ def _of_text(content: bytes) -> Iterator[Grid]:
     for separator in _SEPARATORS:
         if separator == " " or separator in text:
             with suppress(csv.Error):  # a whole line, taken as one cell, may be too long
-                yield Grid(_rows(_split(text, separator)), separator=separator)
+                yield Grid(without_empty(_split(text, separator)), separator=separator)
 
 
 def _spreadsheet_cell(value: object) -> Cell:
@@ -103,7 +103,7 @@ def _of_a_spreadsheet(content: bytes) -> Iterator[Grid]:
     for sheet in book.worksheets:
         sheet.reset_dimensions()  # the stated ones may be wrong, or huge
         cells = (list(map(_spreadsheet_cell, row)) for row in sheet.values)
-        yield Grid(_rows(enumerate(cells, 1)), sheet=sheet.title)
+        yield Grid(without_empty(enumerate(cells, 1)), sheet=sheet.title)
 
 
 def _of_matlab(content: bytes) -> Iterator[Grid]:
@@ -127,7 +127,7 @@ def _of_matlab(content: bytes) -> Iterator[Grid]:
         raise DefarmError("its numbers are complex")
     # A single's shortest text has the digits that it really holds.
     cells: list[list[Cell]] = [[float(str(each)) for each in row] for row in matrix]
-    yield Grid(_rows(enumerate(cells, 1)))
+    yield Grid(without_empty(enumerate(cells, 1)))
 
 
 def grids_of(content: bytes) -> list[Grid]:

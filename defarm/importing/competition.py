@@ -50,6 +50,7 @@ def _oriented(matrix: Matrix, protocol: str) -> Matrix | None:
     both_ways = map(_without_summary_rows, (matrix, matrix.turned()))
     fitting = [each for each in both_ways if len(each.values) in _ROWS[protocol]]
     fitting = [_with_evaluations_as_names(each, sure_rows) for each in fitting]
+    fitting.sort(key=lambda each: len(sort_names(each.row_names).summaries))
     falling = [each for each in fitting if not rises(each.values[:sure_rows])]
     return next(iter(falling or fitting), None)
 

@@ -52,8 +52,11 @@ def roles_of(name: str) -> list[str]:
 
 
 def as_heading(grid: Grid, row: Row, declared: dict[str, str]) -> Heading:
+    cells = row.cells
+    if grid.separator == " " and cells[0] == "#" and len(cells) > len(grid.rows[-1].cells):
+        cells = cells[1:]  # NumPy writes its heading as a comment
     names: list[str] = []
-    for place, cell in enumerate(row.cells, 1):
+    for place, cell in enumerate(cells, 1):
         name = " ".join(text_of(cell).split())
         names.append(name if name and name not in names else f"column {place}")
     roles = {declared[name.casefold()]: name for name in names if name.casefold() in declared}

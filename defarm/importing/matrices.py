@@ -3,6 +3,7 @@
 `competition.py` decides which way the block lies, and then asks here which of its lines are runs.
 """
 
+import itertools
 import re
 import statistics
 from collections import Counter
@@ -12,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from defarm.errors import DefarmError
-from defarm.importing.cells import Grid, Row, grids_of, one_sheet, text_of
+from defarm.importing.cells import Grid, Row, grids_of, one_sheet, text_of, without_empty
 from defarm.importing.numbers import ASK_FOR_THE_MARK, Cell, decimal_mark, is_number, number_in
 from defarm.importing.options import Options, flag
 from defarm.importing.run_names import is_summary, series_of, sort_names
@@ -126,16 +127,36 @@ def _block(rows: list[Row]) -> list[Row]:
     return block
 
 
-def _count_name_columns(block: list[Row]) -> int:
+def _count_name_columns(block: list[Row], separator: str) -> int:
     """The first columns name the rows if they are mostly text, or count the rows."""
     count = 0
     for place in range(len(block[0].cells) - 1):
         column = [row.cells[place] for row in block if place < len(row.cells)]
         if 2 * _count_numbers(column) <= len(column) or _is_index(column):
             count = place + 1
-        elif place > count:  # a name may begin with a number: "0.1 MaxFEs"
+        elif place > count or separator != " ":  # spaces split a name such as "0.1 MaxFEs"
             break
     return count
+
+
+def _without_text_columns(rows: list[Row]) -> tuple[list[Row], list[str]]:
+    """Takes out gaps and notes that lie to the right of numbers. Also returns a word on each."""
+    numeric = [row for row in rows if _has_numbers(row)]
+    starts = (next(k for k, c in enumerate(row.cells) if is_number(c)) for row in numeric[-3:])
+    start = max(starts) + 2  # a single text column may still belong to the names
+    texts: dict[int, str] = {}
+    for place in range(start, max(len(row.cells) for row in numeric)):
+        if any(is_number(cell) for row in numeric for cell in row.cells[place : place + 1]):
+            continue
+        cells = [text_of(cell) for row in rows for cell in row.cells[place : place + 1]]
+        # A numbered heading, or a spreadsheet's errors, show a run that has no results.
+        if not any(re.search(r"^#|\d$", cell) for cell in cells):
+            texts[place] = next(filter(None, cells), "")
+    kept = (
+        (row.number, [cell for k, cell in enumerate(row.cells) if k not in texts]) for row in rows
+    )
+    notes = [f"Passed over column {k + 1} ({text[:30]!r})." for k, text in texts.items() if text]
+    return without_empty(kept), notes
 
 
 def _numbers(row: Row, skipped: int, mark: str) -> list[float]:
@@ -147,25 +168,35 @@ def _numbers(row: Row, skipped: int, mark: str) -> list[float]:
     return numbers
 
 
-def _heading(rows: list[Row], block: list[Row], columns: int) -> Row | None:
+def _heading(rows: list[Row], block: list[Row], columns: int, separator: str) -> Row | None:
     """Returns the nearest row above the block that has a name for each column of numbers."""
-    above = [row for row in rows if row.number < block[0].number]
-    for row in reversed(above):
-        if not columns <= len(row.cells) <= len(block[0].cells):
-            continue
-        # If the corner is named like the columns, the names do not stand over their columns.
-        corner = [text_of(cell) for cell in row.cells[:-columns]]
-        first_name = series_of(text_of(row.cells[-columns]))
-        if corner and re.search(r"\d", first_name) and series_of(corner[-1]) == first_name != "0":
+    for row in reversed([row for row in rows if row.number < block[0].number]):
+        series = Counter(series_of(text_of(cell)) for cell in row.cells)
+        runs = max(count if "0" in name[1:] else 0 for name, count in series.items())  # "Run 1"
+        fits = columns <= len(row.cells) <= len(block[0].cells)
+        is_shifted = fits and runs > 1 and series[series_of(text_of(row.cells[0]))] == runs
+        if (runs > columns and separator != " ") or (is_shifted and len(row.cells) > columns):
             raise DefarmError(f"{row} names more columns than have numbers")
-        return row
+        if fits:
+            return row
     return None
 
 
+def _parts(rows: list[Row], used: set[int]) -> list[str]:
+    """Names the rows of numbers "part A", "part B" and so on, if comments split them."""
+    groups = itertools.groupby(rows, lambda row: row.number in used)
+    sizes = [len(list(group)) for is_used, group in groups if is_used]
+    if len(sizes) == 1:
+        return [""] * sizes[0]
+    return [f"part {chr(ord('A') + k % 26)}" for k, size in enumerate(sizes) for _ in range(size)]
+
+
 def _matrix_in(grid: Grid, given_mark: str | None) -> Matrix:
-    rows = _with_whole_names(grid).rows
+    rows, notes = _with_whole_names(grid).rows, list[str]()
+    if grid.separator != " ":  # there, words do not keep to columns
+        rows, notes = _without_text_columns(rows)
     block = _block(rows)
-    named = _count_name_columns(block)
+    named = _count_name_columns(block, grid.separator)
     cells = ((row.number, cell) for row in block for cell in row.cells[named:])
     mark = given_mark or decimal_mark(cells, grid.suggests_point)
     values = np.array([_numbers(row, named, mark) for row in block])
@@ -174,12 +205,15 @@ def _matrix_in(grid: Grid, given_mark: str | None) -> Matrix:
         raise DefarmError(f"row {block[0].number} has {names[0][:30]!r} among the numbers")
 
     columns = values.shape[1]
-    heading = _heading(rows, block, columns)
+    heading = _heading(rows, block, columns, grid.separator)
     column_names = list(map(text_of, heading.cells[-columns:])) if heading else [""] * columns
     used = {row.number for row in block}
-    notes = [grid.describe(mark)]
+    notes.insert(0, grid.describe(mark))
+    for kind, found in (("rows", names), ("columns", column_names)):
+        if any(found):
+            notes.append(f"Its {kind} are named {found[0][:40]!r} to {found[-1][:40]!r}.")
     notes += [f"Passed over {row}." for row in rows if row.number not in used and row != heading]
-    return Matrix(values, names, column_names, notes)
+    return Matrix(values, names if any(names) else _parts(rows, used), column_names, notes)
 
 
 def matrix_of(content: bytes, options: Options) -> Matrix:
@@ -208,6 +242,23 @@ def _unnamed_mean(values: NDArray[np.float64]) -> int | None:
     return None
 
 
+def _of_a_second_series(names: list[str], summaries: set[str]) -> list[int]:
+    """Returns the places from which on the runs seem to be another algorithm's."""
+    runs = {place: name for place, name in enumerate(names) if name not in summaries}
+    if len(set(runs.values())) < 2:
+        return []
+    numbers = {place: re.findall(r"\d+", name) for place, name in runs.items()}
+    first = min(runs)
+    if not any(numbers.values()):  # A, A, B, B
+        has_groups = len(set(runs.values())) < len(runs)
+        return [place for place in runs if has_groups and runs[place] != runs[first]]
+    # 1, 2, 1, 2; or "DE1 run 1", "DE2 run 1"
+    last_numbers = [found[-1:] for found in numbers.values()]
+    if len(set(map(tuple, last_numbers))) == 1:  # "run 1 of 51"
+        last_numbers = [found[:-1] for found in numbers.values()]
+    return [place for k, place in enumerate(runs) if last_numbers[k] in last_numbers[:k]]
+
+
 def only_runs(matrix: Matrix, roles: dict[str, str]) -> Matrix:
     """Leaves out the columns that are no runs. --column knows them by name, or else by place."""
     given = matrix.column_names
@@ -215,8 +266,7 @@ def only_runs(matrix: Matrix, roles: dict[str, str]) -> Matrix:
     repeated = {name for name, count in Counter(given).items() if count > 1}
     names = [n if n and n not in repeated else str(k) for k, n in enumerate(given, 1)]
     in_doubt = [k for k, name in enumerate(given) if name in doubtful]
-    # Two series of the same numbers are likely two algorithms.
-    in_doubt += [k for k, n in enumerate(given) if re.search(r"\d", n) and n in given[:k]]
+    in_doubt += _of_a_second_series(given, summaries)
     if not any(re.search(r"\d", name) for name in given) and not summaries:
         in_doubt += range(_unnamed_mean(matrix.values) or len(given), len(given))
     if unsettled := [names[k] for k in in_doubt if names[k].casefold() not in roles]:

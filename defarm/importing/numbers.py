@@ -16,9 +16,9 @@ _OTHER_THOUSANDS = " \xa0\u2009\u202f'\u2019_"
 
 def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
     plain = rf"(\d+[{decimal}]?\d*|[{decimal}]\d+)([ed][-+\u2212]?\d+)?"
-    group = f"[{thousands}{_OTHER_THOUSANDS}]"
-    # In India, all groups but the last have two digits.
-    grouped = rf"[1-9](\d?\d?({group}\d\d\d)*|\d?({group}\d\d)+){group}\d\d\d([{decimal}]\d+)?"
+    first_mark = f"(?P<mark>[{thousands}{_OTHER_THOUSANDS}])"
+    groups = r"(\d{3}(?P=mark))*|(\d\d(?P=mark))+"  # in India, all but the last have two digits
+    grouped = rf"[1-9]\d?\d?{first_mark}({groups})\d\d\d([{decimal}]\d+)?"
     return re.compile(rf"[-+\u2212]?({plain}|{grouped}|inf|infinity|nan)", re.IGNORECASE | re.ASCII)
 
 

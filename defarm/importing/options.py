@@ -21,7 +21,7 @@ class Options:
     decimal: str | None = None
     roles: dict[str, str] = field(default_factory=dict)  # from --column, by the column's name
     only: list[tuple[str, str]] = field(default_factory=list)  # a name may end in the ! of !=
-    sheet: str | None = None
+    sheet: str | None = None  # from --only sheet=NAME
     folders_protocol: str | None = None
 
 

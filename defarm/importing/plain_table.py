@@ -82,6 +82,10 @@ class _Table:
     def is_declared(self, name: str) -> bool:
         return name.casefold() in self.options.roles
 
+    @property
+    def has_a_run_per_instance(self) -> bool:
+        return "instance" in self.roles and self.is_declared(self.roles.get("evaluations", ""))
+
     def _pass_over(self, is_no_run: pd.Series) -> None:
         self._no_runs += list(self.texts.index[is_no_run])
         self._narrow(~is_no_run)
@@ -117,16 +121,13 @@ class _Table:
         """Drops rows such as "mean", whichever of the columns that name a run says so."""
         function = self.column("function")
         dimension = self.column("dimension")
-        says_so = self.texts.map(is_summary)
         is_plain_word = ~function.str.contains("[:_]")  # unlike a model "mean_loss"
         is_unnamed = (function == "") & (dimension == "")
         if "run" in self.roles:
             is_unnamed |= self.column("run") == ""
-        self._pass_over(
-            says_so[self.roles["dimension"]]
-            | (says_so[self.roles["function"]] & is_plain_word)
-            | (says_so.any(axis=1) & is_unnamed)
-        )
+        says_so = dimension.map(is_summary) | (function.map(is_summary) & is_plain_word)
+        says_so[is_unnamed] |= self.texts[is_unnamed].map(is_summary).any(axis=1)
+        self._pass_over(says_so)
         if "run" in self.roles:
             self._drop_by_run_name()
 
@@ -143,11 +144,16 @@ class _Table:
                 "if all are runs"
             )
         self._pass_over(runs.isin(summaries))
+        if not runs.str.contains(r"\d").any():
+            self.notes.append(f"The runs are named {_listed(list(self.column('run').unique()))}.")
 
     def select(self) -> None:
         """Keeps the rows that --only asks for."""
-        columns = {name.casefold(): name for name in self.texts}
-        for written, wanted in self.options.only:
+        columns = self.roles | {name.casefold(): name for name in self.texts}
+        only = self.options.only
+        if self.options.sheet and not self.heading.grid.sheet:
+            only = [*only, ("sheet", self.options.sheet)]
+        for written, wanted in only:
             key = written.removesuffix("!").strip()
             if key not in columns:
                 raise DefarmError(f"--only: {unknown('column', key, self.texts)}")
@@ -227,7 +233,8 @@ class _Table:
     def _only_describes(self, name: str) -> bool:
         """Says whether a column may differ from run to run without telling anything apart."""
         texts, plain = self.texts[name], plain_name(name)
-        if self.is_declared(name) or {"error", "value", "run"} & set(roles_of(name)):
+        harmless_roles = {"error", "value", "run"} - {self.result}  # a seed beside a run's number
+        if self.is_declared(name) or harmless_roles.intersection(roles_of(name)):
             return True
         if plain in _INDICES:
             return texts.is_unique and texts.str.fullmatch(r"\d+").all()
@@ -236,32 +243,41 @@ class _Table:
             return False
         if first_word in _REMARKS:  # a number here may be the decimals of the cell before
             return not texts.str.fullmatch(r"\d+").any()
+        repeats = texts.value_counts()
+        if "run" not in self.roles and repeats.min() == repeats.max() > 1:
+            return False  # the same few times again and again may be checkpoints
         return first_word in _MEASURES or bool(re.fullmatch(r"(best_)?x_?\d*", plain))
+
+    def _may_tell_apart(self, unclear: list[str]) -> DefarmError:
+        name = unclear[0]
+        values = list(self.texts[name].unique())
+        remedies = [
+            f"Choose rows, as with {flag('only', name, values[0])}",
+            f"pool them with {flag('column', ','.join(unclear), 'ignore')}",
+        ]
+        subject = "text splits the rows into sections, whose number"
+        if name in self.heading.names:
+            subject = f"the column {name!r}"
+            role = "ROLE" if "run" in self.roles else "run"
+            remedies.append(f"say what it holds, as with {flag('column', name, role)}")
+        return DefarmError(
+            f"{subject} differs within one problem ({_listed(values)}), so it may tell runs, "
+            f"algorithms, instances or budgets apart. {'; or '.join(remedies)}"
+        )
 
     def check_other_columns(self, used: set[str], problems: list[pd.Series]) -> None:
         """Names the columns that are not used. Stops if one splits the rows of a problem."""
         others = [name for name in self.texts if name not in used]
         differs = self.texts[others].groupby(problems).nunique().max() > 1
         if unclear := [n for n in others if differs[n] and not self._only_describes(n)]:
-            name = unclear[0]
-            values = list(self.texts[name].unique())
-            what = f"the column {name!r}"
-            if name not in self.heading.names:
-                what = "text between the rows makes sections, and their number"
-            raise DefarmError(
-                f"{what} differs within one problem ({_listed(values)}), so it may tell runs, "
-                "algorithms, instances or budgets apart. Choose rows as with "
-                f"{flag('only', name, values[0])}; or say what it holds, as with "
-                f"{flag('column', name, 'run')}; or pool the rows with "
-                f"{flag('column', ','.join(unclear), 'ignore')}"
-            )
+            raise self._may_tell_apart(unclear)
         described = []
         for name in (name for name in others if name in self.heading.names):
             values = list(self.texts[name].unique())
             shown = repr(values[0][:30]) if len(values) == 1 else f"{len(values):,} values"
             described.append(f"{name} ({shown})")
         if described:
-            self.notes.append(f"Passed over the columns {', '.join(described)}.")
+            self.notes.append(f"Passed over the columns: {', '.join(described)}.")
 
     def name_other_rows(self) -> None:
         if rows := [self.rows[number] for number in sorted(self._no_runs)]:
@@ -299,20 +315,22 @@ def _check_problem(table: _Table, rows: pd.DataFrame) -> None:
         name = table.roles["instance"]
         raise DefarmError(
             f"defarm has only one instance of {function}; if {name!r} just numbers the runs, say "
-            f"{flag('column', name, 'run')} or {flag('column', name, 'ignore')}"
+            f"{flag('column', name, 'ignore' if 'run' in table.roles else 'run')}"
         )
-    if "evaluations" in rows and "run" not in table.roles:
+    if "evaluations" in rows and "run" not in table.roles and not table.has_a_run_per_instance:
         is_early = rows["evaluations"] < rows["evaluations"].max()
         if table.result == "error":  # a solved run may well have stopped
             is_early &= rows["score"] > FLOOR
         if is_early.any():
             name = table.roles["evaluations"]
+            remedy = "name the column of the runs with --column NAME=run"
+            if "instance" in rows:
+                remedy = f"say {flag('column', name, 'evaluations')} for one run on each instance"
             last = table.column("evaluations")[rows["evaluations"].idxmax()]
             raise DefarmError(
                 f"the rows of {function} differ in {name!r}, and no column names their runs. If "
                 f"each row is a whole run, say {flag('column', name, 'spent')}. If they are "
-                "checkpoints, name the column of the runs with --column NAME=run, or take the "
-                f"last ones with {flag('only', name, last)}"
+                f"checkpoints, {remedy}, or take the last ones with {flag('only', name, last)}"
             )
 
 
@@ -340,6 +358,21 @@ def _runs_of(rows: pd.DataFrame, budget: int | None) -> Iterator[Run]:
         )
 
 
+def _pooled_runs(table: _Table, frame: pd.DataFrame) -> pd.Series:
+    """Returns the runs' names. Pooled parts may each have a run 1, so their names are added."""
+    keys = [key for key in ("function", "dimension", "instance", "run") if key in frame]
+    of_a_run = [frame[key] for key in keys]
+    of_a_row = [*of_a_run, frame["evaluations"]] if "evaluations" in frame else of_a_run
+    copies = frame.groupby(of_a_row)["run"].transform("size").groupby(of_a_run).transform("max")
+    ignored = [name for name in table.texts if table.options.roles.get(name.casefold()) == "ignore"]
+    if ignored and (copies > 1).any():
+        # A column that also changes from checkpoint to checkpoint would split a run.
+        counts = table.texts[ignored].groupby(of_a_run).transform("nunique")
+        parts = [table.texts[name] for name in ignored if (counts[name] <= copies).all()]
+        return frame["run"].str.cat(parts, sep=", ") if parts else frame["run"]
+    return frame["run"]
+
+
 def read_table(heading: Heading, options: Options) -> Reading:
     check_heading(heading, options)
     table = _Table(heading, options)
@@ -352,10 +385,16 @@ def read_table(heading: Heading, options: Options) -> Reading:
 
     numbers = table.numbers()
     frame = numbers.rename(columns={table.result: "score"})
+    if (is_empty := table.column("function") == "").any():
+        raise DefarmError(f"row {is_empty.idxmax()} has no function")
     frame["function"] = [_function(name, options) for name in table.column("function")]
-    frame["run"] = table.column("run") if "run" in table.roles else frame.index
+    if "run" in table.roles or table.has_a_run_per_instance:
+        frame["run"] = table.column("run" if "run" in table.roles else "instance")
+    else:
+        frame["run"] = frame.index
     used = {table.roles.get(role, "") for role in (*numbers, "function", "run", "algorithm")}
     table.check_other_columns(used, [frame["function"], frame["dimension"]])
+    frame["run"] = _pooled_runs(table, frame)
     if (is_copy := frame.duplicated()).any():
         copies = _listed([str(number) for number in frame.index[is_copy]])
         table.notes.append(f"Passed over the rows that repeat an earlier one: {copies}.")

@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from defarm.errors import DefarmError
+from defarm.errors import DefarmError, InvalidValue
+from defarm.importing.options import flag
 from defarm.importing.own_models import OwnModels
 from defarm.importing.runs import Reading, Run, rises
 from defarm.job.functions import Function, dimensions_of, landscape
@@ -40,7 +41,12 @@ def _name_and_settings(written: str, n: int, models: OwnModels) -> tuple[str, Se
     """A function is built in, or one that the folder has results of. Its budget is yet to come."""
     if model := models.get((written, n)):
         return written, model.settings
-    name, *others = function_names(written)
+    try:
+        name, *others = function_names(written)
+    except InvalidValue as error:
+        raise DefarmError(
+            f"{error} (a table's rows can be left out with {flag('only', 'function!', written)})"
+        ) from None
     if others:
         raise DefarmError("this is a suite, and not a function")
     function = Function(name, Problems(functions=[name]), PROBLEMS.get(name) or find_problem(name))

@@ -58,6 +58,7 @@ def with_column(name, *cells):
         ("1,5", "point", None),
         ("0,123", "point", None),
         ("1,234e5", "point", None),
+        ("5 449,449", "point", None),
         ("12%", "point", None),
     ],
 )
@@ -99,6 +100,7 @@ SHEET = [HEAD.split(","), ["sphere", 2, 1.5], ["sphere", 2, 2.5]]
         (with_column("method", "A", "A", "B"), "1 row whose method is B"),
         (with_column("algorithm", "jSO", "jSO"), "'jSO'"),
         (f"#,{HEAD}\n1,sphere,2,1.5\n2,sphere,2,2.5", "# (2 values)"),
+        (f"# {TWO}\n# end".replace(",", " "), "row 4 ('# end')"),
         (workbook(About=[["Made in 2024"]], Runs=SHEET), "'About'"),
     ],
     ids=lambda value: value if isinstance(value, str) and "\n" not in value else "",
@@ -120,6 +122,16 @@ def test_what_is_no_run_is_passed_over_and_named(here, table, named):
         (with_column("algorithm", "X", "Y"), "--only algorithm=X", [1.5]),
         (with_column("run", 1, 2, "Q1"), "--only 'run!=Q1'", [1.5, 2.5]),
         (with_column("seed", "a3f", "9c", "beef"), "--column seed=run", [1.5, 2.5, 3.5]),
+        (with_column("run,NP", "1,5", "1,6"), "--column NP=ignore", [1.5, 2.5]),
+        (with_column("run,FEs,NP", "1,9,a", "1,9,b", "1,5,a"), "--column NP=ignore", [1.5, 2.5]),
+        (f"{TWO}\nKeskiarvo,2,2", "--only 'function!=Keskiarvo'", [1.5, 2.5]),
+        (with_column("time", 1, 2, 1, 2), "--only time=1", [1.5, 3.5]),
+        (with_column("best_error", 1, 2), "--column best_error=ignore", [1.5, 2.5]),
+        (
+            "function,dim,instance,FEs,error\nbbob_f1,2,3,5,8\nbbob_f1,2,3,9,4\nbbob_f1,2,1,9,6",
+            "--column FEs=evaluations",
+            [4, 6],
+        ),
         (with_column("budget", 5, 9), "--only budget=9", [2.5]),
         (with_column("FEs", 5, 9), "--column FEs=spent", [1.5, 2.5]),
         (with_column("FEs", 5, 9), "--only FEs=9", [2.5]),
@@ -221,10 +233,13 @@ CHECKPOINTS = [str(500 * share) for share in (1, 2, 3, 5, *range(10, 101, 10))]
     [
         (lines(WITH_SUMMARY, " "), "--column 5,6=ignore"),
         ("A1,A2,A3,A4,B1,B2\n" + lines(WITH_SUMMARY, ","), "--column B1,B2=ignore"),
+        (lines(WITH_SUMMARY.T, ",", list("AAAABB")), "--column 5,6=ignore"),
+        ("A1_1,A1_2,A1_3,A1_4,A2_1,A2_2\n" + lines(WITH_SUMMARY, ","), "--column A2_1,A2_2=ignore"),
+        (f"{lines(RUNS.T, ' ')}# B\n{lines(RUNS.T[:2], ' ')}", "--column 5,6=ignore"),
         (lines(RUNS, ",", CHECKPOINTS), "--budget 50000"),
         (workbook(A=RUNS.tolist(), B=(RUNS + 1).tolist()), "--only sheet=A"),
     ],
-    ids=range(4),
+    ids=range(7),
 )
 def test_a_doubt_in_a_competitions_file_is_settled_by_the_option_named(here, table, option):
     assert option in import_entry(table).err
@@ -237,6 +252,16 @@ def test_a_spreadsheets_error_is_no_name_and_no_comment(here, cells):
     ended = import_entry(re.sub(cells, "#NUM!", lines(RUNS.T, ",")))
     assert ended.code == 2
     assert "#NUM!" in ended.err
+
+
+def test_gaps_and_notes_may_lie_beside_the_runs(here):
+    rows = lines(RUNS, ",").replace("\n", ",,7,checked\n")
+    assert "column 7 ('note')" in import_entry(f"r1,r2,r3,r4,,Mean,note\n{rows}").err
+    assert stored() == RUNS[-1].tolist()
+
+
+def test_a_named_run_without_results_is_refused(here):
+    assert "names more columns" in import_entry("r1,r2,r3,r4,r5\n" + lines(RUNS, ",")).err
 
 
 def test_one_run_with_decimal_commas_is_not_two(here):

@@ -20,6 +20,10 @@ def test_a_minus_sign_is_not_taken_for_three_letters():
     assert decode("\N{MINUS SIGN}1.5,2\r\n".encode()) == "\N{MINUS SIGN}1.5,2\n"
 
 
+def test_a_stray_nul_does_not_make_it_utf_16():
+    assert decode(b"error\0,run\n1,2") == "error\0,run\n1,2"
+
+
 def test_bytes_of_no_such_encoding_are_refused():
     with pytest.raises(DefarmError, match="save it as UTF-8"):
         decode(b"a\x81\x8d")
