@@ -7,14 +7,13 @@ another suite's functions the same names and numbers.
 import math
 
 import numpy as np
-from numpy.typing import NDArray
 
 from defarm.core.objective import values_at
 from defarm.errors import DefarmError
+from defarm.importing.runs import Array
 from defarm.problems.problem import MAX_INSTANCE, Instance
 from defarm.problems.registry import find_problem
 
-Array = NDArray[np.float64]
 _EDGE = 5.0
 
 
@@ -31,7 +30,8 @@ def excess(points: Array) -> Array:
 
 def check_error(function: str, instance: int, point: Array, error: float) -> None:
     """Raises unless BBOB has this error at this point, which may be logged with six decimals."""
-    problem, dimension = find_problem(function), len(point)
+    problem = find_problem(function)
+    dimension = len(point)
     if dimension not in problem.dimensions or not 1 <= instance <= MAX_INSTANCE:
         return  # these are refused when the runs are stored
     edges = np.full(dimension, _EDGE)

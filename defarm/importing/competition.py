@@ -4,7 +4,6 @@ import re
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import PurePosixPath
-from typing import Any
 
 import numpy as np
 
@@ -14,11 +13,10 @@ from defarm.importing.headings import NEEDED
 from defarm.importing.matrices import Matrix, matrix_of, only_runs
 from defarm.importing.options import Options
 from defarm.importing.run_names import sort_names
-from defarm.importing.runs import NoResults, Reading, Run, rises
+from defarm.importing.runs import Array, Counts, NoResults, Reading, Run, rises
 from defarm.job.validation import within
 from defarm.papers.protocols import FLOOR, PROTOCOLS, Protocol
 from defarm.problems.registry import PROBLEMS
-from defarm.text import decode
 from defarm.words import counted, in_brief
 
 NUMBERINGS = ("1-29", "1-30")
@@ -64,7 +62,8 @@ def _matrices(
     files: dict[str, bytes], options: Options
 ) -> tuple[dict[str, Matrix], dict[str, str]]:
     """Returns those that have the shape of some competition, and what is wrong with the others."""
-    found, faults = {}, {}
+    found = {}
+    faults = {}
     for name, content in files.items():
         try:
             matrix = matrix_of(content, options)
@@ -151,7 +150,7 @@ def _check_numbering(runs: list[Run], reading: Reading) -> None:
         )
 
 
-def _reached_in_2022(errors: Any, spent: Any, checkpoints: Any) -> Any:
+def _reached_in_2022(errors: Array, spent: Array, checkpoints: Counts) -> Array | None:
     """Returns the last row where it agrees with the checkpoints of every solved run, or None."""
     is_solved = errors <= FLOOR
     for run in np.flatnonzero(is_solved[-1]):
@@ -163,7 +162,7 @@ def _reached_in_2022(errors: Any, spent: Any, checkpoints: Any) -> Any:
     return np.where(is_solved[-1], np.minimum(spent, checkpoints[-1]), np.nan)
 
 
-def _split(name: str, matrix: Any, checkpoints: list[int]) -> tuple[Any, Any, Any]:
+def _split(name: str, matrix: Array, checkpoints: list[int]) -> tuple[Counts, Array, Array | None]:
     """Returns the evaluations of each row, the errors, and the runs' evaluations to 1e-8."""
     counts = np.array(checkpoints)
     if name == "cec2022":
@@ -178,7 +177,7 @@ def _split(name: str, matrix: Any, checkpoints: list[int]) -> tuple[Any, Any, An
 
 
 def _runs_of(
-    name: str, file: str, matrix: Any, problem: tuple[str, int], budget: int, reading: Reading
+    name: str, file: str, matrix: Array, problem: tuple[str, int], budget: int, reading: Reading
 ) -> Iterator[Run]:
     checkpoints = PROTOCOLS[name].checkpoints(problem[1], budget)
     counts, errors, reached = _split(name, matrix, checkpoints)
@@ -214,8 +213,8 @@ def _holds(runs: list[Run], given: str | None) -> str:
 
 def _stated_budgets(files: dict[str, bytes]) -> dict[int, int]:
     """Returns the budgets, by dimension, that defarm's own export has noted."""
-    texts = [decode(files[name]) for name in files if PurePosixPath(name).name == "README.txt"]
-    found = re.findall(r"^Budget at D = (\d{1,6}): (\d{1,15})$", "\n".join(texts), re.MULTILINE)
+    texts = [files[name] for name in files if PurePosixPath(name).name == "README.txt"]
+    found = re.findall(rb"(?m)^Budget at D = (\d{1,6}): (\d{1,15})\r?$", b"\n".join(texts))
     return {int(dimension): int(budget) for dimension, budget in found}
 
 

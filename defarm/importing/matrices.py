@@ -10,13 +10,13 @@ from collections import Counter
 from dataclasses import dataclass, replace
 
 import numpy as np
-from numpy.typing import NDArray
 
 from defarm.errors import DefarmError
 from defarm.importing.cells import Grid, Row, grids_of, one_sheet, text_of, without_empty
 from defarm.importing.numbers import ASK_FOR_THE_MARK, Cell, decimal_mark, is_number, number_in
 from defarm.importing.options import Options, flag
 from defarm.importing.run_names import is_summary, series_of, sort_names
+from defarm.importing.runs import Array
 
 _SAMPLED_ROWS = 50
 _MOST_SUMMARIES = 5  # best, worst, median, mean and deviation
@@ -24,7 +24,7 @@ _MOST_SUMMARIES = 5  # best, worst, median, mean and deviation
 
 @dataclass(frozen=True)
 class Matrix:
-    values: NDArray[np.float64]
+    values: Array
     row_names: list[str]  # empty texts where the file has none
     column_names: list[str]
     notes: list[str]  # on how it was read, and what was passed over
@@ -111,7 +111,7 @@ def _block(rows: list[Row]) -> list[Row]:
     numbers = {row.number for row in block}
     for row in (row for row in rows if row.number not in numbers):
         first = text_of(row.cells[0])
-        is_remark = first.startswith(("# ", "%")) or is_summary(first)
+        is_remark = f"{first} ".startswith(("# ", "%")) or is_summary(first)
         is_heading = row.number < block[0].number and _is_index(row.cells)
         if is_remark or is_heading:
             continue
@@ -192,7 +192,8 @@ def _parts(rows: list[Row], used: set[int]) -> list[str]:
 
 
 def _matrix_in(grid: Grid, given_mark: str | None) -> Matrix:
-    rows, notes = _with_whole_names(grid).rows, list[str]()
+    rows = _with_whole_names(grid).rows
+    notes: list[str] = []
     if grid.separator != " ":  # there, words do not keep to columns
         rows, notes = _without_text_columns(rows)
     block = _block(rows)
@@ -228,7 +229,7 @@ def matrix_of(content: bytes, options: Options) -> Matrix:
     return replace(matrix, notes=[*matrix.notes, note]) if note else matrix
 
 
-def _unnamed_mean(values: NDArray[np.float64]) -> int | None:
+def _unnamed_mean(values: Array) -> int | None:
     """Returns how many columns there are before a summary, if a later one is their mean."""
     width = values.shape[1]
     for runs in range(max(2, width - _MOST_SUMMARIES), width):

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from defarm.errors import DefarmError
-from defarm.importing.bbob_errors import Array, check_error, excess, penalty_weight
+from defarm.importing.bbob_errors import check_error, excess, penalty_weight
 from defarm.importing.options import Options
-from defarm.importing.runs import Reading, Run
+from defarm.importing.runs import Array, Counts, Reading, Run
 from defarm.papers.protocols import FLOOR, suite_and_number
 from defarm.text import decode
 from defarm.words import counted
@@ -74,7 +74,7 @@ def _blocks(files: dict[str, bytes], name: str) -> list[_Block]:
     return blocks
 
 
-def _best_so_far(counts: Array, scores: Array, spent: int, sign: float) -> tuple[Any, Array]:
+def _best_so_far(counts: Array, scores: Array, spent: int, sign: float) -> tuple[Counts, Array]:
     """Returns the evaluations, each once and up to `spent`, and the best score at each."""
     order = np.lexsort((-sign * scores, counts))
     best = sign * np.fmin.accumulate(sign * scores[order])
@@ -84,7 +84,7 @@ def _best_so_far(counts: Array, scores: Array, spent: int, sign: float) -> tuple
     return evaluations[is_kept], best[is_kept]
 
 
-def _run(function: str, dimension: int, instance: int | None, counts: Any, best: Array) -> Run:
+def _run(function: str, dimension: int, instance: int | None, counts: Counts, best: Array) -> Run:
     solved = counts[best <= FLOOR]
     return Run(
         function=function,
@@ -101,7 +101,8 @@ def _is_our_export(about: dict[str, Any]) -> bool:
 
 
 def _ioh_function(about: dict[str, Any], options: Options) -> str:
-    number, name = int(about["function_id"]), str(about["function_name"])
+    number = int(about["function_id"])
+    name = str(about["function_name"])
     if _is_our_export(about):
         return name
     suite = str(about.get("suite", ""))
@@ -132,11 +133,13 @@ def _ioh_run(
     """`about` is the whole index, and `entry` what it says of this run."""
     counts = block.column(0)
     scores = block.column(about["attributes"].index("raw_y"))
-    final, found_at = float(entry["best"]["y"]), int(entry["best"]["evals"])
+    final = float(entry["best"]["y"])
+    found_at = int(entry["best"]["evals"])
     if not np.isclose(scores, final, rtol=1e-5, atol=1e-9).any():
         raise DefarmError("a run's best result is not in its data file")
 
-    weight, outside = 0.0, 0.0
+    weight = 0.0
+    outside = 0.0
     if not _is_our_export(about):
         weight = penalty_weight(function, dimension)
         outside = float(excess(np.array(entry["best"].get("x", []), float)))
@@ -147,17 +150,17 @@ def _ioh_run(
         scores += penalties
 
     sign = -1.0 if about["maximization"] else 1.0
-    counts, best = _best_so_far(counts, scores, int(entry["evals"]), sign)
+    evaluations, best = _best_so_far(counts, scores, int(entry["evals"]), sign)
     if weight:
         best = np.maximum(best, final)
     elif not np.isclose(best[-1], final, rtol=1e-5, atol=1e-9):
         raise DefarmError("a run's data file has a better result than its best")
     if best[-1] != final or weight:  # the lines have ten decimals only
-        best[counts >= found_at] = final
+        best[evaluations >= found_at] = final
     instance = int(entry["instance"]) if function.startswith("bbob") else None
     return _Logged(
         algorithm=str(about["algorithm"]["name"]),
-        run=_run(function, dimension, instance, counts, best),
+        run=_run(function, dimension, instance, evaluations, best),
         setup=json.dumps([about["algorithm"].get("info"), about.get("experiment_attributes")]),
         attributes=tuple(name for name in about.get("run_attributes", ()) if name != "seed"),
         lacks_penalty=penalties is None,
@@ -169,7 +172,9 @@ def _of_ioh(files: dict[str, bytes], index: str, options: Options) -> Iterator[_
     about = json.loads(decode(files[index]))
     function = _ioh_function(about, options)
     for scenario in about["scenarios"]:
-        path, entries, dimension = scenario["path"], scenario["runs"], int(scenario["dimension"])
+        path = scenario["path"]
+        entries = scenario["runs"]
+        dimension = int(scenario["dimension"])
         blocks = _blocks(files, _beside(index, path))
         if len(blocks) != len(entries):
             raise DefarmError(f"it lists {len(entries)} runs, and {path} has {len(blocks)}")
@@ -198,7 +203,8 @@ def _coco_runs(
     """The line names a data file, and then has INSTANCE:EVALUATIONS|ERROR for each finished run."""
     if about.get("suite", "bbob").lower() != "bbob" or not 1 <= int(about["funcId"]) <= 24:
         raise DefarmError("of COCO's suites, defarm has only bbob")
-    algorithm, function = about.get("algId", ""), f"bbob_f{int(about['funcId'])}"
+    algorithm = about.get("algId", "")
+    function = f"bbob_f{int(about['funcId'])}"
     path, *entries = (word.strip() for word in line.rstrip(", ").split(","))
     is_finished = [not re.fullmatch(r"\d+(:\d*)?", entry) for entry in entries]
     name = _beside(index, path)
@@ -212,8 +218,8 @@ def _coco_runs(
         instance, spent = map(int, entry.partition("|")[0].split(":"))
         counts = np.concatenate([block.column(0) for block in blocks])
         errors = np.concatenate([block.column(_COCOS_ERRORS) for block in blocks])
-        counts, best = _best_so_far(counts, errors, spent, 1.0)
-        yield _Logged(algorithm, _run(function, int(about["DIM"]), instance, counts, best))
+        evaluations, best = _best_so_far(counts, errors, spent, 1.0)
+        yield _Logged(algorithm, _run(function, int(about["DIM"]), instance, evaluations, best))
     for _ in range(max(len(entries), len(at_targets)) - len(finished)):
         yield _Logged(algorithm, run=None)
 
@@ -265,8 +271,9 @@ def _allow_for_the_penalty(logs: list[_Logged], reading: Reading) -> None:
     reading.only_finals = functions
     for place, run in enumerate(reading.runs):
         if run.function in functions:
-            last = {"evaluations": run.evaluations[-1:], "scores": run.scores[-1:]}
-            reading.runs[place] = run._replace(**last, reached=None)
+            reading.runs[place] = run._replace(
+                evaluations=run.evaluations[-1:], scores=run.scores[-1:], reached=None
+            )
 
 
 def read_profiler(files: dict[str, bytes], indices: list[str], options: Options) -> Reading:

@@ -25,7 +25,9 @@ from defarm.store.shapes import settings_of
 from defarm.store.staleness.imported import MODELS, problem_key
 from defarm.trial.cell import IMPORTED, Cell, Needs, Result, Settings, Trial
 
-_FULL_PRECISION, _FEWEST_DIGITS, _ENOUGH_SAMPLES = 15, 3, 20_000
+_FULL_PRECISION = 15
+_FEWEST_DIGITS = 3
+_ENOUGH_SAMPLES = 20_000
 
 
 def digits_in(runs: list[Run]) -> int | None:
@@ -56,7 +58,8 @@ def _name_and_settings(written: str, n: int, models: OwnModels) -> tuple[str, Se
 
 
 def _budget(name: str, runs: list[Run], reading: Reading, stored: list[Stored]) -> int:
-    n, longest = runs[0].dimension, max(int(run.evaluations[-1]) for run in runs)
+    n = runs[0].dimension
+    longest = max(int(run.evaluations[-1]) for run in runs)
     budget = max(run.budget or 0 for run in runs)
     if not budget and reading.protocol:
         budget = PROTOCOLS[reading.protocol].budgets.get(n, 0)
@@ -72,14 +75,17 @@ def _budget(name: str, runs: list[Run], reading: Reading, stored: list[Stored]) 
 
 
 def _result(run: Run, name: str, settings: Settings, holds: str) -> Result:
-    optimum, sign = settings.optimum, -1.0 if settings.maximize else 1.0
+    optimum = settings.optimum
+    sign = -1.0 if settings.maximize else 1.0
     if run.instance and name in PROBLEMS:
         optimum = PROBLEMS[name].bias_of(run.instance)
-    values, errors = run.scores, None
+    values = run.scores
+    errors = None
     if holds == "errors" or (not holds and optimum is not None):
         if optimum is None:
             raise DefarmError("it has no known optimum, so it can have no errors; import values")
-        values, errors = optimum + sign * run.scores, run.scores
+        values = optimum + sign * run.scores
+        errors = run.scores
     elif optimum is not None:
         errors = sign * (run.scores - optimum)
     if errors is not None and errors[-1] < -max(1e-6, 2 * slack(name, run.dimension)):

@@ -1,19 +1,23 @@
 """What every reader returns: the runs, and how the source was read."""
 
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from defarm.errors import DefarmError
 from defarm.papers.protocols import FLOOR
+
+Array = NDArray[np.float64]
+Counts = NDArray[np.int64]
 
 
 class Run(NamedTuple):
     function: str
     dimension: int
-    evaluations: Any  # rising. 0 stands for the initial population, and -1 for the unknown budget
-    scores: Any  # the best so far at each
+    evaluations: Counts  # rising. 0 is the initial population, and -1 for the unknown budget
+    scores: Array  # the best so far at each
     budget: int | None = None
     reached: int | None = None  # the evaluations to an error of 1e-8, if they are known exactly
     instance: int | None = None
@@ -34,7 +38,7 @@ class NoResults(DefarmError):
     """The source has none of the files that a reader looks for, so another reader may try."""
 
 
-def rises(errors: Any) -> bool:
+def rises(errors: Array) -> bool:
     """Says whether these are no best so far, along the first axis. Solved runs all tie."""
     with np.errstate(invalid="ignore"):
         return bool(
