@@ -35,7 +35,6 @@ from defarm.analysis.tables.plain import (
     summarise,
     values_note,
     violation_note,
-    violation_text,
 )
 from defarm.errors import DefarmError
 from defarm.papers.competitions import ENTRIES, Published
@@ -209,7 +208,8 @@ def _cell(row: Any, is_stacked: bool) -> list[str]:
     spread = ""
     if not np.isnan(row["sd"]):
         spread = f" ({number(row['sd'])})" if is_stacked else f" ± {number(row['sd'])}"
-    spread += violation_text(row.get("violation", np.nan))
+    if np.isfinite(row.get("violation", np.nan)):
+        spread += f" (violation {number(row['violation'])})"
     verdict = ""
     if isinstance(row["verdict"], str):
         verdict = f" {row['verdict']}{permutation_mark(row['test'])}"

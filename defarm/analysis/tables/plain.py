@@ -193,11 +193,6 @@ def violation_note(frame: pd.DataFrame) -> str:
     return f" A violation is the mean of the infeasible runs.{CELL_ORDER}"
 
 
-def violation_text(violation: float) -> str:
-    """Returns what a cell adds if it has infeasible runs, and their violation is known."""
-    return f" (violation {number(violation)})" if np.isfinite(violation) else ""
-
-
 def _caption(frame: pd.DataFrame, shown: str, when: str) -> str:
     targets = sorted(frame["target"].dropna().unique())
     aim = "the job's target for each problem"
@@ -223,6 +218,8 @@ def _caption(frame: pd.DataFrame, shown: str, when: str) -> str:
 
 
 def _cell(row: Any, statistic: str, with_counts: bool) -> str:
+    if statistic == "violation":
+        return number(row["violation"]) if np.isfinite(row["violation"]) else ABSENT
     write = {"error": number, "value": "{:.6g}".format}.get(row["measure"], count)
     text = ABSENT if np.isnan(row[statistic]) else write(row[statistic])
     if statistic == "mean" and not np.isnan(row["sd"]):
@@ -233,8 +230,6 @@ def _cell(row: Any, statistic: str, with_counts: bool) -> str:
         if not pd.isna(row.get("feasible")):
             counts.append(f"{row['feasible']}/{row['runs']} feasible")
         text += f" ({', '.join(counts) or row['runs']})"
-        if row["measure"] in ("error", "value"):
-            text += violation_text(row.get("violation", np.nan))
     return marked(text, row[f"is_best_{statistic}"])
 
 
@@ -247,6 +242,9 @@ def table_grid(
     """Returns the table, with only that part of its caption which the frame can tell."""
     statistic = choose("statistic", statistic, [*STATISTICS, "all"])
     shown = list(STATISTICS) if statistic == "all" else [statistic]
+    caption = _caption(frame, ", ".join(shown).replace("mean", "mean ± sd"), when)
+    if "violation" in frame and "average" not in frame and frame["violation"].notna().any():
+        shown.append("violation")  # a line of its own, as the cells are wide already
 
     records = frame.to_dict("records")  # once, as that is slow for each case
 
@@ -263,7 +261,6 @@ def table_grid(
     header, rows = by_case(
         keys.assign(record=range(len(frame))), cells, extra=1 if len(shown) > 1 else 0
     )
-    caption = _caption(frame, ", ".join(shown).replace("mean", "mean ± sd"), when)
     return Grid(caption, [*header, *algorithms], rows, len(header), depth=len(shown))
 
 
