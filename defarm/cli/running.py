@@ -264,8 +264,9 @@ def verify(
     """Check that the results are whole and repeat bit for bit.
 
     Reads every file, and runs a random sample of the stored trials again. It runs the code that
-    the folder names, even with --sample 0. Exits with 1 on any difference, if results are stale,
-    or if no trial could be run again.
+    the folder names, even with --sample 0. It says where a trial first differs, and by how much.
+    Exits with 1 on any difference but a model's own rounding, if results are stale, or if no trial
+    could be run again.
 
     Example: defarm verify results/scalability --sample 50
     """
@@ -276,6 +277,8 @@ def verify(
         print(line)
     compared = verdict.repeated + verdict.revalued
     found = "no difference" if compared else "the files are whole, but nothing was compared"
+    if verdict.rounded:
+        found = f"no difference but the model's own rounding, in {verdict.rounded:,}"
     if count := len(verdict.problems):
         found = counted(count, "problem")
     print(f"{counted(verdict.stored, 'trial')} checked, {verdict.repeated:,} run again: {found}.")

@@ -17,7 +17,7 @@ from defarm.store.inventory import Stored
 from defarm.store.results import read_trials
 from defarm.trial.cache import keys_of
 from defarm.trial.calls import Row, extras_of, ranked_value
-from defarm.trial.cell import Cell, Failure, Plan, Trial, code_name
+from defarm.trial.cell import Cell, Failure, Plan, Result, Trial, code_name
 from defarm.trial.failures import TIMEOUT
 from defarm.trial.journal import Piece, calls_in, fatal_calls, piece_of_rows
 from defarm.trial.link import Answer, KnownCall, Link, Request
@@ -90,16 +90,30 @@ class _Rehearsal(Link):
         return _PAST_THE_JOURNAL
 
 
-def _agreeing_calls(runner: Runner, trial: Trial, rows: list[Row]) -> int:
-    """Returns how many of the stored calls the trial makes again, in their order."""
+def _rehearsed(
+    runner: Runner, trial: Trial, rows: list[Row]
+) -> tuple[Result | Failure, int | None]:
+    """Returns how the trial ends on these calls, and after how many it has left them, if it has."""
     piece = piece_of_rows(rows, setup_of(trial.cell).sign, 0.0)
     piece.pop("states", None)
     # With evaluators, a trial reaches its model only through the link.
     needs = trial.cell.needs._replace(evaluators=2, cache=False, timeout=None)
     link = _Rehearsal({trial.id: [piece]})
     outcome = runner.attempt(Trial(replace(trial.cell, needs=needs), trial.seed), link)
-    if link.agreeing is not None:
-        return sum(row["evaluations"] <= link.agreeing for row in rows)
+    return outcome, link.agreeing
+
+
+def replayed(runner: Runner, trial: Trial, rows: list[Row]) -> Result | None:
+    """Runs the trial on its stored calls, with no model. None means that it asks for others."""
+    outcome, _ = _rehearsed(runner, trial, rows)
+    return None if isinstance(outcome, Failure) else outcome
+
+
+def _agreeing_calls(runner: Runner, trial: Trial, rows: list[Row]) -> int:
+    """Returns how many of the stored calls the trial makes again, in their order."""
+    outcome, agreeing = _rehearsed(runner, trial, rows)
+    if agreeing is not None:
+        return sum(row["evaluations"] <= agreeing for row in rows)
     return 0 if isinstance(outcome, Failure) and outcome != _PAST_THE_JOURNAL else len(rows)
 
 

@@ -18,6 +18,7 @@ from defarm.trial.cell import Cell, Trial, problem_in
 from defarm.trial.journal import Piece, Replay
 from defarm.trial.model_check import StoredPoint
 from defarm.trial.setup import setup_of
+from defarm.usercode.calling.variables import Variable
 
 Problem = tuple[str, int, str]  # the function's label, the dimension, and `problem_in`
 Points = tuple[StoredPoint | None, StoredPoint | None]  # a trial's first, and a best
@@ -50,11 +51,21 @@ def _first_point(row: dict[str, Any], cell: Cell) -> StoredPoint:
     return StoredPoint(trial, setup.initial_population(trial.seed)[0].tolist(), value, True)
 
 
-def _best_point(row: dict[str, Any], cell: Cell) -> StoredPoint:
-    x, named = list(row["best_x"]), json.loads(row["best_variables"] or "{}")
-    for j, variable in enumerate(json.loads(row["settings"]).get("variables") or ()):
+def point_for_x0(
+    x: list[float], by_name: str | None, variables: list[Variable] | None
+) -> list[float]:
+    """Returns a stored point as `x0` has it, where a choice is its index."""
+    point = list(x)
+    named = json.loads(by_name or "{}")
+    for j, variable in enumerate(variables or ()):
         if "choices" in variable:
-            x[j] = variable["choices"].index(named[variable["name"]])
+            point[j] = variable["choices"].index(named[variable["name"]])
+    return point
+
+
+def _best_point(row: dict[str, Any], cell: Cell) -> StoredPoint:
+    variables = json.loads(row["settings"]).get("variables")
+    x = point_for_x0(row["best_x"], row["best_variables"], variables)
     trial = _trial_of(row, cell, x0=[x])  # as x0, it reaches the model exactly
     point = setup_of(trial.cell).first_rows[0].tolist()
     return StoredPoint(trial, point, (row["best_value"], row["violation"]), False)

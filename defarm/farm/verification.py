@@ -9,9 +9,10 @@ from typing import Any, NamedTuple
 
 from defarm.errors import DefarmError
 from defarm.farm.asking import doubt_warning, noisy_note
+from defarm.farm.repeating import Repetition
 from defarm.farm.stored_points import StoredPoints, by_problem
 from defarm.store import inventory
-from defarm.store.integrity import check_whole, differences, stored_rows
+from defarm.store.integrity import check_whole, stored_rows
 from defarm.store.inventory import Stored, stored_trials
 from defarm.store.manifest import read_manifest
 from defarm.store.results import read_trials
@@ -20,12 +21,10 @@ from defarm.store.staleness.reporting import Staleness, warnings
 from defarm.trial.cell import (
     IMPORTED,
     Cell,
-    Failure,
     Needs,
     Trial,
     describe_trial,
 )
-from defarm.trial.link import Link
 from defarm.trial.model_check import check_model
 from defarm.trial.runner import Runner
 from defarm.trial.running import value_at
@@ -43,6 +42,7 @@ class Verdict(NamedTuple):
     revalued: int  # of which only the best point could be evaluated again
     problems: list[str]
     notes: list[str]
+    rounded: int = 0  # of the repeated: those that differ by the model's own rounding alone
 
 
 class _Rebuilder:
@@ -81,9 +81,10 @@ def _ask_models(
     runner: Runner,
     problems: list[str],
     notes: list[str],
-) -> set[str]:
-    """Calls each model at stored points. Returns the trials of those that have changed."""
-    points, changed, settled = StoredPoints(folder), set[str](), set[str]()
+) -> None:
+    """Calls each model at stored points, so that a change shows whichever trials are sampled."""
+    points = StoredPoints(folder)
+    settled: set[str] = set()
     for same in by_problem(groups).values():
         if (name := same[0].own_code()[0][1]) in settled:
             continue
@@ -98,22 +99,12 @@ def _ask_models(
             stale = inventory.trial_ids([g for g in groups if g.own_code()[0][1] == name])
             entry = {"kind": "function", "name": name, "trials": len(stale)}
             problems.extend(warnings([entry | {"reasons": [finding.difference]}], [], []))
-            changed |= stale
         elif finding.is_noisy:
             notes.append(noisy_note(name))
         elif finding.doubt:
             notes.append(doubt_warning(name, finding.doubt))
         if any(finding):
             settled.add(name)
-    return changed
-
-
-def _repeat(folder: Path, trial: Trial, row: dict[str, Any], runner: Runner) -> Iterator[str]:
-    outcome = runner.attempt(trial, Link())
-    if isinstance(outcome, Failure):
-        yield f"{describe_trial(row)} now fails: {outcome.error}"
-    elif differing := list(differences(folder, row, trial, outcome)):
-        yield f"{describe_trial(row)} differs in {', '.join(differing)}"
 
 
 def _revalue(trial: Trial, row: dict[str, Any]) -> Iterator[str]:
@@ -153,10 +144,10 @@ def verify(folder: Path, sample: int) -> Verdict:
         g for g in of_files if g.own_code()[0][0] == "function" and is_reference(g.key[1])
     ]
 
-    repeated = revalued = 0
+    repeated = revalued = rounded = 0
     with CodeFinder(manifest.job_folder(folder)) as finder, closing(Runner()) as runner:
         rebuilder = _Rebuilder(finder, staleness, manifest.job_folder(folder), manifest.cpus)
-        left_out |= _ask_models(folder, with_models, rebuilder, runner, problems, notes)
+        _ask_models(folder, with_models, rebuilder, runner, problems, notes)
         repeatable = [name for name in trial_ids if name not in left_out]
         for row in stored_rows(folder, random.sample(repeatable, min(sample, len(repeatable)))):
             try:
@@ -168,11 +159,16 @@ def verify(folder: Path, sample: int) -> Verdict:
                 problems += _revalue(trial, row)
                 revalued += 1
             else:
-                problems += _repeat(folder, trial, row, runner)
                 repeated += 1
+                difference = Repetition(folder, row, trial, runner).difference()
+                if difference and difference.is_rounding:
+                    notes.append(difference.text)
+                    rounded += 1
+                elif difference:
+                    problems.append(difference.text)
     if revalued:
         notes.append(
             f"Evaluated only the best points of {counted(revalued, 'trial')}. An earlier release "
             "computed them with minionpy or ioh, so they do not repeat bit for bit."
         )
-    return Verdict(len(trial_ids), repeated, revalued, problems, notes)
+    return Verdict(len(trial_ids), repeated, revalued, problems, notes, rounded)

@@ -1,25 +1,18 @@
-"""Checking that the datasets are whole, and that a stored trial equals a fresh one."""
+"""Checking that the datasets are whole, and reading the rows of chosen trials."""
 
 import math
 from collections import Counter
-from collections.abc import Iterator
-from functools import partial
 from pathlib import Path
 from typing import Any
-
-import numpy as np
-import pyarrow as pa
-import pyarrow.compute as pc
 
 from defarm.core.logs import MOST_ROWS
 from defarm.store import files
 from defarm.store.batches import Header, Listing, mark_suspect, read_consistently
-from defarm.store.details import each_trial_in, read_rows
-from defarm.store.encoding import details_table, trials_table
+from defarm.store.details import each_trial_in
 from defarm.store.files import DamagedFile
 from defarm.store.joining import rows_of
-from defarm.store.schema import CIRCUMSTANCES, CURVES, SINCE_FORMAT_3, TRIALS, conformed
-from defarm.trial.cell import KEY, Result, Trial, describe_trial
+from defarm.store.schema import CURVES, SINCE_FORMAT_3
+from defarm.trial.cell import KEY, describe_trial
 from defarm.words import counted
 
 _ENDS = ["trial_id", *KEY, "generations", "evaluations", "best_value", "best_error"]
@@ -140,43 +133,3 @@ def stored_rows(folder: Path, trial_ids: list[str]) -> list[dict[str, Any]]:
         return list(rows.values())
 
     return read_consistently(folder, read)
-
-
-def _bits(column: pa.ChunkedArray) -> Any:
-    if pa.types.is_list(column.type):
-        column = pc.list_flatten(column)
-    if pa.types.is_floating(column.type) or pa.types.is_integer(column.type):
-        values = np.asarray(column.to_numpy())
-        return np.where(
-            values == values, values, np.nan if values.dtype.kind == "f" else 0
-        ).tobytes()
-    return column.unique().to_pylist()
-
-
-def _differing(old: pa.Table, new: pa.Table) -> list[str]:
-    schema = pa.schema([*old.schema, *(f for f in new.schema if f.name not in old.column_names)])
-    old, new = conformed(old, schema), conformed(new, schema)
-    compared = (name for name in schema.names if name not in CIRCUMSTANCES)
-    return [name for name in compared if _bits(old[name]) != _bits(new[name])]
-
-
-def differences(folder: Path, row: dict[str, Any], trial: Trial, result: Result) -> Iterator[str]:
-    """Yields the columns in which the stored trial and its details differ from this result."""
-    fresh = trials_table([trial], [result])
-    unknown = list(SINCE_FORMAT_3) if row["repeatable"] is None else []
-    if row["version"] == "1.2.0":  # it did not count a NaN as a failed evaluation
-        unknown += ["failed_evaluations", "first_failure"]
-    differing = _differing(pa.Table.from_pylist([row], TRIALS), fresh)
-    yield from (name for name in differing if name not in unknown)
-    for dataset, number in CURVES.items():
-        try:
-            old = read_consistently(
-                folder, partial(read_rows, dataset=dataset, trial_ids={trial.id})
-            )
-        except DamagedFile:  # check_whole names it
-            continue
-        if len(old):
-            new = details_table(dataset, fresh, [result])
-            if len(old) > MOST_ROWS:  # format version 1 kept every row
-                old = old.filter(pc.is_in(old[number], new[number].combine_chunks()))
-            yield from (f"the {dataset}' {name}" for name in _differing(old, new))
