@@ -262,7 +262,8 @@ class Repetition:
             )
             if calls.have_parted:
                 text += f" The runs part ways at evaluation {calls.same_points + 1:,}"
-                old, new = self._row["best_value"], result.best_value
+                old = self._row["best_value"]
+                new = result.best_value
                 text += (
                     f", and end at {old!r} (stored) and {new!r}." if None not in (old, new) else "."
                 )

@@ -47,6 +47,7 @@ class Review:
         self.submitted.keep_only(self._versions())
         self.replacing = manifest.replacing if manifest else []
         self.replaced_by = manifest.replaced_by if manifest else []
+        self.packages = manifest.packages if manifest else {}
         keys = {cell.key for cell in plan}
         has_others = any(group.key not in keys for group in self.stored)
         # An earlier job's results stay in the tables, and so must what they are held to.

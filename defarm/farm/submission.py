@@ -29,6 +29,7 @@ from defarm.store.writer import Writer, check_destination, writing
 from defarm.trial.cell import Plan, count_trials, describe_parameters
 from defarm.trial.link import KnownCall
 from defarm.usercode.callables import state_of
+from defarm.usercode.provenance.packages import modules_used_by, requirements_for
 from defarm.words import counted
 
 _MOST_LABELS_SHOWN = 30
@@ -54,8 +55,15 @@ def new_manifest(review: Review) -> Manifest:
     manifest.own_code, manifest.replacing = dataclasses.asdict(review.submitted), review.replacing
     manifest.protocol, manifest.replaced_by = review.protocol, review.replaced_by
     manifest.cpus = {cell.function: cell.needs.cpus for cell in job.plan if cell.needs.cpus > 1}
+    manifest.packages = dict(review.packages)
     manifest.set_job_folder(job.source.folder, review.folder)
     return manifest
+
+
+def _packages_of(plan: Plan) -> dict[str, list[str]]:
+    codes = {code for cell in plan for code in cell.own_code.values()}
+    modules = {module for code in codes for module in modules_used_by(code)}
+    return {module: requirements_for(module) for module in sorted(modules)}
 
 
 def _run(
@@ -217,8 +225,9 @@ def submit(submission: Submission, placement: Placement, replace: bool = False) 
             review.look_again()
         review.warn()
         manifest = new_manifest(review)
-        writer.begin(manifest, review.job.source.text)
         left = review.missing()
+        manifest.note_packages(_packages_of(left))
+        writer.begin(manifest, review.job.source.text)
         total, count = count_trials(review.chosen), count_trials(left)
         done = f"{total - count:,} done already"
         say(f"{counted(total, 'trial')}: {done}, {count:,} to run, into {folder}")
@@ -251,6 +260,7 @@ def rerun(folder: Path, only: Only, placement: Placement) -> Tally:
         if not left:
             return Tally()
         manifest.own_code = dataclasses.asdict(review.submitted)
+        manifest.note_packages(_packages_of(left))
         writer.begin(manifest)
         known = known_calls(review, left, unfinished)
         return _complete(review, left, writer, unfinished, manifest, placement, known)

@@ -3,7 +3,8 @@
 import json
 import random
 from collections.abc import Iterator
-from contextlib import closing
+from contextlib import chdir, closing, suppress
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -58,7 +59,12 @@ class _Rebuilder:
         if (record := self._comparison.record(name, digest)) is None:
             return self._finder.find(name, name)
         files = record.declared and [path_of(each, self._folder) for each in record.declared]
-        return self._finder.find(name, name, files, record.scratch, constraints)
+        find = partial(self._finder.find, name, name, files, record.scratch, constraints)
+        if record.folder:  # it reads by relative paths, so it needs the working folder that it had
+            # An import that itself changes the folder may fail there.
+            with suppress(DefarmError, OSError), chdir(path_of(record.folder, self._folder)):
+                return find()
+        return find()
 
     def trial(self, row: dict[str, Any], with_algorithm: bool = True) -> Trial:
         key = (row["algorithm"], row["function"], row["dimension"], row["population"])

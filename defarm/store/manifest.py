@@ -61,6 +61,8 @@ class Manifest:
     replaced_by: list[str] = field(default_factory=list)  # the latest commands under Slurm
     cpus: dict[str, _Cpus] = field(default_factory=dict)  # by function, where more than one
     races: dict[Text, Race] = field(default_factory=dict)  # by the label that `defarm tune` tuned
+    # For each third-party module of own code: its packages, as "name==version", the latest last.
+    packages: dict[str, list[str]] = field(default_factory=dict)
 
     @staticmethod
     def cells_of(planned: Mapping[tuple[Any, ...], Sequence[int]]) -> list[Any]:
@@ -69,6 +71,12 @@ class Manifest:
             for key, seeds in planned.items()
             if seeds
         ]
+
+    def note_packages(self, packages: Mapping[str, list[str]]) -> None:
+        for module, requirements in packages.items():
+            earlier = [each for each in self.packages.get(module, []) if each not in requirements]
+            if earlier or requirements:
+                self.packages[module] = earlier + requirements
 
     def submitted(self) -> Submitted:
         return Submitted(**self.own_code)

@@ -137,7 +137,10 @@ def _joined_manifest(inputs: list[_Input], out: Path) -> Manifest:
         replaced_by=[],
         cpus={name: n for each in inputs for name, n in each.manifest.cpus.items()},
         races={name: race for each in inputs for name, race in each.manifest.races.items()},
+        packages={},
     )
+    for each in reversed(inputs):
+        manifest.note_packages(each.manifest.packages)
     manifest.set_job_folder(with_code.manifest.job_folder(with_code.folder), out)
     return manifest
 

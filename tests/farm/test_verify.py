@@ -56,6 +56,7 @@ def test_rounding_is_named_with_its_place_and_size(verified):
     assert ended.code == 0
 
 
+@pytest.mark.slow
 def test_runs_may_part_ways_after_rounding(verified):
     ended = verified("steps", TIES_BROKEN)
     assert "The runs part ways" in ended.out
@@ -154,6 +155,7 @@ def test_an_algorithm_that_asks_for_another_point_is_not_the_models_rounding(her
     assert ended.code == 1
 
 
+@pytest.mark.slow
 def test_without_calls_a_run_that_keeps_its_course_is_rounding(verified):
     ended = verified("bowl", "up", "keep_calls = false", budget=60)
     assert "it first differs at evaluation 1: the best value" in ended.out
