@@ -35,7 +35,7 @@ At = Annotated[
         "Only `table` takes several: 1%,10%,5000.",
     ),
 ]
-Floor = Annotated[float, Option(metavar="ERROR", help="Errors below this count as 0.")]
+Floor = Annotated[float, Option(metavar="ERROR", help="Errors below this tie.")]
 Digits = Annotated[
     int | None,
     Option(

@@ -146,20 +146,15 @@ def test_ranks_on_fewer_seeds_than_the_means_are_told(here):
 
 
 @pytest.mark.parametrize(
-    ("options", "expected"),
-    [
-        ({}, 1e-8),
-        ({"floor": 0}, 1.4e-8),
-        ({"reproduces": {"paper": "noman2008", "tables": [1]}}, 1.4e-8),
-    ],
+    ("function", "floor", "expected"),
+    [("cec2017_f1", 1e-8, 1e-8), ("cec2017_f1", 0, 1.4e-8), ("sphere", 1e-8, 1.4e-8)],
 )
-def test_a_cell_has_one_mean(here, options, expected):
-    study("s", {("A", "f"): [8e-9, 2e-8]}, reproduces=options.get("reproduces"))
-    floor = options.get("floor", 1e-8)
+def test_a_cell_has_one_mean(here, function, floor, expected):
+    study("s", {("A", function): [8e-9, 2e-8]})
     for more in ({}, {"baseline": "A"}, {"at": 100}):
         (mean,) = defarm.table("s", floor=floor, **more)["mean"]
         assert mean == pytest.approx(expected, rel=1e-12, abs=0)
-    assert ("count as 0" in command("table", "s", "--floor", floor).out) == (not options)
+    assert ("count as 0" in command("table", "s", "--floor", floor).out) == (expected == 1e-8)
 
 
 def test_the_floor_makes_no_successes(here):

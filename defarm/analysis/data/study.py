@@ -21,6 +21,7 @@ from defarm.analysis.data.populations import CellKey
 from defarm.errors import DefarmError, choose
 from defarm.job.selection import Only, all_seeds, resolve
 from defarm.papers.protocols import FLOOR as FLOOR
+from defarm.papers.protocols import PROTOCOLS
 from defarm.problems.precision import slack
 from defarm.store.manifest import read_manifest
 from defarm.store.mixtures import without_duplicates
@@ -31,6 +32,7 @@ from defarm.trial.cell import CELL_KEY
 Folder = str | os.PathLike[str]
 
 _UNUSED = ("best_x", "best_variables", "init_digest", "host")
+_WITH_A_PROTOCOL = tuple({f"{protocol.suite}_f" for protocol in PROTOCOLS.values()})
 _RACED = (
     "these are the races of `defarm tune`, and no fair comparison: candidates ran on different "
     "instances, and the best were picked for these very results. To compare, submit its tuned.toml."
@@ -87,9 +89,17 @@ class Case(NamedTuple):
             else {}
         )
 
+    def zero_level(self, floor: float) -> float:
+        """Returns the error up to which a run counts as 0, in the statistics of every table.
+
+        The competitions' rules ask for that. Papers on other functions print their small errors.
+        """
+        is_a_competitions = self.measure == "error" and self.function.startswith(_WITH_A_PROTOCOL)
+        return floor if is_a_competitions else 0.0
+
     def floored(self, scores: Floats, floor: float) -> Floats:
-        """Returns the scores with 0 for each error up to the floor. A floor of 0 changes none."""
-        if self.measure != "error" or not floor:
+        """Returns the scores as a table's statistics take them."""
+        if not self.zero_level(floor):
             return scores
         return np.where(scores <= reachable(floor, self.slack), 0.0, scores)
 
@@ -167,11 +177,8 @@ class Study:
         return self._general_note + early_stops.note(trials, at)
 
     def zero_level(self, floor: float) -> float:
-        """Returns the error up to which a run counts as 0, in the statistics of every table.
-
-        A job that reproduces a paper keeps its small errors, since the paper prints them.
-        """
-        return 0.0 if self.manifest.reproduces else floor
+        """Returns the error below which no table of this study shows a figure."""
+        return min((case.zero_level(floor) for case in self.cases), default=0.0)
 
     def for_comparison(self, baseline: str | None = None) -> "Study":
         """Returns the study with each size of a swept population as an algorithm, if that is meant.

@@ -79,7 +79,7 @@ def table(
     at: for errors before the end: 5000 evaluations, "10%" of the budget, or a list of such.
     target: the error that counts as success, if not the job's.
     average: for evaluations: "successes", "budget" (failures count as the budget) or "ert".
-    floor: errors below it count as 0. With 0, the statistics are of the errors as they are stored.
+    floor: errors below it tie. On a competition's functions they count as 0 in the statistics.
     only: a part of the study, such as {"dimension": [10, 30]}.
     digits: rounds each run's result to this many significant digits, so that noise ties.
 

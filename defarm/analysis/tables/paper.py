@@ -129,7 +129,7 @@ def _quoted_rows(study: Study, entries: list[str], floor: float) -> Iterator[dic
         for entry in entries:
             if figure := published_for(entry, case):
                 mean, sd = figure.mean, figure.sd
-                if _worst_possible(figure) <= floor:
+                if _worst_possible(figure) <= case.zero_level(floor):
                     mean = 0.0
                     if not np.isnan(sd):
                         sd = 0.0
@@ -163,17 +163,16 @@ def compare_in_one_table(
         raise DefarmError("--published has final errors only, so it cannot go with --at")
     study.warn(*caveats.floor_without_optimum(study.trials, floor))
     frames = []
-    zero_level = study.zero_level(floor)
     test = how.test or "wilcoxon"
     correction = how.correction or "holm"
-    for checkpoint, view in at_checkpoints(study, at, zero_level):
+    for checkpoint, view in at_checkpoints(study, at, study.zero_level(floor)):
         study.warn(*_unequal_seeds(view))
         tests = against_baseline(view, baseline, test, how.level, floor, correction)
         frame = summarise(study, view, target=target, floor=floor)
         frame["budget"] = [r["budget"].iloc[0] for c in view.cases for r in c.runs.values()]
         frame = _with_mean_ranks(_with_tests(frame, tests), view, floor)
         if entries:
-            quoted = pd.DataFrame(_quoted_rows(view, entries, zero_level))
+            quoted = pd.DataFrame(_quoted_rows(view, entries, floor))
             frame = pd.concat([frame, quoted.astype({"population": "Int64"})], ignore_index=True)
         frame.insert(0, "at", checkpoint or "end")
         frame.attrs = {}

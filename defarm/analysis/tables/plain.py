@@ -74,11 +74,11 @@ def _case_rows(
     target: float | None,
     average: str,
     hits: pd.Series | None,
-    zero_level: float,
+    floor: float,
 ) -> list[dict[str, Any]]:
     rows, is_constrained = [], case.is_constrained
     for label, runs in case.runs.items():
-        scores = case.floored(runs["score"].to_numpy(), zero_level)
+        scores = case.floored(runs["score"].to_numpy(), floor)
         finals = runs["unrounded"].to_numpy()
         aim = runs["target"].iloc[0] if target is None else target
         known = case.measure == "error"
@@ -114,13 +114,13 @@ def summarise(
     trials, rivals = whole.trials, {case.title: set(case.runs) for case in whole.cases}
     study.warn(*caveats.rounded_optima(trials, trials["target"] if target is None else target))
     hits = None if measure == "error" else evaluations_to(study, target)
-    zero_level = study.zero_level(floor)
-    tie_level = 0.0 if zero_level else floor  # the floor applies once: to the runs, or else here
 
     rows: list[dict[str, Any]] = []
     winners: dict[str, list[bool]] = {statistic: [] for statistic in STATISTICS}
     for case in study.cases:
-        own = _case_rows(case, measure, target, average, hits, zero_level)
+        own = _case_rows(case, measure, target, average, hits, floor)
+        # The floor applies once: to the runs, or else to their statistics.
+        tie_level = 0.0 if case.zero_level(floor) else floor
         rows += own
         figures = np.array([[row[statistic] for row in own] for statistic in STATISTICS], float)
         losses = case.losses(figures, tie_level) if hits is None else figures
@@ -183,7 +183,11 @@ def floor_note(study: Study, frame: pd.DataFrame, floor: float) -> str:
     """Returns a caption's sentence on what the floor has done to the errors, if there are any."""
     if not (floor and (frame["measure"] == "error").any()):
         return ""
-    return f" Errors below {floor:g} {'count as 0' if study.zero_level(floor) else 'tie'}."
+    if study.zero_level(floor):
+        return f" Errors below {floor:g} count as 0."
+    if any(case.zero_level(floor) for case in study.cases):
+        return f" Errors below {floor:g} tie, and on a competition's functions they count as 0."
+    return f" Errors below {floor:g} tie."
 
 
 def violation_note(frame: pd.DataFrame) -> str:
