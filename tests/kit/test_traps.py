@@ -234,6 +234,18 @@ def test_so_are_the_wrong_types_of_several_lines(here):
     assert found.keys() == {4, 7, 9} and "whole number" in found[7]
 
 
+def test_the_value_of_an_assignment_expression_can_be_used():
+    @kit.compiled_algorithm(population=4)
+    def halving(run, x):
+        point = np.array([5.0, 0.5, 9.0])
+        while (is_large := point > 1).any():
+            point[is_large] /= 2
+        point[1] = (third := point[2] * 2) + third
+        kit.evaluate(run, point)
+
+    assert trial(halving, "sphere", 3).best_x.tolist() == [0.625, 2.25, 0.5625]
+
+
 def test_tables_warn_of_runs_that_an_earlier_release_may_have_spoiled(here, monkeypatch):
     def mine(run, x, rng):
         run.evaluate(x)

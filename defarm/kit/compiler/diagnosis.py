@@ -28,6 +28,7 @@ from defarm.core.jit import by_types
 from defarm.errors import DefarmError
 from defarm.kit.compiler.empty_lists import typing_empty_lists
 from defarm.kit.compiler.reading import Mistake
+from defarm.kit.compiler.walrus import keeping_assigned_values
 from defarm.patching import replaced
 
 # Compiled code leaves no traceback. So on its way out with an error, it notes its place here.
@@ -53,6 +54,7 @@ _REMEDIES = (
     (r"imprecise type|Cannot infer the type", "begin the list with an item, or use an array"),
     (r"\b(get|set)item\(.*, float64", "an index must be a whole number, as int(...) gives"),
     (r"\b(list|List)\(.*\)<iv", "make an array of the list first, with np.array(...)"),
+    (r"Undecided type", "give each part of this line a statement and a name of its own"),
     (r"matmul|\bdot\(", "both sides must be arrays of floats, as .astype(float) gives"),
     (r"reshape\(\) supports", "write np.ascontiguousarray(a).reshape(...)"),
 )
@@ -235,6 +237,7 @@ def compiling(functions: list[Any]) -> Iterator[None]:
         stack.enter_context(
             replaced(FancyIndexer, "prepare", _checking_masks(FancyIndexer.prepare))
         )
+        stack.enter_context(keeping_assigned_values())
         stack.enter_context(replaced(arrayobj, "raise_with_shape_context", _raise_for_shapes))
         for name in ("return_user_exc", "return_dynamic_user_exc", "return_status_propagate"):
             noting = _noting_place(getattr(CPUCallConv, name))
