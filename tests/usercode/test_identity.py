@@ -296,6 +296,17 @@ def test_where_a_file_lies_does_not_decide_whether_it_is_tracked(here, monkeypat
     assert state()["stale"][0]["reasons"] == [f"home/{folder}/data.csv has changed"]
 
 
+@pytest.mark.parametrize("name", ["data/run_{}.txt", "data/{}/run.txt"])
+def test_data_whose_name_has_the_process_id_are_tracked(here, name):
+    data = write(name.format(os.getpid()), "1")
+    problems = {"functions": {"f": lambda x: float(data.read_text())}, "bounds": [[0, 1]]}
+    job = {"algorithms": "de", "seeds": 1, "budget": 30, "problems": problems}
+    defarm.submit(job, "results/job", in_process=True)
+    assert not state()["stale"]
+    write(data, "4")
+    assert state()["stale"][0]["reasons"] == [f"{data.as_posix()} has changed"]
+
+
 def test_a_main_block_is_no_part_of_a_model(here):
     model = "def loss(x):\n    return x @ x\n"
     write("model.py", model)

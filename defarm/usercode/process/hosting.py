@@ -76,7 +76,9 @@ class _Watched(Hosted):
         others = (
             () if host.interpreter else set(threading.enumerate()) - {threading.current_thread()}
         )
-        self.watch = Watch(code, loaded.workspace, earlier, code.named_files, on_shared, others)
+        self.watch = Watch(
+            code, loaded.workspace, earlier, loaded.loaded_at, code.named_files, on_shared, others
+        )
         for path in loaded.shared_files:
             on_shared(path)
 

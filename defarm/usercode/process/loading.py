@@ -21,6 +21,7 @@ from numba.core import caching
 from defarm.errors import unknown
 from defarm.locality import file_of, is_local, is_local_module
 from defarm.system.descendants import helper_processes
+from defarm.system.paths import file_time
 from defarm.usercode.calling.randomness import ENTROPY_PATCH, seeded
 from defarm.usercode.code import Code, Companion
 from defarm.usercode.process.workspace import Workspace
@@ -128,6 +129,7 @@ class Loaded:
     def __init__(self, code: Code) -> None:
         assert code.snapshot
         self.code, self.index, self.workspace = code, code.snapshot.index, Workspace(code)
+        self.loaded_at = file_time()
         self.seen = Seen()  # during the import
         self.seen_in_trials: dict[str, Seen] = {}  # by attribute; a library may keep what it read
         self.latest_record: tuple[Code | None, Record | None] = None, None
@@ -168,7 +170,14 @@ class Loaded:
         self.workspace.enter(is_edited)
         self._start_as_a_script()
         usual = settings()
-        watch = Watch(code, self.workspace, Seen(), code.named_by_module, self.shared_files.append)
+        watch = Watch(
+            code,
+            self.workspace,
+            Seen(),
+            self.loaded_at,
+            code.named_by_module,
+            self.shared_files.append,
+        )
         with seeded(0, all_threads=True) as entropy:
             events.begin(watch)
             if code.module:

@@ -6,6 +6,7 @@ import secrets
 from collections import deque
 
 from defarm.locks import Lock
+from defarm.system.paths import change_time
 from defarm.system.temporary import shared_folder
 from defarm.usercode.provenance.digests import digest_of
 
@@ -30,6 +31,15 @@ class PrivateNames:
             self._first.add(name)
         else:
             self._latest.append(name)
+
+
+def is_older_than(path: str, time: int) -> bool:
+    """Says whether the file, or the link itself, has not changed since this `file_time`."""
+    try:
+        found = os.lstat(path)
+    except (OSError, ValueError):
+        return False
+    return max(found.st_mtime_ns, change_time(found)) < time
 
 
 class FileLock:

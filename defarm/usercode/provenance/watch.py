@@ -20,7 +20,7 @@ from defarm.usercode.process.workspace import Workspace
 from defarm.usercode.provenance.digests import Stamp, file_digest, matches, stamp_of
 from defarm.usercode.provenance.hints import script_words
 from defarm.usercode.provenance.record import CHANGED
-from defarm.usercode.provenance.shared_files import PrivateNames
+from defarm.usercode.provenance.shared_files import PrivateNames, is_older_than
 from defarm.usercode.provenance.survey import LOOKS, Survey
 
 _MOST_NAMES = 5000
@@ -65,6 +65,7 @@ class Seen:
 class Watch:
     """Hears of the code's events. `on_shared` is told of a fixed file that it passes data through.
 
+    loaded_at: the `file_time` at which this process took the code up.
     named: the files that the source names. other_threads: those that have nothing to do with it.
     """
 
@@ -73,6 +74,7 @@ class Watch:
         code: Code,
         workspace: Workspace,
         earlier: Seen,
+        loaded_at: int,
         named: Iterable[str],
         on_shared: Callable[[str], None],
         other_threads: Collection[threading.Thread] = (),
@@ -81,6 +83,7 @@ class Watch:
         self.seen = earlier | Seen(unseen=code.hints.unseen)
         self.thread, self.other_threads = threading.current_thread(), other_threads
         self.code, self.workspace, self._on_shared = code, workspace, on_shared
+        self._loaded_at = loaded_at
         self._declared_folders = list(map(workspace.local, code.snapshot.index.folders))
         self._named_stamps = {p: s for p in map(workspace.local, named) if (s := stamp_of(p))}
         self.seen.named = {p: earlier.named.get(p) or file_digest(p) for p in self._named_stamps}
@@ -100,6 +103,16 @@ class Watch:
             self._surveying()
 
     def _is_private(self, path: str) -> bool:
+        """Says whether the code has made the file, under a name that no other trial would choose.
+
+        A name alone cannot tell: run_57.txt may be data that lay there before process 57 began.
+        """
+        if not self._has_a_private_name(path):
+            return False
+        is_found_here = path in self.seen.inputs or is_older_than(path, self._loaded_at)
+        return self.workspace.is_scratch(path) or not is_found_here
+
+    def _has_a_private_name(self, path: str) -> bool:
         rest = self.workspace.original(path)
         for known in (self.code.job_folder, self.code.working_folder):
             rest = rest.removeprefix(known)
@@ -118,7 +131,8 @@ class Watch:
         self.seen.inputs.pop(path, None)
 
     def writes(self, path: str, appends: bool) -> None:
-        if self._is_private(path):
+        if self._has_a_private_name(path):
+            self.seen.inputs.pop(path, None)  # an earlier process with this id may have left it
             self._busy_folders.add(os.path.dirname(path))
             if is_under(path, self._declared_folders):
                 self._output(path)
