@@ -12,6 +12,7 @@ import numpy as np
 from defarm import kit
 from defarm.core import arithmetic, matrices, vectors
 from defarm.core.eigen import eigensystem
+from defarm.core.polling import count_work
 from defarm.core.run import LARGEST_VALUE
 from defarm.core.stream import fill_normal
 from defarm.core.types import Indices, Matrix, Vector
@@ -66,12 +67,18 @@ def rates(n: int, samples: int, active: bool, exponent: float) -> Rates:
     return Rates(w, mu_eff, c_sigma, d_sigma, c_c, c_1, c_mu)
 
 
+def identity(n: int) -> Matrix:
+    matrix = np.empty((n, n))
+    for j in range(n):
+        vectors.fill(matrix[j], 0.0)
+        matrix[j, j] = 1.0
+        count_work(n)
+    return matrix
+
+
 def round_distribution(m: Vector) -> Distribution:
     n = len(m)
-    C = np.zeros((n, n))
-    for j in range(n):
-        C[j, j] = 1.0
-    return Distribution(m, C, C.copy(), np.ones(n), np.zeros(n), np.zeros(n))
+    return Distribution(m, identity(n), identity(n), np.ones(n), np.zeros(n), np.zeros(n))
 
 
 def draw(run: kit.Run, s: Distribution, z: Matrix, scaled: Matrix) -> Matrix:
@@ -150,6 +157,7 @@ def decompose(s: Distribution) -> bool:
     for i in range(n):
         for j in range(i + 1):
             s.B[i, j] = s.B[j, i] = s.C[i, j] * (1 / largest)
+        count_work(i)
     variances, axes = eigensystem(s.B)
     least, most = math.inf, 0.0
     for j in range(n):

@@ -14,9 +14,18 @@ def planned_size(first_size: int, final_size: int, evaluations: int, budget: int
 
 
 def count_generations(first_size: int, final_size: int, budget: int) -> int:
-    evaluations, size, generations = first_size, first_size, 0
+    evaluations = first_size
+    size = first_size
+    generations = 0
     while evaluations < budget:
-        evaluations, generations = evaluations + size, generations + 1
+        # Generations of one size are counted together, as a large budget has billions.
+        alike = 1
+        while evaluations + 2 * alike * size < budget:
+            if planned_size(first_size, final_size, evaluations + 2 * alike * size, budget) != size:
+                break
+            alike *= 2
+        evaluations += alike * size
+        generations += alike
         size = planned_size(first_size, final_size, evaluations, budget)
     return generations
 

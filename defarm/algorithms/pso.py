@@ -3,6 +3,7 @@
 import numpy as np
 
 from defarm import kit
+from defarm.core.polling import count_work
 from defarm.core.repair import Repair
 from defarm.core.view import inner_run
 
@@ -33,6 +34,7 @@ def pso(
     for i in range(size):
         for j in range(dimension):
             v[i, j] = max_velocity * inner.span[j] * (2.0 * kit.uniform(run) - 1.0)
+        count_work(dimension)
 
     p, fitness = x.copy(), kit.evaluate(run, x)  # each particle's best point so far
     kit.end_generation(run, p, fitness)
@@ -53,5 +55,6 @@ def pso(
                 kit.repair(run, position, x[i])
             for j in range(dimension):
                 x[i, j] = position[j]
+            count_work(dimension + neighbours)
         kit.select(p, fitness, x, kit.evaluate(run, x, fitness))
         kit.end_generation(run, p, fitness)

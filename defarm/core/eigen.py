@@ -7,6 +7,7 @@ import numpy as np
 
 from defarm.core.jit import inline, kernel, operator
 from defarm.core.lanes import WIDTH, load_whole, splat, sqrt, store_whole, total
+from defarm.core.polling import count_work
 from defarm.core.types import Indices, Matrix, Vector
 from defarm.core.vectors import add_scaled, copy, dot, fill
 
@@ -40,6 +41,7 @@ def _tridiagonalise(a: Matrix, basis: Matrix, v: Vector, w: Vector) -> None:
     """Reflects a to H a H, and basis to H basis, with H = I - beta v v' for each row in turn."""
     n = len(a)
     for k in range(n - 2):
+        count_work(a.size)
         copy(a[k], v)
         fill(v[: k + 1], 0.0)
         first = k - k % WIDTH  # before this, v and w are zero
@@ -80,6 +82,7 @@ def _rotate(basis: Matrix, sweeps: Indices, rotations: Matrix) -> None:
                 p, p2 = c * q - s * p, c * q2 - s * p2
             store_whole(basis[last], j, p)
             store_whole(basis[last], j + WIDTH, p2)
+        count_work(WIDTH * done)
 
 
 @inline
@@ -134,7 +137,9 @@ def eigensystem(matrix: Matrix) -> tuple[Vector, Matrix]:
     d, e = np.zeros(width), np.zeros(width)
     for i in range(n):
         copy(matrix[i], a[i, :n])
-        basis[i, i], size = 1.0, size + dot(matrix[i], matrix[i])
+        basis[i, i] = 1.0
+        size += dot(matrix[i], matrix[i])
+        count_work(n)
     _tridiagonalise(a, basis, d, e)
     for i in range(n):
         d[i], e[i] = a[i, i], a[i, min(i + 1, n - 1)]
@@ -142,4 +147,5 @@ def eigensystem(matrix: Matrix) -> tuple[Vector, Matrix]:
     vectors = np.empty((n, n))
     for i in range(n):
         copy(basis[i, :n], vectors[i])
+        count_work(n)
     return d[:n], vectors

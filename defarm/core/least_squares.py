@@ -5,6 +5,7 @@ import numpy as np
 from defarm.core.jit import kernel, operator
 from defarm.core.lanes import sqrt
 from defarm.core.matrices import add_outer_products
+from defarm.core.polling import count_work
 from defarm.core.types import Matrix, Vector
 from defarm.core.vectors import add_scaled, dot, fill
 
@@ -41,6 +42,7 @@ def _by_reflections(columns: Matrix, target: Vector) -> Vector:
             left = squares[k] - rest[0] * rest[0]
             squares[k] = left if left > 1e-6 * squares[k] else dot(rest[1:], rest[1:])
         rank += 1
+        count_work(columns.size)
     solution = np.zeros(count)
     for i in range(rank - 1, -1, -1):
         solution[order[i]] = target[i] / diagonal[i]
@@ -58,6 +60,7 @@ def _factor(gram: Matrix) -> bool:
         if not pivot > _LEAST_PIVOT * gram[i, i]:
             return False
         gram[i, i] = sqrt(pivot)
+        count_work(i * i)
     return True
 
 
@@ -96,6 +99,7 @@ def least_squares(rows: Matrix, target: Vector) -> Vector:
         for k in range(length):
             columns[j, k] = rows[k, j]
         size = max(size, sqrt(dot(columns[j], columns[j])))
+        count_work(length)
     for j in range(extra):
         columns[j, length + j] = _DAMPING * size
     add_scaled(longer[:length], 1.0, target)

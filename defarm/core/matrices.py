@@ -4,6 +4,7 @@ import numpy as np
 
 from defarm.core.jit import kernel, operator
 from defarm.core.lanes import WIDTH, load, splat, store
+from defarm.core.polling import count_work
 from defarm.core.types import Matrix, Vector
 
 
@@ -31,6 +32,7 @@ def product(left: Matrix, right: Matrix) -> Matrix:
                 c, d = c + left[r, k] * line, d + left[s, k] * line
             for row, sums in ((p, a), (q, b), (r, c), (s, d)):
                 store(result[row], j, sums)
+        count_work(right.size)
     return result
 
 
@@ -49,3 +51,4 @@ def add_outer_products(matrix: Matrix, kept: float, factors: Vector, rows: Matri
                 c, d = c + rows[k, r] * line, d + rows[k, s] * line
             for row, sums in ((p, a), (q, b), (r, c), (s, d)):
                 store(matrix[row], j, sums)
+        count_work(s * len(rows))

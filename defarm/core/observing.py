@@ -11,46 +11,42 @@ from defarm.core.objective import Objective
 from defarm.core.run import OBSERVER, Stop, stop
 from defarm.core.types import Matrix, Run, Vector
 
+Observer = Callable[[Matrix, Vector], None]  # it gets a generation's members and their values
+
 
 @kernel
-def _call_python(run: Run, population: Matrix, fitness: Vector) -> None:
+def _keep_and_show(run: Run, population: Matrix, fitness: Vector) -> None:
     if len(population):
-        run.population, run.fitness = population, fitness
-    if run.evaluations >= run.python_at:
-        wait = np.zeros(1, np.int64)
-        call_back(run.observer_handle, (population, fitness, wait))
-        run.python_at = run.evaluations + wait[0]
-        if run.observe_at >= 0:
-            run.observe_at = run.python_at
+        run.population = population
+        run.fitness = fitness
+    if run.observer_handle:
+        call_back(run.observer_handle, (population, fitness))
 
 
 @kernel
-def _attach(run: Run, observer: int, handle: int, wait: int, keeps_population: bool) -> None:
-    run.observer, run.observer_handle, run.python_at = observer, handle, wait
-    run.observe_at = -1 if keeps_population else wait
-    run.population, run.fitness = np.empty((0, 0)), np.empty(0)
+def _attach(run: Run, observer: int, handle: int) -> None:
+    run.observer = observer
+    run.observer_handle = handle
+    run.population = np.empty((0, 0))
+    run.fitness = np.empty(0)
 
 
 @kernel
 def last_population(run: Run) -> tuple[Matrix, Vector]:
-    """Returns that of the latest generation, if the run was observed with `keeps_population`."""
+    """Returns that of the latest generation of a run that is observed."""
     return run.population, run.fitness
 
 
 @contextmanager
-def observed(
-    run: Run, observer: Callable[[Matrix, Vector], int], wait: int, keeps_population: bool = False
-) -> Iterator[None]:
-    """Shows the observer the population of the first generation to end after `wait` evaluations.
-
-    The observer returns how many more are to pass until the next call.
-    """
-
-    def call(population: Matrix, fitness: Vector, next_wait: Vector) -> None:
-        next_wait[0] = observer(population, fitness)
-
-    with registered(call) as handle:
-        _attach(run, OBSERVER.address(_call_python), handle, wait, keeps_population)
+def observed(run: Run, observer: Observer | None) -> Iterator[None]:
+    """Keeps each generation for `last_population`, and shows it to the observer if there is one."""
+    address = OBSERVER.address(_keep_and_show)
+    if observer is None:
+        _attach(run, address, 0)
+        yield
+        return
+    with registered(observer) as handle:
+        _attach(run, address, handle)
         yield
 
 
@@ -67,12 +63,15 @@ def end_run(run: Run, reason: int, unpaid: int) -> None:
 @kernel
 def reopen(run: Run, budget: int) -> None:
     """Lets a run that has ended go on, up to this budget."""
-    run.budget, run.stop, run.unpaid = budget, Stop.running.value, 0
+    run.budget = budget
+    run.stop = Stop.running.value
+    run.unpaid = 0
 
 
 @kernel
-def switch_objective(run: Run, objective: Objective) -> None:
+def switch_objective(run: Run, objective: Objective, rows_at_once: int) -> None:
     run.objective = objective
+    run.rows_at_once = rows_at_once
 
 
 @kernel

@@ -14,6 +14,7 @@ from defarm.core.logs import IMPROVEMENTS, TRACE, kept, last_row, new_logs, next
 from defarm.core.notes import NOTES, new_notes, noted, write_notes
 from defarm.core.objective import OBJECTIVE, Objective, compute
 from defarm.core.pointers import Interface
+from defarm.core.polling import count_work
 from defarm.core.repair import Repair, is_inside, lies_between, repair_point
 from defarm.core.structs import struct_type
 from defarm.core.types import MATRIX, STREAM, VECTOR, Matrix, Run, Stream, Vector
@@ -22,6 +23,8 @@ from defarm.core.vectors import centroid, copy, fill, squared_distance, subtract
 # From this value on, a point is not feasible, and the value is its violation times the scale.
 LARGEST_VALUE, VIOLATION_SCALE = 1e150, 2.0**700
 LEAST_VIOLATION, MOST_VIOLATION = 1e-60, 1e60
+WHOLE_BATCH = 2**40  # as `rows_at_once`
+_WORK_OF_A_POINT = 32  # besides that of its coordinates
 
 
 class Stop(IntEnum):
@@ -41,6 +44,7 @@ class Stop(IntEnum):
 
 RUN = struct_type(
     objective=OBJECTIVE,
+    rows_at_once=types.int64,  # a larger batch goes to the objective in parts, with polls between
     random=STREAM,
     lower=VECTOR,  # infinite where no bound rule applies
     upper=VECTOR,
@@ -75,8 +79,6 @@ RUN = struct_type(
     notes=NOTES,
     observer=types.int64,  # an address, or 0
     observer_handle=types.int64,
-    observe_at=types.int64,
-    python_at=types.int64,  # as observe_at, for an observer that also keeps each population
     population=MATRIX,
     fitness=VECTOR,
     unpaid=types.int64,  # the last points of a batch, if the objective has stopped before them
@@ -101,9 +103,11 @@ def new_run(
     trace_population: bool,
     trace_parameters: bool,
     is_guarded: bool,
+    rows_at_once: int,
 ) -> Run:
     run = structref.new(RUN)  # the counters start at zero
     run.objective, run.random = objective, random
+    run.rows_at_once = rows_at_once
     run.lower, run.upper, run.rule = lower, upper, rule
     run.box_lower, run.box_upper, run.span = box_lower, box_upper, np.empty(len(lower))
     subtract(box_upper, box_lower, run.span)
@@ -211,6 +215,14 @@ def _guard(run: Run, points: Matrix, to_beat: Vector) -> None:
                     repair_alone(run, points[k])
 
 
+@inline
+def _compute_and_charge(run: Run, points: Matrix, values: Vector) -> None:
+    compute(run.objective, points, values)
+    if _lowest(values) < run.best_value:
+        _note_progress(run, points, values)
+    charge(run, len(points) - run.unpaid)
+
+
 @operator
 def evaluate_against(run: Run, points: Matrix, values: Vector) -> None:
     """Evaluates points[k], exactly if it is no worse than values[k] on entry, into values[k].
@@ -218,16 +230,20 @@ def evaluate_against(run: Run, points: Matrix, values: Vector) -> None:
     Points past the budget, or after the run has stopped, are not evaluated and get +inf.
     """
     count = min(len(points), run.budget - run.evaluations) if running(run) else 0
-    for k in range(count, len(values)):
+    if run.is_guarded and count > 0:
+        _guard(run, points[:count], values[:count])
+    done = 0
+    while True:
+        end = min(done + run.rows_at_once, count)
+        if end > done:
+            _compute_and_charge(run, points[done:end], values[done:end])
+        count_work((end - done + 1) * (points.shape[1] + _WORK_OF_A_POINT))
+        done = end
+        # The batch that reaches the target is finished. Only the time limit cuts one short.
+        if done == count or run.stop == Stop.time_limit:
+            break
+    for k in range(done, len(values)):
         values[k] = math.inf
-    if count > 0:
-        paid_points, paid_values = points[:count], values[:count]
-        if run.is_guarded:
-            _guard(run, paid_points, paid_values)
-        compute(run.objective, paid_points, paid_values)
-        if _lowest(paid_values) < run.best_value:
-            _note_progress(run, paid_points, paid_values)
-        charge(run, count - run.unpaid)
 
 
 @operator
@@ -270,7 +286,7 @@ def end_generation(run: Run, population: Matrix, fitness: Vector) -> None:
         row.mean, row.diversity = _describe(population, fitness)
     if run.notes.count:
         write_notes(run.notes, run.trace.count)
-    if run.observer and run.evaluations >= run.observe_at:
+    if run.observer:
         _observe(run, population, fitness)
 
 

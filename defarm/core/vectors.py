@@ -3,6 +3,7 @@
 from defarm.core.arithmetic import square
 from defarm.core.jit import inline, operator
 from defarm.core.lanes import WIDTH, load, same_length, splat, sqrt, store, total
+from defarm.core.polling import count_work
 from defarm.core.types import Indices, Matrix, Vector
 
 
@@ -71,6 +72,7 @@ def project_out(basis: Matrix, target: Vector) -> None:
     """Removes from `target` its components along orthonormal (or zero) rows."""
     for k in range(len(basis)):
         add_scaled(target, -dot(basis[k], target), basis[k])
+    count_work(basis.size)
 
 
 @operator

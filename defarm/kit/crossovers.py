@@ -9,6 +9,7 @@ from defarm.core.arithmetic import maximum, minimum, power
 from defarm.core.jit import inline, kernel, operator
 from defarm.core.lanes import WIDTH, absolute, load, sqrt, store
 from defarm.core.pointers import Address, Interface
+from defarm.core.polling import count_work
 from defarm.core.run import RUN, repair
 from defarm.core.stream import fill_normal, normal, uniform, uniform_lanes
 from defarm.core.types import INDICES, MATRIX, Indices, Matrix, Run, Stream, Vector
@@ -50,6 +51,7 @@ def recombine(run: Run, how: Crossover, x: Matrix, parents: Indices, children: M
     _call_crossover(how.function, (run, how, x, parents, children))
     for c in range(len(children)):
         repair(run, children[c], x[parents[0]])
+    count_work(children.size * len(parents))
 
 
 @inline

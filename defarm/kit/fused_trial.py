@@ -23,6 +23,7 @@ from defarm.core.lanes import (
     store_whole,
     where,
 )
+from defarm.core.polling import count_work
 from defarm.core.repair import Repair, repair_point
 from defarm.core.run import is_lost, repair_alone
 from defarm.core.stream import COINS, below, coins, skip
@@ -159,6 +160,8 @@ def cross_with_donor(
         apply_bound_rule(run, trial, parent, mirrors)
         if is_long and run.rule == Repair.reflect and run.is_cube:
             run.trials_to_mirror = _MIRRORED_IN_A_ROW
+    if is_long:
+        count_work(n)
     return count
 
 

@@ -4,6 +4,7 @@ from enum import IntEnum
 from typing import NamedTuple
 
 from defarm.core.jit import operator
+from defarm.core.polling import count_work
 from defarm.core.stream import draw_distinct
 from defarm.core.types import Indices, Matrix, Stream
 from defarm.core.vectors import squared_distance
@@ -34,4 +35,5 @@ def choose_mates(random: Stream, mating: Mating, x: Matrix, parents: Indices) ->
             candidate_appeal = sign * squared_distance(x[parents[0]], x[parents[k]])
             if mate < 0 or candidate_appeal > appeal:
                 mate, appeal = parents[k], candidate_appeal
+            count_work(x.shape[1])
         parents[k] = mate

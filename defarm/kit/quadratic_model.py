@@ -8,6 +8,7 @@ import numpy as np
 from defarm.core.eigen import eigensystem
 from defarm.core.jit import inline, kernel, operator
 from defarm.core.least_squares import least_squares
+from defarm.core.polling import count_work
 from defarm.core.run import LARGEST_VALUE, evaluate, running
 from defarm.core.types import Matrix, Run, Vector
 from defarm.core.vectors import add_scaled, copy, dot, fill, scale, squared_distance
@@ -57,7 +58,9 @@ def remember(model: Model, point: Vector, value: float, newer: int) -> bool:
         copy(model.points[k - 1], model.points[k])
         model.values[k] = model.values[k - 1]
     copy(point, model.points[place])
-    model.values[place], model.counts[0] = value, count
+    model.values[place] = value
+    model.counts[0] = count
+    count_work(count * len(point))
     return True
 
 
@@ -116,7 +119,9 @@ def kendalls_tau(a: Vector, b: Vector) -> float:
                 int(b[i] > b[j]) - int(b[i] < b[j]),
             )
             agreeing += sign_a * sign_b
-            untied_a, untied_b = untied_a + abs(sign_a), untied_b + abs(sign_b)
+            untied_a += abs(sign_a)
+            untied_b += abs(sign_b)
+        count_work(i)
     return agreeing / math.sqrt(float(untied_a) * untied_b) if agreeing else 0.0
 
 

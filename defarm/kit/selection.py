@@ -7,6 +7,7 @@ from numba.cpython.unsafe.numbers import trailing_zeros
 
 from defarm.core import stream, vectors
 from defarm.core.jit import inline, kernel, operator, part
+from defarm.core.polling import count_work
 from defarm.core.types import Indices, Matrix, Vector
 from defarm.core.view import Run, inner_run
 from defarm.kit import ranking
@@ -48,6 +49,7 @@ def _check_numbers(values: Vector) -> None:
 def ranked(values: Vector) -> Indices:
     """Returns the indices of `values`, from the lowest to the highest. Equals keep their order."""
     _check_numbers(values)
+    count_work(len(values))
     return ranking.ranked(values)
 
 
@@ -137,6 +139,7 @@ def add_to_archive(run: Run, archive: Matrix, capacity: int, x: Matrix, chosen: 
         for k in range(used):
             vectors.copy(smaller[k], archive[k])
     _overwrite(run, archive, used, size, x, chosen)
+    count_work(x.size)
     return archive[:size]
 
 
@@ -169,6 +172,7 @@ def _survivors(fitness: Vector, size: int, keep_order: bool) -> Vector:
         rows[i], values[i] = i, fitness[i]
     for last in range(len(fitness) - 1, size - 1, -1):
         worst = ranking.worst_of(values[: last + 1])
+        count_work(last)
         if keep_order:
             vectors.copy(rows[worst + 1 : last + 1], rows[worst:last])
             vectors.copy(values[worst + 1 : last + 1], values[worst:last])

@@ -10,6 +10,7 @@ from defarm.core import view
 from defarm.core.jit import kernel
 from defarm.core.objective import compute_gradient
 from defarm.core.pointers import Address, Interface
+from defarm.core.polling import count_work
 from defarm.core.run import RUN, charge, evaluate, running
 from defarm.core.types import MATRIX, VECTOR, Matrix, Run, Vector
 from defarm.core.vectors import copy, fill
@@ -49,6 +50,7 @@ def gradient(run: Run, point: Matrix, value: float, slopes: Matrix) -> None:
             copy(point[0], probes[j])
             fits = here + step <= run.upper[j]
             probes[j, j] = here + step if fits else max(here - step, run.lower[j])
+            count_work(n)
         evaluate(run, probes, slopes[0])
         for j in range(n):
             slopes[0, j] = (slopes[0, j] - value) / (probes[j, j] - point[0, j])

@@ -7,6 +7,7 @@ import numpy as np
 from defarm.core.arithmetic import PI, cos, sin, square
 from defarm.core.jit import inline, kernel, operator
 from defarm.core.lanes import WIDTH, absolute, load, positions, splat, sqrt, store, total, where
+from defarm.core.polling import count_work
 from defarm.core.structs import view_as
 from defarm.core.types import Data, Lanes, Matrix, Number, Vector
 from defarm.core.vectors import dot
@@ -131,6 +132,7 @@ def radar(points: Matrix, values: Vector, data: Data) -> None:
             for j in range(m // 2 + 1, n + 1):
                 phi += C[j] * C[abs(m - j)] + S[j] * S[abs(m - j)]
             values[i] = max(values[i], abs(phi))
+            count_work(n)
 
 
 def cluster_bounds(dimension: int) -> tuple[Vector, Vector]:
@@ -156,6 +158,7 @@ def lennard_jones(points: Matrix, values: Vector, data: Data) -> None:
                 r2 = square(x - X[a]) + square(y - Y[a]) + square(z - Z[a])
                 inverse_sixth = 1.0 / (r2 * r2 * r2)
                 sums += where(positions(b) < a, inverse_sixth * (inverse_sixth - 2.0), 0.0)
+            count_work(atoms)
         values[i] = total(sums)
 
 

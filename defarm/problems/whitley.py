@@ -3,6 +3,7 @@
 from defarm.core.arithmetic import square
 from defarm.core.jit import inline, operator
 from defarm.core.lanes import WIDTH, load, positions, splat, total, where
+from defarm.core.polling import count_work
 from defarm.core.types import Data, Matrix, Vector
 from defarm.problems.classic import MARGIN, griewank_term, rosenbrock_term
 
@@ -15,6 +16,7 @@ def _value(x: Vector) -> float:
         for i in range(len(x)):
             column += griewank_term(rosenbrock_term(x[i], x_j))
         sums += where(positions(j) < len(x), column, 0.0)
+        count_work(len(x))
     return total(sums)
 
 

@@ -194,6 +194,8 @@ class Result(NamedTuple):
     # These two are for `minimize`: the last members and their ranked values, and a count.
     last_population: tuple[Any, Any] | None = None
     polish_evaluations: int = 0
+    # Compiled code frees no memory when an exception ends it, so its process should not go on.
+    was_cut_off: bool = False
 
     @property
     def generations(self) -> int:

@@ -27,8 +27,14 @@ _SLOW_CALL, _SLOW_BATCH = 20e-6, 50e-6
 _MOST_JOURNALLED = 20_000_000
 # A trial of many calls that ends within this time sends none of them.
 _SHORT_SECONDS, _MANY = 5.0, 2000
+# After its time limit, an algorithm has this long to end its generation and return.
+_GRACE_SECONDS = 0.5
 
 Fill = Callable[[Matrix, Vector, CallListener], None]
+
+
+class TimeIsUp(BaseException):
+    """Cuts off an algorithm in a long step, after its time limit. The run keeps its best point."""
 
 
 class Monitor:
@@ -56,7 +62,7 @@ class Monitor:
         self._has_spoken = self._is_over = False
         self._batch: tuple[Matrix, Vector] | None = None
         self._is_gradient, self._offset, self._finished = False, 0, 0
-        self._since, self._looked = 0.0, (0, 0.0)
+        self._since = 0.0
         self.failed = FailedCalls()
         self.call_log = CallLog() if needs.keep_calls else None
         self.polish_extras: dict[int, Extras] | None = None  # by number, once the polish has begun
@@ -262,23 +268,24 @@ class Monitor:
         self._since = perf_counter()
         self.due = self._since + min(BEAT_SECONDS, left)
 
-    def generation(self, population: Matrix, fitness: Vector) -> int:
-        """Observes the run. Returns how many evaluations are to pass until its next call."""
-        if perf_counter() > self.due and not self._is_replaying:
+    def poll(self) -> None:
+        """Is called every few milliseconds, except during a model's calls. Those call `done`."""
+        if perf_counter() <= self.due or self._batch or self._is_replaying:
+            return
+        if not self._is_over:
             self._beat()
-        reason: int | None = None
-        if self._is_over:
-            reason = Stop.time_limit
-        elif self._link.watches_generations and self.polish_extras is None:
-            reason = self._link.generation(self.progress(), population, fitness)
-        if reason:
+        has_a_result = best_so_far(self.run)[0] > 0
+        if self._is_over and has_a_result:
+            end_run(self.run, Stop.time_limit.value, 0)
+            if self.seconds() > self._limit + _GRACE_SECONDS:
+                raise TimeIsUp
+
+    def generation(self, population: Matrix, fitness: Vector) -> None:
+        """Shows a generation of the algorithm to the link, which may end the run."""
+        if self.polish_extras is not None:
+            return
+        if reason := self._link.generation(self.progress(), population, fitness):
             end_run(self.run, int(reason), 0)
-        if self._link.watches_generations:
-            return 0
-        (before, then), now = self._looked, (best_so_far(self.run)[0], perf_counter())
-        self._looked = now
-        pace = (now[0] - before) / max(now[1] - then, 1e-9) if before else 0.0
-        return int(pace * min(self.due - now[1], BEAT_SECONDS / 4) / 2) + 1
 
     def interrupted(self) -> None:
         """Sends what the trial has found until an exception ended it."""

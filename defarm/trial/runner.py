@@ -86,7 +86,7 @@ def _run_in_child(
     link, stopwatch = _LinkToOwner(process, *link_parts), Stopwatch(cell.needs.timeout, process.log)
     evaluate = link.evaluate if model_is_apart else None
     result = run_trial(Trial(cell, seed), link, process.host, stopwatch, alone, evaluate)
-    return result, process.host.is_as_new()
+    return result, process.host.is_as_new() and not result.was_cut_off
 
 
 def failure_of(error: BaseException, needs: Needs) -> Failure:
@@ -167,7 +167,9 @@ class Runner:
                 stack.enter_context(self.evaluating(trial, alone, link)) if is_apart else None
             )
             must_be_killable = cell.needs.timeout or (self._isolates_all and not is_apart)
-            if not must_be_killable and all(self._runs_here(c, cell) for c in codes if c):
+            may_leak = cell.needs.time_limit and cell.compiled  # see `Result.was_cut_off`
+            needs_a_child = must_be_killable or may_leak
+            if not needs_a_child and all(self._runs_here(c, cell) for c in codes if c):
                 return run_trial(trial, link, self.host, None, alone, evaluate)
             process = self._processes.take(cell, codes, runs_trial=True)
             journals = {trial.id: pieces} if (pieces := link.journal(trial)) else {}

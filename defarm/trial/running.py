@@ -12,7 +12,8 @@ import numpy as np
 from defarm.core.callback import python_objective
 from defarm.core.objective import Objective, new_objective, values_at
 from defarm.core.observing import last_population, observed, switch_objective
-from defarm.core.run import LARGEST_VALUE, Outcome, Stop, outcome
+from defarm.core.polling import polled_by
+from defarm.core.run import LARGEST_VALUE, Outcome, Stop, close, outcome
 from defarm.core.types import Matrix, Run
 from defarm.kit.definition import Algorithm
 from defarm.problems.problem import Instance
@@ -22,7 +23,7 @@ from defarm.trial.cell import Result, Trial
 from defarm.trial.head_start import head_start
 from defarm.trial.journal import Diverged
 from defarm.trial.link import Link
-from defarm.trial.monitor import Monitor
+from defarm.trial.monitor import Monitor, TimeIsUp
 from defarm.trial.polish import polish
 from defarm.trial.setup import Setup, setup_of
 from defarm.trial.sources import Evaluate, Evaluators, LocalModel, RemoteModel, Source
@@ -34,7 +35,6 @@ from defarm.usercode.errors import Abort, Restart, SharedFile
 from defarm.usercode.process.hosting import Host, Hosted
 from defarm.usercode.provenance.record import Record, joined_records
 
-_QUICK_WORK = 2 * 10**7  # evaluations times dimension squared; no built-in takes long over these
 _FINAL = (Stop.target, Stop.time_limit, Stop.objective)  # no polish follows
 
 
@@ -59,16 +59,19 @@ def _own_objective(
         return objective
     if formula := compiled_formula(source.model.own.function, setup.sign):
         direct = objective._replace(formula=new_objective(formula, objective.data).formula)
-        source.when_quick = lambda: switch_objective(monitor.run, direct)
+        rows = setup.compiled_rows_at_once
+        source.when_quick = lambda: switch_objective(monitor.run, direct, rows)
     return objective
 
 
-def _optimise(optimiser: Any, run: Run, x: Matrix, trial: Trial, abort: Abort) -> None:
-    (cell, seed), setup = trial, setup_of(trial.cell)
+def _optimise(optimiser: Any, monitor: Monitor, x: Matrix, trial: Trial, abort: Abort) -> None:
+    cell, seed = trial
+    setup = setup_of(cell)
+    run = monitor.run
     if isinstance(optimiser, Algorithm):
         optimiser.optimise(run, x, setup.values)
     else:
-        handle = own.Run(run, *setup.box, cell.population, setup.search_budget, abort)
+        handle = own.Run(run, *setup.box, cell.population, setup.search_budget, abort, monitor.poll)
         generator = np.random.default_rng(setup.integer("algorithm", seed))
         own.run_own(handle, optimiser, x, generator, **copy.deepcopy(setup.values))
 
@@ -150,14 +153,19 @@ def run_trial(
                 source = CachedSource(source, cell, link)
             objective = _own_objective(source, monitor, setup, gradient, stack)
         monitor.run = run = setup.run(objective, seed)
-        is_watched = link.watches_generations or cell.needs.time_limit or not cell.compiled
-        wait = 0 if is_watched else _QUICK_WORK // cell.dimension**2
-        if wait < cell.settings.budget:
-            stack.enter_context(observed(run, monitor.generation, wait, link.is_minimize))
+        if link.is_minimize:
+            observer = monitor.generation if link.watches_generations else None
+            stack.enter_context(observed(run, observer))
+        polished = 0
+        was_cut_off = False
         try:
-            with stopwatch:
-                _optimise(optimiser, run, x, trial, host.abort)
-                polished = _polish(run, setup, monitor) if cell.settings.polish else 0
+            with stopwatch, polled_by(monitor.poll):
+                _optimise(optimiser, monitor, x, trial, host.abort)
+                if cell.settings.polish:
+                    polished = _polish(run, setup, monitor)
+        except TimeIsUp:
+            close(run, Stop.time_limit.value)
+            was_cut_off = True
         except (Restart, SharedFile, Diverged):
             raise
         except BaseException:
@@ -167,15 +175,17 @@ def run_trial(
     _check(ended := outcome(run), monitor)
     if monitor.source and (record := monitor.source.final_record()):
         records.append(record)
+    met_a_clock = monitor.failed.has_timeouts or ended.stop == Stop.time_limit or was_cut_off
     return setup.result(ended, seed, digest, monitor.seconds())._replace(
         function_record=joined_records(records),
         algorithm_record=algorithm.record if algorithm else None,
         failed_evaluations=monitor.failed.count,
         first_failure=monitor.failed.first_cause,
-        repeatable=not monitor.failed.has_timeouts and ended.stop != Stop.time_limit,
+        repeatable=not met_a_clock,
         calls=calls,
         last_population=last_population(run) if link.is_minimize else None,
         polish_evaluations=polished,
+        was_cut_off=was_cut_off,
     )
 
 

@@ -12,15 +12,17 @@ from defarm.core.logs import row_numbers
 from defarm.core.matrices import aligned
 from defarm.core.objective import Objective
 from defarm.core.repair import Repair
-from defarm.core.run import Outcome, Stop, new_run
+from defarm.core.run import WHOLE_BATCH, Outcome, Stop, new_run
 from defarm.core.stream import fill_box, new_stream
 from defarm.core.types import Matrix, Run, Vector
 from defarm.problems.problem import UNBOUNDED
-from defarm.problems.registry import find_problem
+from defarm.problems.registry import MAX_ROTATED, find_problem
 from defarm.trial.cell import Cell, Result
 from defarm.usercode.calling.constraints import value_in, violation_in
 from defarm.usercode.calling.objective import Rules
 from defarm.usercode.calling.variables import Space
+
+_COORDINATES_AT_ONCE = 2**18
 
 
 def _pairs(box: Any, dimension: int) -> Matrix:
@@ -80,6 +82,15 @@ class Setup:
         x[: len(self.first_rows)] = self.first_rows
         return x
 
+    @property
+    def compiled_rows_at_once(self) -> int:
+        """How many points a compiled function gets at a time, so that the time limit can act.
+
+        Only a rotation gains from many rows. Past its limit, one point alone may take a second.
+        """
+        dimension = self.cell.dimension
+        return _COORDINATES_AT_ONCE // dimension if dimension <= MAX_ROTATED else 1
+
     def run(self, objective: Objective, seed: int) -> Run:
         settings = self.cell.settings
         return new_run(
@@ -95,6 +106,7 @@ class Setup:
             "mean" in settings.trace or "diversity" in settings.trace,
             "parameters" in settings.trace,
             self.built_in is None,
+            self.compiled_rows_at_once if self.problem else WHOLE_BATCH,
         )
 
     def feasible(self, ranked: Any) -> Any:

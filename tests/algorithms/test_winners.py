@@ -126,6 +126,18 @@ def test_cnepsins_schedule_has_the_authors_numbers_of_generations():
     assert counts == [2163, 2745, 3022, 3401]
 
 
+def test_cnepsin_counts_the_generations_as_if_one_by_one():
+    rng = np.random.default_rng(0)
+    for first_size, budget in rng.integers([4, 300], [300, 200_000], (40, 2)).tolist():
+        evaluations = size = first_size
+        generations = 0
+        while evaluations < budget:
+            evaluations += size
+            generations += 1
+            size = lshade_cnepsin.planned_size(first_size, 4, evaluations, budget)
+        assert lshade_cnepsin.count_generations(first_size, 4, budget) == generations
+
+
 def test_lbcs_mean_by_hand():
     values, gains = np.array([0.25, 1.0, 0.0]), np.array([3.0, 1.0, 0.0])
     assert nl_shade_lbc.biased_mean(values, gains, 2.0) == pytest.approx((3 / 16 + 1) / (1.5 + 1))

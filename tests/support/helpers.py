@@ -20,7 +20,7 @@ import pytest
 import defarm
 from defarm import cli
 from defarm.core.repair import Repair
-from defarm.core.run import new_run
+from defarm.core.run import WHOLE_BATCH, new_run
 from defarm.core.stream import new_stream
 from defarm.job.planning import plan_job
 from defarm.job.reading import JobSource
@@ -74,7 +74,7 @@ def bare_run(n, rule="none", edge=np.inf, budget=10**9, seed=0, objective=None):
     """A run on the sphere, for calling operators directly."""
     box = (np.full(n, -float(edge)), np.full(n, float(edge)), np.zeros(n), np.full(n, 10.0))
     objective = objective or with_constants(sphere)
-    limits = (Repair[rule].value, budget, 0.0, np.nan, False, False, False, False)
+    limits = (Repair[rule].value, budget, 0.0, np.nan, False, False, False, False, WHOLE_BATCH)
     return new_run(objective, new_stream(seed), *box, *limits)
 
 

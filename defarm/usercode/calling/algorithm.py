@@ -3,6 +3,7 @@
 import os
 import sys
 import threading
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -45,8 +46,16 @@ class Run:
     """An algorithm's only way to the objective. Lower values are better, also when maximising."""
 
     def __init__(
-        self, run: types.Run, lower: Vector, upper: Vector, size: int, budget: int, abort: Abort
+        self,
+        run: types.Run,
+        lower: Vector,
+        upper: Vector,
+        size: int,
+        budget: int,
+        abort: Abort,
+        poll: Callable[[], None],
     ) -> None:
+        self.__poll = poll  # compiled code polls too, but only for the trial's own thread
         self.__run, self.__size, self.__budget = run, size, budget
         self.__lower, self.__upper, self.__abort = lower, upper, abort
         self.__process, self.__lock = os.getpid(), threading.RLock()
@@ -116,6 +125,7 @@ class Run:
             rows = self.__repaired(points)
             values = np.empty(len(rows))
             self.__abort.check()
+            self.__poll()
             if not evaluate_traced(self.__run, rows, values, self.__size):
                 self._has_ended = True
                 raise _Finished
