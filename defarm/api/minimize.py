@@ -18,6 +18,7 @@ from scipy.optimize import Bounds, OptimizeResult
 
 from defarm.algorithms.auto import AUTO
 from defarm.api import scipy_style as scipy
+from defarm.api.convergence import ConvergenceTest
 from defarm.core.run import Stop
 from defarm.core.types import Matrix, Vector
 from defarm.errors import DefarmError, InvalidValue
@@ -55,6 +56,7 @@ _MESSAGES = {
 _LATER = "args x0 constraints integrality callback tol atol workers maximize".split()
 _LATER += ["polish", "equality_tolerance"]
 _PASSED_ON = "passed on"
+_SCIPYS_TOL = 0.01  # a callback is told how near the run is to this, if it has no tolerances
 
 
 class BadArgument(DefarmError, ValueError):
@@ -137,6 +139,10 @@ class _Optimisation(Link):
             isinstance(t, int | float | np.number) and t >= 0 for t in self.tolerances or ()
         ):
             raise DefarmError("tol and atol must be numbers from 0 up")
+        tol, atol = self.tolerances or (_SCIPYS_TOL, 0.0)
+        self._convergence = ConvergenceTest(tol, atol, cell.population)
+        self._has_seen_values = False
+        self._verdict: Stop | None = None  # of the callback or the tolerances
         self.watches_generations = bool(self._callback or self.tolerances)
         self._progress: Progress | None = None
 
@@ -169,17 +175,34 @@ class _Optimisation(Link):
 
     def generation(self, progress: Progress, population: Matrix, ranked: Vector) -> int | None:
         self._generations += 1
+        self._has_seen_values |= not np.isnan(ranked).all()
         if self._generations == 0:
             return None
-        convergence = scipy.convergence(self._energies(ranked), *self.tolerances or (0.01, 0.0))
+        convergence = self._convergence.closeness(population, self._energies(ranked))
         if self._callback:
             result = self.result(progress)
             result.update(nit=self._generations, convergence=convergence)
             result.update(success=True, message="in progress")
             self.add_population(result, population, ranked)
             if self._callback(result):
-                return Stop.callback
-        return Stop.converged if self.tolerances and convergence >= 1 else None
+                self._verdict = Stop.callback
+        if self.tolerances and convergence >= 1 and self._verdict is None:
+            self._verdict = Stop.converged
+        return self._verdict
+
+    def stop_reason(self, ended: Result) -> str:
+        """A verdict counts even if the run has ended anyway, or a polish has then used it up."""
+        if self._verdict is None or ended.stop_reason in ("target", "objective"):
+            return ended.stop_reason
+        return self._verdict.name
+
+    def warn_of_idle_tolerances(self) -> None:
+        if self.tolerances and not self._has_seen_values:
+            warnings.warn(
+                "tol and atol have had no effect, since the algorithm shows no population; "
+                "have it call run.end_generation(population, values)",
+                stacklevel=5,
+            )
 
     def stopped(self, progress: Progress) -> None:
         self._progress = progress
@@ -268,7 +291,7 @@ def minimize(
     workers: how many processes evaluate, with -1 for all cores; or a function like `map`.
     maximize: larger values are better.
     polish: the last part of the budget goes to a local solver, which may call `f` also where a
-        constraint is broken.
+        constraint is broken, unless that one has `keep_feasible`.
     equality_tolerance: where lb equals ub, a value this near counts as equal.
     parameters: those of the algorithm, with `population` and `repair`. If your own algorithm has
         a parameter called `args`, or like one of those from `x0` on, it gets it.
@@ -326,7 +349,9 @@ def minimize(
         if error is failure:
             raise
         raise error from None
+    ended = ended._replace(stop_reason=optimisation.stop_reason(ended))
     found = _concluded(optimisation.result(ended), ended, target, optimisation.tolerances)
+    optimisation.warn_of_idle_tolerances()
     assert ended.last_population
     optimisation.add_population(found, *ended.last_population)
     _judge_constraints(found, own, Trial(cell, block.seeds[0]))

@@ -88,6 +88,8 @@ class Between(Summed):
         if not (lower <= upper).all():
             raise DefarmError("constraints: each lb must be at most its ub")
         self._lower, self._upper, self._tolerance = lower, upper, tolerance
+        # As in SciPy, it has no effect on an equality.
+        self._keeps_feasible = np.ravel(constraint.keep_feasible).astype(bool) & (lower < upper)
         margin = np.where(lower == upper, tolerance, 0.0)
         self._limits = np.column_stack([lower - margin, upper + margin]).tolist()
 
@@ -127,6 +129,12 @@ class Between(Summed):
         values = np.array(numbers_of(self._function(x)))
         with np.errstate(invalid="ignore"):
             return np.maximum(np.fmax(self._lower - values, values - self._upper), 0.0)
+
+    def forbids_a_call(self, x: Vector) -> bool:
+        if not self._keeps_feasible.any():
+            return False
+        is_broken = self.misses(x.copy()) != 0.0
+        return bool((is_broken & self._keeps_feasible).any())
 
     @property
     def has_equalities(self) -> bool:
@@ -178,15 +186,6 @@ def _place_of(points: Any, values: Vector, x: Vector, value: float) -> int:
     same = np.flatnonzero((points == x).all(axis=1))
     with np.errstate(invalid="ignore"):
         return int(same[0] if len(same) else np.argmin(np.abs(values - value)))
-
-
-def convergence(values: Vector, tol: float, atol: float) -> float:
-    """Returns 1 or more if the values' standard deviation is at most atol + tol |their mean|."""
-    if not (len(values) and np.isfinite(values).all()):
-        return 0.0
-    with np.errstate(over="ignore"):
-        spread, allowed = np.std(values), atol + tol * abs(np.mean(values))
-    return float(allowed / spread) if spread else math.inf
 
 
 def as_callback(callback: Callable[..., Any]) -> Callable[[OptimizeResult], bool]:

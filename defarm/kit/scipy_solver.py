@@ -1,7 +1,6 @@
 """A method of `scipy.optimize.minimize` as MDE's local solver."""
 
 import math
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
@@ -11,6 +10,7 @@ from defarm.core.callback import call_back, registered
 from defarm.core.jit import kernel
 from defarm.core.run import evaluate, outcome
 from defarm.core.types import Matrix, Run, Vector
+from defarm.kit.quiet_solver import QuietSolver
 from defarm.kit.solver import SOLVER, LocalSolver, gradient
 
 # The methods that accept bounds, and whether each uses gradients.
@@ -38,7 +38,9 @@ def scipy_solver(method: str, iterations: int, tolerance: float) -> Iterator[Loc
     from scipy.optimize import Bounds, minimize
 
     def search(run: Run, best: Matrix, lowest: Vector, lower: Vector, upper: Vector) -> None:
-        last, last_value = best.copy(), lowest.copy()
+        last = best.copy()
+        last_value = lowest.copy()
+        quiet = QuietSolver()
 
         def objective(x: Vector) -> float:
             if outcome(run).stop or not np.isfinite(x).all():
@@ -46,18 +48,20 @@ def scipy_solver(method: str, iterations: int, tolerance: float) -> Iterator[Loc
             x = np.clip(x, lower, upper)  # some methods overstep
             if not np.array_equal(x, last[0]):
                 last[0] = x
-                evaluate(run, last, last_value)
+                with quiet.calling_the_model():
+                    evaluate(run, last, last_value)
                 if last_value[0] < lowest[0]:
                     best[:], lowest[:] = last, last_value
             return float(last_value[0])
 
         def slopes(x: Vector) -> Vector:
             value, result = objective(x), np.empty_like(last)
-            gradient(run, last, value, result)
+            with quiet.calling_the_model():
+                gradient(run, last, value, result)
             return result[0]
 
         if lowest[0] < math.inf:
-            with suppress(_SearchOver), warnings.catch_warnings(action="ignore"):
+            with suppress(_SearchOver), quiet:
                 minimize(
                     objective,
                     best[0].copy(),

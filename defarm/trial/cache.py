@@ -112,13 +112,17 @@ class CachedSource(Source):
         self._borrowed |= {c.record.digest: c.record for c in known.values() if c.record}
         return known
 
-    def _share(self) -> None:
-        """Other trials get values only once it is sure that those are the model's own."""
-        # An own algorithm may be the one that draws from the global generators.
-        if not self._cell.algorithm_code and self._source.changed_states():
+    def _call_the_model(self, points: Matrix, batch: _Batch) -> None:
+        # An own algorithm may draw from the same global generators, between the calls.
+        states_before = self._source.changed_states()
+        self._source.fill(points, batch.found, batch)
+        if self._source.changed_states() != states_before:
             raise RuntimeError(
                 "the model draws random numbers, so a point has no one value; drop cache = true"
             )
+
+    def _share(self) -> None:
+        """Other trials get values only once it is sure that those are the model's own."""
         if record := self._source.record():
             self._link.remember({k: c._replace(record=record) for k, c in self._unshared.items()})
             self._unshared = {}
@@ -130,7 +134,7 @@ class CachedSource(Source):
             some = keys[first : first + step]
             batch = _Batch(some, self._recall(some), values, first, listener)
             if batch.pass_on() and batch.unknown:
-                self._source.fill(points[first:][batch.unknown], batch.found, batch)
+                self._call_the_model(points[first:][batch.unknown], batch)
                 self._unshared |= batch.fresh
                 self._share()
             if not batch.goes_on:

@@ -5,7 +5,6 @@ the length of their first slope, so that the user's units do not matter.
 """
 
 import math
-import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
@@ -15,6 +14,7 @@ import numpy as np
 from defarm.core.observing import best_so_far, reopen
 from defarm.core.run import Stop, close, evaluate, outcome
 from defarm.core.types import Matrix, Run, Vector
+from defarm.kit.quiet_solver import QuietSolver
 from defarm.trial.setup import Setup
 from defarm.usercode.calling.details import Extras
 
@@ -38,6 +38,8 @@ class _Problem:
         self._span = (upper - lower)[self.free]
         self._limits = tuple(side[self.free] for side in setup.enforced)
         self._known: dict[bytes, Vector] = {}
+        self._forbidden: set[bytes] = set()  # points that `keep_feasible` has left with no value
+        self.quiet = QuietSolver()
         self.kept = 0  # evaluations that are not to be used yet
         self.restart()
 
@@ -55,20 +57,32 @@ class _Problem:
             assert setup.problem.design
             return setup.problem.design.outputs(setup.space.rows_as_stored(point[None])[0])[0]
         extras, tolerance = self._extras_of(number), setup.rules.tolerance or 0.0
+        if extras.get("forbidden"):
+            self._forbidden.add(point.tobytes())
         value = setup.sign * extras.get("value", math.nan) if extras.get("violation") else ranked
         h = np.array(extras.get("equalities", ()))
         return np.array([value, *extras.get("constraints", ()), *h - tolerance, *-h - tolerance])
 
-    def outputs(self, steps: Matrix) -> Matrix:
+    def _points(self, steps: Matrix) -> Matrix:
         points = np.tile(self._template, (len(steps), 1))
         points[:, self.free] = np.clip(self._origin + steps * self._span, *self._limits)
+        return points
+
+    def is_forbidden(self, u: Vector) -> bool:
+        self.at(u)
+        return self._points(u[np.newaxis]).tobytes() in self._forbidden
+
+    def outputs(self, steps: Matrix) -> Matrix:
+        points = self._points(steps)
         new = {x.tobytes(): x for x in points if x.tobytes() not in self._known}
         first = best_so_far(self._run)[0]
         if new:
             left = self._setup.cell.settings.budget - first - self.kept
             if len(new) > left or not np.isfinite(points).all():
                 raise _Over
-            evaluate(self._run, np.array(list(new.values())), ranked := np.empty(len(new)))
+            ranked = np.empty(len(new))
+            with self.quiet.calling_the_model():
+                evaluate(self._run, np.array(list(new.values())), ranked)
             if best_so_far(self._run)[0] < first + len(new):  # the run has ended
                 raise _Over
             for k, (key, point) in enumerate(new.items()):
@@ -97,19 +111,20 @@ class _Problem:
         return np.ascontiguousarray(((high - low) / np.where(widths > 0, widths, np.inf)).T)
 
 
-def _step_inside(problem: _Problem, u: Vector, slopes: Matrix) -> None:
-    """SLSQP ends a hair outside the constraints, where a point loses to any feasible one."""
+def _step_inside(problem: _Problem, u: Vector, slopes: Matrix, clearance: float = 0.0) -> Vector:
+    """Evaluates and returns a point near `u` that is this far inside the constraints, if it can."""
     is_free = (u > problem.lower + 1e-9) & (u < problem.upper - 1e-9)
     normals = slopes[1:] * is_free
     lengths = np.maximum(np.linalg.norm(normals, axis=1), 1e-300)
     for attempt in range(2 * _KEPT_FOR_THE_WAY_BACK):
-        distances = problem.at(u)[1:] / lengths
+        distances = problem.at(u)[1:] / lengths + clearance
         if not 0 < distances.max(initial=0.0) < math.inf:
-            return
+            break
         margin = max(0.1 * distances.max(), 1e-16 * 10.0**attempt)
         near = distances > -margin
         directions = (normals / lengths[:, np.newaxis])[near]
         u = u + np.linalg.lstsq(directions, -(distances[near] + margin))[0]
+    return u
 
 
 def _descend(problem: _Problem, step: float, is_central: bool) -> None:
@@ -125,16 +140,30 @@ def _descend(problem: _Problem, step: float, is_central: bool) -> None:
     scales[0] *= 10  # so that the first step is a tenth of the box
     origin = np.append(first[0], np.zeros(len(first) - 1))
 
+    stand_ins: dict[bytes, Vector] = {}
+
+    def stand_in(u: Vector) -> Vector:
+        """Returns `u`, or where the objective is forbidden there, a point just inside."""
+        if not problem.is_forbidden(u):
+            return u
+        if u.tobytes() not in stand_ins:
+            inside = _step_inside(problem, u, slopes, clearance=2 * step)
+            stand_ins[u.tobytes()] = np.clip(inside, problem.lower, problem.upper)
+        return stand_ins[u.tobytes()]
+
     def scaled(u: Vector) -> Vector:
-        found = (problem.at(u) - origin) / scales
+        outputs = problem.at(u)
+        if (inside := stand_in(u)) is not u:  # SLSQP needs values just outside a curved constraint
+            outputs[0] = problem.at(inside)[0] + slopes[0] @ (u - inside)
+        found = (outputs - origin) / scales
         return found if np.isfinite(found).all() else np.ones(len(found))  # a reason to step back
 
     def scaled_slopes(u: Vector) -> Matrix:
         nonlocal latest, slopes
-        if not np.isfinite(problem.at(u)).all():
+        if not np.isfinite(problem.at(stand_in(u))).all():
             raise _Over
         latest = u.copy()
-        slopes = problem.slopes(u, step, is_central)
+        slopes = problem.slopes(stand_in(u), step, is_central)
         return slopes / scales[:, np.newaxis]
 
     limits: dict[str, Any] = {"type": "ineq", "fun": lambda u: -scaled(u)[1:]}
@@ -150,6 +179,7 @@ def _descend(problem: _Problem, step: float, is_central: bool) -> None:
             options={"maxiter": 200, "ftol": 1e-16 if is_central else 1e-13},
         ).x
     problem.kept = 0
+    # SLSQP ends a hair outside the constraints, where a point loses to any feasible one.
     _step_inside(problem, latest, slopes)
 
 
@@ -163,7 +193,7 @@ def polish(run: Run, setup: Setup, extras_of: Callable[[int], Extras]) -> None:
             gain = before.best_value - best_so_far(run)[1]
             if number == len(_PASSES) - 1 and gain > 1e-5 * abs(before.best_value):
                 break
-            with suppress(_Over), warnings.catch_warnings(action="ignore"):
+            with suppress(_Over), problem.quiet:
                 problem.restart()
                 _descend(problem, step, is_central)
             problem.kept = 0

@@ -5,7 +5,13 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
-from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, differential_evolution
+from scipy.optimize import (
+    Bounds,
+    LinearConstraint,
+    NonlinearConstraint,
+    differential_evolution,
+    rosen,
+)
 
 import defarm
 from defarm import minimize
@@ -71,6 +77,30 @@ def test_callbacks_and_tol():
     for callback in (raising, lambda xk, convergence: 0 < convergence < 1 and len(xk) == 3):
         stopped = minimize(shifted, BOX, callback=callback)
         assert (stopped.nit, stopped.nfev, stopped.success) == (1, 60, False)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("tolerance", [{"tol": 1e-8}, {"atol": 1e-12}])
+@pytest.mark.parametrize(
+    ("f", "budget"), [(lambda x: 3 + ((x - 1) ** 2).sum(), 200), (lambda x: 3 + rosen(x), 1500)]
+)
+def test_auto_converges_at_the_minimum_though_it_evaluates_one_point_at_a_time(
+    f, budget, tolerance
+):
+    found = defarm.minimize(f, [(-5, 5)] * 4, algorithm="auto", budget=budget, **tolerance)
+    assert found.success
+    assert found.fun == pytest.approx(3, abs=1e-6)
+
+
+def test_a_tolerance_warns_if_the_algorithm_shows_no_population():
+    def sampler(run, population, rng):
+        while True:
+            run.evaluate(rng.random(1))
+
+    with pytest.warns(UserWarning, match="tol and atol have had no effect") as caught:
+        found = defarm.minimize(np.sum, [(0, 1)], algorithm=sampler, budget=100, tol=0.1)
+    assert caught[0].filename == __file__
+    assert not found.success
 
 
 def test_workers_change_no_bit():

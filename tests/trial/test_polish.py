@@ -42,6 +42,17 @@ def test_it_ends_inside_a_curved_constraint_and_holds_integers(seed):
     assert set(seen[-20:]) == {2}
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_it_reaches_a_constraint_that_is_kept_feasible_from_inside(seed):
+    def f(x):
+        assert x @ x <= 2
+        return x.sum()
+
+    disc = NonlinearConstraint(lambda x: x @ x, -np.inf, 2, keep_feasible=True)
+    found = minimize(f, [(-2, 2)] * 2, constraints=disc, budget=400, polish=True, seed=seed)
+    assert found.fun == pytest.approx(-2, abs=1e-6)
+
+
 def test_an_equality_at_a_bound():
     total = LinearConstraint([1, 1], 1e-5, 1e-5)
     options = {"constraints": total, "equality_tolerance": 1e-12, "polish": True, "budget": 1000}

@@ -42,6 +42,10 @@ class Summed:
     def parts(self, x: Any) -> list[float]:
         raise NotImplementedError
 
+    def forbids_a_call(self, x: Any) -> bool:
+        """Says whether even a polish must not call the objective at this point."""
+        raise NotImplementedError
+
 
 def excess(returned: Any, tolerance: float | None = None, extras: Extras | None = None) -> float:
     """Returns by how much g <= 0, or |h| <= tolerance, is broken. NaN stays NaN."""

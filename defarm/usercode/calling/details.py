@@ -17,7 +17,8 @@ _TAKEN = frozenset(
 _MOST_NUMBERS = 10_000
 
 # Of one call, as JSON has them: "value", "violation", "constraints" and "equalities" where there
-# are constraints; "outputs" if it has recorded any; "cached" if it was not made at all.
+# are constraints; "outputs" if it has recorded any; "cached" if it was not made at all;
+# "forbidden" if `keep_feasible` has kept a polish from calling the objective.
 Extras = dict[str, Any]
 
 

@@ -67,6 +67,7 @@ class Model:
         self._function = self._bind(self.own.function, rng=self.rng)
         self._constraints: list[tuple[Callable[[Any], Any], float | None]] = []
         self._in_parts: list[tuple[Callable[[Any], Any], float | None]] = []  # the same, unsummed
+        self._summed = [each for each in self.own.constraints if isinstance(each, Summed)]
         self._returned: list[float | None] = []  # the tolerances of what follows the value
         kinds = (
             (rules.constraints, self.own.constraints, None),
@@ -146,12 +147,13 @@ class Model:
             return value
         return -math.inf  # until `_report` has counted it
 
-    def _where_infeasible(self, call: Callable[[Any], Any], x: Any) -> Any:
-        """Only a polish calls the objective there, and it may well fail."""
-        if self.is_polishing:
-            with suppress(Exception):
-                return call(x)
-        return None
+    def _may_call_where_infeasible(self, x: Any, extras: Extras | None) -> bool:
+        """Only a polish calls the objective there, and not past SciPy's `keep_feasible`."""
+        if not self.is_polishing or extras is None:
+            return False
+        if any(each.forbids_a_call(x) for each in self._summed):
+            extras["forbidden"] = True
+        return "forbidden" not in extras
 
     def _constrained(self, x: Any) -> float:
         extras = self._notes.extras if self._notes else None
@@ -161,7 +163,11 @@ class Model:
         if violation != 0.0:
             if extras is None:
                 return infeasible(violation)
-            return self._ranked(self._where_infeasible(self._function, x), violation, extras)
+            returned = None
+            if self._may_call_where_infeasible(x, extras):
+                with suppress(Exception):  # it may well fail there
+                    returned = self._function(x)
+            return self._ranked(returned, violation, extras)
         self._is_feasible = True  # for `_forgiving`, if the call fails
         returned = self._function(x)
         if (
@@ -218,8 +224,13 @@ class Model:
         needed = [k for k, violation in enumerate(violations) if violation == 0.0 or self._returned]
         self._is_feasible = not self._returned
         returned, self._is_feasible = values_at(needed), False
-        others = [k for k in range(len(points)) if k not in returned]
-        returned |= self._where_infeasible(values_at, others) or {}
+        others = [
+            k
+            for k, x in enumerate(points)
+            if k not in returned and self._may_call_where_infeasible(x, extras[k])
+        ]
+        with suppress(Exception):  # it may well fail there
+            returned |= values_at(others)
         return [self._ranked(returned.get(k), violations[k], extras[k]) for k in range(len(points))]
 
     def _whole_batch(self, points: Any) -> Any:
