@@ -37,6 +37,11 @@ def write_new(contents: dict[str, bytes], folder: Path) -> list[Path]:
             f"{taken[0]} exists already; move it, or choose another folder with --out"
         )
     folder.mkdir(parents=True, exist_ok=True)
-    for target, content in zip(targets, contents.values(), strict=True):
-        target.write_bytes(content)
+    try:
+        for target, content in zip(targets, contents.values(), strict=True):
+            target.write_bytes(content)
+    except OSError:
+        for target in targets:  # or they would be in the way of the next attempt
+            target.unlink(missing_ok=True)
+        raise
     return targets

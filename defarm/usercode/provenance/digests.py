@@ -16,6 +16,7 @@ from pathlib import Path
 from typing import Any
 
 from defarm.caches import user_cache
+from defarm.system import cache_files
 from defarm.system.paths import change_time, is_virtual
 
 _TEXT = (".csv", ".tsv", ".txt", ".json", ".toml", ".yaml", ".yml", ".ini", ".cfg", ".xml")
@@ -132,15 +133,11 @@ def _remembered_digest(path: str, stamp: Stamp) -> str:
     """Keeps a large file's digest on disk, or every table and new process would wait for it."""
     if stamp[0] < _WORTH_NOTING:
         return _read_digest(path, stamp)
-    note = os.path.join(user_cache(), "digests", digest_of([ascii((path, stamp)).encode()]))
-    with suppress(OSError), open(note) as file:
-        if len(digest := file.read()) == 12:
-            return digest
+    note = user_cache() / "file-digests" / digest_of([ascii((path, stamp)).encode()])
+    if noted := cache_files.read_checked(note):
+        return noted.decode()
     digest = _read_digest(path, stamp)
-    with suppress(OSError):
-        os.makedirs(os.path.dirname(note), exist_ok=True)
-        with open(note, "w") as file:
-            file.write(digest)
+    cache_files.write_checked(note, digest.encode())
     return digest
 
 
