@@ -136,7 +136,10 @@ def _as_imported(code: Code, first: Code, found: _Import) -> Code:
     """Adds all that the import of `first` has turned out to need."""
     assert first.snapshot
     index, seen = first.snapshot.index, found.seen
-    executed = {p: Path(p).read_bytes() for p, d in seen.inputs.items() if d and p.endswith(".py")}
+    scripts = {path for path, digest in seen.inputs.items() if digest and path.endswith(".py")}
+    if not is_local(first.entry):  # its imports would lead through all the installed packages
+        scripts.discard(first.entry)
+    executed = {path: Path(path).read_bytes() for path in sorted(scripts)}
     sources = executed | {path: index.sources[path] for path in index.used} | seen.sources
     added = [Path(path).resolve() for path in found.added_paths if is_local(path)]
     folders = [*map(Path, first.search_path), *added]

@@ -29,9 +29,11 @@ from helpers import (
     submit_here,
     write,
 )
+from scipy.optimize import rosen
 
 import defarm
 from defarm.caches import user_cache
+from defarm.farm.preparation import prepare
 from defarm.usercode.callables import state_of
 
 
@@ -305,6 +307,16 @@ def test_data_whose_name_has_the_process_id_are_tracked(here, name):
     assert not state()["stale"]
     write(data, "4")
     assert state()["stale"][0]["reasons"] == [f"{data.as_posix()} has changed"]
+
+
+def test_a_function_of_an_installed_package_runs_and_stays_where_it_is(here):
+    own_job("scipy.optimize:rosen")
+    (cell,) = prepare(Path("job.toml"), None, None, None).chosen
+    assert not cell.function_code.snapshot.index.sources
+    assert submit_here().code == 0
+    trials = defarm.load("results/job").trials
+    assert trials["best_value"].tolist() == list(map(rosen, trials["best_x"]))
+    assert not state()["stale"]
 
 
 def test_a_main_block_is_no_part_of_a_model(here):
