@@ -10,8 +10,8 @@ from defarm.core.callback import call_back, registered
 from defarm.core.jit import kernel
 from defarm.core.run import evaluate, outcome
 from defarm.core.types import Matrix, Run, Vector
-from defarm.kit.quiet_solver import QuietSolver
 from defarm.kit.solver import SOLVER, LocalSolver, gradient
+from defarm.kit.solver_settings import SolverSettings
 
 # The methods that accept bounds, and whether each uses gradients.
 METHODS = {
@@ -40,7 +40,7 @@ def scipy_solver(method: str, iterations: int, tolerance: float) -> Iterator[Loc
     def search(run: Run, best: Matrix, lowest: Vector, lower: Vector, upper: Vector) -> None:
         last = best.copy()
         last_value = lowest.copy()
-        quiet = QuietSolver()
+        settings = SolverSettings()
 
         def objective(x: Vector) -> float:
             if outcome(run).stop or not np.isfinite(x).all():
@@ -48,7 +48,7 @@ def scipy_solver(method: str, iterations: int, tolerance: float) -> Iterator[Loc
             x = np.clip(x, lower, upper)  # some methods overstep
             if not np.array_equal(x, last[0]):
                 last[0] = x
-                with quiet.calling_the_model():
+                with settings.calling_the_model():
                     evaluate(run, last, last_value)
                 if last_value[0] < lowest[0]:
                     best[:], lowest[:] = last, last_value
@@ -56,12 +56,12 @@ def scipy_solver(method: str, iterations: int, tolerance: float) -> Iterator[Loc
 
         def slopes(x: Vector) -> Vector:
             value, result = objective(x), np.empty_like(last)
-            with quiet.calling_the_model():
+            with settings.calling_the_model():
                 gradient(run, last, value, result)
             return result[0]
 
         if lowest[0] < math.inf:
-            with suppress(_SearchOver), quiet:
+            with suppress(_SearchOver), settings:
                 minimize(
                     objective,
                     best[0].copy(),

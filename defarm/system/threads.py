@@ -2,6 +2,8 @@
 
 import os
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import lru_cache
 from typing import Any
 
@@ -36,6 +38,20 @@ def _libraries(module_count: int) -> list[Any]:
 def find_libraries() -> list[Any]:
     """Returns the loaded libraries that have threads. It looks again only after an import."""
     return _libraries(len(sys.modules))
+
+
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """Holds the loaded libraries to one thread. threadpoolctl's own form is slow to enter."""
+    counts = [(library, library.num_threads) for library in find_libraries()]
+    threaded = [(library, count) for library, count in counts if count > 1]
+    for library, _ in threaded:
+        library.set_num_threads(1)
+    try:
+        yield
+    finally:
+        for library, count in threaded:
+            library.set_num_threads(count)
 
 
 def follow_environment() -> None:

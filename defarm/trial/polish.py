@@ -14,7 +14,7 @@ import numpy as np
 from defarm.core.observing import best_so_far, reopen
 from defarm.core.run import Stop, close, evaluate, outcome
 from defarm.core.types import Matrix, Run, Vector
-from defarm.kit.quiet_solver import QuietSolver
+from defarm.kit.solver_settings import SolverSettings
 from defarm.trial.setup import Setup
 from defarm.usercode.calling.details import Extras
 
@@ -39,7 +39,7 @@ class _Problem:
         self._limits = tuple(side[self.free] for side in setup.enforced)
         self._known: dict[bytes, Vector] = {}
         self._forbidden: set[bytes] = set()  # points that `keep_feasible` has left with no value
-        self.quiet = QuietSolver()
+        self.solver_settings = SolverSettings()
         self.kept = 0  # evaluations that are not to be used yet
         self.restart()
 
@@ -81,7 +81,7 @@ class _Problem:
             if len(new) > left or not np.isfinite(points).all():
                 raise _Over
             ranked = np.empty(len(new))
-            with self.quiet.calling_the_model():
+            with self.solver_settings.calling_the_model():
                 evaluate(self._run, np.array(list(new.values())), ranked)
             if best_so_far(self._run)[0] < first + len(new):  # the run has ended
                 raise _Over
@@ -185,6 +185,8 @@ def _descend(problem: _Problem, step: float, is_central: bool) -> None:
 
 def polish(run: Run, setup: Setup, extras_of: Callable[[int], Extras]) -> None:
     """Goes on with a run that has ended. `extras_of` gives those of a call, by its number."""
+    import scipy.optimize  # noqa: F401  (its BLAS must be loaded before the settings apply)
+
     before = outcome(run)
     problem = _Problem(run, setup, extras_of)
     reopen(run, setup.cell.settings.budget)
@@ -193,7 +195,7 @@ def polish(run: Run, setup: Setup, extras_of: Callable[[int], Extras]) -> None:
             gain = before.best_value - best_so_far(run)[1]
             if number == len(_PASSES) - 1 and gain > 1e-5 * abs(before.best_value):
                 break
-            with suppress(_Over), problem.quiet:
+            with suppress(_Over), problem.solver_settings:
                 problem.restart()
                 _descend(problem, step, is_central)
             problem.kept = 0

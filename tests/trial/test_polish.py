@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from helpers import command, trial, write
 from scipy.optimize import LinearConstraint, NonlinearConstraint, rosen
+from threadpoolctl import ThreadpoolController, threadpool_limits
 
 import defarm
 from defarm import minimize
@@ -51,6 +52,23 @@ def test_it_reaches_a_constraint_that_is_kept_feasible_from_inside(seed):
     disc = NonlinearConstraint(lambda x: x @ x, -np.inf, 2, keep_feasible=True)
     found = minimize(f, [(-2, 2)] * 2, constraints=disc, budget=400, polish=True, seed=seed)
     assert found.fun == pytest.approx(-2, abs=1e-6)
+
+
+def test_the_solver_has_one_thread_and_the_model_its_own():
+    counts = set()
+
+    def f(x):
+        counts.update(library.num_threads for library in libraries)
+        return rosen(x)
+
+    libraries = ThreadpoolController().select(user_api="blas").lib_controllers
+    found = []
+    for threads in (1, 2):
+        counts.clear()
+        with threadpool_limits(threads):
+            found.append(minimize(f, [(-2, 2)] * 37, budget=2500, polish=True))
+        assert counts == {threads}
+    assert found[0].x.tolist() == found[1].x.tolist()
 
 
 def test_an_equality_at_a_bound():
