@@ -1,10 +1,10 @@
 import sys
 
-__version__ = "1.3.0"
+__version__ = "1.4.0"
 PYTHON = f"{sys.version_info.major}.{sys.version_info.minor}"
 
 # The releases in which built-in algorithms on built-in problems give the same bits as in this one.
-SAME_BUILT_INS = ("1.0.0", "1.1.0", "1.2.0", "1.3.0")
+SAME_BUILT_INS = ("1.0.0", "1.1.0", "1.2.0", "1.3.0", "1.4.0")
 
 
 def had_traps(version: str, function: str, repair: str) -> bool:

@@ -51,9 +51,11 @@ def _tables(study: Study) -> Iterator[tuple[str, str]]:
         return frame, *grids
 
     tables = {"results": table(Comparison(), "all")}
-    if len(study.algorithms) > 1:
-        ranks = mean_ranks(study, study.algorithms[0])
-        tables["tests"] = table(Comparison(study.algorithms[0]), "mean")
+    rivals = study.for_comparison()
+    if len(rivals.algorithms) > 1:
+        baseline = rivals.algorithms[0]
+        ranks = mean_ranks(rivals, baseline)
+        tables["tests"] = table(Comparison(baseline), "mean")
         tables["ranks"] = ranks, ranks_grid(ranks)
     for name, parts in tables.items():
         for form, suffix in (("latex", "tex"), ("markdown", "md"), ("csv", "csv")):

@@ -9,7 +9,7 @@ from defarm.errors import DefarmError
 from defarm.store.inventory import Stored
 from defarm.store.manifest import Manifest
 from defarm.store.staleness.comparing import FileComparison
-from defarm.store.staleness.reporting import Staleness
+from defarm.store.staleness.reporting import Staleness, remedy_for
 from defarm.store.staleness.searching import Search
 from defarm.system.paths import is_program
 from defarm.usercode.imports import is_reference
@@ -144,7 +144,7 @@ def own_code_of(folder: Path, manifest: Manifest, stored: list[Stored]) -> OwnCo
     if stale := staleness.stale():
         raise DefarmError(
             f"the results of {stale[0]['name']} are stale, so an archive could not repeat them: "
-            f"{stale[0]['reasons'][0]}. Put the old version back, or submit with --replace"
+            f"{stale[0]['reasons'][0]}. {remedy_for(stale[0])}"
         )
     collector = _Collector(manifest.job_folder(folder), staleness.comparison)
     versions = {(name, digest) for group in stored for _, name, digest in group.own_code()}

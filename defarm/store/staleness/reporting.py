@@ -109,7 +109,7 @@ def _reasons(entry: dict[str, Any]) -> str:
     return "; ".join(entry["reasons"][:_MOST_NAMED]) + (f"; and {more:,} more" if more > 0 else "")
 
 
-def _remedy(entry: dict[str, Any]) -> str:
+def remedy_for(entry: dict[str, Any]) -> str:
     if label := entry.get("imported"):
         only = shlex.quote(f"algorithm={label}")
         return f"Put that version back, or take them out with `defarm drop DIR --only {only}`."
@@ -123,7 +123,7 @@ def warnings(
 ) -> Iterator[str]:
     for entry in stale:
         yield (
-            f"{_subject(entry)} stale, from an earlier version: {_reasons(entry)}. {_remedy(entry)}"
+            f"{_subject(entry)} stale, from an earlier version: {_reasons(entry)}. {remedy_for(entry)}"
         )
     for entry in uncertain:
         yield f"defarm cannot tell whether {_subject(entry)} up to date: {_reasons(entry)}."
