@@ -122,9 +122,8 @@ def warnings(
     mixed: Iterable[dict[str, Any]],
 ) -> Iterator[str]:
     for entry in stale:
-        yield (
-            f"{_subject(entry)} stale, from an earlier version: {_reasons(entry)}. {remedy_for(entry)}"
-        )
+        remedy = remedy_for(entry)
+        yield f"{_subject(entry)} stale, from an earlier version: {_reasons(entry)}. {remedy}"
     for entry in uncertain:
         yield f"defarm cannot tell whether {_subject(entry)} up to date: {_reasons(entry)}."
     for entry in mixed:
