@@ -155,7 +155,8 @@ def one_sheet(sheets: list[Grid], with_runs: list[Grid], wanted: str | None) -> 
         names = ", ".join(repr(grid.sheet) for grid in with_runs)
         raise DefarmError(
             f"its sheets with runs are {names}; choose one, as with "
-            f"{flag('only', 'sheet', with_runs[0].sheet)}"
+            f"{flag('only', 'sheet', with_runs[0].sheet)}. To have several under one label, import "
+            "each into a folder of its own, and merge those"
         )
     others = ", ".join(repr(grid.sheet) for grid in sheets if grid is not chosen[0])
     return chosen[0], others and f"Passed over the other sheets: {others}."

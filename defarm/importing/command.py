@@ -16,8 +16,9 @@ from defarm.importing.numbers import DECIMAL_MARKS
 from defarm.importing.options import Options, Pairs, pairs_in
 from defarm.importing.own_models import find_own_models, with_records
 from defarm.importing.plain_table import read_table
+from defarm.importing.precision import Precision, precision_of
 from defarm.importing.profilers import indices_in, read_profiler
-from defarm.importing.rows import digits_in, params_of, trials_of
+from defarm.importing.rows import hides_small_errors, params_of, trials_of
 from defarm.importing.runs import NoResults, Reading
 from defarm.importing.sources import read_source
 from defarm.job.limits import MAX_BUDGET
@@ -87,7 +88,7 @@ def _ranges(names: list[str]) -> str:
     return ", ".join(names) if len(names) < 7 else f"{names[0]}, {names[1]}, ..., {names[-1]}"
 
 
-def _account(frame: pd.DataFrame, reading: Reading, digits: int | None) -> Iterator[str]:
+def _account(frame: pd.DataFrame, reading: Reading, precision: Precision) -> Iterator[str]:
     suite = f", as of {PROTOCOLS[reading.protocol].title}" if reading.protocol else ""
     yield f"Read {counted(frame['runs'].sum(), 'run')}{suite}."
     for dimension, part in frame.groupby("dimension"):
@@ -98,8 +99,8 @@ def _account(frame: pd.DataFrame, reading: Reading, digits: int | None) -> Itera
             f"runs of each: {runs}; budget {part['budget'].max():,}"
         )
     yield from dict.fromkeys(reading.notes)
-    if digits:
-        yield f"Ties are judged at the {digits} significant digits that it has; see --digits."
+    if precision.digits:
+        yield f"Ties are judged at the {precision} that it has; see --digits."
     if reading.protocol and set(frame["runs"]) != {PROTOCOLS[reading.protocol].runs}:
         yield f"Warning: that competition has {PROTOCOLS[reading.protocol].runs} runs of each."
     yield from (f"Warning: {doubt}." for doubt in dict.fromkeys(reading.doubts))
@@ -182,7 +183,9 @@ def import_runs(
     stored = stored_trials(folder) if manifest else []
     _refuse_a_taken_label(label, manifest, stored)
     reading = _read(path, options)
-    digits = digits or digits_in(reading.runs)
+    precision = Precision(digits=digits) if digits else precision_of(reading.runs)
+    if hides_small_errors(reading, precision):
+        reading.doubts.append(f"with only {precision}, a run that counts as solved may not be")
     models = find_own_models(reading.runs, folder, manifest, stored) if manifest else {}
     if stale := [model.version[0] for model in models.values() if model.is_stale]:
         reading.notes.append(
@@ -190,7 +193,7 @@ def import_runs(
             "count as the earlier version's. If they are of the new one, drop them, submit with "
             "--replace, and import them again."
         )
-    params = params_of(reading, path, digits, models)
+    params = params_of(reading, path, precision, models)
     pairs = list(trials_of(reading, label, params, models, stored))
 
     def say(text: str) -> None:
@@ -205,6 +208,6 @@ def import_runs(
         writer.commit()
         writer.compact()
     frame = _summary(pairs)
-    for line in _account(frame, reading, digits):
+    for line in _account(frame, reading, precision):
         say(line)
     return frame

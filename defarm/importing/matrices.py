@@ -232,15 +232,18 @@ def matrix_of(content: bytes, options: Options) -> Matrix:
 def _unnamed_mean(values: Array) -> int | None:
     """Returns how many columns there are before a summary, if a later one is their mean."""
     width = values.shape[1]
+    misses: dict[int, float] = {}  # in standard deviations, by the number of runs
     for runs in range(max(2, width - _MOST_SUMMARIES), width):
         with np.errstate(all="ignore"):
             spread = values[:, :runs].std(axis=1, keepdims=True)
             mean = values[:, :runs].mean(axis=1, keepdims=True)
             is_telling = (spread > 1e-6 * abs(mean))[:, 0]
-            is_near = abs(values[:, runs:] - mean) < 0.02 * spread
-        if len(set(spread[is_telling, 0])) > 2 and is_near[is_telling].all(axis=0).any():
-            return runs
-    return None
+            distances = abs(values[:, runs:] - mean) / spread
+        if len(set(spread[is_telling, 0])) > 2:
+            misses[runs] = distances[is_telling].max(axis=0).min()
+    # The mean of all runs but the last is near too, so the nearest decides.
+    near = [runs for runs, miss in misses.items() if miss < 0.02]
+    return min(near, key=misses.__getitem__, default=None)
 
 
 def _of_a_second_series(names: list[str], summaries: set[str]) -> list[int]:

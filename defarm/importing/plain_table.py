@@ -117,6 +117,7 @@ def read_table(heading: Heading, options: Options) -> Reading:
     table.drop_summaries()
     table.keep_one_algorithm()
     table.check_cells()
+    table.refuse_infeasible_runs()
     table.name_other_rows()
 
     numbers = table.numbers()

@@ -11,6 +11,7 @@ import numpy as np
 from defarm.errors import DefarmError, InvalidValue
 from defarm.importing.options import flag
 from defarm.importing.own_models import OwnModels
+from defarm.importing.precision import Precision
 from defarm.importing.runs import Reading, Run, rises
 from defarm.job.functions import Function, dimensions_of, landscape
 from defarm.job.keys import Problems
@@ -24,19 +25,6 @@ from defarm.store.inventory import Stored
 from defarm.store.shapes import settings_of
 from defarm.store.staleness.imported import MODELS, problem_key
 from defarm.trial.cell import IMPORTED, Cell, Needs, Result, Settings, Trial
-
-_FULL_PRECISION = 15
-_FEWEST_DIGITS = 3
-_ENOUGH_SAMPLES = 20_000
-
-
-def digits_in(runs: list[Run]) -> int | None:
-    """Returns the most significant digits that any result has, or None if they are not rounded."""
-    values = np.unique(np.abs(np.concatenate([run.scores for run in runs])))
-    values = values[values > FLOOR][:: 1 + len(values) // _ENOUGH_SAMPLES]
-    mantissas = (np.format_float_scientific(each).partition("e")[0] for each in values)
-    digits = max((len(text.replace(".", "")) for text in mantissas), default=_FULL_PRECISION)
-    return None if digits >= _FULL_PRECISION else max(digits, _FEWEST_DIGITS)
 
 
 def _name_and_settings(written: str, n: int, models: OwnModels) -> tuple[str, Settings]:
@@ -111,17 +99,34 @@ def _result(run: Run, name: str, settings: Settings, holds: str) -> Result:
     )
 
 
+def hides_small_errors(reading: Reading, precision: Precision) -> bool:
+    """Says whether an error that is 0 in the source may only have been rounded to that."""
+    for run in reading.runs:
+        if precision.step_at(run.scores[-1]) <= FLOOR:
+            continue
+        solved = 0.0
+        if reading.holds == "values" and run.function in PROBLEMS:
+            solved = PROBLEMS[run.function].bias_of(run.instance or 1)
+        if run.scores[-1] == solved:
+            return True
+    return False
+
+
 def params_of(
-    reading: Reading, source: Path, digits: int | None, models: OwnModels
+    reading: Reading, source: Path, precision: Precision, models: OwnModels
 ) -> dict[str, Any]:
     """Returns what every row of the import says about it."""
     params: dict[str, Any] = {
         "use": IMPORTED,
         "source": source.resolve().name,
         "recorded": reading.recorded,
-        "digits": digits and min(digits, 16),
+        "digits": precision.digits and min(precision.digits, 16),
         "doubts": list(dict.fromkeys(reading.doubts)),
     }
+    if precision.decimals is not None:
+        params["decimals"] = precision.decimals
+    if precision.digits and reading.holds == "values":
+        params["rounded"] = "values"
     if reading.only_finals:
         params["only_finals"] = reading.only_finals
     if models:

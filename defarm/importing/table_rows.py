@@ -33,6 +33,8 @@ _MEASURES = (
     "time times runtime seconds elapsed duration wall walltime cpu date timestamp host "
     "success solved stop"
 ).split()
+_VIOLATIONS = ("violation", "constraint_violation", "cv", "maxcv")
+_FEASIBLE = ("feasible", "is_feasible")
 _INDICES = ("", "id", "index", "no", "nr", "row", "column_1", "unnamed_0")
 _MOST_NAMED = 8
 
@@ -223,8 +225,27 @@ class Table:
                 yield int(number)
             else:
                 kind = "whole number from 1 up" if is_count else "finite number"
+                if cell == "" and role == "dimension":
+                    kind += ", in every row and not in merged cells"
                 raise DefarmError(
                     f"row {row}: {self.roles[role]} must be a {kind}; got {text_of(cell)[:30]!r}"
+                )
+
+    def refuse_infeasible_runs(self) -> None:
+        """An imported run has no point to check, and would count as feasible."""
+        for name in self.texts:
+            texts = self.texts[name].str.casefold()
+            if plain_name(name) in _VIOLATIONS:
+                is_infeasible = texts.str.match(r"\+?[0.,]*[1-9]")
+            elif plain_name(name) in _FEASIBLE:
+                is_infeasible = texts.isin(["0", "false", "no", "n", "f", "falsch", "faux"])
+            else:
+                continue
+            if is_infeasible.any():
+                raise DefarmError(
+                    f"by the column {name!r}, the run in row {is_infeasible.idxmax()} is not "
+                    "feasible. Only feasible runs can be imported, and leaving out the others "
+                    "would flatter the algorithm; leave out that whole problem with --only"
                 )
 
     def _only_describes(self, name: str) -> bool:
@@ -239,9 +260,10 @@ class Table:
         first_word = plain.partition("_")[0]
         if texts.map(is_summary).any() and first_word != "stop":
             return False
-        if first_word in _REMARKS:  # a number here may be the decimals of the cell before
-            return not texts.str.fullmatch(r"\d+").any()
         repeats = texts.value_counts()
+        if first_word in _REMARKS:  # a number here may be the decimals of the cell before
+            may_name_groups = "run" not in self.roles and "" not in repeats and repeats.min() > 1
+            return not (may_name_groups or texts.str.fullmatch(r"\d+").any())
         if "run" not in self.roles and repeats.nunique() == 1 and repeats.max() > 1:
             return False  # the same few times again and again may be checkpoints
         return first_word in _MEASURES or bool(re.fullmatch(r"(best_)?x_?\d*", plain))

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import scipy.stats
 from helpers import command
 from made_up import study
 from scipy import stats
@@ -201,3 +202,23 @@ def test_scalable_functions_keep_a_table_for_each_dimension(here, fixed, tables)
     printed = command("table", "s", "--baseline", "A", "--format", "markdown").out
     each = printed.split("| function")[1:]
     assert [re.findall(r"^\| ([fgh]) ", table, re.MULTILINE) for table in each] == tables
+
+
+@pytest.mark.parametrize("function", ["sphere", "cec2017_f1"])
+def test_the_best_mark_agrees_with_the_rank_near_the_floor(here, function):
+    study("s", {("A", function): [0, 0, 1.4e-8, 1.4e-8], ("B", function): [9e-9] * 4})
+    table = defarm.table("s", baseline="B")
+    assert table["mean_rank"].tolist() == [2, 1]
+    assert table["is_best_mean"].tolist() == [False, True]
+
+
+def test_without_a_correction_no_p_depends_on_the_other_rows(here):
+    base = [1, 1, 2, 3, 4, 5, 6, 7]
+    runs = {("A", "f"): base}
+    for label in "BCDEFGHI":
+        runs[label, "f"] = [error + gap for error, gap in zip(base, [5, 6] * 4, strict=True)]
+    study("s", runs)
+    options = {"test": "ttest", "correction": "none"}
+    (alone,) = defarm.compare("s", only={"algorithm": ["A", "B"]}, **options)["p"]
+    assert alone == pytest.approx(scipy.stats.ttest_rel(base, runs["B", "f"]).pvalue)
+    assert set(defarm.compare("s", **options)["p"]) == {alone}

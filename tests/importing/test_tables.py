@@ -269,3 +269,30 @@ def test_one_run_with_decimal_commas_is_not_two(here):
     assert "--decimal comma" in import_entry(table).err
     import_entry(table, "--decimal", "comma")
     assert stored() == [RUNS[-1, 0]]
+
+
+@pytest.mark.parametrize(
+    ("name", "cells"), [("violation", ["0", "1e-3"]), ("feasible", ["FALSE", "FALSE"])]
+)
+def test_infeasible_runs_are_not_taken_for_feasible_ones(here, name, cells):
+    ended = run_import(with_column(name, *cells), "--budget", 9, "--column", f"{name}=ignore")
+    assert ended.code == 2
+    assert "is not feasible" in ended.err
+
+
+def test_violations_of_zero_are_read(here):
+    assert run_import(with_column("violation", "0.0e-05", "0.0e-05"), "--budget", 9).code == 0
+
+
+def test_a_comment_that_splits_the_runs_into_groups_stops_the_import(here):
+    ended = run_import(with_column("comment", "DE", "DE", "PSO", "PSO"), "--budget", 9)
+    assert "--only comment=DE" in ended.err
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_advice_on_unnamed_summaries_spares_every_run(here, seed):
+    runs = np.sort(np.random.default_rng(seed).random((14, 51)), axis=0)[::-1]
+    runs[:, -1] = runs[:, :-1].mean(axis=1) + 0.1 * runs.std(axis=1)  # an ordinary last run
+    np.savetxt("A_5_10.txt", np.column_stack([runs, runs.mean(axis=1), runs.std(axis=1)]))
+    ended = command("import", "A_5_10.txt", "--into", "o", "--label", "A", "--protocol", "cec2017")
+    assert "--column 52,53=ignore" in ended.err

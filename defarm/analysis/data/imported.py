@@ -1,13 +1,15 @@
 """Runs that others have made: how precise they are, and what they say between their records."""
 
 import json
+import math
 from collections.abc import Iterable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from defarm.analysis.data.digits import rounded
+from defarm.analysis.data.order import Floats
 from defarm.trial.cell import CELL_KEY, IMPORTED
 from defarm.words import in_brief
 
@@ -37,12 +39,40 @@ def is_imported(runs: pd.DataFrame) -> bool:
     return bool(runs["imported"].iloc[0])
 
 
-def at_coarsest(scores: Any, sides: Iterable[pd.DataFrame]) -> Any:
-    """Rounds scores as the least precise of these sets of runs is, so that its ties are ties."""
-    digits = [each for runs in sides if (each := runs["digits"].iloc[0]) == each]
-    if not digits:
-        return scores
-    return rounded(np.ravel(scores), int(min(digits))).reshape(np.shape(scores))
+class _Writing(NamedTuple):
+    """How a source has written its results."""
+
+    digits: int
+    decimals: float  # infinite unless it has a fixed number of places
+    optimum: float  # it has written optimum + sign * score; for errors, these are 0 and 1
+    sign: float
+
+    def apply_to(self, scores: Floats) -> Floats:
+        written = self.optimum + self.sign * scores
+        if math.isfinite(self.decimals):
+            written = np.array([round(each, int(self.decimals)) for each in written.tolist()])
+        return self.sign * (rounded(written, self.digits) - self.optimum)
+
+
+def _writing_of(runs: pd.DataFrame) -> _Writing | None:
+    if np.isnan(digits := runs["digits"].iloc[0]):
+        return None
+    about = json.loads(runs["params"].iloc[0])
+    settings = json.loads(runs["settings"].iloc[0])
+    decimals = about["decimals"] if about.get("decimals") in range(400) else math.inf
+    if about.get("rounded") == "values" and settings["optimum"] is not None:
+        sign = -1.0 if settings["maximize"] else 1.0
+        return _Writing(int(digits), decimals, optimum=settings["optimum"], sign=sign)
+    return _Writing(int(digits), decimals, optimum=0.0, sign=1.0)
+
+
+def at_coarsest(scores: Floats, sides: Iterable[pd.DataFrame]) -> Floats:
+    """Rounds scores as each of these sets of runs was rounded, so that its ties are ties."""
+    writings = {writing for runs in sides if (writing := _writing_of(runs))}
+    flat = np.ravel(scores)
+    for writing in sorted(writings, reverse=True):  # the finest first
+        flat = writing.apply_to(flat)
+    return flat.reshape(np.shape(scores))
 
 
 def recorded_at(evaluations: Any, scores: Any, when: Any) -> Any:
@@ -65,11 +95,14 @@ def _about(trials: pd.DataFrame) -> Iterator[tuple[str, dict[str, Any]]]:
 
 def imported_note(trials: pd.DataFrame) -> str:
     """Returns a caption's sentences on the imported runs, if there are any."""
-    sources = [
-        f"{label} from {about.get('source')}"
-        + (f", with {about['digits']} digits" if about.get("digits") else "")
-        for label, about in _about(trials)
-    ]
+    sources = []
+    for label, about in _about(trials):
+        source = f"{label} from {about.get('source')}"
+        if "decimals" in about:
+            source += f", with {about['decimals']} decimal places"
+        elif about.get("digits"):
+            source += f", with {about['digits']} digits"
+        sources.append(source)
     if not sources:
         return ""
     return f" Imported runs, never paired, and tied at the coarser precision: {'; '.join(sources)}."

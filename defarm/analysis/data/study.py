@@ -108,10 +108,11 @@ class Case(NamedTuple):
 
         They get the precision of the coarsest of the `sides`; by default, of all here.
         """
+        coarse = imported.at_coarsest(scores, sides or self.runs.values())
         if self.measure != "error":
-            return self.sign * imported.at_coarsest(scores, sides or self.runs.values())
-        is_solved = scores <= (reachable(floor, self.slack) if floor else 0)
-        return np.where(is_solved, 0.0, imported.at_coarsest(scores, sides or self.runs.values()))
+            return self.sign * coarse
+        is_solved = np.minimum(scores, coarse) <= (reachable(floor, self.slack) if floor else 0)
+        return np.where(is_solved, 0.0, coarse)
 
     def sample(
         self, runs: pd.DataFrame, floor: float, sides: Iterable[pd.DataFrame] = ()

@@ -137,15 +137,21 @@ def holm(p_values: Any) -> Any:
     return adjusted
 
 
-def checked(approximate: Any, exact: Any, alpha: float) -> tuple[Any, Any]:
+def checked(
+    approximate: Any, exact: Any, alpha: float, is_corrected: bool = True
+) -> tuple[Any, Any]:
     """Returns p and Holm's p.
 
     Each p is the approximate one, which a reader can recompute, unless that claims too much.
     It is then the exact one, and so is larger. Holm's p is always that of the p's returned.
+    Unless the tests are to be corrected, no p depends on another.
     """
     exact = np.fmax(approximate, exact)
-    exact_holm = holm(exact)
     is_wrong = overclaims(approximate, exact, alpha)
+    if not is_corrected:
+        p = np.where(is_wrong, exact, approximate)
+        return p, holm(p)
+    exact_holm = holm(exact)
     is_wrong |= overclaims(holm(approximate), exact_holm, alpha)
     p = np.where(is_wrong, exact, approximate)
     is_still_wrong = overclaims(holm(p), exact_holm, alpha)

@@ -242,7 +242,7 @@ def _warn_of_few_seeds(study: Study, frame: pd.DataFrame, alpha: float, is_corre
 def _verdicts(outcomes: list[Outcome], alpha: float, is_corrected: bool) -> pd.DataFrame:
     """Judges a family of tests together."""
     approximate, effect, permuted = np.reshape(np.array(outcomes, float), (-1, 3)).T
-    p, p_holm = exact.checked(approximate, permuted, alpha)
+    p, p_holm = exact.checked(approximate, permuted, alpha, is_corrected)
     is_significant = (p_holm if is_corrected else p) < alpha
     marks = pd.Series(np.where(is_significant, np.where(effect > 0, "+", "-"), "="), dtype=object)
     verdicts = marks.mask(np.isnan(p))

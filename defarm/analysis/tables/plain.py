@@ -97,6 +97,15 @@ def _case_rows(
     return rows
 
 
+def _statistics_of_losses(case: Case, floor: float) -> list[dict[str, float]]:
+    """The best of a row is found as the tests and ranks see the runs, so that all three agree."""
+    found = []
+    for runs in case.runs.values():
+        losses = case.losses(runs["score"].to_numpy(), floor)
+        found.append(_statistics(losses[np.isfinite(losses)] if case.is_constrained else losses))
+    return found
+
+
 def summarise(
     whole: Study,
     study: Study,
@@ -119,11 +128,9 @@ def summarise(
     winners: dict[str, list[bool]] = {statistic: [] for statistic in STATISTICS}
     for case in study.cases:
         own = _case_rows(case, measure, target, average, hits, floor)
-        # The floor applies once: to the runs, or else to their statistics.
-        tie_level = 0.0 if case.zero_level(floor) else floor
         rows += own
-        figures = np.array([[row[statistic] for row in own] for statistic in STATISTICS], float)
-        losses = case.losses(figures, tie_level) if hits is None else figures
+        compared = own if hits is not None else _statistics_of_losses(case, floor)
+        losses = np.array([[cell[name] for cell in compared] for name in STATISTICS], float)
         standings = [_ALL_FEASIBLE] * len(own)
         if hits is None and case.is_constrained:
             standings = [case.sample(runs, floor).standing() for runs in case.runs.values()]
