@@ -181,6 +181,9 @@ class _Optimisation(Link):
         convergence = self._convergence.closeness(population, self._energies(ranked))
         if self._callback:
             result = self.result(progress)
+            has_members = len(population) and population.shape[1] == self._setup.cell.dimension
+            if result.x is None and has_members:
+                result.x = self._setup.space.rows_as_stored(population)[0][0]  # none has a value
             result.update(nit=self._generations, convergence=convergence)
             result.update(success=True, message="in progress")
             self.add_population(result, population, ranked)

@@ -73,14 +73,19 @@ def _at_stored_points(trial: Trial, calls: list[Row]) -> Trial:
     return Trial(cell, trial.seed)
 
 
-def _numbers_at(points: Matrix, evaluate: Evaluate, setup: Setup, width: int) -> Matrix:
-    answer = evaluate(Request(0, points))
-    if answer.error:
-        raise answer.error
-    assert answer.details
-    log = CallLog()
-    log.add(0, points, answer.values, answer.failed, answer.details)
-    return numbers_in(rows_in(as_columns(log.calls(), setup)), width)
+def _numbers_at(points: Matrix, stored: Matrix, evaluate: Evaluate, setup: Setup) -> Matrix:
+    """Calls the model as the trial did: a polish also takes values where a constraint is broken."""
+    as_a_polish = ~np.isnan(stored[:, 0]) & bool(setup.cell.settings.polish)
+    found = []
+    for rows in np.split(np.arange(len(points)), np.flatnonzero(np.diff(as_a_polish)) + 1):
+        answer = evaluate(Request(0, points[rows], is_polishing=bool(as_a_polish[rows[0]])))
+        if answer.error:
+            raise answer.error
+        assert answer.details
+        log = CallLog()
+        log.add(0, points[rows], answer.values, answer.failed, answer.details)
+        found += rows_in(as_columns(log.calls(), setup))
+    return numbers_in(found, stored.shape[1])
 
 
 def _usual_sizes(numbers: Matrix) -> Vector:
@@ -97,12 +102,11 @@ def first_mismatch(runner: Runner, trial: Trial, calls: list[Row]) -> Mismatch |
     trial = _at_stored_points(trial, calls)
     setup = setup_of(trial.cell)
     points = setup.first_rows
-    width = width_of(calls)
-    old = numbers_in(calls, width)
+    old = numbers_in(calls, width_of(calls))
     directions = np.random.default_rng(0).choice([-1.0, 1.0], (_DIRECTIONS, points.shape[1]))
 
     with runner.evaluating(trial, alone=True) as evaluate:
-        new = _numbers_at(points, evaluate, setup, width)
+        new = _numbers_at(points, old, evaluate, setup)
         is_explained = within_rounding(old, new)
         is_tiny = within_rounding(old, new, _usual_sizes(old[: trial.cell.population]))
         for direction in directions:
@@ -111,7 +115,7 @@ def first_mismatch(runner: Runner, trial: Trial, calls: list[Row]) -> Mismatch |
                 break
             moved = points[rows] + direction * MOST_ULPS * np.spacing(abs(points[rows]))
             moved = moved.clip(points.min(axis=0), points.max(axis=0))  # so within the bounds
-            change = abs(_numbers_at(moved, evaluate, setup, width) - new[rows])
+            change = abs(_numbers_at(moved, old[rows], evaluate, setup) - new[rows])
             is_explained[rows] |= abs(new[rows] - old[rows]) <= change
 
     unexplained = np.argwhere(~is_explained if is_tiny.all() else ~is_tiny)

@@ -53,7 +53,8 @@ def gradient(run: Run, point: Matrix, value: float, slopes: Matrix) -> None:
             count_work(n)
         evaluate(run, probes, slopes[0])
         for j in range(n):
-            slopes[0, j] = (slopes[0, j] - value) / (probes[j, j] - point[0, j])
+            step = probes[j, j] - point[0, j]  # 0 for a variable that equal bounds have fixed
+            slopes[0, j] = (slopes[0, j] - value) / step if step != 0.0 else 0.0
 
 
 @kernel

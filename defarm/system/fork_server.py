@@ -103,10 +103,10 @@ class ForkedChild(KeptChild):
         with self.keepers_end as control:
             _server.launch(launch, [*given, control.fileno()])
 
-    def kill_and_wait(self) -> None:
-        if not self._heard:  # the server is still preparing for it
+    def kill(self) -> None:
+        if not self.has_started():  # the server is still preparing for it, and may be compiling
             _server.stop()
-        super().kill_and_wait()
+        super().kill()
 
 
 def _launches(owner: socket.socket) -> Iterator[tuple[bytes, list[int]]]:

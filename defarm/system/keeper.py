@@ -29,6 +29,14 @@ class KeptChild:
         self._control, self.keepers_end = socket.socketpair()
         self._heard = b""
 
+    def has_started(self) -> bool:
+        """Says whether the keeper has spoken, or has been closed. Any thread may ask."""
+        try:
+            readable, _, _ = select.select([self._control], [], [], 0)
+        except (OSError, ValueError):
+            return True
+        return bool(readable or self._heard)
+
     def interrupt(self) -> None:
         with suppress(OSError):
             self._control.send(_INTERRUPT)

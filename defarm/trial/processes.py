@@ -60,10 +60,11 @@ def _load_kernels(params: str | None, population: int) -> None:
     settings = Settings(
         limit, None, False, "reflect", box, box, None, False, [], integrality=[True, False]
     )
+    needs = Needs(time_limit=0.1)  # a generation of a million members can take minutes
     algorithm = None if params else Code("own", live=_two_generations)
     key = ("warm-up", "warm-up", 2, population)
     codes = (algorithm, Code("own", live=np.sum))
-    cell = Cell(*key, json.loads(params or '{"use": "own"}'), settings, Needs(), *codes, False)
+    cell = Cell(*key, json.loads(params or '{"use": "own"}'), settings, needs, *codes, False)
     run_trial(Trial(cell, 0))
     digests_of(np.zeros((1, 1)))
 

@@ -92,6 +92,23 @@ def test_auto_converges_at_the_minimum_though_it_evaluates_one_point_at_a_time(
     assert found.fun == pytest.approx(3, abs=1e-6)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("solver", ["quasi-newton", "L-BFGS-B", "SLSQP"])
+def test_a_fixed_variable_does_not_stop_a_local_search(solver):
+    box = [(2, 2), (-5, 5), (-5, 5)]
+    options = {"algorithm": "mde", "solver": solver, "population": 6, "budget": 300}
+    found = minimize(lambda x: ((x - 1) ** 2).sum(), box, **options)
+    assert found.fun == pytest.approx(1, abs=1e-10)
+
+
+def test_a_callback_gets_a_point_before_any_has_a_value():
+    values = iter([np.nan] * 12)
+    seen = []
+    options = {"population": 5, "budget": 20, "callback": lambda x: seen.append(x.shape)}
+    minimize(lambda x: next(values, 1.0), [(0, 1)] * 2, **options)
+    assert seen == [(2,)] * 3
+
+
 def test_a_tolerance_warns_if_the_algorithm_shows_no_population():
     def sampler(run, population, rng):
         while True:

@@ -26,6 +26,8 @@ MODEL = """
         return sum(terms[::-1] if os.environ.get("CHANGE") else terms) ** 2
     def limit(x):
         return changed(x[0] + 3, x) - 3.5
+    def ring(x):
+        return 1 - x[0] * x[0] - 2 * x[1] * x[1]
     def named(width, kind):
         return changed(width + len(kind), None)
 """
@@ -71,13 +73,18 @@ def test_runs_may_part_ways_after_rounding(verified):
         {"function": "bowl", "change": "up", "block": "constraints = 'model.py:limit'"},
         {"function": "bowl", "change": "up", "block": "maximize = true"},
         {
+            "function": "bowl",
+            "change": "up",
+            "block": "constraints = 'model.py:ring'\npolish = true",
+        },
+        {
             "function": "named",
             "change": "up",
             "box": "[problems.variables]\nwidth = {bounds = [0.01, 9], log = true}\n"
             "kind = {choices = ['flat', 'ribbed']}",
         },
     ],
-    ids=["terms cancel", "constraints", "maximised", "variables"],
+    ids=["terms cancel", "constraints", "maximised", "polished", "variables"],
 )
 def test_rounding_is_known_in_any_kind_of_model(verified, case):
     ended = verified(**case)

@@ -2,13 +2,17 @@
 
 import signal
 import time
+from contextlib import closing
 
 import pytest
 from helpers import (
     PATIENCE,
     bits,
+    cells,
     finish,
     not_on_windows,
+    only_on_linux,
+    own_job,
     quick_only,
     start,
     trial,
@@ -19,6 +23,9 @@ from helpers import (
 import defarm
 from defarm.algorithms.registry import ALGORITHMS
 from defarm.store.unfinished import read_progress
+from defarm.trial.cell import Trial
+from defarm.trial.link import Link
+from defarm.trial.runner import Runner
 
 LIMIT = 0.3
 PROMISED_SECONDS = 5 * PATIENCE
@@ -70,6 +77,33 @@ def test_the_time_limit_holds_for_an_algorithm_that_thinks_between_its_evaluatio
             time.sleep(0.05)
 
     assert_ends_at_its_limit(thinker, "sphere", 2, population=1000)
+
+
+@pytest.mark.slow
+def test_a_huge_population_does_not_hold_up_the_start_of_its_process():
+    problems = {"functions": "rastrigin", "dimensions": 20, "population": 10**6, **ENDLESS}
+    (cell,) = cells({"algorithms": "lshade", "problems": problems})
+    trial("lshade", "rastrigin", 20, budget=400)  # so that nothing is left to compile
+    with closing(Runner()) as runner:
+        before = time.monotonic()
+        assert runner.run(Trial(cell, 0), Link()).stop_reason == "time_limit"
+        assert time.monotonic() - before < 6 * PROMISED_SECONDS  # Python has to start too
+
+
+@pytest.mark.slow
+@only_on_linux
+def test_ctrl_c_does_not_wait_for_the_compiler(here, monkeypatch):
+    monkeypatch.setenv("DEFARM_CACHE_DIR", str(here / "cache"))
+    write("model.py", "loss = sum")
+    write("job.toml", own_job().read_text().replace("'de'", "'lq-cmaes'"))
+    process = start("submit", "job.toml", "--in-process")
+    try:
+        wait_for(lambda: list(here.glob("cache/*/cmaes.*.lock")))
+        process.send_signal(signal.SIGINT)
+        process.wait(PROMISED_SECONDS)
+    finally:
+        process.kill()
+    assert finish(process).code == 130
 
 
 @pytest.mark.parametrize("function", ["rastrigin", "cec2005_f4"])
