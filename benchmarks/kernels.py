@@ -8,8 +8,8 @@ from timing import defarm_trial, one_core, print_table, print_versions, race
 
 from defarm import kit
 from defarm.algorithms.registry import ALGORITHMS
+from defarm.compiler.structs import DATA
 from defarm.core.objective import compute
-from defarm.core.structs import DATA
 from defarm.core.types import INDICES, MATRIX, VECTOR
 from defarm.core.view import VIEW
 from defarm.problems import classic, transforms, whitley

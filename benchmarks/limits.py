@@ -9,7 +9,7 @@ import numba
 import numpy as np
 from timing import defarm_trial, one_core, print_table, print_versions, race
 
-from defarm.core.lanes import WIDTH, as_mask, load_whole, splat, store_whole, total, where
+from defarm.compiler.lanes import WIDTH, as_mask, load_whole, splat, store_whole, total, where
 from defarm.core.matrices import aligned
 from defarm.core.repair import mirrored
 from defarm.core.stream import COINS, coins, new_stream

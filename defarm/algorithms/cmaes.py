@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from defarm import kit
+from defarm.compiler.polling import count_work
 from defarm.core import arithmetic, matrices, vectors
 from defarm.core.eigen import eigensystem
-from defarm.core.polling import count_work
 from defarm.core.run import LARGEST_VALUE
 from defarm.core.stream import fill_normal
 from defarm.core.types import Indices, Matrix, Vector

@@ -3,8 +3,8 @@
 import numpy as np
 
 from defarm import kit
-from defarm.core.jit import operator
-from defarm.core.lanes import WIDTH, load, store
+from defarm.compiler.jit import operator
+from defarm.compiler.lanes import WIDTH, load, store
 from defarm.core.run import repair
 from defarm.core.stream import normal_lanes, other_than, uniform, uniform_lanes
 from defarm.core.types import Matrix, Run, Vector

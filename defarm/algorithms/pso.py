@@ -3,7 +3,7 @@
 import numpy as np
 
 from defarm import kit
-from defarm.core.polling import count_work
+from defarm.compiler.polling import count_work
 from defarm.core.repair import Repair
 from defarm.core.view import inner_run
 

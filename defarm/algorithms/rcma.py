@@ -3,7 +3,7 @@
 import numpy as np
 
 from defarm import kit
-from defarm.core.jit import operator
+from defarm.compiler.jit import operator
 from defarm.core.run import end_step, evaluate, running, start
 from defarm.core.stream import below, uniform
 from defarm.core.types import Matrix, Run, Vector

@@ -13,6 +13,7 @@ from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, Optimi
 
 from defarm.core.types import Vector
 from defarm.errors import DefarmError
+from defarm.internals import kill_workers
 from defarm.system.cores import cores
 from defarm.usercode.calling.constraints import Summed, numbers_of
 from defarm.words import counted
@@ -230,8 +231,7 @@ def spreading(workers: Any) -> Iterator[Callable[..., Any] | None]:
     try:
         yield lambda call, points: pool.map(call, points, chunksize=-(-len(points) // (16 * count)))
     except BaseException:
-        for process in list(pool._processes.values()):  # or it would wait for their calls
-            process.kill()
+        kill_workers(pool)  # or it would wait for their calls
         raise
     finally:
         pool.shutdown(cancel_futures=True)

@@ -5,8 +5,8 @@ They use only operations that IEEE 754 rounds exactly. libm's differ between mac
 
 import math
 
-from defarm.core.jit import inline, operator
-from defarm.core.lanes import binary_exponent, power_of_two, rint, where
+from defarm.compiler.jit import inline, operator
+from defarm.compiler.lanes import binary_exponent, power_of_two, rint, where
 from defarm.core.types import Number
 
 PI = math.pi

@@ -2,7 +2,7 @@
 
 import math
 
-from defarm.core.jit import kernel
+from defarm.compiler.jit import kernel
 from defarm.core.logs import last_row
 from defarm.core.notes import Name, note
 from defarm.core.run import end_generation, evaluate, repair, repair_alone, running

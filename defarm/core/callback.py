@@ -5,12 +5,10 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-import numba
-from numba import types
-
-from defarm.core.jit import kernel
+from defarm.compiler import objmode, types
+from defarm.compiler.jit import kernel
+from defarm.compiler.structs import pack, struct_type, view_as
 from defarm.core.objective import Objective, new_objective
-from defarm.core.structs import pack, struct_type, view_as
 from defarm.core.types import Data, Matrix, Vector
 
 _HANDLES = struct_type(formula=types.int64, gradient=types.int64)
@@ -35,7 +33,7 @@ def _dispatch(handle: int, arguments: tuple[Any, ...]) -> None:
 
 @kernel
 def call_back(handle: int, arguments: tuple[Any, ...]) -> None:
-    with numba.objmode():
+    with objmode():
         _dispatch(handle, arguments)
 
 

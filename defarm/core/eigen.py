@@ -5,9 +5,9 @@ LAPACK's differ between machines, above all where eigenvalues coincide.
 
 import numpy as np
 
-from defarm.core.jit import inline, kernel, operator
-from defarm.core.lanes import WIDTH, load_whole, splat, sqrt, store_whole, total
-from defarm.core.polling import count_work
+from defarm.compiler.jit import inline, kernel, operator
+from defarm.compiler.lanes import WIDTH, load_whole, splat, sqrt, store_whole, total
+from defarm.compiler.polling import count_work
 from defarm.core.types import Indices, Matrix, Vector
 from defarm.core.vectors import add_scaled, copy, dot, fill
 

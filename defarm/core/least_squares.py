@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from defarm.core.jit import kernel, operator
-from defarm.core.lanes import sqrt
+from defarm.compiler.jit import kernel, operator
+from defarm.compiler.lanes import sqrt
+from defarm.compiler.polling import count_work
 from defarm.core.matrices import add_outer_products
-from defarm.core.polling import count_work
 from defarm.core.types import Matrix, Vector
 from defarm.core.vectors import add_scaled, dot, fill
 

@@ -2,13 +2,11 @@
 
 from typing import Any
 
-import numba
 import numpy as np
-from numba import types
-from numba.experimental import structref
 
-from defarm.core.jit import inline, kernel
-from defarm.core.structs import struct_type
+from defarm.compiler import from_dtype, structref, types
+from defarm.compiler.jit import inline, kernel
+from defarm.compiler.structs import struct_type
 
 MOST_ROWS = 2**20
 
@@ -19,7 +17,7 @@ Log = Any
 
 
 def log_type(row: Any) -> Any:
-    rows = types.Array(numba.from_dtype(row), 1, "C")
+    rows = types.Array(from_dtype(row), 1, "C")
     return struct_type(rows=rows, count=types.int64, halvings=types.int64)
 
 

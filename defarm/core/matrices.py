@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from defarm.core.jit import kernel, operator
-from defarm.core.lanes import WIDTH, load, splat, store
-from defarm.core.polling import count_work
+from defarm.compiler.jit import kernel, operator
+from defarm.compiler.lanes import WIDTH, load, splat, store
+from defarm.compiler.polling import count_work
 from defarm.core.types import Matrix, Vector
 
 

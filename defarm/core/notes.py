@@ -5,14 +5,12 @@ import re
 from functools import lru_cache
 from typing import Any
 
-import numba
 import numpy as np
-from numba import types
-from numba.experimental import structref
 
-from defarm.core.jit import kernel, operator
+from defarm.compiler import structref, types
+from defarm.compiler.jit import kernel, operator
+from defarm.compiler.structs import struct_type
 from defarm.core.logs import kept, log_type, next_row
-from defarm.core.structs import struct_type
 
 MOST_NAMES, _NAME_BYTES = 16, 32
 _ROW = np.dtype([("values", "f8", (MOST_NAMES,))])
@@ -27,7 +25,7 @@ Notes = Any
 NOTES = struct_type(
     names=types.int64[:, ::1],
     count=types.int64,
-    latest=numba.float64[::1],  # since the last generation ended
+    latest=types.float64[::1],  # since the last generation ended
     log=_LOG,
 )
 

@@ -8,11 +8,11 @@ and answer with any larger value. A gradient is `gradient(points, slopes, data)`
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import types
 
-from defarm.core.jit import inline, operator
-from defarm.core.pointers import Address, Interface
-from defarm.core.structs import DATA
+from defarm.compiler import types
+from defarm.compiler.jit import inline, operator
+from defarm.compiler.pointers import Address, Interface
+from defarm.compiler.structs import DATA
 from defarm.core.types import MATRIX, VECTOR, Data, Matrix, Vector
 
 _FORMULA, _GRADIENT = Interface(MATRIX, VECTOR, DATA), Interface(MATRIX, MATRIX, DATA)

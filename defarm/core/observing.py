@@ -5,8 +5,8 @@ from contextlib import contextmanager
 
 import numpy as np
 
+from defarm.compiler.jit import kernel
 from defarm.core.callback import call_back, registered
-from defarm.core.jit import kernel
 from defarm.core.objective import Objective
 from defarm.core.run import OBSERVER, Stop, stop
 from defarm.core.types import Matrix, Run, Vector

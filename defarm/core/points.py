@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from defarm.compiler.jit import kernel, operator
+from defarm.compiler.lanes import rint
 from defarm.core.arithmetic import clip, exp
-from defarm.core.jit import kernel, operator
-from defarm.core.lanes import rint
 from defarm.core.types import Matrix
 
 

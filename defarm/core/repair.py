@@ -2,11 +2,9 @@
 
 from enum import IntEnum
 
-from numba.cpython.unsafe.numbers import trailing_zeros
-
-from defarm.core.arithmetic import clip, maximum, minimum
-from defarm.core.jit import inline, operator
-from defarm.core.lanes import (
+from defarm.compiler.bits import trailing_zeros
+from defarm.compiler.jit import inline, operator
+from defarm.compiler.lanes import (
     WIDTH,
     as_bits,
     every,
@@ -20,6 +18,7 @@ from defarm.core.lanes import (
     store_whole,
     where,
 )
+from defarm.core.arithmetic import clip, maximum, minimum
 from defarm.core.stream import skip, uniform_at
 from defarm.core.types import Lanes, Matrix, Stream, Vector
 

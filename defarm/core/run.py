@@ -5,18 +5,17 @@ from enum import IntEnum
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import types
-from numba.experimental import structref
 
-from defarm.core.jit import inline, kernel, operator
-from defarm.core.lanes import sqrt
+from defarm.compiler import structref, types
+from defarm.compiler.jit import inline, kernel, operator
+from defarm.compiler.lanes import sqrt
+from defarm.compiler.pointers import Interface
+from defarm.compiler.polling import count_work
+from defarm.compiler.structs import struct_type
 from defarm.core.logs import IMPROVEMENTS, TRACE, kept, last_row, new_logs, next_row
 from defarm.core.notes import NOTES, new_notes, noted, write_notes
 from defarm.core.objective import OBJECTIVE, Objective, compute
-from defarm.core.pointers import Interface
-from defarm.core.polling import count_work
 from defarm.core.repair import Repair, is_inside, lies_between, repair_point
-from defarm.core.structs import struct_type
 from defarm.core.types import MATRIX, STREAM, VECTOR, Matrix, Run, Stream, Vector
 from defarm.core.vectors import centroid, copy, fill, squared_distance, subtract
 

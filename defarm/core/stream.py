@@ -7,19 +7,14 @@ import hashlib
 from typing import Any
 
 import numpy as np
-from llvmlite import ir
-from numba import types
-from numba.extending import intrinsic
 
+from defarm.compiler.hashing import COINS, STEP, hash_of, quarters_below, uniforms_after
+from defarm.compiler.jit import inline, operator
+from defarm.compiler.lanes import WIDTH, load, sqrt, store
 from defarm.core.arithmetic import log, sin_pi
-from defarm.core.jit import inline, operator
-from defarm.core.lanes import LANES, WIDTH, broadcast, integers_like, load, sqrt, store
 from defarm.core.types import Indices, Lanes, Matrix, Number, Stream, Vector
 
-COINS = 4 * WIDTH
-
-_STEP = 0x9E3779B97F4A7C15
-_ONE_STEP = np.uint64(_STEP)
+_ONE_STEP = np.uint64(STEP)
 
 
 def new_stream(*identity: str | int) -> Stream:
@@ -28,56 +23,10 @@ def new_stream(*identity: str | int) -> Stream:
     return np.array([int.from_bytes(digest, "little")], np.uint64)
 
 
-def _emit_hash(builder: Any, z: Any) -> Any:
-    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
-        z = builder.xor(z, builder.lshr(z, integers_like(z, shift)))
-        z = builder.mul(z, integers_like(z, factor))
-    return builder.xor(z, builder.lshr(z, integers_like(z, 31)))
-
-
-def _emit_hashes_after(builder: Any, counter: Any) -> Any:
-    counters = broadcast(builder, counter)
-    steps = ir.Constant(counters.type, [_STEP * (k + 1) % 2**64 for k in range(WIDTH)])
-    return _emit_hash(builder, builder.add(counters, steps))
-
-
-@intrinsic
-def _hash(_: Any, counter: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return _emit_hash(builder, arguments[0])
-
-    return types.uint64(types.uint64), generate
-
-
-@intrinsic
-def _uniforms_after(_: Any, counter: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        z, floats = _emit_hashes_after(builder, arguments[0]), context.get_value_type(LANES)
-        # The top 52 bits become the mantissa of a number in [1, 2).
-        bits = builder.or_(builder.lshr(z, integers_like(z, 12)), integers_like(z, 0x3FF << 52))
-        return builder.fsub(builder.bitcast(bits, floats), ir.Constant(floats, 1.0))
-
-    return LANES(types.uint64), generate
-
-
-@intrinsic
-def _quarters_below(_: Any, counter: Any, threshold: Any) -> Any:
-    """Bit k says whether 16-bit piece k of the next eight hashes is below the threshold."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        pieces = ir.VectorType(ir.IntType(16), COINS)
-        drawn = builder.bitcast(_emit_hashes_after(builder, arguments[0]), pieces)
-        limit = broadcast(builder, builder.trunc(arguments[1], pieces.element), COINS)
-        bits = builder.bitcast(builder.icmp_unsigned("<", drawn, limit), ir.IntType(COINS))
-        return builder.zext(bits, ir.IntType(64))
-
-    return types.int64(types.uint64, types.int64), generate
-
-
 @inline
 def _top_bits(random: Stream, count: int) -> Any:
     random[0] += _ONE_STEP
-    return _hash(random[0]) >> np.uint64(64 - count)
+    return hash_of(random[0]) >> np.uint64(64 - count)
 
 
 @inline
@@ -96,19 +45,19 @@ def skip(random: Stream, count: int) -> Any:
 
 @inline
 def uniform_at(skipped: Any, k: int) -> float:
-    return np.int64(_hash(skipped + np.uint64(k + 1) * _ONE_STEP) >> np.uint64(12)) * 2.0**-52
+    return np.int64(hash_of(skipped + np.uint64(k + 1) * _ONE_STEP) >> np.uint64(12)) * 2.0**-52
 
 
 @inline
 def uniform_lanes(random: Stream) -> Lanes:
-    return _uniforms_after(skip(random, WIDTH))
+    return uniforms_after(skip(random, WIDTH))
 
 
 @inline
 def coins(random: Stream, probability: float) -> int:
     """Draws 32 bits, each set with this probability, rounded to a multiple of 2^-16."""
     threshold = int(min(probability if probability > 0.0 else 0.0, 1.0) * 65536.0 + 0.5)
-    bits = _quarters_below(skip(random, WIDTH), threshold)
+    bits = quarters_below(skip(random, WIDTH), threshold)
     return bits if threshold < 65536 else 2**COINS - 1
 
 

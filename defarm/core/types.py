@@ -3,8 +3,10 @@
 from typing import Any, TypeAlias
 
 import numpy as np
-from numba import types
 from numpy.typing import NDArray
+
+from defarm.compiler import types
+from defarm.compiler.structs import Data as Data
 
 Vector: TypeAlias = NDArray[np.float64]
 Matrix: TypeAlias = NDArray[np.float64]
@@ -15,7 +17,6 @@ Stream: TypeAlias = NDArray[np.uint64]
 Lanes: TypeAlias = Any
 LanesArray: TypeAlias = Any
 Number: TypeAlias = Any  # a float or Lanes
-Data: TypeAlias = Any
 Run: TypeAlias = Any
 
 VECTOR = types.float64[::1]

@@ -1,9 +1,9 @@
 """Vector operations with a fixed order of summation. BLAS's order differs between machines."""
 
+from defarm.compiler.jit import inline, operator
+from defarm.compiler.lanes import WIDTH, load, same_length, splat, sqrt, store, total
+from defarm.compiler.polling import count_work
 from defarm.core.arithmetic import square
-from defarm.core.jit import inline, operator
-from defarm.core.lanes import WIDTH, load, same_length, splat, sqrt, store, total
-from defarm.core.polling import count_work
 from defarm.core.types import Indices, Matrix, Vector
 
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from functools import cache, partial
 from typing import Any
 
-from defarm.core.jit import cached_files
+from defarm.compiler.jit import cached_files
 from defarm.errors import DefarmError
 from defarm.farm.interrupts import Interrupts
 from defarm.farm.ray.joining import joined_ray

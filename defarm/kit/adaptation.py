@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from defarm.compiler.jit import inline, kernel, operator, part
+from defarm.compiler.lanes import WIDTH, load, store
 from defarm.core import stream
 from defarm.core.arithmetic import clip
-from defarm.core.jit import inline, kernel, operator, part
-from defarm.core.lanes import WIDTH, load, store
 from defarm.core.notes import encoded
 from defarm.core.types import Vector
 from defarm.core.view import Run, inner_run

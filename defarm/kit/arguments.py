@@ -3,10 +3,9 @@
 from typing import Any
 
 import numpy as np
-from numba import types
-from numba.core.errors import TypingError
 
-from defarm.core.jit import by_types
+from defarm.compiler import TypingError, types
+from defarm.compiler.jit import by_types
 
 
 @by_types

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from defarm.core.jit import inline
+from defarm.compiler.jit import inline
 from defarm.core.types import Matrix, Vector
 from defarm.core.view import Run
 

@@ -2,14 +2,14 @@
 
 from typing import NamedTuple
 
-import numba
 import numpy as np
 
+from defarm.compiler import typeof
+from defarm.compiler.jit import inline, kernel, operator
+from defarm.compiler.lanes import WIDTH, absolute, load, sqrt, store
+from defarm.compiler.pointers import Address, Interface
+from defarm.compiler.polling import count_work
 from defarm.core.arithmetic import maximum, minimum, power
-from defarm.core.jit import inline, kernel, operator
-from defarm.core.lanes import WIDTH, absolute, load, sqrt, store
-from defarm.core.pointers import Address, Interface
-from defarm.core.polling import count_work
 from defarm.core.run import RUN, repair
 from defarm.core.stream import fill_normal, normal, uniform, uniform_lanes
 from defarm.core.types import INDICES, MATRIX, Indices, Matrix, Run, Stream, Vector
@@ -41,7 +41,7 @@ class PBX(NamedTuple):
     crossover: Crossover = Crossover()
 
 
-CROSSOVER = Interface(RUN, numba.typeof(Crossover(0, 0)), MATRIX, INDICES, MATRIX)
+CROSSOVER = Interface(RUN, typeof(Crossover(0, 0)), MATRIX, INDICES, MATRIX)
 _call_crossover = CROSSOVER.call
 
 

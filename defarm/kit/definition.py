@@ -7,15 +7,15 @@ from contextlib import ExitStack, suppress
 from functools import cached_property, lru_cache
 from typing import Any
 
-import numba
 from pydantic import BaseModel
 
+from defarm.compiler import typeof
+from defarm.compiler.variants.compiling import Compiled
+from defarm.compiler.variants.plain_python import as_plain_python
 from defarm.core import run as core
 from defarm.core.types import MATRIX, Matrix
 from defarm.core.view import VIEW, view_of
 from defarm.errors import DefarmError
-from defarm.kit.compiler.compiling import Compiled
-from defarm.kit.compiler.plain_python import as_plain_python
 from defarm.kit.evaluation import Overrun
 from defarm.kit.groups import GROUPS, Group
 from defarm.kit.parameters import declared_parameters, model_of, plain_field
@@ -142,9 +142,7 @@ class Algorithm:
                 kind() if kind in GROUPS else values[name]
                 for name, (kind, _) in self._declared.items()
             )
-            self._entries[kinds] = self._compiled.entry(
-                (VIEW, MATRIX, *map(numba.typeof, examples))
-            )
+            self._entries[kinds] = self._compiled.entry((VIEW, MATRIX, *map(typeof, examples)))
         return self._entries[kinds]
 
     def optimise(self, run: Any, x: Matrix, given: Values) -> None:

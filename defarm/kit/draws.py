@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from defarm.compiler.jit import kernel, part
 from defarm.core import stream
-from defarm.core.jit import kernel, part
 from defarm.core.types import Indices, Vector
 from defarm.core.view import Run, inner_run
 

@@ -4,12 +4,10 @@ import math
 from typing import Any
 
 import numpy as np
-from numba import types
-from numba.core.errors import TypingError
-from numba.extending import overload
 
+from defarm.compiler import TypingError, overload, types
+from defarm.compiler.jit import inline, kernel, operator, part
 from defarm.core import run as core
-from defarm.core.jit import inline, kernel, operator, part
 from defarm.core.notes import Name, encoded, note
 from defarm.core.run import Stop
 from defarm.core.types import Matrix, Vector

@@ -3,12 +3,10 @@
 import math
 from typing import Any
 
-from numba.cpython.unsafe.numbers import trailing_zeros
-from numba.extending import intrinsic
-
-from defarm.core import repair as bounds
-from defarm.core.jit import inline
-from defarm.core.lanes import (
+from defarm.compiler.bits import count_ones, trailing_zeros
+from defarm.compiler.hashing import COINS
+from defarm.compiler.jit import inline
+from defarm.compiler.lanes import (
     WIDTH,
     absolute,
     as_mask,
@@ -23,10 +21,11 @@ from defarm.core.lanes import (
     store_whole,
     where,
 )
-from defarm.core.polling import count_work
+from defarm.compiler.polling import count_work
+from defarm.core import repair as bounds
 from defarm.core.repair import Repair, repair_point
 from defarm.core.run import is_lost, repair_alone
-from defarm.core.stream import COINS, below, coins, skip
+from defarm.core.stream import below, coins, skip
 from defarm.core.types import Lanes, Stream, Vector
 from defarm.kit.checks import start_of
 
@@ -58,11 +57,6 @@ def _bit_of(coordinate: int, block: int) -> int:
 @inline
 def _bits_between(first: int, end: int) -> int:
     return (1 << min(max(end, 0), COINS)) - (1 << min(max(first, 0), COINS))
-
-
-@intrinsic
-def _count_ones(_: Any, bits: Any) -> Any:
-    return bits(bits), lambda context, builder, signature, given: builder.ctpop(given[0])
 
 
 @inline
@@ -139,7 +133,7 @@ def cross_with_donor(
             taken = tossed | _bit_of(start, block)
             if block + COINS < n:  # a block ahead, as the hashes take long to arrive
                 tossed = coins(random, CR)
-        count += _count_ones(taken & _bits_between(0, n - block))
+        count += count_ones(taken & _bits_between(0, n - block))
         for j in range(block, block + COINS, WIDTH):
             if j >= last:
                 break

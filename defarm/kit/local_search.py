@@ -2,12 +2,12 @@
 
 from typing import NamedTuple
 
-import numba
 import numpy as np
 
+from defarm.compiler import typeof
+from defarm.compiler.jit import kernel, operator, part
+from defarm.compiler.pointers import Address, Interface
 from defarm.core import view
-from defarm.core.jit import kernel, operator, part
-from defarm.core.pointers import Address, Interface
 from defarm.core.run import RUN, evaluate_against, running
 from defarm.core.types import MATRIX, VECTOR, Indices, Matrix, Run, Vector
 from defarm.core.vectors import fill
@@ -27,7 +27,7 @@ class LocalSearch(NamedTuple):
     iterations: int = 0  # XHC's n_it
 
 
-LOCAL_SEARCH = Interface(RUN, numba.typeof(LocalSearch()), MATRIX, VECTOR)
+LOCAL_SEARCH = Interface(RUN, typeof(LocalSearch()), MATRIX, VECTOR)
 _call_local_search = LOCAL_SEARCH.call
 
 

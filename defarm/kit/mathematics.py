@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
+from defarm.compiler.jit import kernel, part
+from defarm.compiler.lanes import power_of_two
 from defarm.core import arithmetic, matrices, vectors
 from defarm.core.eigen import eigensystem
-from defarm.core.jit import kernel, part
-from defarm.core.lanes import power_of_two
 from defarm.core.types import Matrix
 from defarm.kit.ranking import ranked
 

@@ -3,8 +3,8 @@
 from enum import IntEnum
 from typing import NamedTuple
 
-from defarm.core.jit import operator
-from defarm.core.polling import count_work
+from defarm.compiler.jit import operator
+from defarm.compiler.polling import count_work
 from defarm.core.stream import draw_distinct
 from defarm.core.types import Indices, Matrix, Stream
 from defarm.core.vectors import squared_distance

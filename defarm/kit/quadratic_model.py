@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from defarm.compiler.jit import inline, kernel, operator
+from defarm.compiler.polling import count_work
 from defarm.core.eigen import eigensystem
-from defarm.core.jit import inline, kernel, operator
 from defarm.core.least_squares import least_squares
-from defarm.core.polling import count_work
 from defarm.core.run import LARGEST_VALUE, evaluate, running
 from defarm.core.types import Matrix, Run, Vector
 from defarm.core.vectors import add_scaled, copy, dot, fill, scale, squared_distance

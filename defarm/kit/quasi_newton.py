@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
+from defarm.compiler.jit import kernel, operator
+from defarm.compiler.lanes import WIDTH, load, sqrt, store, where
 from defarm.core.arithmetic import clip
-from defarm.core.jit import kernel, operator
-from defarm.core.lanes import WIDTH, load, sqrt, store, where
 from defarm.core.run import evaluate, running
 from defarm.core.types import Matrix, Run, Vector
 from defarm.core.vectors import add_scaled, copy, dot, scale, subtract

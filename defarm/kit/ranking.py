@@ -1,11 +1,11 @@
 """Finding and ordering members by value. Among equals, the first comes first."""
 
 import numpy as np
-from numba.cpython.unsafe.numbers import trailing_zeros
 
+from defarm.compiler.bits import trailing_zeros
+from defarm.compiler.jit import inline, kernel, operator
+from defarm.compiler.lanes import WIDTH, as_bits, largest, load, load_whole, splat, store, where
 from defarm.core.arithmetic import maximum
-from defarm.core.jit import inline, kernel, operator
-from defarm.core.lanes import WIDTH, as_bits, largest, load, load_whole, splat, store, where
 from defarm.core.types import Indices, Matrix, Vector
 from defarm.core.vectors import copy
 

@@ -6,8 +6,8 @@ from contextlib import contextmanager, suppress
 
 import numpy as np
 
+from defarm.compiler.jit import kernel
 from defarm.core.callback import call_back, registered
-from defarm.core.jit import kernel
 from defarm.core.run import evaluate, outcome
 from defarm.core.types import Matrix, Run, Vector
 from defarm.kit.solver import SOLVER, LocalSolver, gradient

@@ -3,11 +3,11 @@
 from typing import Any
 
 import numpy as np
-from numba.cpython.unsafe.numbers import trailing_zeros
 
+from defarm.compiler.bits import trailing_zeros
+from defarm.compiler.jit import inline, kernel, operator, part
+from defarm.compiler.polling import count_work
 from defarm.core import stream, vectors
-from defarm.core.jit import inline, kernel, operator, part
-from defarm.core.polling import count_work
 from defarm.core.types import Indices, Matrix, Vector
 from defarm.core.view import Run, inner_run
 from defarm.kit import ranking

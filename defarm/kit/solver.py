@@ -3,14 +3,14 @@
 import math
 from typing import NamedTuple
 
-import numba
 import numpy as np
 
+from defarm.compiler import typeof
+from defarm.compiler.jit import kernel
+from defarm.compiler.pointers import Address, Interface
+from defarm.compiler.polling import count_work
 from defarm.core import view
-from defarm.core.jit import kernel
 from defarm.core.objective import compute_gradient
-from defarm.core.pointers import Address, Interface
-from defarm.core.polling import count_work
 from defarm.core.run import RUN, charge, evaluate, running
 from defarm.core.types import MATRIX, VECTOR, Matrix, Run, Vector
 from defarm.core.vectors import copy, fill
@@ -26,7 +26,7 @@ class LocalSolver(NamedTuple):
     callback: int = 0  # for a solver written in Python
 
 
-SOLVER = Interface(RUN, numba.typeof(LocalSolver(0, 0, 0.0)), MATRIX, VECTOR)
+SOLVER = Interface(RUN, typeof(LocalSolver(0, 0, 0.0)), MATRIX, VECTOR)
 
 _call_solver = SOLVER.call
 

@@ -4,9 +4,9 @@ The search works in units of the box's width. A coordinate is mirrored until it 
 margin of [0, 1], and bent by a parabola near each end, so that it reaches both bounds.
 """
 
+from defarm.compiler.jit import inline, operator
+from defarm.compiler.lanes import WIDTH, floor, load, sqrt, store, where
 from defarm.core.arithmetic import clip, square
-from defarm.core.jit import inline, operator
-from defarm.core.lanes import WIDTH, floor, load, sqrt, store, where
 from defarm.core.repair import Repair
 from defarm.core.types import Number, Run, Vector
 

@@ -3,10 +3,11 @@
 from enum import IntEnum
 from typing import Any, NamedTuple
 
+from defarm.compiler.hashing import COINS
+from defarm.compiler.jit import inline, operator, part
+from defarm.compiler.lanes import WIDTH, load, prefetch, same_length, store
 from defarm.core import repair as bounds
-from defarm.core.jit import inline, operator, part
-from defarm.core.lanes import WIDTH, load, prefetch, same_length, store
-from defarm.core.stream import COINS, cauchy_lanes, other_than
+from defarm.core.stream import cauchy_lanes, other_than
 from defarm.core.types import Indices, Matrix, Vector
 from defarm.core.view import Run, inner_run
 from defarm.kit.arguments import as_indices, each, has_each

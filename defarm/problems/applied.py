@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
+from defarm.compiler.jit import inline, kernel, operator
+from defarm.compiler.lanes import WIDTH, absolute, load, positions, splat, sqrt, store, total, where
+from defarm.compiler.polling import count_work
+from defarm.compiler.structs import view_as
 from defarm.core.arithmetic import PI, cos, sin, square
-from defarm.core.jit import inline, kernel, operator
-from defarm.core.lanes import WIDTH, absolute, load, positions, splat, sqrt, store, total, where
-from defarm.core.polling import count_work
-from defarm.core.structs import view_as
 from defarm.core.types import Data, Lanes, Matrix, Number, Vector
 from defarm.core.vectors import dot
 from defarm.problems.formula import CONSTANTS

@@ -8,21 +8,8 @@ import math
 
 import numpy as np
 
-from defarm.core.arithmetic import (
-    PI,
-    cos,
-    exp,
-    expm1,
-    log,
-    maximum,
-    sin,
-    sin_pi,
-    sin_pi_squared,
-    square,
-    versine,
-)
-from defarm.core.jit import inline, operator
-from defarm.core.lanes import (
+from defarm.compiler.jit import inline, operator
+from defarm.compiler.lanes import (
     WIDTH,
     absolute,
     as_bits,
@@ -38,7 +25,20 @@ from defarm.core.lanes import (
     total,
     where,
 )
-from defarm.core.structs import view_as
+from defarm.compiler.structs import view_as
+from defarm.core.arithmetic import (
+    PI,
+    cos,
+    exp,
+    expm1,
+    log,
+    maximum,
+    sin,
+    sin_pi,
+    sin_pi_squared,
+    square,
+    versine,
+)
 from defarm.core.types import Data, Lanes, Matrix, Number, Vector
 from defarm.core.vectors import dot
 from defarm.problems.formula import CONSTANTS

@@ -6,9 +6,9 @@ its constraints, which hold if they are at most 0. docs/problems.md has the sour
 
 import math
 
+from defarm.compiler.jit import inline, operator
+from defarm.compiler.lanes import WIDTH, load, positions, splat, total, where
 from defarm.core.arithmetic import PI, exp, square
-from defarm.core.jit import inline, operator
-from defarm.core.lanes import WIDTH, load, positions, splat, total, where
 from defarm.core.types import Lanes, Vector
 
 _ROOT_2 = math.sqrt(2.0)

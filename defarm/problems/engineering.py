@@ -6,15 +6,15 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import types
 
+from defarm.compiler import types
+from defarm.compiler.jit import kernel
+from defarm.compiler.lanes import rint
+from defarm.compiler.pointers import Interface
+from defarm.compiler.structs import pack, struct_type, view_as
 from defarm.core.arithmetic import clip
-from defarm.core.jit import kernel
-from defarm.core.lanes import rint
 from defarm.core.objective import Objective, new_objective
-from defarm.core.pointers import Interface
 from defarm.core.run import LEAST_VIOLATION, MOST_VIOLATION, VIOLATION_SCALE
-from defarm.core.structs import pack, struct_type, view_as
 from defarm.core.types import MATRIX, VECTOR, Data, Matrix, Vector
 from defarm.problems import designs
 from defarm.problems.precision import DESIGN_OPTIMA

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from defarm.compiler.structs import pack, struct_type
 from defarm.core.objective import Objective, new_objective
-from defarm.core.structs import pack, struct_type
 from defarm.core.types import MATRIX
 
 CONSTANTS = struct_type(rows=MATRIX)

@@ -1,14 +1,14 @@
 """Objectives made from others: moved and rotated, confined to their box, or noisy."""
 
 import numpy as np
-from numba import types
 
+from defarm.compiler import types
+from defarm.compiler.jit import kernel, operator
+from defarm.compiler.lanes import WIDTH, load, load_whole, splat, store
+from defarm.compiler.structs import pack, struct_type, view_as
 from defarm.core.arithmetic import clip
-from defarm.core.jit import kernel, operator
-from defarm.core.lanes import WIDTH, load, load_whole, splat, store
 from defarm.core.objective import OBJECTIVE, Objective, compute, compute_gradient, new_objective
 from defarm.core.stream import fill_normal, normal
-from defarm.core.structs import pack, struct_type, view_as
 from defarm.core.types import STREAM, VECTOR, Data, Matrix, Stream, Vector
 from defarm.core.vectors import add_scaled, fill, orthonormalise, squared_distance, subtract
 

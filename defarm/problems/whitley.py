@@ -1,9 +1,9 @@
 """Whitley's function: n^2 terms, which most points need not pay for."""
 
+from defarm.compiler.jit import inline, operator
+from defarm.compiler.lanes import WIDTH, load, positions, splat, total, where
+from defarm.compiler.polling import count_work
 from defarm.core.arithmetic import square
-from defarm.core.jit import inline, operator
-from defarm.core.lanes import WIDTH, load, positions, splat, total, where
-from defarm.core.polling import count_work
 from defarm.core.types import Data, Matrix, Vector
 from defarm.problems.classic import MARGIN, griewank_term, rosenbrock_term
 

@@ -60,8 +60,3 @@ def follow_environment() -> None:
         own = _count_in(f"{library.internal_api.upper()}_NUM_THREADS")
         if (count := own or _count_in("OMP_NUM_THREADS") or cores()) > 1:
             library.set_num_threads(count)
-    if _count_in("NUMBA_NUM_THREADS") != 1 and "numba" in sys.modules:
-        import numba
-
-        numba.config.reload_config()
-        numba.np.ufunc.parallel.NUM_THREADS = numba.config.NUMBA_NUM_THREADS

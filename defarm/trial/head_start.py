@@ -6,15 +6,13 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
-import numba
-from numba import types
-
 from defarm import kit
-from defarm.core.jit import cached_files
+from defarm.compiler import typeof, types
+from defarm.compiler.jit import cached_files
+from defarm.compiler.variants.fingerprints import names_in
 from defarm.core.run import RUN, outcome_of
 from defarm.core.types import INDICES, MATRIX, VECTOR
 from defarm.core.view import VIEW
-from defarm.kit.compiler.fingerprints import names_in
 from defarm.kit.definition import Algorithm
 from defarm.system.cores import cores
 from defarm.system.launch import python_command
@@ -22,7 +20,7 @@ from defarm.system.signals import DETACHED
 
 _NUMBER, _SWITCH = types.float64, types.boolean
 _DIFFERENCE = types.Tuple((_NUMBER, VECTOR, VECTOR))
-_STRATEGY = numba.typeof(kit.Strategy())
+_STRATEGY = typeof(kit.Strategy())
 _USUAL_ARGUMENTS = {
     "end_generation": (VIEW, MATRIX, VECTOR),
     "breed": (VIEW, _STRATEGY, MATRIX, VECTOR, INDICES, _NUMBER, _NUMBER, MATRIX),

@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
+from defarm.compiler.polling import polled_by
 from defarm.core.callback import python_objective
 from defarm.core.objective import Objective, new_objective, values_at
 from defarm.core.observing import last_population, observed, switch_objective
-from defarm.core.polling import polled_by
 from defarm.core.run import LARGEST_VALUE, Outcome, Stop, close, outcome
 from defarm.core.types import Matrix, Run
 from defarm.kit.definition import Algorithm

@@ -16,7 +16,7 @@ from defarm.trial.link import Answer, Link, Request, States
 from defarm.trial.workers import MappedCalls
 from defarm.usercode.calling.listeners import CallListener, Collector
 from defarm.usercode.calling.objective import Model
-from defarm.usercode.calling.randomness import RandomStates
+from defarm.usercode.calling.random_states import RandomStates
 from defarm.usercode.provenance.record import Record, joined_records
 
 _REQUEST_SECONDS = 2.0  # quicker calls go to an evaluator several at a time

@@ -11,9 +11,10 @@ from typing import Any
 
 import cloudpickle
 
+from defarm.internals import CachedFunction
 from defarm.locality import file_of, is_local_module
 from defarm.usercode.imports import local_root
-from defarm.usercode.provenance.state import CACHED_FUNCTION, GLOBAL_GENERATORS, State
+from defarm.usercode.provenance.state import GLOBAL_GENERATORS, State
 
 
 def _global_generator(number: int) -> Any:
@@ -29,7 +30,7 @@ class _Pickler(cloudpickle.Pickler):
         for number, generator in enumerate(GLOBAL_GENERATORS):
             if value is generator:  # a copy would miss the trial's seed
                 return _global_generator, (number,)
-        if type(value) is CACHED_FUNCTION and State([value]).caches:  # pickle would only name it
+        if type(value) is CachedFunction and State([value]).caches:  # pickle would only name it
             return _cached, (value.__wrapped__, value.cache_parameters())
         return super().reducer_override(value)
 

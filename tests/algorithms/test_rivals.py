@@ -9,9 +9,9 @@ from scipy.optimize import LinearConstraint
 
 import defarm
 from defarm.algorithms import cmaes, pso
+from defarm.compiler.variants.compiling import Compiled
 from defarm.core.least_squares import least_squares
 from defarm.kit import quadratic_model, unit_box
-from defarm.kit.compiler.compiling import Compiled
 
 pytestmark = pytest.mark.slow  # CMA-ES takes long to compile
 TO_TARGET = {"target": 1e-7, "stop_at_target": True, "instances": list(range(1, 16))}

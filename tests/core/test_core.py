@@ -4,7 +4,8 @@ import pytest
 from helpers import bare_run
 from scipy import stats
 
-from defarm.core import arithmetic, lanes, stream
+from defarm.compiler import lanes
+from defarm.core import arithmetic, stream
 from defarm.core.repair import Repair, repair_point
 from defarm.core.run import Stop, evaluate, outcome
 from defarm.core.stream import new_stream

@@ -17,7 +17,7 @@ from ray.cluster_utils import Cluster
 from ray.core.generated import autoscaler_pb2
 
 import defarm
-from defarm.core.kernel_cache import cache_folder
+from defarm.compiler.kernel_cache import cache_folder
 from defarm.farm.ray import private, session
 
 pytestmark = pytest.mark.slow

@@ -14,7 +14,7 @@ from pathlib import Path
 import psutil
 from helpers import wait_for
 
-from defarm.core.kernel_cache import cache_folder
+from defarm.compiler.kernel_cache import cache_folder
 from defarm.farm.ray.session import private_environment
 
 RAY = [sys.executable, "-m", "ray.scripts.scripts"]

@@ -29,7 +29,8 @@ from defarm.store import unfinished
 from defarm.trial.cell import Trial
 from defarm.trial.link import Link
 from defarm.trial.running import run_trial
-from defarm.usercode.calling.randomness import RandomStates, seeded
+from defarm.usercode.calling.random_states import RandomStates
+from defarm.usercode.calling.randomness import seeded
 
 calls = []
 

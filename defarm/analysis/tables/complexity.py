@@ -12,7 +12,7 @@ import pandas as pd
 
 from defarm.analysis.render.grid import Grid
 from defarm.analysis.render.html_tables import with_notebook_view
-from defarm.core.jit import kernel, operator
+from defarm.compiler.jit import kernel, operator
 from defarm.core.objective import Objective, compute
 from defarm.core.types import Matrix, Vector
 from defarm.core.vectors import fill

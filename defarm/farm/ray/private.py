@@ -13,6 +13,13 @@ from ray.core.generated.common_pb2 import NodeDeathInfo as NodeDeathInfo
 from ray.experimental import internal_kv
 
 from defarm.patching import replaced
+from defarm.tested_versions import Dependency
+
+RAY = Dependency(name="Ray", installed=ray.__version__, oldest_tested="2.52", newest_tested="2.61")
+RAY.warn_if_untested()
+RAY.require_names(ray_constants, ["ENABLE_RAY_CLUSTER", "NUM_REDIS_GET_RETRIES"])
+RAY.require_names(services, ["get_node"])
+RAY.require_names(worker, ["listen_error_messages"])
 
 # The head's key-value store.
 kv_put, kv_get = internal_kv._internal_kv_put, internal_kv._internal_kv_get

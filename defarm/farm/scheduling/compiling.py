@@ -4,7 +4,7 @@ import math
 import time
 from collections.abc import Iterable
 
-from defarm.core.jit import cached_files
+from defarm.compiler.jit import cached_files
 from defarm.farm.scheduling.pool import Group
 from defarm.trial.cell import Cell
 

@@ -9,6 +9,8 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
+from defarm.compiler.jit import inline, operator
+from defarm.compiler.lanes import absolute, every, floor, rint, splat, sqrt, where
 from defarm.core.arithmetic import (
     PI,
     cos,
@@ -22,8 +24,6 @@ from defarm.core.arithmetic import (
     sin_pi_squared,
     square,
 )
-from defarm.core.jit import inline, operator
-from defarm.core.lanes import absolute, every, floor, rint, splat, sqrt, where
 from defarm.core.types import Lanes, LanesArray, Vector
 from defarm.problems.classic import griewank_term, rosenbrock_term
 from defarm.problems.suites.maps import added

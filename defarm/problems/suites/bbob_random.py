@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
+from defarm.compiler.jit import kernel
+from defarm.compiler.lanes import sqrt
 from defarm.core.arithmetic import log, sin_pi
-from defarm.core.jit import kernel
-from defarm.core.lanes import sqrt
 from defarm.core.types import Matrix, Vector
 from defarm.core.vectors import orthonormalise
 

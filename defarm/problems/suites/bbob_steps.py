@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from defarm.compiler.jit import inline, operator
+from defarm.compiler.lanes import absolute, floor, splat, sqrt, where
 from defarm.core.arithmetic import PI, exp, log, maximum, sin, sin_pi, square, versine
-from defarm.core.jit import inline, operator
-from defarm.core.lanes import absolute, floor, splat, sqrt, where
 from defarm.core.types import Lanes, LanesArray, Matrix, Vector
 from defarm.problems.classic import rosenbrock_term
 from defarm.problems.suites.basic import TINY

@@ -5,9 +5,9 @@ from functools import lru_cache, partial
 
 import numpy as np
 
+from defarm.compiler.jit import operator
+from defarm.compiler.lanes import splat, sqrt, where
 from defarm.core.arithmetic import exp, square
-from defarm.core.jit import operator
-from defarm.core.lanes import splat, sqrt, where
 from defarm.core.objective import Objective
 from defarm.core.types import Indices, LanesArray, Matrix, Vector
 from defarm.problems.problem import Problem, each_time

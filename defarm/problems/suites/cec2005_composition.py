@@ -1,12 +1,12 @@
 """The composition functions of CEC 2005: ten functions, each weighing most near its own optimum."""
 
 import numpy as np
-from numba import types
 
+from defarm.compiler import types
+from defarm.compiler.jit import kernel
+from defarm.compiler.structs import pack, struct_type, view_as
 from defarm.core.arithmetic import exp, square
-from defarm.core.jit import kernel
 from defarm.core.objective import OBJECTIVE, Objective, compute, new_objective
-from defarm.core.structs import pack, struct_type, view_as
 from defarm.core.types import MATRIX, VECTOR, Data, Matrix, Vector
 from defarm.core.vectors import fill, squared_distance
 

@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from defarm.core.arithmetic import cos, maximum, sin, sin_pi_squared, square
-from defarm.core.jit import inline, kernel, operator
-from defarm.core.lanes import (
+from defarm.compiler.jit import inline, kernel, operator
+from defarm.compiler.lanes import (
     WIDTH,
     absolute,
     floor,
@@ -16,8 +15,9 @@ from defarm.core.lanes import (
     total,
     where,
 )
+from defarm.compiler.structs import pack, struct_type, view_as
+from defarm.core.arithmetic import cos, maximum, sin, sin_pi_squared, square
 from defarm.core.objective import OBJECTIVE, Objective, compute, new_objective
-from defarm.core.structs import pack, struct_type, view_as
 from defarm.core.types import VECTOR, Data, Lanes, Matrix, Vector
 from defarm.core.vectors import dot
 from defarm.problems.classic import griewank_term, rosenbrock_term

@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from defarm.core.jit import operator
-from defarm.core.lanes import splat
+from defarm.compiler.jit import operator
+from defarm.compiler.lanes import splat
 from defarm.core.types import LanesArray, Matrix, Vector
 from defarm.problems.suites.program import Value, computed, joined, plain_step
 

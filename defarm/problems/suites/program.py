@@ -12,15 +12,15 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numba import types
 from numpy.typing import ArrayLike
 
-from defarm.core.jit import operator
-from defarm.core.lanes import LANES_ARRAY, WIDTH, as_lanes, store, store_columns
+from defarm.compiler import types
+from defarm.compiler.jit import operator
+from defarm.compiler.lanes import LANES_ARRAY, WIDTH, as_lanes, store, store_columns
+from defarm.compiler.pointers import Interface
+from defarm.compiler.structs import pack, struct_type, view_as
 from defarm.core.matrices import aligned
 from defarm.core.objective import Objective, new_objective
-from defarm.core.pointers import Interface
-from defarm.core.structs import pack, struct_type, view_as
 from defarm.core.types import VECTOR, Data, Matrix, Vector
 
 # step(z, out, constants)

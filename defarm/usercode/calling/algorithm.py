@@ -1,7 +1,6 @@
 """What a user's own algorithm is given: a run that evaluates, counts and traces for it."""
 
 import os
-import sys
 import threading
 from collections.abc import Callable
 from typing import Any
@@ -20,6 +19,7 @@ from defarm.core.batches import (
 from defarm.core.notes import encoded
 from defarm.core.run import Stop, close
 from defarm.core.types import Matrix, Vector
+from defarm.internals import frame_above
 from defarm.usercode.errors import Abort
 from defarm.words import counted
 
@@ -64,7 +64,7 @@ class Run:
     def __reduce__(self) -> tuple[Any, ...]:
         """A copy is the run itself, so that an optimiser that copies its problem is counted."""
         # A pool's worker that fails to unpickle its task leaves the pool waiting for ever.
-        if sys._getframe(1).f_globals.get("__name__", "").startswith("multiprocessing."):
+        if frame_above(1).f_globals.get("__name__", "").startswith("multiprocessing."):
             raise RuntimeError(_ELSEWHERE)
         return _same_run, (self.__process, id(self))
 

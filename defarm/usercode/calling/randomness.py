@@ -1,49 +1,22 @@
 """The random numbers that users' code reaches without being handed a generator."""
 
-import ctypes
 import os
-import pickle
 import random
-import sys
 import threading
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
-from numba import _helperlib
 
+from defarm import internals
+from defarm.compiler.runtime import (
+    seeded_compiled_generators,
+)
 from defarm.locality import is_local
 from defarm.patching import SharedPatch
 
 _MOST_REMEMBERED = 1000
-_MERSENNE_BYTES = 4 * (624 + 1)  # its words, and its position among them
-
-
-class _NumbaState(ctypes.Structure):
-    _fields_ = (
-        *(("index", ctypes.c_int), ("words", ctypes.c_uint * 624)),
-        *(("has_spare_normal", ctypes.c_int), ("spare_normal", ctypes.c_double)),
-    )
-
-
-def _numba_generators() -> list[_NumbaState]:
-    """Returns `np.random` and `random` as this thread's compiled code sees them."""
-    addresses = _helperlib.rnd_get_np_state_ptr(), _helperlib.rnd_get_py_state_ptr()
-    return list(map(_NumbaState.from_address, addresses))
-
-
-@contextmanager
-def _seeded_numba(seed: int) -> Iterator[None]:
-    generators = _numba_generators()
-    saved = list(map(bytes, generators))
-    for generator in generators:
-        _helperlib.rnd_seed(ctypes.addressof(generator), seed % 2**32)
-    try:
-        yield
-    finally:
-        for generator, state in zip(generators, saved, strict=True):
-            ctypes.memmove(ctypes.addressof(generator), state, len(state))
 
 
 class Entropy:
@@ -73,7 +46,7 @@ class Entropy:
     def has_seeded(self, generator: Any) -> bool:
         if isinstance(generator, random.Random):
             return generator in self.python_generators
-        entropy = getattr(_bit_generator(generator).seed_seq, "entropy", None)
+        entropy = getattr(internals.bit_generator_of(generator).seed_seq, "entropy", None)
         return isinstance(entropy, int) and entropy in self._given
 
 
@@ -81,18 +54,18 @@ _active: list[Entropy] = []
 _lock = threading.Lock()
 
 
-def _current_entropy() -> Entropy | None:
+def current_entropy() -> Entropy | None:
     return next((each for each in _active[::-1] if each.serves_this_thread()), None)
 
 
 def _numpy_bits(usual: Callable[[int], int]) -> Callable[[int], int]:
-    return lambda count: entropy.bits(count) if (entropy := _current_entropy()) else usual(count)
+    return lambda count: entropy.bits(count) if (entropy := current_entropy()) else usual(count)
 
 
 def _python_seed(usual: Callable[..., None]) -> Callable[..., None]:
     def seed(generator: random.Random, a: Any = None, version: int = 2) -> None:
-        if a is None and (entropy := _current_entropy()):
-            caller = sys._getframe(1)
+        if a is None and (entropy := current_entropy()):
+            caller = internals.frame_above(1)
             while caller.f_back and caller.f_code.co_filename == random.__file__:
                 caller = caller.f_back
             # Only the user's: tempfile needs names that differ between processes.
@@ -106,9 +79,9 @@ def _python_seed(usual: Callable[..., None]) -> Callable[..., None]:
 
 
 ENTROPY_PATCH = SharedPatch(
-    (np.random.bit_generator, "randbits", _numpy_bits),
+    (*internals.NUMPYS_ENTROPY, _numpy_bits),
     (random.Random, "seed", _python_seed),
-    (random, "seed", lambda _: random._inst.seed),
+    (random, "seed", lambda _: internals.PYTHONS_GENERATOR.seed),
 )
 
 
@@ -128,7 +101,7 @@ def seeded(seed: int, all_threads: bool) -> Iterator[Entropy]:
             np.random.seed([seed >> 32, seed % 2**32])
         _active.append(entropy)
     try:
-        with ENTROPY_PATCH, _seeded_numba(seed):
+        with ENTROPY_PATCH, seeded_compiled_generators(seed):
             yield entropy
     finally:
         with _lock:
@@ -141,95 +114,11 @@ def seeded(seed: int, all_threads: bool) -> Iterator[Entropy]:
                 np.random.set_state(entropy.callers_states[1])
 
 
-def _bit_generator(generator: Any) -> Any:
-    return getattr(generator, "bit_generator", None) or generator._bit_generator
-
-
 def reseed(generators: Iterable[Any], seed: int) -> None:
     """Seeds those that a module made with no seed, so that its trials get different noise."""
     for number, generator in enumerate(generators):
         if isinstance(generator, random.Random):
             generator.seed(f"{seed} {number}")
         else:
-            bits = _bit_generator(generator)
+            bits = internals.bit_generator_of(generator)
             bits.state = type(bits)([seed, number]).state
-
-
-def _as_json(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {key: _as_json(item) for key, item in value.items()}
-    return value.tolist() if isinstance(value, np.ndarray) else value
-
-
-def _state_of(generator: Any) -> Any:
-    """Returns the state as JSON has it."""
-    if isinstance(generator, _NumbaState):
-        words = np.frombuffer(generator.words, np.uint32).tolist()
-        return [generator.index, words, generator.has_spare_normal, generator.spare_normal]
-    if isinstance(generator, random.Random):
-        return list(generator.getstate())
-    return _as_json(_numpy_state(generator))
-
-
-def _numpy_state(generator: Any) -> Any:
-    if isinstance(generator, np.random.RandomState):  # it keeps a spare normal number too
-        return generator.get_state(legacy=False)
-    return _bit_generator(generator).state
-
-
-def _fingerprint(generator: Any) -> Any:
-    """Returns something that every draw changes, and that is quicker to get than the state."""
-    if isinstance(generator, _NumbaState):
-        return bytes(generator)
-    if isinstance(generator, random.Random):  # its C object holds the position, then the words
-        address = id(generator) + object.__basicsize__
-        return ctypes.string_at(address, _MERSENNE_BYTES), vars(generator)["gauss_next"]
-    bits = _bit_generator(generator)
-    # The global one has just been seeded, so it has no spare normal number to give.
-    if generator is np.random.mtrand._rand and type(bits) is np.random.MT19937:
-        return ctypes.string_at(bits.ctypes.state_address, _MERSENNE_BYTES)
-    return pickle.dumps(_numpy_state(generator))
-
-
-def _first_state(generator: Any, fingerprint: Any) -> Any:
-    if isinstance(generator, _NumbaState):
-        return _state_of(_NumbaState.from_buffer_copy(fingerprint))
-    if isinstance(generator, random.Random):
-        position, *words = np.frombuffer(fingerprint[0], np.uint32).tolist()
-        return generator.VERSION, [*words, position], fingerprint[1]
-    if generator is np.random.mtrand._rand and len(fingerprint) == _MERSENNE_BYTES:
-        *key, position = np.frombuffer(fingerprint, np.uint32).tolist()
-        return "MT19937", key, position
-    return pickle.loads(fingerprint)
-
-
-def _set_state(generator: Any, state: Any) -> None:
-    if isinstance(generator, _NumbaState):
-        generator.index, generator.words[:] = state[:2]
-        generator.has_spare_normal, generator.spare_normal = state[2:] or (0, 0.0)
-    elif isinstance(generator, random.Random):
-        generator.setstate((state[0], tuple(state[1]), state[2]))
-    elif isinstance(generator, np.random.RandomState):
-        generator.set_state(state)
-    else:
-        _bit_generator(generator).state = state
-
-
-class RandomStates:
-    """The states of these generators and of the global ones, so that a trial can continue."""
-
-    def __init__(self, generators: Sequence[Any]) -> None:
-        self._generators = [*_numba_generators(), np.random.mtrand._rand, random._inst]
-        if entropy := _current_entropy():
-            self._generators.append(entropy.source)
-        self._generators += generators
-        self._first = list(map(_fingerprint, self._generators))
-
-    def changed(self) -> dict[str, Any]:
-        """Returns the states that are not as they were at first, as JSON has them."""
-        pairs = enumerate(zip(self._generators, self._first, strict=True))
-        return {str(k): _state_of(g) for k, (g, first) in pairs if _fingerprint(g) != first}
-
-    def restore(self, changed: dict[str, Any]) -> None:
-        for k, generator in enumerate(self._generators):
-            _set_state(generator, changed.get(str(k)) or _first_state(generator, self._first[k]))

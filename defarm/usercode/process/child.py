@@ -1,16 +1,16 @@
 """Inside a process that belongs to a user's code: it runs the functions that its owner sends."""
 
-import atexit
 import faulthandler
 import gc
 import os
 import pickle
 import signal
 import sys
-import threading
 from contextlib import suppress
 from typing import Any
 
+from defarm.compiler.runtime import follow_thread_variable
+from defarm.internals import run_exit_functions
 from defarm.locality import is_local_module
 from defarm.system.signals import STOP_SIGNAL
 from defarm.usercode.errors import CodeFailed, describe
@@ -78,9 +78,7 @@ class ThisProcess:
 
     def tidy_up(self) -> None:
         """Does what Python does at its exit, but waits for no thread."""
-        for function in reversed(getattr(threading, "_threading_atexits", ())):
-            function()
-        atexit._run_exitfuncs()
+        run_exit_functions()
         assert self.host.interpreter
         for module in reversed(self.host.interpreter.modules):
             vars(module).clear()  # so that its files are closed, and its temporary folders go
@@ -90,6 +88,7 @@ class ThisProcess:
 
 
 def main(requests: int, replies: int, log: int) -> None:
+    follow_thread_variable()
     process = ThisProcess(requests, replies, log)
     faulthandler.enable(process.log, all_threads=False)
     with suppress(EOFError, OSError, KeyboardInterrupt):

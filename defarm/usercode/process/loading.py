@@ -16,9 +16,10 @@ from types import ModuleType
 from typing import Any
 
 import numpy as np
-from numba.core import caching
 
+from defarm.compiler.runtime import ignore_cache_option
 from defarm.errors import unknown
+from defarm.internals import raw_environment
 from defarm.locality import file_of, is_local, is_local_module
 from defarm.system.descendants import helper_processes
 from defarm.system.paths import file_time
@@ -46,8 +47,7 @@ def settings() -> tuple[Any, ...]:
     errors = [each for each in warnings.filters if each[0] == "error"]
     decimals = decimal.getcontext().prec, decimal.getcontext().rounding
     logs = logging.root.level, tuple(logging.root.handlers)
-    variables = dict(vars(os.environ)["_data"])  # os.environ.copy() would decode each
-    return os.getcwd(), variables, np.geterr(), errors, decimals, logs
+    return os.getcwd(), raw_environment(), np.geterr(), errors, decimals, logs
 
 
 class Interpreter:
@@ -57,7 +57,7 @@ class Interpreter:
         self.modules: dict[ModuleType, State] = {}  # the user's, as they were when imported
         self._names = set(sys.modules)
         self._as_new: tuple[Any, ...] = ()
-        execute, enable_cache = SourceFileLoader.exec_module, caching.Cache.enable
+        execute = SourceFileLoader.exec_module
 
         def exec_module(loader: SourceFileLoader, module: ModuleType) -> None:
             if is_local(loader.path):
@@ -65,15 +65,9 @@ class Interpreter:
             else:
                 execute(loader, module)
 
-        def enable(cache: Any) -> None:
-            """numba's own cache would bring back the data and helpers of an earlier version."""
-            enable_cache(cache)
-            if type(cache).__module__.startswith("numba.") and is_local(
-                cache._py_func.__code__.co_filename
-            ):
-                cache.disable()
-
-        SourceFileLoader.exec_module, caching.Cache.enable = exec_module, enable  # type: ignore[method-assign,assignment]
+        SourceFileLoader.exec_module = exec_module  # type: ignore[method-assign,assignment]
+        # numba's own cache would bring back the data and helpers of an earlier version.
+        ignore_cache_option(is_local)
         ENTROPY_PATCH.__enter__()
         events.EVENTS_PATCH.__enter__()
         sys.dont_write_bytecode = True

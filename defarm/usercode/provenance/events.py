@@ -11,8 +11,8 @@ from pathlib import Path
 from types import FrameType
 from typing import TYPE_CHECKING, Any
 
-import numba
-
+from defarm.compiler.runtime import NUMBAS_FOLDER
+from defarm.internals import frame_above
 from defarm.locality import PACKAGE, is_library_territory, is_local, is_under
 from defarm.patching import SharedPatch
 from defarm.system.paths import as_spelled_on_disk, is_virtual
@@ -26,7 +26,7 @@ _STANDARD_MACHINERY = ("traceback.py", "warnings.py", "inspect.py", "pdb.py", "p
 # What these open is no input: sources for a traceback or a compiler, and lists of packages.
 _MACHINERY = (
     os.path.join(PACKAGE, ""),
-    os.path.join(os.path.dirname(numba.__file__), ""),
+    os.path.join(NUMBAS_FOLDER, ""),
     "<frozen importlib._bootstrap>",
     *(os.path.join(_LIBRARY, name) for name in _STANDARD_MACHINERY),
     *(os.path.join(_LIBRARY, *parts) for parts in (("importlib", "metadata"), ("ctypes", "util"))),
@@ -159,7 +159,7 @@ def _report_file(watch: "Watch", event: str, arguments: Any, called: FrameType |
 def _hook(event: str, arguments: tuple[Any, ...], frame: FrameType | None = None) -> None:
     if event in _EVENTS and _watches and not getattr(_thread, "is_busy", False):
         with not_watched(), suppress(TypeError, ValueError, OSError):  # the call itself will say
-            is_users, called = _origin(frame or sys._getframe(1))
+            is_users, called = _origin(frame or frame_above(1))
             if is_users and (watch := current_watch()):
                 if event in _PROGRAMS:
                     _report_program(watch, event, arguments)
@@ -171,12 +171,12 @@ def _reporting(function: Callable[..., Any], only_links: bool = False) -> Callab
     @wraps(function)
     def report(path: Any, *arguments: Any, **named: Any) -> Any:
         answer = function(path, *arguments, **named)
-        file = sys._getframe(1).f_code.co_filename
+        file = frame_above(1).f_code.co_filename
         if _watches and not getattr(_thread, "is_busy", False) and os.path.isabs(file):
             with not_watched():
                 is_users = is_local(file)
             if is_users and not (only_links and os.fspath(answer) == os.path.abspath(path)):
-                _hook(_PROBE, (path,), sys._getframe(1))
+                _hook(_PROBE, (path,), frame_above(1))
         return answer
 
     return report

@@ -30,10 +30,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from defarm.internals import (
+    NUMPYS_GENERATOR,
+    PYTHONS_GENERATOR,
+    CachedFunction,
+    cached_items,
+    is_static_type,
+)
 from defarm.locality import file_of, is_local, is_local_module
 
-CACHED_FUNCTION = type(lru_cache(len))
-GLOBAL_GENERATORS = (getattr(np.random.rand, "__self__", None), getattr(random, "_inst", None))
+GLOBAL_GENERATORS = (NUMPYS_GENERATOR, PYTHONS_GENERATOR)
 
 _PLAIN = {str, bytes, int, float, complex, bool, type(None)}
 _BY_NAME = {"getattr", "vars", "globals", "eval", "__dict__"}  # they can reach any global
@@ -103,7 +109,7 @@ def _name_of(definition: Any) -> list[str]:
 
 def _is_users(kind: type) -> bool:
     module = sys.modules.get(kind.__module__)
-    if not kind.__flags__ & (1 << 9):  # compiled into a library
+    if is_static_type(kind):
         return False
     return kind.__module__ == "__main__" or module is None or is_local_module(module)
 
@@ -129,21 +135,6 @@ def _slots(value: Any) -> dict[str, Any]:
                 with suppress(AttributeError):
                     found[name] = slot.__get__(value)
     return found
-
-
-def _cached_items(function: Any) -> list[Any]:
-    """An lru_cache shows its keys and results only to the garbage collector."""
-    if not function.cache_info().currsize:
-        return []
-    held = [each for each in gc.get_referents(function) if each is not vars(function)]
-    if function.cache_info().maxsize is None:
-        return [each for each in held if type(each) is dict]
-    return [each for each in held if not isinstance(each, type) and not _holds_links(each)]
-
-
-def _holds_links(value: Any) -> bool:
-    first = next(iter(value.values()), None) if type(value) is dict else None
-    return type(first).__name__ == "_lru_list_elem"
 
 
 class State:
@@ -282,11 +273,11 @@ class State:
             return [getattr(value, name, None) for name in ("fget", "fset", "__func__", "func")]
         if isinstance(value, weakref.ref):
             return [value()]
-        if kind is CACHED_FUNCTION:
+        if kind is CachedFunction:
             if _is_librarys_own(value):
                 return [value.__wrapped__]
             self.caches.append(value)
-            return [value.__wrapped__, _cached_items(value)]
+            return [value.__wrapped__, cached_items(value)]
         if any(c.__module__.startswith("numba.") for c in kind.__mro__) and hasattr(
             value, "__wrapped__"
         ):
@@ -301,7 +292,7 @@ class State:
             return self._reduced(value)
         # Its own __getstate__ may leave out what matters.
         own = [kind, _attributes(getattr(value, "__dict__", {}) | _slots(value))]
-        is_compiled = any(not base.__flags__ & (1 << 9) for base in kind.__mro__[:-1])
+        is_compiled = any(is_static_type(base) for base in kind.__mro__[:-1])
         return own + (self._reduced(value) if is_compiled else [])
 
     def _reduced(self, value: Any) -> list[Any]:

@@ -15,9 +15,9 @@ from typing import Any, NamedTuple
 from numba.core import types
 from numba.core.registry import cpu_target
 
-from defarm.kit.compiler.lost_writes import part_name
-from defarm.kit.compiler.sources import tree_of, with_lists
-from defarm.kit.numpy_forms import form_for
+from defarm.compiler.numpy_forms import form_for
+from defarm.compiler.variants.lost_writes import part_name
+from defarm.compiler.variants.sources import tree_of, with_lists
 
 _UNKNOWN = object()
 _STATEMENTS: dict[type, str] = {

@@ -9,7 +9,7 @@ from numba import types
 from numba.core.errors import TypingError
 from numba.cpython.unsafe.tuple import tuple_setitem
 
-from defarm.kit.numpy_forms.arrays import (
+from defarm.compiler.numpy_forms.arrays import (
     as_array,
     checked,
     constant,

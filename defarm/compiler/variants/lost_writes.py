@@ -10,8 +10,8 @@ from numba.core.compiler_machinery import AnalysisPass, register_pass
 from numba.core.errors import TypingError
 from numba.core.ir_utils import build_definitions
 
-from defarm.core.view import inner_run
-from defarm.kit.compiler.rewriting import definition, is_operation, known_value, value_of
+from defarm.compiler.variants.rewriting import definition, is_operation, known_value, value_of
+from defarm.compiler.views import struct_behind
 
 _POPULATION = ("x", "fitness")
 WRITTEN = {  # the parts of the kit, and the arguments that they are called to change
@@ -152,7 +152,7 @@ class RefuseLostWrites(AnalysisPass):
 
 
 def _require_inside(run: Any, points: Any) -> None:
-    inner = inner_run(run)
+    inner = struct_behind(run)
     for k, coordinate in enumerate(points.flat):
         j = k % len(inner.lower)
         if coordinate < inner.lower[j] or coordinate > inner.upper[j]:

@@ -9,7 +9,7 @@ from numba.core import imputils
 from numba.core.errors import TypingError
 from numba.extending import lower_builtin, type_callable
 
-from defarm.core.jit import by_types
+from defarm.compiler.jit import by_types
 
 FORMS: dict[Any, Any] = {}  # NumPy's function, and ours
 SEQUENCES = (types.List, types.BaseTuple)

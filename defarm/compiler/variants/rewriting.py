@@ -11,8 +11,8 @@ from numba.core.errors import ConstantInferenceError
 from numba.core.ir_utils import build_definitions
 from numba.extending import intrinsic
 
-from defarm.core.jit import by_types
-from defarm.kit.numpy_forms import METHODS, TAKING_TUPLES, as_index, form_for
+from defarm.compiler.jit import by_types
+from defarm.compiler.numpy_forms import METHODS, TAKING_TUPLES, as_index, form_for
 
 
 def definition(func_ir: Any, variable: Any) -> Any:

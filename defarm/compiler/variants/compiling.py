@@ -15,11 +15,11 @@ import llvmlite
 import numpy as np
 from numba.core.dispatcher import Dispatcher
 
-from defarm.core.jit import Callee, Kernel
-from defarm.kit.compiler import diagnosis, pipelines
-from defarm.kit.compiler.fingerprints import UNKNOWN, fingerprint, names_in
-from defarm.kit.compiler.reading import mistakes_in
-from defarm.kit.compiler.sources import without_generators
+from defarm.compiler.jit import Callee, Kernel
+from defarm.compiler.variants import diagnosis, pipelines
+from defarm.compiler.variants.fingerprints import UNKNOWN, fingerprint, names_in
+from defarm.compiler.variants.reading import mistakes_in
+from defarm.compiler.variants.sources import without_generators
 from defarm.locality import is_local, is_local_module
 
 _PIPELINES = {

@@ -8,9 +8,9 @@ import inspect
 from collections.abc import Collection
 from typing import Any
 
-from defarm.kit.numpy_forms import drawing, reducing  # noqa: F401  (they add their forms)
-from defarm.kit.numpy_forms.arrays import FORMS, as_index
-from defarm.kit.numpy_forms.joining import TAKING_TUPLES
+from defarm.compiler.numpy_forms import drawing, reducing  # noqa: F401  (they add their forms)
+from defarm.compiler.numpy_forms.arrays import FORMS, as_index
+from defarm.compiler.numpy_forms.joining import TAKING_TUPLES
 
 __all__ = ["METHODS", "TAKING_TUPLES", "as_index", "form_for"]
 

@@ -59,7 +59,7 @@ _SOURCE_HASH = _source_hash()
 def can_cache(function: FunctionType) -> bool:
     """Says whether the function's module, and so all that it can import, is hashed.
 
-    A variant is a copy made by `kit/compiler/compiling.py`, whose name stands for its own sources.
+    A variant is a copy made by `variants/compiling.py`, whose name stands for its own sources.
     """
     package, _, rest = (function.__module__ or "").partition(".")
     layer = rest.partition(".")[0] or "__init__"

@@ -10,8 +10,8 @@ from typing import Any
 from numba.core import ir, lowering, types
 from numba.core.compiler_machinery import register_pass
 
-from defarm.core import linking
-from defarm.kit.compiler import lost_writes, strictness
+from defarm.compiler import linking
+from defarm.compiler.variants import lost_writes, strictness
 from defarm.patching import replaced
 
 

@@ -10,7 +10,7 @@ from numba.core.analysis import compute_cfg_from_blocks
 from numba.core.compiler_machinery import FunctionPass, register_pass
 from numba.core.ir_utils import build_definitions
 
-from defarm.core.jit import inline
+from defarm.compiler.jit import inline
 
 _DIVISIONS = (operator.truediv, operator.floordiv, operator.mod)
 _TOO_LARGE = "this whole number does not fit in 64 bits; compute it with floats, as in 1.0 * n"

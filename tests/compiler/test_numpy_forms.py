@@ -9,8 +9,8 @@ import pytest
 from helpers import bits, quick_only, trial, write
 
 from defarm import kit
-from defarm.kit.compiler.compiling import Compiled
-from defarm.usercode.calling.randomness import _seeded_numba
+from defarm.compiler.runtime import seeded_compiled_generators
+from defarm.compiler.variants.compiling import Compiled
 
 REDUCTIONS = """
     np.mean(x, axis=0), x.mean(1), np.mean(x, axis=-1, keepdims=True), np.mean(x, keepdims=True)
@@ -87,7 +87,7 @@ def compiled(function):
 @pytest.mark.parametrize("line", quick_only(FORMS, [f for f in FORMS if f.startswith(QUICK)]))
 def test_a_form_gives_what_numpy_does(here, line):
     function = function_of(line)
-    with _seeded_numba(7):
+    with seeded_compiled_generators(7):
         found = compiled(function)(*arguments())
     np.random.seed(7)
     for ours, numpys in zip(found, function(*arguments()), strict=True):

@@ -6,8 +6,8 @@ import numpy as np
 from numba import types
 from numba.core.errors import TypingError
 
-from defarm.kit.numpy_forms.arrays import as_array, checked, dimensions, form_of, is_none
-from defarm.kit.numpy_forms.reducing import counted_from_start
+from defarm.compiler.numpy_forms.arrays import as_array, checked, dimensions, form_of, is_none
+from defarm.compiler.numpy_forms.reducing import counted_from_start
 
 
 def _for_each(convert: Any) -> Any:

@@ -5,12 +5,12 @@ from typing import Any
 from numba.core.typed_passes import NativeLowering, NopythonTypeInference
 from numba.core.untyped_passes import InlineClosureLikes, LiteralUnroll, WithLifting
 
-from defarm.core.linking import Pipeline
-from defarm.kit.compiler.diagnosis import InferringAllErrors
-from defarm.kit.compiler.lost_writes import RefuseLostWrites
-from defarm.kit.compiler.lowering import Lowering
-from defarm.kit.compiler.rewriting import CompareTexts, UseOurIndices, UseOurNumpy
-from defarm.kit.compiler.strictness import RequireValues
+from defarm.compiler.linking import Pipeline
+from defarm.compiler.variants.diagnosis import InferringAllErrors
+from defarm.compiler.variants.lost_writes import RefuseLostWrites
+from defarm.compiler.variants.lowering import Lowering
+from defarm.compiler.variants.rewriting import CompareTexts, UseOurIndices, UseOurNumpy
+from defarm.compiler.variants.strictness import RequireValues
 
 
 class BuiltInPipeline(Pipeline):

@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 from helpers import ROOT, dataset, finish, start, write
 
-from defarm.core import jit, kernel_cache
+from defarm.compiler import jit, kernel_cache
 from defarm.locks import Lock
 from defarm.system import cache_files
 
@@ -128,7 +128,7 @@ def test_a_new_package_changes_the_folder_and_an_upper_layer_does_not(here):
     shutil.copytree(ROOT / "defarm", "defarm")
 
     def folder():
-        program = "from defarm.core.kernel_cache import cache_folder; print(cache_folder())"
+        program = "from defarm.compiler.kernel_cache import cache_folder; print(cache_folder())"
         return subprocess.check_output([sys.executable, "-c", program])
 
     first = folder()

@@ -2,7 +2,7 @@
 
 numba copies a callee into every caller, and optimises and translates it again at each level.
 Here a function either has machine code, which its callers reach by name, or has none and is
-optimised only as a part of them. This file and jit.py hold what depends on numba's linker.
+optimised only as a part of them.
 """
 
 from contextlib import AbstractContextManager
@@ -16,7 +16,11 @@ from numba.core.compiler_machinery import register_pass
 from numba.core.environment import lookup_environment
 from numba.core.registry import cpu_target
 
+from defarm.compiler import NUMBA
 from defarm.patching import replaced
+
+NUMBA.require_names(JITCodeLibrary, ["_optimize_functions", "finalize", "_get_module_for_linking"])
+NUMBA.require_names(compiler.Compiler, ["define_pipelines"])
 
 _in_engine: dict[tuple[str, ...], "Library"] = {}  # by the symbols that they export
 
@@ -181,6 +185,8 @@ class Pipeline(compiler.Compiler):
     def define_pipelines(self) -> list[Any]:
         passes = compiler.DefaultPassBuilder.define_nopython_pipeline(self.state)
         self.add_passes(passes)
+        usual_steps = {step for step, _ in passes.passes}
+        NUMBA.require(usual_steps >= self.replacements.keys(), "the passes that it replaces")
         passes.passes = [
             (self.replacements.get(step, step), about) for step, about in passes.passes
         ]

@@ -13,8 +13,11 @@ from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import CPUDispatcher
 from numba.extending import overload
 
-from defarm.core.kernel_cache import SUFFIX, CachedKernel, cache_folder, can_cache
-from defarm.core.linking import MergingPipeline, Pipeline, merging_numbas_functions, register
+from defarm.compiler import NUMBA
+from defarm.compiler.kernel_cache import SUFFIX, CachedKernel, cache_folder, can_cache
+from defarm.compiler.linking import MergingPipeline, Pipeline, merging_numbas_functions, register
+
+NUMBA.require_names(CPUDispatcher, ["compile", "get_call_template", "_numba_type_"])
 
 # Spelled out, as a callee would otherwise inherit these from whichever caller compiles it.
 OPTIONS = {
@@ -157,7 +160,7 @@ def kernel(function: Callable[..., Any]) -> Any:
     return Kernel(function, Pipeline, callee, _nrt=True)
 
 
-def uncached_kernel(function: Callable[..., Any]) -> Any:
+def uncached_kernel(function: Callable[..., Any]) -> Callee:
     """Does as `kernel` does, for a function that depends on more than defarm's sources."""
     return Callee(function, Pipeline, is_cached=False, _nrt=True)
 

@@ -5,7 +5,6 @@ So nothing changes for the model, or for anyone else in the process.
 """
 
 import inspect
-import random
 import warnings
 import weakref
 from collections.abc import Callable
@@ -20,8 +19,9 @@ from numba.core.dispatcher import Dispatcher
 from numba.core.errors import NumbaError
 from numba.extending import is_jitted
 
-from defarm.kit.compiler.lost_writes import WRITTEN, lost_write, part_name
-from defarm.kit.numpy_forms import form_for
+from defarm.compiler.numpy_forms import form_for
+from defarm.compiler.variants.lost_writes import WRITTEN, lost_write, part_name
+from defarm.internals import NUMPYS_GENERATOR, PYTHONS_GENERATOR
 from defarm.locality import is_local, is_local_module
 
 _WITH_STAND_INS = ("numpy", "numpy.random", "random", "defarm", "defarm.kit")
@@ -83,7 +83,7 @@ class _StandIns:
         if part_name(value) in WRITTEN and is_jitted(value):
             return _refusing_lost_writes(value)
         owner = getattr(value, "__self__", None) if inspect.isroutine(value) else None
-        if owner is np.random.mtrand._rand or owner is random._inst or value is np.random.seed:
+        if owner is NUMPYS_GENERATOR or owner is PYTHONS_GENERATOR or value is np.random.seed:
             return _drawing_as_compiled(value)
         if isinstance(value, ModuleType):
             is_ours = value.__name__ in _WITH_STAND_INS or is_local_module(value)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numba import types
 
-from defarm.kit.numpy_forms.arrays import as_array, checked, dimensions, form_of, is_none
+from defarm.compiler.numpy_forms.arrays import as_array, checked, dimensions, form_of, is_none
 
 
 @checked

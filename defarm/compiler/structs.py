@@ -1,6 +1,6 @@
 """Mutable records with named fields, shared between Python and compiled code."""
 
-from typing import Any
+from typing import Any, TypeAlias
 
 from numba import types
 from numba.core import cgutils, imputils
@@ -16,8 +16,9 @@ from numba.extending import (
     register_model,
 )
 
-from defarm.core.jit import kernel
-from defarm.core.types import Data
+from defarm.compiler.jit import kernel
+
+Data: TypeAlias = Any  # a struct of the type DATA
 
 
 class StructType(types.StructRef):

@@ -24,11 +24,11 @@ from numba.core.lowering import Lower
 from numba.np import arrayobj
 from numba.np.arrayobj import BooleanArrayIndexer, FancyIndexer
 
-from defarm.core.jit import by_types
+from defarm.compiler.jit import by_types
+from defarm.compiler.variants.empty_lists import typing_empty_lists
+from defarm.compiler.variants.reading import Mistake
+from defarm.compiler.variants.walrus import keeping_assigned_values
 from defarm.errors import DefarmError
-from defarm.kit.compiler.empty_lists import typing_empty_lists
-from defarm.kit.compiler.reading import Mistake
-from defarm.kit.compiler.walrus import keeping_assigned_values
 from defarm.patching import replaced
 
 # Compiled code leaves no traceback. So on its way out with an error, it notes its place here.
