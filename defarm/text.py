@@ -15,6 +15,16 @@ def _rank(match: CharsetMatch) -> tuple[bool, int]:
     return is_misread_utf_16, _PRECEDENCE[match.encoding]
 
 
+def _refuse_damaged_utf_8(content: bytes) -> None:
+    """Read as Windows-1252, UTF-8 with a stray byte would silently get other letters."""
+    as_utf_8 = content.decode(errors="replace")
+    undecodable = as_utf_8.count("\ufffd")
+    non_ascii = len(as_utf_8) - len(as_utf_8.encode("ascii", "ignore"))
+    if 2 * undecodable <= non_ascii:
+        line = as_utf_8.count("\n", 0, as_utf_8.find("\ufffd")) + 1
+        raise DefarmError(f"line {line} is not utf-8 text; save the file as UTF-8")
+
+
 def decode(content: bytes) -> str:
     """Returns the text without a byte order mark, and with "\\n" at the end of its lines."""
     matches = from_bytes(
@@ -25,5 +35,8 @@ def decode(content: bytes) -> str:
     )
     if not matches:
         raise DefarmError("it is not text in UTF-8, UTF-16 or Windows-1252; save it as UTF-8")
-    text = str(min(matches, key=_rank))
+    match = min(matches, key=_rank)
+    if match.encoding == "cp1252":
+        _refuse_damaged_utf_8(content)
+    text = str(match)
     return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")

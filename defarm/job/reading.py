@@ -1,6 +1,5 @@
 """Reading a job file, however an editor saved it."""
 
-import codecs
 import os
 import re
 from collections.abc import Mapping
@@ -11,17 +10,11 @@ from typing import Any
 from defarm.errors import DefarmError
 from defarm.job.toml import parse
 from defarm.job.validation import spelling
+from defarm.text import decode
 
 CODE_FOLDER = "code_folder"
 _MAX_BYTES = 10_000_000
 JobLike = str | os.PathLike[str] | Mapping[str, Any]
-
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 
 
 @dataclass(frozen=True)
@@ -32,27 +25,6 @@ class JobSource:
     name: str  # for messages
     folder: Path  # where the user's own files are looked for
     text: str | None = None
-
-
-def _decode(raw: bytes) -> str:
-    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and b"\0" in raw[:2]:
-        encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
-    try:
-        text = raw.decode(encoding)
-    except UnicodeDecodeError as error:
-        # What Windows saves in western Europe and the Americas; not UTF-8 with a stray byte.
-        rest = raw.decode(errors="replace")
-        undecodable = rest.count("\ufffd")
-        non_ascii = len(rest) - len(rest.encode("ascii", "ignore"))
-        is_legacy = encoding == "utf-8" and 2 * undecodable > non_ascii
-        text = raw.decode("cp1252", errors="replace") if is_legacy else "\ufffd"
-        if "\ufffd" in text:
-            line = raw.count(b"\n", 0, error.start) + 1
-            raise DefarmError(
-                f"line {line} is not {encoding} text; save the file as UTF-8"
-            ) from None
-    return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
 
 
 def _with_code_folder(source: JobSource) -> JobSource:
@@ -74,7 +46,7 @@ def read_job(path: Path) -> JobSource:
             raw = file.read(_MAX_BYTES + 1)
         if len(raw) > _MAX_BYTES:
             raise DefarmError("a job file may be at most 10 MB")
-        text = _decode(raw)
+        text = decode(raw)
         return _with_code_folder(JobSource(parse(text), str(path), path.absolute().parent, text))
     except FileNotFoundError:
         raise DefarmError(f"{path}: no such job file; `defarm new` writes one") from None

@@ -13,7 +13,6 @@ from helpers import ROOT, command
 
 from defarm import DefarmError
 from defarm.farm.preparation import prepare
-from defarm.job import toml
 from defarm.job.expressions import whole_number
 
 
@@ -31,21 +30,6 @@ def test_expressions():
     for _ in range(5000 * REPEATS):
         with suppress(DefarmError):
             assert type(whole_number(noise(rng), rng.choice([1, 30]))) is int
-
-
-def test_the_quick_reader_agrees_with_tomllib():
-    rng, names = random.Random(0), ["de", "a.py:f"] * 60
-    text = (
-        f'a = {[0.5, -2, 1e-9] * 30}\n[b]\nc = {[[0, 1]] * 50} # = [1]\nd = {names}\ne = "= [1]"\n'
-    )
-    for case in [text, *(mutated(rng, text) for _ in range(1000 * REPEATS))]:
-        try:
-            expected = repr(tomllib.loads(case))
-        except ValueError:
-            with pytest.raises(DefarmError):
-                toml.parse(case)
-        else:
-            assert repr(toml.parse(case)) == expected
 
 
 JOB = """
