@@ -49,13 +49,16 @@ class Options(NamedTuple):
 
 
 def rates(n: int, samples: int, active: bool, exponent: float) -> Rates:
-    mu, w, sums = samples // 2, np.empty(samples), np.zeros((2, 2))
+    mu = samples // 2
+    w = np.empty(samples)
+    sums = np.zeros((2, 2))
     for i in range(samples):
         raw = arithmetic.log((samples + 1) / 2 / (i + 1))
         w[i] = raw if exponent == 1.0 else math.copysign(kit.power(abs(raw), exponent), raw)
         sums[int(i >= mu), 0] += abs(w[i])
         sums[int(i >= mu), 1] += w[i] * w[i]
-    mu_eff, mu_rest = sums[0, 0] * sums[0, 0] / sums[0, 1], sums[1, 0] * sums[1, 0] / sums[1, 1]
+    mu_eff = sums[0, 0] * sums[0, 0] / sums[0, 1]
+    mu_rest = sums[1, 0] * sums[1, 0] / sums[1, 1]
     c_sigma = (mu_eff + 2) / (n + mu_eff + 5)
     d_sigma = 1 + c_sigma + 2 * max(0.0, math.sqrt((mu_eff - 1) / (n + 1)) - 1)
     c_c = (4 + mu_eff / n) / (n + 4 + 2 * mu_eff / n)
@@ -63,7 +66,12 @@ def rates(n: int, samples: int, active: bool, exponent: float) -> Rates:
     c_mu = min(1 - c_1, 2 * (0.25 + mu_eff + 1 / mu_eff - 2) / ((n + 2) * (n + 2) + mu_eff))
     negative = min(1 + c_1 / c_mu, 1 + 2 * mu_rest / (mu_eff + 2), (1 - c_1 - c_mu) / (n * c_mu))
     for i in range(samples):
-        w[i] *= 1 / sums[0, 0] if i < mu else negative / sums[1, 0] if active else 0.0
+        if i < mu:
+            w[i] *= 1 / sums[0, 0]
+        elif active:
+            w[i] *= negative / sums[1, 0]
+        else:
+            w[i] *= 0.0
     return Rates(w, mu_eff, c_sigma, d_sigma, c_c, c_1, c_mu)
 
 
@@ -94,7 +102,10 @@ def inject(
     run: kit.Run, s: Distribution, sigma: float, point: Vector, y: Vector, z: Vector
 ) -> None:
     """Makes y the step to the point. If that is far, it is cut to the length of the drawn z."""
-    n, drawn, step, whitened = len(y), vectors.dot(z, z), np.empty(len(y)), np.empty(len(y))
+    n = len(y)
+    drawn = vectors.dot(z, z)
+    step = np.empty(len(y))
+    whitened = np.empty(len(y))
     unit_box.from_box(inner_run(run), point, step)
     for j in range(n):
         step[j] = (step[j] - s.m[j]) / sigma
@@ -104,7 +115,8 @@ def inject(
     if 0.0 < length < math.inf:
         share = math.sqrt(drawn / length) if length > n else 1.0
         for j in range(n):
-            y[j], z[j] = share * step[j], share * whitened[j]
+            y[j] = share * step[j]
+            z[j] = share * whitened[j]
 
 
 def update(
@@ -118,8 +130,10 @@ def update(
     injected: int,
 ) -> float:
     """Moves the mean, the paths and C after generation g, and returns the new step size."""
-    n, samples = len(s.m), len(y)
-    v, mean_z = np.zeros(n), np.zeros(n)
+    n = len(s.m)
+    samples = len(y)
+    v = np.zeros(n)
+    mean_z = np.zeros(n)
     for i in range(samples // 2):
         vectors.add_scaled(v, r.w[i], y[order[i]])
         vectors.add_scaled(mean_z, r.w[i], z[order[i]])
@@ -136,11 +150,16 @@ def update(
     vectors.add_scaled(s.p_c, h * math.sqrt(r.c_c * (2 - r.c_c) * r.mu_eff), v)
 
     # C gains a multiple of the outer product of each step, and of the path p_c.
-    steps, factors, total = np.empty((samples + 1, n)), np.empty(samples + 1), 0.0
+    steps = np.empty((samples + 1, n))
+    factors = np.empty(samples + 1)
+    total = 0.0
     for i in range(samples):
         k = order[i]
         w = 0.0 if k == injected and r.w[i] < 0 else r.w[i]
-        factors[i], total = r.c_mu * (w if w >= 0 else w * n / vectors.dot(z[k], z[k])), total + w
+        total += w
+        if w < 0:  # a long step must not shrink C too far
+            w = w * n / vectors.dot(z[k], z[k])
+        factors[i] = r.c_mu * w
         vectors.copy(y[k], steps[i])
     vectors.copy(s.p_c, steps[samples])
     factors[samples] = r.c_1
@@ -151,7 +170,8 @@ def update(
 
 def decompose(s: Distribution) -> bool:
     """Finds B and d from the lower half of C. Says whether C is still fit for use."""
-    n, largest = len(s.m), 0.0
+    n = len(s.m)
+    largest = 0.0
     for j in range(n):
         largest = max(largest, s.C[j, j])
     for i in range(n):
@@ -169,7 +189,10 @@ def decompose(s: Distribution) -> bool:
 
 def has_collapsed(s: Distribution, sigma: float, first_sigma: float, g: int) -> bool:
     """Says whether the steps are too small to matter, or to change the mean."""
-    is_small, moves_along_an_axis, k, longest = True, False, g % len(s.m), 0.0
+    is_small = True
+    moves_along_an_axis = False
+    k = g % len(s.m)
+    longest = 0.0
     for j in range(len(s.m)):
         deviation = sigma * math.sqrt(s.C[j, j])
         if s.m[j] + 0.2 * deviation == s.m[j]:
@@ -195,7 +218,8 @@ def feasible_spread(values: Vector) -> float:
 
 def has_stagnated(history: Matrix, g: int, n: int, samples: int) -> bool:
     """`history` has a row each for the best values, the medians, and whether the best were tied."""
-    best, window = history[0], 10 + math.ceil(30 * n / samples)
+    best = history[0]
+    window = 10 + math.ceil(30 * n / samples)
     if g >= window:
         low = high = best[g - 1]
         for value in best[g - window : g]:
@@ -216,16 +240,23 @@ def descend(
     run: kit.Run, m: Vector, first_sigma: float, samples: int, last: int, options: Options
 ) -> bool:
     """Makes one run, up to evaluation `last`. Says whether it has ended by stagnation."""
-    inner, n, s, sigma = inner_run(run), len(m), round_distribution(m), first_sigma
+    inner = inner_run(run)
+    n = len(m)
+    s = round_distribution(m)
+    sigma = first_sigma
     r = rates(n, samples, options.active, 0.7 if options.model else 1.0)
     model = quadratic_model.new_model(n if options.model else 0, samples)
-    z, points, units = np.empty((samples, n)), np.empty((samples, n)), np.empty(n)
+    z = np.empty((samples, n))
+    points = np.empty((samples, n))
+    units = np.empty(n)
     generations = math.ceil(100 + 50 * (n + 3) * (n + 3) / math.sqrt(samples))
-    history, decomposed = np.empty((3, min(generations, run.budget - run.evaluations))), 0
+    history = np.empty((3, min(generations, run.budget - run.evaluations)))
+    decomposed = 0
     tied = min(max(2, math.ceil(0.1 + samples / 4)), samples) - 1
 
     for g in range(1, history.shape[1] + 1):
-        y, injected = draw(run, s, z, points), 0 if quadratic_model.stored(model) > 1 else -1
+        y = draw(run, s, z, points)
+        injected = 0 if quadratic_model.stored(model) > 1 else -1
         if injected == 0:
             inject(run, s, sigma, quadratic_model.stationary_point(model), y[0], z[0])
         for k in range(samples):
@@ -252,7 +283,8 @@ def descend(
             decomposed = g
         if has_collapsed(s, sigma, first_sigma, g):
             return False
-        history[0, g - 1], history[1, g - 1] = values[order[0]], values[order[samples // 2]]
+        history[0, g - 1] = values[order[0]]
+        history[1, g - 1] = values[order[samples // 2]]
         history[2, g - 1] = values[order[0]] == values[order[tied]]
         if has_stagnated(history, g, n, samples):
             break
@@ -271,11 +303,14 @@ def cmaes(
     descent: bool = kit.parameter(False),  # a quasi-Newton descent comes first
     decomposition_gap: float = kit.parameter(1.0, least=0, most=1000),  # times the usual wait
 ) -> None:
-    inner, (usual, n) = inner_run(run), x.shape
+    inner = inner_run(run)
+    usual, n = x.shape
     fitness = kit.evaluate(run, x)
     kit.end_generation(run, x, fitness)
     options = Options(active, model, decomposition_gap)
-    m, point, best = np.full(n, 0.5), np.empty(n), kit.best_of(fitness)
+    m = np.full(n, 0.5)
+    point = np.empty(n)
+    best = kit.best_of(fitness)
     unit_box.to_box(inner, m, point)
     value = kit.evaluate(run, point) if centre else math.inf
     if not value < fitness[best]:
@@ -295,7 +330,10 @@ def cmaes(
     elif restarts == "none":
         kit.stop(run, "collapse")
 
-    large, spent_large, spent_small, latest_large = usual, 0, 0, 0
+    large = usual
+    spent_large = 0
+    spent_small = 0
+    latest_large = 0
     while kit.running(run):
         before = run.evaluations
         for j in range(n):

@@ -11,7 +11,10 @@ SETTINGS = ((1.0, 0.1), (1.0, 0.9), (0.8, 0.2))  # F and CR
 def code(
     run: kit.Run, x: kit.Matrix, local_search: kit.LocalSearch = kit.parameter("none")
 ) -> None:
-    size, first, second, third = len(x), np.empty(x.shape), np.empty(x.shape), np.empty(x.shape)
+    size = len(x)
+    first = np.empty(x.shape)
+    second = np.empty(x.shape)
+    third = np.empty(x.shape)
 
     fitness = kit.evaluate(run, x)
     kit.end_generation(run, x, fitness)
@@ -24,11 +27,15 @@ def code(
             c = kit.partner(run, size, i, a, b)
             kit.make_trial(run, first[i], x[i], x[a], (F, x[b], x[c]), (0.0, x[i], x[i]), CR)
 
-            F, K = SETTINGS[kit.integer(run, 3)][0], kit.uniform(run)  # current-to-rand/1
-            a, b, c = kit.integer(run, size), kit.integer(run, size), kit.integer(run, size)
+            F, _ = SETTINGS[kit.integer(run, 3)]  # current-to-rand/1
+            K = kit.uniform(run)
+            a = kit.integer(run, size)
+            b = kit.integer(run, size)
+            c = kit.integer(run, size)
             kit.make_trial(run, second[i], x[i], x[i], (K, x[a], x[i]), (F, x[b], x[c]), 1.0)
 
-            (F, CR), K = SETTINGS[kit.integer(run, 3)], kit.uniform(run)  # rand/2/bin
+            F, CR = SETTINGS[kit.integer(run, 3)]  # rand/2/bin
+            K = kit.uniform(run)
             a = kit.partner(run, size, i)
             b = kit.partner(run, size, i, a)
             c = kit.partner(run, size, i, a, b)

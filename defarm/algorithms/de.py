@@ -17,7 +17,8 @@ def de(
 ) -> None:
     # A generational DE breeds all its trials before any of them replaces a parent.
     batch = 1 if updating == "immediate" else len(x)
-    everyone, trials = np.arange(len(x)), np.empty((batch, x.shape[1]))
+    everyone = np.arange(len(x))
+    trials = np.empty((batch, x.shape[1]))
 
     fitness = kit.evaluate(run, x)  # 1-2
     kit.end_generation(run, x, fitness)

@@ -6,7 +6,9 @@ from defarm import kit
 
 
 def on_ring(position: int, size: int) -> int:
-    return position + size if position < 0 else position - size if position >= size else position
+    if position < 0:
+        return position + size
+    return position - size if position >= size else position
 
 
 def ring_best(fitness: kit.Vector, i: int, radius: int, previous: int) -> int:
@@ -42,26 +44,32 @@ def delg(
     F_max: float = kit.parameter(1.5, above=0, most=2),
     CR: float = kit.parameter(0.9, least=0, most=1),
 ) -> None:
-    size, trials = len(x), np.empty(x.shape)
+    size = len(x)
+    trials = np.empty(x.shape)
     k = max(1, size // 20) if radius is None else radius  # a tenth of the population in all
-    L, G = np.empty(x.shape[1]), np.empty(x.shape[1])
+    L = np.empty(x.shape[1])
+    G = np.empty(x.shape[1])
 
     fitness = kit.evaluate(run, x)
     kit.end_generation(run, x, fitness)
     while kit.running(run):
         kit.refine_best(run, local_search, x, fitness)
         w = w_min + (w_max - w_min) * run.evaluations / run.budget  # eq. 11
-        best, nbest = kit.best_of(fitness), -1
+        best = kit.best_of(fitness)
+        nbest = -1
         for i in range(size):
             nbest = ring_best(fitness, i, k, nbest)
             p = kit.partner(run, 2 * k + 1, k)
             q = kit.partner(run, 2 * k + 1, k, p)
-            p, q = on_ring(i - k + p, size), on_ring(i - k + q, size)
-            pull, F = factor(run, F_min, F_max), factor(run, F_min, F_max)
+            p = on_ring(i - k + p, size)
+            q = on_ring(i - k + q, size)
+            pull = factor(run, F_min, F_max)
+            F = factor(run, F_min, F_max)
             kit.mutate(L, x[i], (pull, x[nbest], x[i]), (F, x[p], x[q]))  # eq. 8
             r = kit.partner(run, size, i)
             s = kit.partner(run, size, i, r)
-            pull, F = factor(run, F_min, F_max), factor(run, F_min, F_max)
+            pull = factor(run, F_min, F_max)
+            F = factor(run, F_min, F_max)
             kit.mutate(G, x[i], (pull, x[best], x[i]), (F, x[r], x[s]))  # eq. 9
             kit.make_trial(run, trials[i], x[i], L, (w, G, L), (0.0, G, L), CR)  # eqs. 10 and 5
         values = kit.evaluate(run, trials, fitness)

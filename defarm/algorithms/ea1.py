@@ -18,7 +18,8 @@ def vary(
     run: Run, p_c: float, p_m: float, sigma_m: float, x: Matrix, i: int, child: Vector
 ) -> None:
     """Arithmetic crossover of member i with a random other, then Gaussian mutation."""
-    random, parent = run.random, x[i]
+    random = run.random
+    parent = x[i]
     if uniform(random) < p_c:
         mate = x[other_than(random, len(x), i)]
         for j in range(0, len(child), WIDTH):

@@ -20,7 +20,8 @@ def g3(
 ) -> None:
     run = inner_run(view)
     parents = np.empty(crossover.parents, np.int64)
-    children, values = np.empty((offspring, x.shape[1])), np.empty(offspring)
+    children = np.empty((offspring, x.shape[1]))
+    values = np.empty(offspring)
 
     fitness = start(run, x)
     best = best_of(fitness)

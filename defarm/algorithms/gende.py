@@ -8,7 +8,8 @@ from defarm import kit
 def pool_sizes(size: int, P1: int | None, P2: int | None) -> tuple[int, int]:
     """Section 4.3: unless the job says otherwise, P1 = P/4 and P2 = P/2 - P1."""
     best = size // 4 if P1 is None else P1
-    return best, max(size // 2 - best, 0) if P2 is None else P2
+    others = max(size // 2 - best, 0) if P2 is None else P2
+    return best, others
 
 
 def fewest_members(P1: int | None, P2: int | None) -> int:

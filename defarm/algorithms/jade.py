@@ -14,8 +14,12 @@ def jade(
     archive_rate: float = kit.parameter(1.0, least=0, most=10),
     c: float = kit.parameter(0.1, least=0, most=1),
 ) -> None:
-    size, mu_F, mu_CR = len(x), 0.5, 0.5
-    archive, trials, pbest = x[:0], np.empty(x.shape), np.empty(size, np.int64)
+    size = len(x)
+    mu_F = 0.5
+    mu_CR = 0.5
+    archive = x[:0]
+    trials = np.empty(x.shape)
+    pbest = np.empty(size, np.int64)
 
     fitness = kit.evaluate(run, x)
     kit.end_generation(run, x, fitness)
@@ -30,7 +34,8 @@ def jade(
             r1 = kit.partner(run, size, i)
             r2 = kit.partner(run, size + len(archive), i, r1)
             y = x[r2] if r2 < size else archive[r2 - size]
-            pull, difference = (F[i], x[pbest[i]], x[i]), (F[i], x[r1], y)
+            pull = (F[i], x[pbest[i]], x[i])
+            difference = (F[i], x[r1], y)
             kit.make_trial(run, trials[i], x[i], x[i], pull, difference, CR[i])
         values = kit.evaluate(run, trials, fitness)
         gains, successes = kit.improvements(fitness, values)

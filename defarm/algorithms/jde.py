@@ -17,9 +17,12 @@ def jde(
     tau_CR: float = kit.parameter(0.1, least=0, most=1),
 ) -> None:
     size = len(x)
-    own_F, own_CR = np.full(size, F), np.full(size, CR)
-    trial_F, trial_CR = np.empty(size), np.empty(size)
-    everyone, trials = np.arange(size), np.empty(x.shape)
+    own_F = np.full(size, F)
+    own_CR = np.full(size, CR)
+    trial_F = np.empty(size)
+    trial_CR = np.empty(size)
+    everyone = np.arange(size)
+    trials = np.empty(x.shape)
 
     fitness = kit.evaluate(run, x)
     kit.end_generation(run, x, fitness)

@@ -37,33 +37,44 @@ def lshade(
     archive_trials: bool = kit.parameter(False),  # not the parents: the slip of version 1.0.0
     restarts: bool = kit.parameter(False),  # not in the article
 ) -> None:
-    first_size, M_F, M_CR, oldest = len(x), np.full(H, 0.5), np.full(H, 0.5), 0
-    archive, trials = x[:0], np.empty(x.shape)
-    looked, earlier_median = 0, np.inf
+    first_size = len(x)
+    M_F = np.full(H, 0.5)
+    M_CR = np.full(H, 0.5)
+    oldest = 0  # the place in the memory that is written next
+    archive = x[:0]
+    trials = np.empty(x.shape)
+    looked = 0
+    earlier_median = np.inf
 
     fitness = kit.evaluate(run, x)
     kit.end_generation(run, x, fitness)
     while kit.running(run):
         if restarts and run.evaluations >= looked + 500 * x.shape[1]:
-            looked, earlier_median = (
-                run.evaluations,
-                restart_if_stuck(run, x, fitness, earlier_median),
-            )
+            looked = run.evaluations
+            earlier_median = restart_if_stuck(run, x, fitness, earlier_median)
             if earlier_median == np.inf:
-                M_F, M_CR, archive = np.full(H, 0.5), np.full(H, 0.5), archive[:0]
+                M_F = np.full(H, 0.5)
+                M_CR = np.full(H, 0.5)
+                archive = archive[:0]
         kit.refine_best(run, local_search, x, fitness)
-        size, order = len(x), kit.ranked(fitness)
-        mu_F, mu_CR, pbest = np.empty(size), np.empty(size), np.empty(size, np.int64)
+        size = len(x)
+        order = kit.ranked(fitness)
+        mu_F = np.empty(size)
+        mu_CR = np.empty(size)
+        pbest = np.empty(size, np.int64)
         for i in range(size):
             r = kit.integer(run, H)
-            mu_F[i], mu_CR[i], pbest[i] = M_F[r], M_CR[r], kit.pbest(run, order, p)
+            mu_F[i] = M_F[r]
+            mu_CR[i] = M_CR[r]
+            pbest[i] = kit.pbest(run, order, p)
         F = kit.cauchy_F(run, mu_F)
         CR = kit.normal_CR(run, mu_CR)
         for i in range(size):  # current-to-pbest/1/bin
             r1 = kit.partner(run, size, i)
             r2 = kit.partner(run, size + len(archive), i, r1)
             y = x[r2] if r2 < size else archive[r2 - size]
-            pull, difference = (F[i], x[pbest[i]], x[i]), (F[i], x[r1], y)
+            pull = (F[i], x[pbest[i]], x[i])
+            difference = (F[i], x[r1], y)
             kit.make_trial(run, trials[i], x[i], x[i], pull, difference, CR[i])
         values = kit.evaluate(run, trials, fitness)
         gains, successes = kit.improvements(fitness, values)
@@ -79,6 +90,7 @@ def lshade(
             oldest = (oldest + 1) % H
         planned = first_size + (final_population - first_size) * run.evaluations / run.budget
         x, fitness = kit.shrink_in_place(x, fitness, kit.rounded(planned))
-        archive, trials = archive[: kit.rounded(archive_rate * len(x))], trials[: len(x)]
+        archive = archive[: kit.rounded(archive_rate * len(x))]
+        trials = trials[: len(x)]
         kit.log_parameters(run, F, CR)
         kit.end_generation(run, x, fitness)

@@ -32,10 +32,13 @@ def count_generations(first_size: int, final_size: int, budget: int) -> int:
 
 def neighbourhood_axes(x: kit.Matrix, fitness: kit.Vector) -> kit.Matrix:
     """Of the half of the population that is nearest to the best."""
-    best, distances = x[kit.best_of(fitness)], np.empty(len(x))
+    best = x[kit.best_of(fitness)]
+    distances = np.empty(len(x))
     for i in range(len(x)):
         distances[i] = kit.squared_distance(x[i], best)
-    return kit.principal_axes(kit.take(x, fitness, kit.ranked(distances)[: (len(x) + 1) // 2])[0])
+    nearest = kit.ranked(distances)[: (len(x) + 1) // 2]
+    neighbours, _ = kit.take(x, fitness, nearest)
+    return kit.principal_axes(neighbours)
 
 
 @kit.compiled_algorithm(
@@ -55,23 +58,36 @@ def lshade_cnepsin(
     window: int = kit.parameter(20, least=1, most=10**6),
     outside_box: bool = kit.parameter(False),  # eigenbasis trials are not repaired, as the authors'
 ) -> None:
-    first_size, G, g = len(x), count_generations(len(x), final_population, run.budget), 0
-    M_F, M_CR, M_q, oldest = np.full(H, 0.5), np.full(H, 0.5), np.full(H, 0.5), 0
-    wins, tries = np.zeros((2, window)), np.zeros((2, window))  # of each scheme for F
-    archive, donors, trials = x[:0], np.empty(x.shape), np.empty(x.shape)
+    first_size = len(x)
+    G = count_generations(len(x), final_population, run.budget)
+    g = 0
+    M_F = np.full(H, 0.5)
+    M_CR = np.full(H, 0.5)
+    M_q = np.full(H, 0.5)
+    oldest = 0  # the place in the memory that is written next
+    wins = np.zeros((2, window))  # of each scheme for F
+    tries = np.zeros((2, window))
+    archive = x[:0]
+    donors = np.empty(x.shape)
+    trials = np.empty(x.shape)
 
     fitness = kit.evaluate(run, x)
     kit.end_generation(run, x, fitness)
     while kit.running(run):
         kit.refine_best(run, local_search, x, fitness)
-        size, order, g = len(x), kit.ranked(fitness), g + 1
-        F, mu_CR, q = np.empty(size), np.empty(size), np.empty(size)
+        size = len(x)
+        order = kit.ranked(fitness)
+        g += 1
+        F = np.empty(size)
+        mu_CR = np.empty(size)
+        q = np.empty(size)
         scheme = kit.integer(run, 2)
         if g > window:
             scheme = 0 if wins[0].sum() / tries[0].sum() > wins[1].sum() / tries[1].sum() else 1
         for i in range(size):
             r = kit.integer(run, H)
-            mu_CR[i], q[i] = M_CR[r], kit.draw_F(run, M_q[r])
+            mu_CR[i] = M_CR[r]
+            q[i] = kit.draw_F(run, M_q[r])
             if run.evaluations > run.budget / 2:
                 F[i] = kit.draw_F(run, M_F[r])
             elif scheme == 0:
@@ -80,7 +96,8 @@ def lshade_cnepsin(
                 F[i] = 0.5 * (kit.sin(2.0 * np.pi * q[i] * g) * g / G + 1.0)
         CR = kit.normal_CR(run, mu_CR)
         for i in range(size):  # current-to-pbest/1
-            pbest, r1 = kit.pbest(run, order, p), kit.partner(run, size, i)
+            pbest = kit.pbest(run, order, p)
+            r1 = kit.partner(run, size, i)
             r2 = kit.partner(run, size + len(archive), i, r1)
             y = x[r2] if r2 < size else archive[r2 - size]
             kit.mutate(donors[i], x[i], (F[i], x[pbest], x[i]), (F[i], x[r1], y))
@@ -89,7 +106,8 @@ def lshade_cnepsin(
         if kit.uniform(run) < eigen_rate:
             axes = neighbourhood_axes(x, fitness)
             B = kit.transposed(axes)
-            turned_x, turned_donors = kit.product(x, B), kit.product(donors[:size], B)
+            turned_x = kit.product(x, B)
+            turned_donors = kit.product(donors[:size], B)
             for i in range(size):
                 kit.crossover(run, trials[i], turned_x[i], turned_donors[i], CR[i], repaired=False)
             trials = kit.product(trials[:size], axes)
@@ -104,10 +122,13 @@ def lshade_cnepsin(
         archive = kit.add_to_archive(run, archive, len(archive) + size, x, gains)
         kit.select(x, fitness, trials[:size], values, ties=False)
 
-        wins[scheme, g % window], tries[scheme, g % window] = successes, size
-        wins[1 - scheme, g % window], tries[1 - scheme, g % window] = 1, 2
+        wins[scheme, g % window] = successes
+        tries[scheme, g % window] = size
+        wins[1 - scheme, g % window] = 1
+        tries[1 - scheme, g % window] = 2
         if successes:
-            M_F[oldest], M_q[oldest] = kit.lehmer_mean(F, gains), kit.lehmer_mean(q, gains)
+            M_F[oldest] = kit.lehmer_mean(F, gains)
+            M_q[oldest] = kit.lehmer_mean(q, gains)
             if M_CR[oldest] >= 0.0:  # the terminal mark stays
                 M_CR[oldest] = kit.lehmer_mean(CR, gains)
             oldest = (oldest + 1) % H

@@ -5,7 +5,8 @@ import numpy as np
 from defarm import kit
 
 # Two local searches into one minimum end a little apart. These relative gaps count as none.
-SAME_VALUE, SAME_POINT = 1e-8, 1e-6
+SAME_VALUE = 1e-8
+SAME_POINT = 1e-6
 
 
 def greedy_trial(
@@ -13,7 +14,11 @@ def greedy_trial(
 ) -> None:
     """A step towards a random member if that is better, and away from it if it is worse."""
     other = kit.partner(run, len(x), i)
-    step = F if fitness[i] > fitness[other] else -F if fitness[i] < fitness[other] else 0.0
+    step = 0.0
+    if fitness[i] > fitness[other]:
+        step = F
+    elif fitness[i] < fitness[other]:
+        step = -F
     kit.make_trial(run, trial, x[i], x[i], (step, x[other], x[i]), (0.0, x[i], x[i]), CR)
 
 
@@ -54,7 +59,9 @@ def mde(
     max_local_searches: int = kit.parameter(100_000, least=1, most=10**6),
     solver: kit.LocalSolver = kit.parameter("quasi-newton"),
 ) -> None:
-    everyone, q, idle = np.arange(len(x)), np.empty((1, x.shape[1])), 0
+    everyone = np.arange(len(x))
+    q = np.empty((1, x.shape[1]))
+    idle = 0
 
     fitness = kit.evaluate(run, x)
     kit.end_generation(run, x, fitness)

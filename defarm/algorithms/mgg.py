@@ -15,7 +15,8 @@ from defarm.kit.ranking import ranked, replace
 @operator
 def rank_roulette(random: Stream, count: int) -> int:
     """A rank from 0 to count - 1, with weights count, ..., 1."""
-    ticket, rank = int(uniform(random) * (count * (count + 1) // 2)), 0
+    ticket = int(uniform(random) * (count * (count + 1) // 2))
+    rank = 0
     while ticket >= count - rank:
         ticket -= count - rank
         rank += 1
@@ -31,8 +32,10 @@ def mgg(
 ) -> None:
     run = inner_run(view)
     parents = np.empty(crossover.parents, np.int64)
-    family, values = np.empty((offspring + 2, x.shape[1])), np.empty(offspring + 2)
-    children, children_values = family[2:], values[2:]
+    family = np.empty((offspring + 2, x.shape[1]))
+    values = np.empty(offspring + 2)
+    children = family[2:]
+    children_values = values[2:]
 
     fitness = start(run, x)
     while running(run):
@@ -42,7 +45,8 @@ def mgg(
         for k in range(2):
             replace(family, values, k, x[parents[k]], fitness[parents[k]])
         order = ranked(values)
-        best, lucky = order[0], order[1 + rank_roulette(run.random, offspring + 1)]
+        best = order[0]
+        lucky = order[1 + rank_roulette(run.random, offspring + 1)]
         replace(x, fitness, parents[0], family[best], values[best])
         if running(run):  # else the lucky one may be a child that the budget left unevaluated
             replace(x, fitness, parents[1], family[lucky], values[lucky])

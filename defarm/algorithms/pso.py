@@ -29,14 +29,17 @@ def pso(
     neighbours: int = kit.parameter(2, least=1, most=10**6),  # on each side of the ring
     max_velocity: float = kit.parameter(0.5, above=0, most=1),  # as a share of the box's width
 ) -> None:
-    inner, (size, dimension) = inner_run(run), x.shape
-    v, position = np.empty(x.shape), np.empty(dimension)
+    inner = inner_run(run)
+    size, dimension = x.shape
+    v = np.empty(x.shape)
+    position = np.empty(dimension)
     for i in range(size):
         for j in range(dimension):
             v[i, j] = max_velocity * inner.span[j] * (2.0 * kit.uniform(run) - 1.0)
         count_work(dimension)
 
-    p, fitness = x.copy(), kit.evaluate(run, x)  # each particle's best point so far
+    p = x.copy()  # each particle's best point so far
+    fitness = kit.evaluate(run, x)
     kit.end_generation(run, p, fitness)
     while kit.running(run):
         best = kit.best_of(fitness)

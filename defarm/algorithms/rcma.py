@@ -17,7 +17,9 @@ from defarm.kit.ranking import best_of, replace, worst_of
 @operator
 def bga_mutation(run: Run, child: Vector) -> None:
     """Moves one coordinate by up to a fifth of its range, mostly by far less, and clips it."""
-    random, size, bit = run.random, 0.0, 1.0
+    random = run.random
+    size = 0.0
+    bit = 1.0
     for _ in range(16):
         size += bit if uniform(random) < 1 / 16 else 0.0
         bit *= 0.5
@@ -37,9 +39,12 @@ def rcma(
     n_off: int = kit.parameter(3, least=1, most=10**6),
     n_it: int = kit.parameter(3, least=1, most=10**6),
 ) -> None:
-    run, mating = inner_run(view), Mating(Preference.negative.value, candidates)
+    run = inner_run(view)
+    mating = Mating(Preference.negative.value, candidates)
     xhc = LocalSearch(0, alpha.crossover, mating, n_off, n_it)
-    parents, pair, values = np.empty(2, np.int64), np.empty((2, x.shape[1])), np.empty(2)
+    parents = np.empty(2, np.int64)
+    pair = np.empty((2, x.shape[1]))
+    values = np.empty(2)
 
     fitness = start(run, x)
     while running(run):
@@ -50,7 +55,8 @@ def rcma(
             bga_mutation(run, pair[0])
         evaluate(run, pair[:1], values[:1])
 
-        newcomer, worst = 0, worst_of(fitness)
+        newcomer = 0
+        worst = worst_of(fitness)
         if running(run) and (values[0] < fitness[worst] or uniform(run.random) < p_ls):
             best = best_of(fitness)
             replace(pair, values, 1, x[best], fitness[best])
@@ -59,7 +65,8 @@ def rcma(
             winner = best_of(values)
             if values[winner] < fitness[best]:
                 replace(x, fitness, best, pair[winner], values[winner])
-            newcomer, worst = 1 - winner, worst_of(fitness)
+            newcomer = 1 - winner
+            worst = worst_of(fitness)
         if values[newcomer] < fitness[worst]:
             replace(x, fitness, worst, pair[newcomer], values[newcomer])
         end_step(run, x, fitness)

@@ -30,7 +30,8 @@ class Entry:
 
     def stored(self, values: dict[str, Any]) -> dict[str, Any]:
         """The parameters as results hold them."""
-        later, in_effect = LATER_SWITCHES.get(self.module, ()), self.algorithm.in_effect(values)
+        later = LATER_SWITCHES.get(self.module, ())
+        in_effect = self.algorithm.in_effect(values)
         return {key: value for key, value in in_effect.items() if value or key not in later}
 
     @property

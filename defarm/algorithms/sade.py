@@ -14,11 +14,15 @@ def shuffle(run: kit.Run, items: kit.Indices) -> kit.Indices:
 
 def assign(run: kit.Run, weights: kit.Vector, size: int) -> kit.Indices:
     """A strategy for each member, by stochastic universal sampling."""
-    chosen, spacing, offset = np.empty(size, np.int64), weights.sum() / size, kit.uniform(run)
-    k, reach = 0, weights[0]
+    chosen = np.empty(size, np.int64)
+    spacing = weights.sum() / size
+    offset = kit.uniform(run)
+    k = 0
+    reach = weights[0]
     for i in range(size):
         while (i + offset) * spacing >= reach and k < len(weights) - 1:
-            k, reach = k + 1, reach + weights[k + 1]
+            k += 1
+            reach += weights[k]
         chosen[i] = k
     return shuffle(run, chosen)
 
@@ -29,7 +33,8 @@ def drop_oldest(stored: kit.Vector, born: kit.Vector, count: int) -> int:
     while gone < count and born[gone] == born[0]:
         gone += 1
     for i in range(count - gone):
-        stored[i], born[i] = stored[gone + i], born[gone + i]
+        stored[i] = stored[gone + i]
+        born[i] = born[gone + i]
     return count - gone
 
 
@@ -40,31 +45,51 @@ def sade(
     local_search: kit.LocalSearch = kit.parameter("none"),
     window: int = kit.parameter(50, least=1, most=1000),  # the learning period, in generations
 ) -> None:
-    size, g, weights, mean_CR = len(x), 0, np.ones(4), np.full(4, 0.5)
-    wins, tries = np.zeros((4, window)), np.zeros((4, window))
+    size = len(x)
+    g = 0
+    weights = np.ones(4)
+    mean_CR = np.full(4, 0.5)
+    wins = np.zeros((4, window))
+    tries = np.zeros((4, window))
     # Each strategy's successful CRs, oldest first, and their generations.
-    stored, born = np.empty((4, window * size)), np.empty((4, window * size))
-    counts, trials, base = np.zeros(4, np.int64), np.empty(x.shape), np.empty(x.shape[1])
+    stored = np.empty((4, window * size))
+    born = np.empty((4, window * size))
+    counts = np.zeros(4, np.int64)
+    trials = np.empty(x.shape)
+    base = np.empty(x.shape[1])
 
     fitness = kit.evaluate(run, x)
     kit.end_generation(run, x, fitness)
     while kit.running(run):
         kit.refine_best(run, local_search, x, fitness)
         g += 1
-        for k in range(4 if g >= window else 0):
-            mean_CR[k] = np.median(stored[k][: counts[k]]) if counts[k] else kit.uniform(run)
-            counts[k] = drop_oldest(stored[k], born[k], counts[k]) if counts[k] else 0
-        strategies, best, K = assign(run, weights, size), x[kit.best_of(fitness)], kit.uniform(run)
+        has_learnt = g >= window
+        if has_learnt:
+            for k in range(4):
+                if counts[k]:
+                    mean_CR[k] = np.median(stored[k][: counts[k]])
+                    counts[k] = drop_oldest(stored[k], born[k], counts[k])
+                else:
+                    mean_CR[k] = kit.uniform(run)
+        strategies = assign(run, weights, size)
+        best = x[kit.best_of(fitness)]
+        K = kit.uniform(run)
         # Partners are one permutation, rotated four times. A member may be its own partner.
-        members, turns = shuffle(run, np.arange(size)), np.cumsum(shuffle(run, np.arange(1, 5)))
-        F, CR = kit.normals(run, size), kit.normals(run, size)
+        members = shuffle(run, np.arange(size))
+        turns = np.cumsum(shuffle(run, np.arange(1, 5)))
+        F = kit.normals(run, size)
+        CR = kit.normals(run, size)
         for i in range(size):
             k = strategies[i]
-            F[i], CR[i] = 0.5 + 0.3 * F[i], mean_CR[k] + 0.1 * CR[i]
+            F[i] = 0.5 + 0.3 * F[i]
+            CR[i] = mean_CR[k] + 0.1 * CR[i]
             while not 0.0 <= CR[i] <= 1.0:
                 CR[i] = mean_CR[k] + 0.1 * kit.normal(run)
-            a, b, c = x[members[i]], x[members[i - turns[0]]], x[members[i - turns[1]]]
-            d, e = x[members[i - turns[2]]], x[members[i - turns[3]]]
+            a = x[members[i]]
+            b = x[members[i - turns[0]]]
+            c = x[members[i - turns[1]]]
+            d = x[members[i - turns[2]]]
+            e = x[members[i - turns[3]]]
             if k == 0:  # rand/1/bin
                 kit.make_trial(run, trials[i], x[i], c, (F[i], a, b), (0.0, a, a), CR[i])
             elif k == 1:  # current-to-best/2/bin
@@ -74,17 +99,21 @@ def sade(
                 kit.make_trial(run, trials[i], x[i], e, (F[i], a, b), (F[i], c, d), CR[i])
             else:  # current-to-rand/1
                 kit.make_trial(run, trials[i], x[i], x[i], (K, e, x[i]), (F[i], a, b), 1.0)
-        values, now = kit.evaluate(run, trials, fitness), g % window
+        values = kit.evaluate(run, trials, fitness)
+        now = g % window
         for k in range(4):
             wins[k, now] = tries[k, now] = 0
         for i in range(size):
             k = strategies[i]
             tries[k, now] += 1
             if values[i] <= fitness[i]:
-                stored[k, counts[k]], born[k, counts[k]] = CR[i], g
-                wins[k, now], counts[k] = wins[k, now] + 1, counts[k] + 1
+                stored[k, counts[k]] = CR[i]
+                born[k, counts[k]] = g
+                wins[k, now] += 1
+                counts[k] += 1
         kit.select(x, fitness, trials, values)
-        for k in range(4 if g >= window else 0):
-            weights[k] = 0.01 + wins[k].sum() / max(tries[k].sum(), 1.0)
+        if has_learnt:
+            for k in range(4):
+                weights[k] = 0.01 + wins[k].sum() / max(tries[k].sum(), 1.0)
         kit.log_parameters(run, F, CR)
         kit.end_generation(run, x, fitness)
