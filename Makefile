@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test test-all test-oldest test-oldest-ray lint
+.PHONY: run test test-all test-oldest test-oldest-ray coverage lint hooks
 
 run: .venv/.installed
 	$(BIN)/defarm submit jobs/scalability.toml --seeds 5 --only dimension=10,50
@@ -31,6 +31,17 @@ test-oldest-ray: .venv/.installed-test
 	$(BIN)/python -m pip install --quiet --no-deps --upgrade --target .venv/oldest-ray ray==2.52.0
 	PYTHONPATH=$(CURDIR)/.venv/oldest-ray unshare --net sh -c 'ip link set lo up && \
 		$(BIN)/pytest tests/farm tests/trial/test_evaluators.py'
+
+TESTS ?= tests
+
+coverage: .venv/.installed-test
+	$(BIN)/coverage erase
+	COVERAGE_FILE=$(CURDIR)/.coverage $(BIN)/coverage run -m pytest $(PARALLEL) -m "not slow" $(TESTS)
+	$(BIN)/coverage combine --quiet
+	$(BIN)/coverage report
+
+hooks: .venv/.installed-lint
+	$(BIN)/pre-commit install
 
 lint: .venv/.installed-lint
 	$(BIN)/ruff check .

@@ -14,7 +14,7 @@ from defarm.algorithms.registry import ALGORITHMS
 from defarm.cli import app
 from defarm.job.keys import Problems
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 # Blocks marked `shell` need an installation, a cluster or minutes, and are not run.
 BLOCK = re.compile(
     r"^```(sh|python|toml|diff|text)(?: file=(\S+))?\n(.*?)^```", re.MULTILINE | re.DOTALL
