@@ -28,7 +28,8 @@ _MOST_ENTRIES = 2000
 
 
 def is_under(path: str, folders: Iterable[str]) -> bool:
-    path, tops = os.path.normcase(path), map(os.path.normcase, folders)
+    path = os.path.normcase(path)
+    tops = map(os.path.normcase, folders)
     return any(path == top or path.startswith(os.path.join(top, "")) for top in tops)
 
 
@@ -85,7 +86,9 @@ def is_local_module(module: Any) -> bool:
 
 def nearby(folders: Iterable[str]) -> Iterator[os.DirEntry[str]]:
     """Yields what lies in these folders, the shallowest first. It stops early in a large one."""
-    waiting, seen, count = deque((folder, True) for folder in folders), set(), 0
+    waiting = deque((folder, True) for folder in folders)
+    seen = set()
+    count = 0
     while waiting and count < _MOST_ENTRIES:
         folder, is_top = waiting.popleft()
         if folder in seen:

@@ -14,7 +14,8 @@ class Lock:
     """Without flock it is a lease: its holder keeps renewing it, and else it lapses."""
 
     def __init__(self, path: str | Path) -> None:
-        self._path, self._process = path, os.getpid()
+        self._path = path
+        self._process = os.getpid()
         self._lock: BaseFileLock = FileLock(path, fallback_to_soft=False)
 
     @property

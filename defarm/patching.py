@@ -8,7 +8,8 @@ from typing import Any
 
 @contextmanager
 def replaced(owner: Any, name: str, value: Any) -> Iterator[None]:
-    usual, inherited = getattr(owner, name), name not in vars(owner)
+    usual = getattr(owner, name)
+    inherited = name not in vars(owner)
     setattr(owner, name, value)
     try:
         yield
@@ -26,8 +27,10 @@ class SharedPatch:
     """
 
     def __init__(self, *changes: tuple[Any, str, Callable[[Any], Any]]) -> None:
-        self._changes, self._users = changes, 0
-        self._lock, self._stack = threading.Lock(), ExitStack()
+        self._changes = changes
+        self._users = 0
+        self._lock = threading.Lock()
+        self._stack = ExitStack()
 
     def __enter__(self) -> None:
         with self._lock:

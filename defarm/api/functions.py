@@ -20,16 +20,20 @@ class BuiltIn:
     """Gives the value at a point, or an array of them for the rows of a matrix."""
 
     def __init__(self, name: str, dimension: int | None, seed: int, instance: int) -> None:
-        self._arguments, problem = (name, dimension, seed, instance), find_problem(name)
+        self._arguments = (name, dimension, seed, instance)
+        problem = find_problem(name)
         given = {"functions": name, "dimensions": dimension, "seeds": [seed], "instances": instance}
         block = checked(Problems, {key: each for key, each in given.items() if each is not None})
         function = Function(name, block, problem)
         (self.dimension,) = dimensions_of(function, block.dimensions)
         instances_of(function, None if instance == 1 else [instance])
         shape = landscape(function, self.dimension, instance)
-        self.name, self.optimum, self.maximize = name, shape.optimum, shape.maximize
+        self.name = name
+        self.optimum = shape.optimum
+        self.maximize = shape.maximize
         box = np.broadcast_to(shape.bounds or shape.init_bounds, (self.dimension, 2)).copy()
-        self._design, self._bias = problem.design, problem.bias_of(instance)
+        self._design = problem.design
+        self._bias = problem.bias_of(instance)
         self.integrality = np.zeros(self.dimension, bool)
         if self._design:
             box = np.array([(each.lower, each.upper) for each in self._design.variables], float)
@@ -49,7 +53,8 @@ class BuiltIn:
         return f"defarm.function({self.name!r}, {self.dimension})"
 
     def _rows(self, points: ArrayLike) -> Matrix:
-        rows, n = np.array(points, np.float64, order="C", ndmin=2), self.dimension
+        rows = np.array(points, np.float64, order="C", ndmin=2)
+        n = self.dimension
         if rows.ndim != 2 or rows.shape[1] != n:
             raise ValueError(f"points must have shape ({n},) or (n, {n}), not {np.shape(points)}")
         return rows

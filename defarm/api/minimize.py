@@ -132,7 +132,9 @@ class _Optimisation(Link):
 
     def __init__(self, cell: Cell, seed: int, callback: Any, tol: Any, atol: Any) -> None:
         super().__init__()
-        self._setup, self._seed, self._generations = setup_of(cell), seed, -1
+        self._setup = setup_of(cell)
+        self._seed = seed
+        self._generations = -1
         self._callback = None if callback is None else scipy.as_callback(callback)
         self.tolerances = None if tol is None and not atol else (tol or 0.0, atol or 0.0)
         if not all(
@@ -367,7 +369,8 @@ def _concluded(
     is_solved = ended.evaluations_to_target is not None if target is not None else not tolerances
     was_stopped = ended.stop_reason in ("callback", "objective")
     found.success = (is_solved or ended.stop_reason == "converged") and not was_stopped
-    found.message, found.trace = _MESSAGES[ended.stop_reason], ended.trace
+    found.message = _MESSAGES[ended.stop_reason]
+    found.trace = ended.trace
     found.nit = ended.generations - bool(ended.polish_evaluations)  # the polish has one trace row
     if ended.violation:
         found.update(success=False, message=f"{found.message} No point was feasible.")

@@ -35,7 +35,8 @@ class _WithArgs:
     """Unlike a lambda, it can be pickled."""
 
     def __init__(self, function: Any, args: tuple[Any, ...]) -> None:
-        self.function, self.args = function, args
+        self.function = function
+        self.args = args
 
     def __call__(self, x: Any, *rng: Any) -> Any:
         return self.function(x, *rng, *self.args)
@@ -88,7 +89,9 @@ class Between(Summed):
             raise DefarmError("constraints: lb and ub must be numbers of one shape") from None
         if not (lower <= upper).all():
             raise DefarmError("constraints: each lb must be at most its ub")
-        self._lower, self._upper, self._tolerance = lower, upper, tolerance
+        self._lower = lower
+        self._upper = upper
+        self._tolerance = tolerance
         # As in SciPy, it has no effect on an equality.
         self._keeps_feasible = np.ravel(constraint.keep_feasible).astype(bool) & (lower < upper)
         margin = np.where(lower == upper, tolerance, 0.0)
@@ -96,12 +99,14 @@ class Between(Summed):
 
     def _check_count(self, count: int) -> None:
         if len(self._limits) not in (1, count):
-            bounds, found = counted(len(self._limits), "bound"), counted(count, "value")
+            bounds = counted(len(self._limits), "bound")
+            found = counted(count, "value")
             raise ValueError(f"a constraint has {bounds}, but {found}")
 
     def __call__(self, x: Vector) -> float:
         """The sum of the amounts by which they are broken. NaN stays NaN."""
-        values, total = numbers_of(self._function(x)), 0.0
+        values = numbers_of(self._function(x))
+        total = 0.0
         if len(self._limits) == 1:
             ((low, high),) = self._limits
             for value in values:
@@ -178,8 +183,10 @@ def best_first(points: Any, values: Vector, x: Vector, value: float) -> tuple[An
     order = np.arange(len(points))
     best = _place_of(points, values, x, value)
     order[[0, best]] = best, 0
-    points, values = points[order], values[order]
-    points[0], values[0] = x, value
+    points = points[order]
+    values = values[order]
+    points[0] = x
+    values[0] = value
     return points, values
 
 

@@ -100,7 +100,8 @@ def compare(
     study = open_study(folder, only, digits).for_comparison(baseline)
     baseline = find_baseline(study, baseline)
     study = prepare_tests(study, at, floor)
-    frames, grids = [], []
+    frames = []
+    grids = []
     if not ranks:
         frames.append(against_baseline(study, baseline, test, alpha, floor, correction))
         grids.append(comparison_grid(frames[-1], alpha))

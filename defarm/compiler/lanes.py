@@ -18,14 +18,16 @@ from numba.np.arrayobj import populate_array
 WIDTH = 8
 _FLOATS = ir.VectorType(ir.DoubleType(), WIDTH)
 _FLAGS = ir.VectorType(ir.IntType(1), WIDTH)
-_INT32, _INT64 = ir.IntType(32), ir.IntType(64)
+_INT32 = ir.IntType(32)
+_INT64 = ir.IntType(64)
 
 
 class LanesType(types.Type):
     pass
 
 
-LANES, MASK = LanesType("Lanes"), LanesType("Mask")
+LANES = LanesType("Lanes")
+MASK = LanesType("Mask")
 LANES_ARRAY = types.Array(LANES, 1, "C")
 
 
@@ -172,7 +174,8 @@ def _reduction(combine: Callable[..., Any]) -> Any:
     return intrinsic(lambda _, x: _lanewise((x,), emit, types.float64))
 
 
-total, product = _reduction(ir.IRBuilder.fadd), _reduction(ir.IRBuilder.fmul)
+total = _reduction(ir.IRBuilder.fadd)
+product = _reduction(ir.IRBuilder.fmul)
 largest = _reduction(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
 
 

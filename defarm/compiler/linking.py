@@ -128,8 +128,11 @@ def _loaded(
     for prepare in preparations:
         prepare()
     library = Library(name, has_machine_code=machine_code is not None)
-    library._bitcode, library._called, library._symbols = bitcode, called, symbols
-    library._environments, library._reload_init = environments, preparations
+    library._bitcode = bitcode
+    library._called = called
+    library._symbols = symbols
+    library._environments = environments
+    library._reload_init = preparations
     library._set_machine_code(machine_code)
     return library
 

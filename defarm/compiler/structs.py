@@ -58,7 +58,8 @@ def _get(context: Any, builder: Any, kind: StructType, struct: Any, name: str) -
 @lower_setattr_generic(StructType)
 def _set(context: Any, builder: Any, signature: Any, arguments: Any, name: str) -> None:
     kind, given = signature.args
-    fields, field = fields_of(context, builder, kind, arguments[0]), kind.field_dict[name]
+    fields = fields_of(context, builder, kind, arguments[0])
+    field = kind.field_dict[name]
     value = context.cast(builder, arguments[1], given, field)
     if context.data_model_manager[field].contains_nrt_meminfo():  # fails to compile in an operator
         context.nrt.incref(builder, field, value)

@@ -10,7 +10,8 @@ from defarm.compiler.lanes import binary_exponent, power_of_two, rint, where
 from defarm.core.types import Number
 
 PI = math.pi
-_LN2_HIGH, _LN2_LOW = 6.93147180369123816490e-01, 1.90821492927058770002e-10
+_LN2_HIGH = 6.93147180369123816490e-01
+_LN2_LOW = 1.90821492927058770002e-10
 _SQRT2 = 1.4142135623730951
 
 # Of even degree, highest power first.
@@ -33,10 +34,13 @@ _ARTANH = tuple(1 / k for k in range(21, 0, -2))
 @inline
 def polynomial(coefficients: tuple[float, ...], x: Number) -> Number:
     """Applies Horner's rule to odd and even powers apart, so two short chains run side by side."""
-    x2, last = x * x, len(coefficients) - 1
-    even, odd = coefficients[0] * x2 + coefficients[2], coefficients[1] * x2 + coefficients[3]
+    x2 = x * x
+    last = len(coefficients) - 1
+    even = coefficients[0] * x2 + coefficients[2]
+    odd = coefficients[1] * x2 + coefficients[3]
     for k in range(4, last, 2):
-        even, odd = even * x2 + coefficients[k], odd * x2 + coefficients[k + 1]
+        even = even * x2 + coefficients[k]
+        odd = odd * x2 + coefficients[k + 1]
     return (even * x2 + odd * x) + coefficients[last]
 
 

@@ -36,10 +36,13 @@ def evaluate_traced(run: Run, points: Matrix, values: Vector, size: int) -> bool
 @kernel
 def mark_generation(run: Run, population: Matrix, fitness: Vector, is_first: bool) -> None:
     """Ends a generation where the algorithm says, in place of the rows that were written for it."""
-    trace, notes = run.trace, run.notes
+    trace = run.trace
+    notes = run.notes
     if is_first and trace.count:
-        trace.count, trace.halvings = 1, 0
-        notes.log.count, notes.log.halvings = min(notes.log.count, 1), 0
+        trace.count = 1
+        trace.halvings = 0
+        notes.log.count = min(notes.log.count, 1)
+        notes.log.halvings = 0
     if trace.count and last_row(trace).evaluations == run.evaluations:
         if notes.log.count == trace.count:
             for k in range(notes.count):

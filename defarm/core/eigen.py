@@ -31,7 +31,8 @@ def _reflect_basis(basis: Matrix, k: int, v: Vector, beta: float) -> None:
             left = left + v[i] * load_whole(basis[i], j)
             right = right + v[i] * load_whole(basis[i], j + WIDTH)
         for i in range(k + 1, len(basis)):
-            row, factor = basis[i], -beta * v[i]
+            row = basis[i]
+            factor = -beta * v[i]
             store_whole(row, j, load_whole(row, j) + factor * left)
             store_whole(row, j + WIDTH, load_whole(row, j + WIDTH) + factor * right)
 
@@ -55,7 +56,9 @@ def _tridiagonalise(a: Matrix, basis: Matrix, v: Vector, w: Vector) -> None:
             w[i] = beta * _dot_from(first, a[i], v)
         add_scaled(w, -0.5 * beta * _dot_from(first, w, v), v)
         for i in range(k, n):
-            row, v_i, w_i = a[i], -v[i], -w[i]
+            row = a[i]
+            v_i = -v[i]
+            w_i = -w[i]
             for j in range(first, len(v), WIDTH):
                 moved = load_whole(row, j) + v_i * load_whole(w, j)
                 store_whole(row, j, moved + w_i * load_whole(v, j))
@@ -72,14 +75,20 @@ def _rotate(basis: Matrix, sweeps: Indices, rotations: Matrix) -> None:
         done = 0
         for sweep in range(0, len(sweeps), 2):
             first, last = sweeps[sweep], sweeps[sweep + 1]
-            p, p2 = load_whole(basis[first], j), load_whole(basis[first], j + WIDTH)
+            p = load_whole(basis[first], j)
+            p2 = load_whole(basis[first], j + WIDTH)
             for k in range(np.uint64(first), np.uint64(last)):
-                c, s = rotations[np.uint64(done), 0], rotations[np.uint64(done), 1]
-                upper, lower, done = basis[k], basis[k + np.uint64(1)], done + 1
-                q, q2 = load_whole(lower, j), load_whole(lower, j + WIDTH)
+                c = rotations[np.uint64(done), 0]
+                s = rotations[np.uint64(done), 1]
+                upper = basis[k]
+                lower = basis[k + np.uint64(1)]
+                done = done + 1
+                q = load_whole(lower, j)
+                q2 = load_whole(lower, j + WIDTH)
                 store_whole(upper, j, c * p + s * q)
                 store_whole(upper, j + WIDTH, c * p2 + s * q2)
-                p, p2 = c * q - s * p, c * q2 - s * p2
+                p = c * q - s * p
+                p2 = c * q2 - s * p2
             store_whole(basis[last], j, p)
             store_whole(basis[last], j + WIDTH, p2)
         count_work(WIDTH * done)
@@ -89,9 +98,11 @@ def _rotate(basis: Matrix, sweeps: Indices, rotations: Matrix) -> None:
 def _qr_step(d: Vector, e: Vector, rotations: Matrix) -> None:
     """Makes one QR step, with Wilkinson's shift, on the diagonal d and the entries e beside it."""
     last = len(d) - 1
-    half, corner = 0.5 * (d[last - 1] - d[last]), e[last - 1] * e[last - 1]
+    half = 0.5 * (d[last - 1] - d[last])
+    corner = e[last - 1] * e[last - 1]
     root = sqrt(half * half + corner)
-    x, z = d[0] - d[last] + corner / (half + root if half > 0.0 else half - root), e[0]
+    x = d[0] - d[last] + corner / (half + root if half > 0.0 else half - root)
+    z = e[0]
     for k in range(last):
         r = sqrt(x * x + z * z)
         c, s = (x / r, z / r) if r > 1e-140 else (1.0, 0.0)
@@ -101,23 +112,30 @@ def _qr_step(d: Vector, e: Vector, rotations: Matrix) -> None:
         x = e[k] = c * s * (d[k + 1] - d[k]) + (c * c - s * s) * e[k]
         d[k], d[k + 1] = d[k] + moved, d[k + 1] - moved
         if k + 1 < last:
-            z, e[k + 1] = s * e[k + 1], c * e[k + 1]
-        rotations[k, 0], rotations[k, 1] = c, s
+            z = s * e[k + 1]
+            e[k + 1] = c * e[k + 1]
+        rotations[k, 0] = c
+        rotations[k, 1] = s
 
 
 @kernel
 def _diagonalise(d: Vector, e: Vector, basis: Matrix, negligible: float) -> None:
     n = len(d)
     rotations = np.empty((min(2 * n * n, _MOST_ROTATIONS) + n, 2))
-    sweeps, waiting, swept, last = np.empty(100 * n, np.int64), 0, 0, n - 1
+    sweeps = np.empty(100 * n, np.int64)
+    waiting = 0
+    swept = 0
+    last = n - 1
     for _ in range(50 * n):  # it takes two or three steps for each
         first = last
         while first > 0 and abs(e[first - 1]) > negligible:
             first -= 1
         if first < last:
             _qr_step(d[first : last + 1], e[first:last], rotations[waiting:])
-            sweeps[swept], sweeps[swept + 1] = first, last
-            waiting, swept = waiting + last - first, swept + 2
+            sweeps[swept] = first
+            sweeps[swept + 1] = last
+            waiting = waiting + last - first
+            swept = swept + 2
             if waiting + n > len(rotations):
                 _rotate(basis, sweeps[:swept], rotations)
                 waiting = swept = 0
@@ -131,10 +149,13 @@ def _diagonalise(d: Vector, e: Vector, basis: Matrix, negligible: float) -> None
 @kernel
 def eigensystem(matrix: Matrix) -> tuple[Vector, Matrix]:
     """Returns the eigenvalues, and the eigenvectors as rows. The matrix's size must be near 1."""
-    n, size = len(matrix), 0.0
+    n = len(matrix)
+    size = 0.0
     width = n + -n % WIDTH  # rows are padded with zeros, so that no loop has a remainder
-    a, basis = np.zeros((n, width)), np.zeros((n, n + -n % (2 * WIDTH)))
-    d, e = np.zeros(width), np.zeros(width)
+    a = np.zeros((n, width))
+    basis = np.zeros((n, n + -n % (2 * WIDTH)))
+    d = np.zeros(width)
+    e = np.zeros(width)
     for i in range(n):
         copy(matrix[i], a[i, :n])
         basis[i, i] = 1.0

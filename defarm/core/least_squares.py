@@ -18,7 +18,10 @@ _LEAST_PIVOT = 1e-10  # as a share of the diagonal; below it, too few digits wou
 def _by_reflections(columns: Matrix, target: Vector) -> Vector:
     """Householder's QR with pivoting. A column that depends on the others gets 0."""
     count, length = columns.shape
-    order, squares, rank, longest = np.arange(count), np.empty(count), 0, 0.0
+    order = np.arange(count)
+    squares = np.empty(count)
+    rank = 0
+    longest = 0.0
     diagonal = np.empty(count)
     for k in range(count):
         squares[k] = dot(columns[k], columns[k])
@@ -81,7 +84,8 @@ def least_squares(rows: Matrix, target: Vector) -> Vector:
     """
     length, count = rows.shape
     if length >= count:  # the normal equations are several times quicker, where they are safe
-        gram, ones = np.zeros((count, count)), np.empty(length)
+        gram = np.zeros((count, count))
+        ones = np.empty(length)
         fill(ones, 1.0)
         add_outer_products(gram, 0.0, ones, rows)
         if _factor(gram):
@@ -94,7 +98,9 @@ def least_squares(rows: Matrix, target: Vector) -> Vector:
                 add_scaled(solution, 1.0, step)
             return solution
     extra = count if length < count else 0
-    columns, longer, size = np.zeros((count, length + extra)), np.zeros(length + extra), 0.0
+    columns = np.zeros((count, length + extra))
+    longer = np.zeros(length + extra)
+    size = 0.0
     for j in range(count):
         for k in range(length):
             columns[j, k] = rows[k, j]

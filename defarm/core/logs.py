@@ -21,13 +21,16 @@ def log_type(row: Any) -> Any:
     return struct_type(rows=rows, count=types.int64, halvings=types.int64)
 
 
-TRACE, IMPROVEMENTS = log_type(TRACE_ROW), log_type(IMPROVEMENT_ROW)
+TRACE = log_type(TRACE_ROW)
+IMPROVEMENTS = log_type(IMPROVEMENT_ROW)
 
 
 @kernel
 def new_logs() -> tuple[Log, Log]:
-    trace, improvements = structref.new(TRACE), structref.new(IMPROVEMENTS)
-    trace.rows, improvements.rows = np.empty(64, TRACE_ROW), np.empty(64, IMPROVEMENT_ROW)
+    trace = structref.new(TRACE)
+    improvements = structref.new(IMPROVEMENTS)
+    trace.rows = np.empty(64, TRACE_ROW)
+    improvements.rows = np.empty(64, IMPROVEMENT_ROW)
     return trace, improvements
 
 

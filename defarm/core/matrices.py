@@ -21,15 +21,21 @@ def aligned(rows: int, columns: int) -> Matrix:
 @kernel
 def product(left: Matrix, right: Matrix) -> Matrix:
     """left @ right, each sum in the order of its terms. Four rows are summed at once."""
-    result, last = np.empty((len(left), right.shape[1])), len(left) - 1
+    result = np.empty((len(left), right.shape[1]))
+    last = len(left) - 1
     for first in range(0, len(left), 4):
-        p, q, r, s = first, min(first + 1, last), min(first + 2, last), min(first + 3, last)
+        p = first
+        q = min(first + 1, last)
+        r = min(first + 2, last)
+        s = min(first + 3, last)
         for j in range(0, right.shape[1], WIDTH):
             a = b = c = d = splat(0.0)
             for k in range(len(right)):
                 line = load(right[k], j)
-                a, b = a + left[p, k] * line, b + left[q, k] * line
-                c, d = c + left[r, k] * line, d + left[s, k] * line
+                a = a + left[p, k] * line
+                b = b + left[q, k] * line
+                c = c + left[r, k] * line
+                d = d + left[s, k] * line
             for row, sums in ((p, a), (q, b), (r, c), (s, d)):
                 store(result[row], j, sums)
         count_work(right.size)
@@ -41,14 +47,21 @@ def add_outer_products(matrix: Matrix, kept: float, factors: Vector, rows: Matri
     """matrix = kept matrix + sum(factors[k] rows[k]' rows[k]), on and below the diagonal."""
     last = len(matrix) - 1
     for first in range(0, len(matrix), 4):
-        p, q, r, s = first, min(first + 1, last), min(first + 2, last), min(first + 3, last)
+        p = first
+        q = min(first + 1, last)
+        r = min(first + 2, last)
+        s = min(first + 3, last)
         for j in range(0, s + 1, WIDTH):
-            a, b = kept * load(matrix[p], j), kept * load(matrix[q], j)
-            c, d = kept * load(matrix[r], j), kept * load(matrix[s], j)
+            a = kept * load(matrix[p], j)
+            b = kept * load(matrix[q], j)
+            c = kept * load(matrix[r], j)
+            d = kept * load(matrix[s], j)
             for k in range(len(rows)):
                 line = factors[k] * load(rows[k], j)
-                a, b = a + rows[k, p] * line, b + rows[k, q] * line
-                c, d = c + rows[k, r] * line, d + rows[k, s] * line
+                a = a + rows[k, p] * line
+                b = b + rows[k, q] * line
+                c = c + rows[k, r] * line
+                d = d + rows[k, s] * line
             for row, sums in ((p, a), (q, b), (r, c), (s, d)):
                 store(matrix[row], j, sums)
         count_work(s * len(rows))

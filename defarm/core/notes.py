@@ -12,7 +12,8 @@ from defarm.compiler.jit import kernel, operator
 from defarm.compiler.structs import struct_type
 from defarm.core.logs import kept, log_type, next_row
 
-MOST_NAMES, _NAME_BYTES = 16, 32
+MOST_NAMES = 16
+_NAME_BYTES = 32
 _ROW = np.dtype([("values", "f8", (MOST_NAMES,))])
 _LOG = log_type(_ROW)
 _TAKEN = (
@@ -43,7 +44,8 @@ def encoded(name: str) -> Name:
 @kernel
 def new_notes() -> Notes:
     notes = structref.new(NOTES)
-    notes.names, notes.latest = np.empty((MOST_NAMES, 4), np.int64), np.empty(MOST_NAMES)
+    notes.names = np.empty((MOST_NAMES, 4), np.int64)
+    notes.latest = np.empty(MOST_NAMES)
     notes.log = structref.new(_LOG)
     notes.log.rows = np.empty(1, _ROW)
     for k in range(MOST_NAMES):

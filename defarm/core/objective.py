@@ -15,8 +15,10 @@ from defarm.compiler.pointers import Address, Interface
 from defarm.compiler.structs import DATA
 from defarm.core.types import MATRIX, VECTOR, Data, Matrix, Vector
 
-_FORMULA, _GRADIENT = Interface(MATRIX, VECTOR, DATA), Interface(MATRIX, MATRIX, DATA)
-_call_formula, _call_gradient = _FORMULA.call, _GRADIENT.call
+_FORMULA = Interface(MATRIX, VECTOR, DATA)
+_GRADIENT = Interface(MATRIX, MATRIX, DATA)
+_call_formula = _FORMULA.call
+_call_gradient = _GRADIENT.call
 
 
 class Objective(NamedTuple):

@@ -15,7 +15,10 @@ def decode(points: Matrix, kinds: Matrix, decoded: Matrix) -> None:
     """Undoes log scales and rounds integers. A row of `kinds` is is_log, is_whole, lower, upper."""
     for i in range(len(points)):
         for j in range(points.shape[1]):
-            is_log, is_whole, lower, upper = kinds[j, 0], kinds[j, 1], kinds[j, 2], kinds[j, 3]
+            is_log = kinds[j, 0]
+            is_whole = kinds[j, 1]
+            lower = kinds[j, 2]
+            upper = kinds[j, 3]
             x = exp(points[i, j]) if is_log else points[i, j]
             x = rint(x) + 0.0 if is_whole else x
             decoded[i, j] = clip(x, lower, upper) if is_log or is_whole else x
@@ -24,7 +27,8 @@ def decode(points: Matrix, kinds: Matrix, decoded: Matrix) -> None:
 @kernel
 def digests_of(points: Matrix) -> Any:
     """Returns a 32-bit hash of each row."""
-    bits, found = points.view(np.uint64), np.empty(len(points), np.uint32)
+    bits = points.view(np.uint64)
+    found = np.empty(len(points), np.uint32)
     for i in range(len(points)):
         mixed = np.uint64(0)
         for j in range(points.shape[1]):

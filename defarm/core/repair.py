@@ -48,7 +48,8 @@ def is_inside(point: Vector, lower: Vector, upper: Vector) -> bool:
 @inline
 def lies_between(points: Matrix, low: float, high: float) -> bool:
     """Says whether all coordinates are in the range, in one pass over rows of any length."""
-    coordinates, found = points.flat, True
+    coordinates = points.flat
+    found = True
     for k in range(points.size):
         found &= bool(coordinates[k] >= low) & bool(coordinates[k] <= high)
     return found
@@ -125,7 +126,9 @@ def repair_point(
         _redraw(random, lower, upper, point)
     elif rule != Repair.none:
         for j in range(0, len(point), WIDTH):
-            x, low, high = load(point, j), load(lower, j), load(upper, j)
+            x = load(point, j)
+            low = load(lower, j)
+            high = load(upper, j)
             mended = where(x > high, high, low)
             if rule == Repair.midpoint:
                 mended = 0.5 * (mended + load(parent, j))

@@ -20,8 +20,10 @@ from defarm.core.types import MATRIX, STREAM, VECTOR, Matrix, Run, Stream, Vecto
 from defarm.core.vectors import centroid, copy, fill, squared_distance, subtract
 
 # From this value on, a point is not feasible, and the value is its violation times the scale.
-LARGEST_VALUE, VIOLATION_SCALE = 1e150, 2.0**700
-LEAST_VIOLATION, MOST_VIOLATION = 1e-60, 1e60
+LARGEST_VALUE = 1e150
+VIOLATION_SCALE = 2.0**700
+LEAST_VIOLATION = 1e-60
+MOST_VIOLATION = 1e60
 WHOLE_BATCH = 2**40  # as `rows_at_once`
 _WORK_OF_A_POINT = 32  # besides that of its coordinates
 
@@ -105,21 +107,32 @@ def new_run(
     rows_at_once: int,
 ) -> Run:
     run = structref.new(RUN)  # the counters start at zero
-    run.objective, run.random = objective, random
+    run.objective = objective
+    run.random = random
     run.rows_at_once = rows_at_once
-    run.lower, run.upper, run.rule = lower, upper, rule
-    run.box_lower, run.box_upper, run.span = box_lower, box_upper, np.empty(len(lower))
+    run.lower = lower
+    run.upper = upper
+    run.rule = rule
+    run.box_lower = box_lower
+    run.box_upper = box_upper
+    run.span = np.empty(len(lower))
     subtract(box_upper, box_lower, run.span)
-    run.trace_parameters, run.is_guarded = trace_parameters, is_guarded
-    run.inner_low, run.inner_high = -math.inf, math.inf
+    run.trace_parameters = trace_parameters
+    run.is_guarded = is_guarded
+    run.inner_low = -math.inf
+    run.inner_high = math.inf
     for j in range(len(lower)):
         run.inner_low, run.inner_high = max(run.inner_low, lower[j]), min(run.inner_high, upper[j])
     run.is_cube = run.inner_high - run.inner_low < math.inf
     for j in range(len(lower)):
         run.is_cube &= lower[j] == run.inner_low and upper[j] == run.inner_high
-    run.one_value, run.notes = np.empty(1), new_notes()
-    run.budget, run.optimum, run.target = budget, optimum, target
-    run.stop_at_target, run.trace_population = stop_at_target, trace_population
+    run.one_value = np.empty(1)
+    run.notes = new_notes()
+    run.budget = budget
+    run.optimum = optimum
+    run.target = target
+    run.stop_at_target = stop_at_target
+    run.trace_population = trace_population
     run.first_value = run.best_value = math.inf
     run.best_x = np.empty(len(lower))
     run.trace, run.improvements = new_logs()
@@ -160,9 +173,11 @@ def _note_progress(run: Run, points: Matrix, values: Vector) -> None:
         run.first_value = values[0]
     for k in range(len(values)):
         if values[k] < run.best_value:
-            best, run.best_value = k, values[k]
+            best = k
+            run.best_value = values[k]
             row = next_row(run.improvements)
-            row.evaluations, row.best = run.evaluations + k + 1, values[k]
+            row.evaluations = run.evaluations + k + 1
+            row.best = values[k]
             if run.evaluations_to_target == 0 and values[k] - run.optimum <= run.target:
                 run.evaluations_to_target = run.evaluations + k + 1
                 if run.stop_at_target:
@@ -265,7 +280,8 @@ def _describe(population: Matrix, fitness: Vector) -> tuple[float, float]:
 
 @kernel
 def _observe(run: Run, population: Matrix, fitness: Vector) -> None:
-    points, values = np.empty(population.shape), np.empty(len(population))
+    points = np.empty(population.shape)
+    values = np.empty(len(population))
     for i in range(len(population)):
         values[i] = fitness[i]
         for j in range(population.shape[1]):
@@ -279,7 +295,8 @@ def end_generation(run: Run, population: Matrix, fitness: Vector) -> None:
     if run.evaluations == (last_row(run.trace).evaluations if run.trace.count else 0):
         return
     row = next_row(run.trace)
-    row.evaluations, row.best = run.evaluations, run.best_value
+    row.evaluations = run.evaluations
+    row.best = run.best_value
     row.mean = row.diversity = math.nan
     if run.trace_population and len(population):
         row.mean, row.diversity = _describe(population, fitness)

@@ -46,11 +46,15 @@ class _Inquiry:
     def __init__(
         self, name: str, cells: Plan, review: Review, unfinished: UnfinishedTrials
     ) -> None:
-        self._name, self._cells, self._review, self._unfinished = name, cells, review, unfinished
+        self._name = name
+        self._cells = cells
+        self._review = review
+        self._unfinished = unfinished
         self._journals = {
             problem_of(t.cell): (t, pieces) for t, pieces in unfinished.journals_of(cells)
         }
-        groups, contradiction = review.current_by_files(name), review.submitted.contradiction
+        groups = review.current_by_files(name)
+        contradiction = review.submitted.contradiction
         self._groups = [group for group in groups if not contradiction(_version_of(group))]
         # With no other work, contradicted results get another chance: the change may be undone.
         self._is_retrial = bool(groups) and not (self._groups or self._journals)
@@ -69,7 +73,8 @@ class _Inquiry:
             )
             if problem in self._journals:  # the oldest work and the newest, between them, tell most
                 its_first, its_best = points_of_journal(*self._journals[problem])
-                first, best = first or its_first, its_best or best
+                first = first or its_first
+                best = its_best or best
             yield first, best
         cell = next(iter(self._cells))
         others = (groups for groups in rows.values() if _has_the_constraints_of(groups[0], cell))
@@ -77,7 +82,8 @@ class _Inquiry:
             yield stored.of_rows(groups, cell)
 
     def _accept(self, finding: Finding) -> None:
-        name, submitted = self._name, self._review.submitted
+        name = self._name
+        submitted = self._review.submitted
         code = next(iter(self._cells)).function_code
         assert code
         if finding.difference and not self._is_retrial:

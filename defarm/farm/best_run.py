@@ -64,12 +64,11 @@ def run_at(folder: Path, best: dict[str, Any], place: Path) -> tuple[Any, Any, d
     if not (code := cell.function_code):
         raise DefarmError(f"{cell.function} is built in, and writes nothing; --run is for a model")
     with CodeFinder(Path(code.job_folder)) as finder:
-        files, constraints = (
-            _data_files(folder, cell.function, code),
-            [c.name for c in code.companions],
-        )
+        files = _data_files(folder, cell.function, code)
+        constraints = [c.name for c in code.companions]
         moved = finder.find(code.name, code.name, files, code.scratch, constraints)
-    settings, point = cell.settings, best["x"] if isinstance(best["x"], dict) else list(best["x"])
+    settings = cell.settings
+    point = best["x"] if isinstance(best["x"], dict) else list(best["x"])
     box = (
         settings.bounds if settings.bounds and settings.repair != "none" else [-math.inf, math.inf]
     )
@@ -81,7 +80,8 @@ def run_at(folder: Path, best: dict[str, Any], place: Path) -> tuple[Any, Any, d
         function_code=replace(moved, kept_folder=str(place.resolve())),
     )
     place.mkdir(parents=True, exist_ok=True)
-    setup, trial = setup_of(cell), Trial(cell, best["seed"])
+    setup = setup_of(cell)
+    trial = Trial(cell, best["seed"])
     try:
         with closing(Runner(in_process=True)) as runner, runner.evaluating(trial, True) as evaluate:
             answer = evaluate(Request(0, setup.first_rows, is_polishing=True))

@@ -91,7 +91,8 @@ class Placement:
     def pool(self, plan: Plan, interrupts: Interrupts | None) -> Iterator[Pool]:
         with ExitStack() as stack:
             stack.enter_context(holding_shared_folders())
-            address, borrowed = self._cluster(), caller_has_ray()
+            address = self._cluster()
+            borrowed = caller_has_ray()
             is_single = not (borrowed or address) and _is_single(plan)
             if self.in_process or (is_single and _is_brief(next(iter(plan)))):
                 codes = (code for cell in plan for code in cell.own_code.values())

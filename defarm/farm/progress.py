@@ -14,7 +14,8 @@ from defarm.store.unfinished import Entry
 from defarm.trial.cell import describe_trial
 from defarm.words import counted
 
-_LINE_SECONDS, _NOTEBOOK_SECONDS = 10.0, 0.4
+_LINE_SECONDS = 10.0
+_NOTEBOOK_SECONDS = 0.4
 _MOST_SHOWN = 8
 
 
@@ -116,9 +117,12 @@ def _new_display() -> _Display:
 
 class ProgressDisplay:
     def __init__(self, to_run: int, done_before: int) -> None:
-        self._total, self._before = to_run + done_before, done_before
+        self._total = to_run + done_before
+        self._before = done_before
         self.stage = ""  # what a longer procedure is at. It shows in place of the time left
-        self._start, self._share, self._text = time.monotonic(), 0.0, ""
+        self._start = time.monotonic()
+        self._share = 0.0
+        self._text = ""
 
     def __enter__(self) -> "ProgressDisplay":
         self._display = _new_display()

@@ -103,7 +103,8 @@ class _KeptCalls:
         return self.same_numbers < self.same_points
 
     def first_other_number(self) -> str:
-        old, new = self._old[self.same_numbers], self._new[self.same_numbers]
+        old = self._old[self.same_numbers]
+        new = self._new[self.same_numbers]
         column = int(np.argmin(are_same(old, new)))
         return (
             f"It first differs at evaluation {self.same_numbers + 1:,}: at the same point, "
@@ -114,7 +115,8 @@ class _KeptCalls:
         start = f"It first differs at evaluation {self.same_points + 1:,}"
         if self.same_points == self._shared:
             return f"{start}: it made {self._lengths[0]:,}, and now makes {self._lengths[1]:,}."
-        old, new = self._old_points[self.same_points], self._new_points[self.same_points]
+        old = self._old_points[self.same_points]
+        new = self._new_points[self.same_points]
         place = int(np.argmax(abs(new - old)))
         return (
             f"{start}: the algorithm asks for another point, where x[{place}] "

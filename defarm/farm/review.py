@@ -34,15 +34,18 @@ class Review:
         names = {(group.key[0], group.key[1], group.params) for group in self.stored}
         plan = as_stored(job.plan, sorted(names), job.source.folder)
         twins = dict(zip(job.plan, plan, strict=True))
-        self.job, self._job_folder = replace(job, plan=plan), job.source.folder.resolve()
+        self.job = replace(job, plan=plan)
+        self._job_folder = job.source.folder.resolve()
         self.chosen: Plan = {twins[cell]: seeds for cell, seeds in chosen.items()}
 
         codes = {name: code for cell in plan for name, code in cell.own_code.items()}
         records = read_records(self.folder) if self._versions() else {}
         without_records = [each for each in self._versions() if each[1] not in records]
-        earlier, python = Submitted(), None
+        earlier = Submitted()
+        python = None
         if manifest:
-            earlier, python = manifest.submitted(), manifest.versions.get("python")
+            earlier = manifest.submitted()
+            python = manifest.versions.get("python")
         self.submitted = earlier.updated(codes, without_records, python)
         self.submitted.keep_only(self._versions())
         self.replacing = manifest.replacing if manifest else []
@@ -157,7 +160,8 @@ class Review:
         if not self._is_narrowed:
             return leaving | inventory.trial_ids(self._staleness(self.job.plan).to_replace())
         if self.selection not in self.replacing:
-            self.replacing, self._is_replacing_anew = [*self.replacing, self.selection], True
+            self.replacing = [*self.replacing, self.selection]
+            self._is_replacing_anew = True
             return leaving | self._chosen_ids()
         say("Continuing an interrupted --replace.")
         return leaving | (

@@ -36,8 +36,10 @@ def _current(review: Review, cell: Cell) -> list[Stored]:
 
 
 def _stored_entries(review: Review, cell: Cell) -> Iterator[tuple[bytes, KnownCall]]:
-    groups, records = _current(review, cell), read_records(review.folder)
-    calls, sign = stored_calls(review.folder, inventory.trial_ids(groups)), setup_of(cell).sign
+    groups = _current(review, cell)
+    records = read_records(review.folder)
+    calls = stored_calls(review.folder, inventory.trial_ids(groups))
+    sign = setup_of(cell).sign
     for group in groups:
         record = records.get(group.own_code()[0][2])
         for rows in filter(None, map(calls.get, inventory.trial_ids([group]))):
@@ -118,7 +120,8 @@ def _agreeing_calls(runner: Runner, trial: Trial, rows: list[Row]) -> int:
 
 
 def _has_only_less_budget(group: Stored, cell: Cell) -> bool:
-    old, new = json.loads(group.settings), json.loads(cell.settings_json)
+    old = json.loads(group.settings)
+    new = json.loads(cell.settings_json)
     follows_budget = (
         ("budget", "polish", "method", "repair") if new.get("method") else ("budget", "polish")
     )
@@ -143,7 +146,8 @@ class RaisedBudgets:
     """
 
     def __init__(self, review: Review, in_process: bool) -> None:
-        self._review, self._in_process = review, in_process
+        self._review = review
+        self._in_process = in_process
         cells = {key: c for c in review.job.plan if c.function_code for key in (c.key[:3], c.key)}
         self.cells: list[tuple[Stored, Cell]] = [
             (group, cell)
@@ -155,11 +159,10 @@ class RaisedBudgets:
         self._continuations = list(self._rehearse()) if self.cells else []
 
     def _rehearse(self) -> Iterator[_Continuation]:
-        review, groups = self._review, [group for group, _ in self.cells]
-        calls, records = (
-            stored_calls(review.folder, inventory.trial_ids(groups)),
-            read_records(review.folder),
-        )
+        review = self._review
+        groups = [group for group, _ in self.cells]
+        calls = stored_calls(review.folder, inventory.trial_ids(groups))
+        records = read_records(review.folder)
         facts = read_trials(review.folder, ["trial_id", "seconds"])
         seconds = dict(zip(facts["trial_id"], facts["seconds"].fillna(0.0), strict=True))
         self._calls = set(calls)

@@ -106,7 +106,9 @@ class StoredPoints:
 
 
 def points_of_journal(trial: Trial, pieces: list[Piece]) -> Points:
-    setup, first, best = setup_of(trial.cell), None, None
+    setup = setup_of(trial.cell)
+    first = None
+    best = None
 
     def stored(point: list[float], value: float, is_first: bool) -> StoredPoint:
         return StoredPoint(

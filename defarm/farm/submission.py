@@ -52,8 +52,10 @@ def new_manifest(review: Review) -> Manifest:
     manifest = Manifest(
         Path(job.source.name).name, document, [], job.seeds, cells, job.reproduces, versions()
     )
-    manifest.own_code, manifest.replacing = dataclasses.asdict(review.submitted), review.replacing
-    manifest.protocol, manifest.replaced_by = review.protocol, review.replaced_by
+    manifest.own_code = dataclasses.asdict(review.submitted)
+    manifest.replacing = review.replacing
+    manifest.protocol = review.protocol
+    manifest.replaced_by = review.replaced_by
     manifest.cpus = {cell.function: cell.needs.cpus for cell in job.plan if cell.needs.cpus > 1}
     manifest.packages = dict(review.packages)
     manifest.set_job_folder(job.source.folder, review.folder)
@@ -228,7 +230,8 @@ def submit(submission: Submission, placement: Placement, replace: bool = False) 
         left = review.missing()
         manifest.note_packages(_packages_of(left))
         writer.begin(manifest, review.job.source.text)
-        total, count = count_trials(review.chosen), count_trials(left)
+        total = count_trials(review.chosen)
+        count = count_trials(left)
         done = f"{total - count:,} done already"
         say(f"{counted(total, 'trial')}: {done}, {count:,} to run, into {folder}")
         _say_algorithms(review.chosen)

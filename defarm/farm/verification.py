@@ -53,7 +53,9 @@ class _Rebuilder:
         self, finder: CodeFinder, staleness: Staleness, job_folder: Path, cpus: dict[str, float]
     ) -> None:
         self._cpus = cpus  # a sum may depend on its number of threads
-        self._finder, self._comparison, self._folder = finder, staleness.comparison, str(job_folder)
+        self._finder = finder
+        self._comparison = staleness.comparison
+        self._folder = str(job_folder)
 
     def _code(self, name: str, digest: str, constraints: list[str]) -> Code:
         if (record := self._comparison.record(name, digest)) is None:
@@ -69,7 +71,8 @@ class _Rebuilder:
     def trial(self, row: dict[str, Any], with_algorithm: bool = True) -> Trial:
         key = (row["algorithm"], row["function"], row["dimension"], row["population"])
         group = Stored(key, row["params"], row["settings"], row["source_hash"], [])
-        params, settings = json.loads(row["params"]), settings_of(row["settings"])
+        params = json.loads(row["params"])
+        settings = settings_of(row["settings"])
         named = filter(is_reference, [*(settings.constraints or ()), *(settings.equalities or ())])
         further = {"function": list(named), "algorithm": []}
         own_code = group.own_code() if with_algorithm else group.own_code()[:1]

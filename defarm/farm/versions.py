@@ -14,7 +14,8 @@ _SUITE_LIBRARIES = {"minionpy": ("cec2011", "cec2014", "cec2017", "cec2022")}
 
 @cache
 def versions() -> dict[str, str]:
-    package, digest = Path(__file__).parent.parent, hashlib.sha256()
+    package = Path(__file__).parent.parent
+    digest = hashlib.sha256()
     for path in sorted(package.rglob("*.py")):
         digest.update(path.read_bytes().replace(b"\r\n", b"\n"))
     found = {"defarm": __version__, "defarm source": digest.hexdigest()[:12]}

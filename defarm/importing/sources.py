@@ -11,7 +11,10 @@ from typing import IO
 
 from defarm.errors import DefarmError
 
-MOST_FILES, LARGEST_FILE, MOST_BYTES, _DEEPEST = 20_000, 200 * 10**6, 2 * 10**9, 3
+MOST_FILES = 20_000
+LARGEST_FILE = 200 * 10**6
+MOST_BYTES = 2 * 10**9
+_DEEPEST = 3
 _TARS = (".tar", ".tgz", ".tar.gz")
 _DATA = (".txt", ".dat", ".tdat", ".csv", ".tsv", ".mat", ".xlsx", ".json", ".info", ".out", "")
 _BROKEN = (zipfile.BadZipFile, tarfile.TarError, zlib.error, EOFError, OSError, RuntimeError)

@@ -104,7 +104,8 @@ def _settings(function: Function, dimension: int, block: Problems) -> Settings:
     shape = landscape(function, dimension, (instances or [1])[0])
     if shape.optimum is None and block.stop_at_target:
         raise DefarmError("stop_at_target needs a known optimum, since the target is an error")
-    target, own = None if shape.optimum is None else block.target, function.settings or {}
+    target = None if shape.optimum is None else block.target
+    own = function.settings or {}
     box = shape.bounds or [-math.inf, math.inf]
     flags = read_integrality(function.domain.integrality, [box, shape.init_bounds], dimension)
     budget = budget_at(block.budget, dimension)

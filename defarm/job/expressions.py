@@ -10,7 +10,8 @@ from typing import Any
 
 from defarm.errors import DefarmError, choose
 
-_LONGEST, _LARGEST = 200, 1e18
+_LONGEST = 200
+_LARGEST = 1e18
 _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: operator.add,
     ast.Sub: operator.sub,

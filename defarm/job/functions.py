@@ -86,7 +86,8 @@ def _as_written(box: tuple[Any, Any]) -> list[Any] | None:
 
 
 def _contains(outer: list[Any], inner: list[Any]) -> bool:
-    (low, high), (inner_low, inner_high) = np.transpose(outer), np.transpose(inner)
+    low, high = np.transpose(outer)
+    inner_low, inner_high = np.transpose(inner)
     return bool(np.all(low <= inner_low) and np.all(inner_high <= high))
 
 
@@ -98,16 +99,20 @@ class Landscape(NamedTuple):
 
 
 def landscape(function: Function, dimension: int, instance: int = 1) -> Landscape:
-    domain, problem = function.domain, function.problem
-    bounds, start = domain.bounds, domain.init_bounds or domain.bounds
-    optimum, maximize = domain.optimum, domain.maximize
+    domain = function.domain
+    problem = function.problem
+    bounds = domain.bounds
+    start = domain.init_bounds or domain.bounds
+    optimum = domain.optimum
+    maximize = domain.maximize
     if problem:
         if said := domain.model_fields_set & {"optimum", "maximize"}:
             raise DefarmError(f"{said.pop()} is for your own functions; a built-in one has its own")
         usual = _as_written(at(problem.bounds, dimension))
         if problem.needs_bounds and bounds and usual and not _contains(usual, bounds):
             raise DefarmError(f"its bounds must lie within {usual}: outside, it has no minimum")
-        bounds, maximize = bounds or usual, problem.maximize
+        bounds = bounds or usual
+        maximize = problem.maximize
         start = start or (_as_written(problem.init_bounds) if problem.init_bounds else usual)
         if (optimum := at(problem.optimum, dimension)) is not None:
             optimum = math.fsum([-optimum if maximize else optimum, problem.bias_of(instance)])

@@ -67,7 +67,8 @@ def _checked_values(
 
 
 def _built_in(name: str, use: str, table: dict[str, Any]) -> Iterator[Label]:
-    entry, algorithm = ALGORITHMS[use], ALGORITHMS[use].algorithm
+    entry = ALGORITHMS[use]
+    algorithm = ALGORITHMS[use].algorithm
     own_settings, swept = _split(table, list(algorithm.model.model_fields))
     for label, given in sweep(name, swept):
         values, idle = _checked_values(algorithm, entry.preset, given)
@@ -117,7 +118,8 @@ def _variant(
         left = algorithm.in_effect(values).keys() - given
         defaults = {key: _as_json(fields[key].default) for key in fields if key in left}
         params = {"use": use} | {key: values[key] for key in given if key not in idle}
-        fewest, uses_gradient = algorithm.fewest_members(values), algorithm.uses_gradient
+        fewest = algorithm.fewest_members(values)
+        uses_gradient = algorithm.uses_gradient
         found = Label(label, params, own_settings, *usual, fewest, None, uses_gradient, idle)
         yield _OwnLabel(found, defaults, algorithm.is_sealed)
 

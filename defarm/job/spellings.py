@@ -42,7 +42,8 @@ def as_stored(plan: Plan, stored: Iterable[tuple[str, str, str]], job_folder: Pa
         )
 
     def label_of(cell: Cell) -> str:
-        label, use = cell.algorithm, cell.params["use"]
+        label = cell.algorithm
+        use = cell.params["use"]
         swept = swept_part(label, cell.params)
         for old in [] if label in old_params else sorted(unclaimed.get("".join(sorted(swept)), ())):
             old_use = old_params[old]["use"]
@@ -59,7 +60,9 @@ def as_stored(plan: Plan, stored: Iterable[tuple[str, str, str]], job_folder: Pa
     labels = {label: label_of(cell) for label, cell in {c.algorithm: c for c in plan}.items()}
     respelled: Plan = {}
     for cell, seeds in plan.items():
-        label, function, params = labels[cell.algorithm], cell.function, cell.params
+        label = labels[cell.algorithm]
+        function = cell.function
+        params = cell.params
         if (
             cell.function_code
             and cell.function_code.live is None

@@ -35,7 +35,8 @@ def with_known_keys(
     """
     if not isinstance(table, Mapping):
         raise DefarmError(f"must be a table of keys and values, not {reprlib.repr(table)}")
-    known, spelled = list(known), {}
+    known = list(known)
+    spelled = {}
     for written, value in table.items():
         try:
             key = choose("key", str(written), known)

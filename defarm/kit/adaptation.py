@@ -41,7 +41,8 @@ def normal_CR(run: Run, means: Vector) -> Vector:
 
     A negative mean is L-SHADE's terminal mark, and gives 0.
     """
-    CR, random = np.empty(len(means)), inner_run(run).random
+    CR = np.empty(len(means))
+    random = inner_run(run).random
     for i in range(len(CR)):
         if np.isnan(means[i]):
             raise ValueError("normal_CR: a mean is NaN")
@@ -55,7 +56,8 @@ def normal_CR(run: Run, means: Vector) -> Vector:
 def improvements(fitness: Vector, values: Vector) -> tuple[Vector, int]:
     """Returns how far each trial's `values` beat its parent's `fitness`, or 0; and how many do."""
     check_values(fitness, values)
-    gains, successes = np.empty(len(values)), 0
+    gains = np.empty(len(values))
+    successes = 0
     for i in range(len(values)):
         is_better = values[i] < fitness[i]
         gains[i] = min(fitness[i] - values[i], 1e290) if is_better else 0.0  # it may be infinite
@@ -73,7 +75,8 @@ def _moments(values: Vector, weights: Vector) -> tuple[float, float, float]:
         raise ValueError("a mean needs a positive weight; were there no successes?")
     for i in range(len(weights)):
         share = weights[i] / largest
-        count, first = count + share, first + share * values[i]
+        count = count + share
+        first = first + share * values[i]
         second += share * values[i] * values[i]
     if first != first:
         raise ValueError("a mean's values and weights must be finite")
@@ -104,7 +107,8 @@ def log_parameters(run: Run, F: Vector, CR: Vector) -> None:
         check_values(F, CR)
         sum_F = sum_CR = 0.0
         for i in range(len(F)):
-            sum_F, sum_CR = sum_F + F[i], sum_CR + CR[i]
+            sum_F = sum_F + F[i]
+            sum_CR = sum_CR + CR[i]
         note_number(run, _MEAN_F, sum_F / len(F))
         note_number(run, _MEAN_CR, sum_CR / len(F))
         note_number(run, _SIZE, len(F) + 0.0)

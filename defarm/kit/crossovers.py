@@ -68,9 +68,11 @@ def spx(run: Run, how: Crossover, x: Matrix, parents: Indices, children: Matrix)
     on the simplex; the paper prints u^(1/(k+1)).
     """
     for c in range(len(children)):
-        child, blend = children[c], x[parents[0]]
+        child = children[c]
+        blend = x[parents[0]]
         for k in range(1, len(parents)):
-            r, y = _root(1.0 - uniform(run.random), k + how.printed_exponent), x[parents[k]]
+            r = _root(1.0 - uniform(run.random), k + how.printed_exponent)
+            y = x[parents[k]]
             for j in range(0, len(child), WIDTH):
                 store(child, j, load(y, j) + r * (load(blend, j) - load(y, j)))
             blend = child
@@ -90,9 +92,13 @@ def _orthogonal_noise(random: Stream, basis: Matrix, deviation: float, noise: Ve
 @kernel
 def undx(run: Run, how: Crossover, x: Matrix, parents: Indices, children: Matrix) -> None:
     """UNDX-m with m + 2 parents; three parents give plain UNDX."""
-    n, m = x.shape[1], len(parents) - 2
+    n = x.shape[1]
+    m = len(parents) - 2
     rows = np.empty((2 * m + 2, n))
-    g, last, d, basis = rows[0], rows[1], rows[2 : m + 2], rows[m + 2 :]
+    g = rows[0]
+    last = rows[1]
+    d = rows[2 : m + 2]
+    basis = rows[m + 2 :]
     centroid(x, parents[: m + 1], g)
     for k in range(m):
         subtract(x[parents[k]], g, d[k])
@@ -112,7 +118,11 @@ def undx(run: Run, how: Crossover, x: Matrix, parents: Indices, children: Matrix
 def pcx(run: Run, how: Crossover, x: Matrix, parents: Indices, children: Matrix) -> None:
     """Parent-centric crossover about parents[0], with both deviations 0.1."""
     rows = np.empty((4, x.shape[1]))
-    centre, g, d, offset, axis = x[parents[0]], rows[0], rows[1], rows[2], rows[3:]
+    centre = x[parents[0]]
+    g = rows[0]
+    d = rows[1]
+    offset = rows[2]
+    axis = rows[3:]
     centroid(x, parents, g)
     subtract(centre, g, d)
     subtract(centre, g, axis[0])
@@ -131,7 +141,8 @@ def pcx(run: Run, how: Crossover, x: Matrix, parents: Indices, children: Matrix)
 @operator
 def blx(run: Run, how: Crossover, x: Matrix, parents: Indices, children: Matrix) -> None:
     """BLX-alpha: uniform on two parents' interval, widened by alpha of its length each way."""
-    a, b = x[parents[0]], x[parents[1]]
+    a = x[parents[0]]
+    b = x[parents[1]]
     for c in range(len(children)):
         for j in range(0, len(a), WIDTH):
             share = (1.0 + 2.0 * how.alpha) * uniform_lanes(run.random) - how.alpha
@@ -141,7 +152,8 @@ def blx(run: Run, how: Crossover, x: Matrix, parents: Indices, children: Matrix)
 @operator
 def pbx(run: Run, how: Crossover, x: Matrix, parents: Indices, children: Matrix) -> None:
     """PBX-alpha: uniform about one of two parents, picked by a coin toss, within the bounds."""
-    a, b = x[parents[0]], x[parents[1]]
+    a = x[parents[0]]
+    b = x[parents[1]]
     for c in range(len(children)):
         centre = a if uniform(run.random) < 0.5 else b
         for j in range(0, len(a), WIDTH):
@@ -154,6 +166,9 @@ def pbx(run: Run, how: Crossover, x: Matrix, parents: Indices, children: Matrix)
 @operator
 def rand_1_exp(run: Run, how: Crossover, x: Matrix, parents: Indices, children: Matrix) -> None:
     """DEfirDE's crossover: a DE/rand/1/exp trial of the first of four parents."""
-    parent, base, a, b = x[parents[0]], x[parents[1]], x[parents[2]], x[parents[3]]
+    parent = x[parents[0]]
+    base = x[parents[1]]
+    a = x[parents[2]]
+    b = x[parents[3]]
     for c in range(len(children)):
         cross_with_donor(run, children[c], parent, base, (how.F, a, b), (0.0, a, b), how.CR, True)

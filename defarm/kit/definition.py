@@ -41,9 +41,13 @@ class Algorithm:
         fewest_members: int | Callable[..., int],
         compiled: bool = True,
     ) -> None:
-        self.function, self.population, self.repair = function, population, repair
-        self._fewest, self._is_compiled = fewest_members, compiled
-        self.__name__, self.__doc__ = function.__name__, function.__doc__
+        self.function = function
+        self.population = population
+        self.repair = repair
+        self._fewest = fewest_members
+        self._is_compiled = compiled
+        self.__name__ = function.__name__
+        self.__doc__ = function.__doc__
         self.is_built_in = (function.__module__ or "").startswith("defarm.algorithms.")
         self._declared = declared_parameters(function)
         self._entries: dict[tuple[type, ...], Callable[..., None]] = {}
@@ -112,7 +116,8 @@ class Algorithm:
 
     def _checked(self, given: Values) -> tuple[Values, dict[str, Group]]:
         """Remembered, as a cell's seeds come in a row and this costs as much as a short trial."""
-        text, latest = repr(given), self._latest
+        text = repr(given)
+        latest = self._latest
         if latest[0] != text:
             values = self.all_values(given)
             self._latest = latest = text, values, self._groups(values)

@@ -9,7 +9,8 @@ from defarm.core import stream
 from defarm.core.types import Indices, Vector
 from defarm.core.view import Run, inner_run
 
-_MOST_CHOICES, _MOST_TRIES = 2**24, 10_000
+_MOST_CHOICES = 2**24
+_MOST_TRIES = 10_000
 
 
 @part
@@ -74,8 +75,10 @@ class Wheel(NamedTuple):
 @kernel
 def roulette_wheel(weights: Vector) -> Wheel:
     """Makes a wheel for `spin`, which then draws index i in proportion to weights[i]."""
-    count, total = len(weights), 0.0
-    ends, guide = np.empty(count), np.zeros(count + 2, np.int64)
+    count = len(weights)
+    total = 0.0
+    ends = np.empty(count)
+    guide = np.zeros(count + 2, np.int64)
     for i in range(count):
         total = ends[i] = total + weights[i] if weights[i] >= 0 else np.nan
     if not 0.0 < total < np.inf:

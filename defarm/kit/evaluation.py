@@ -17,7 +17,8 @@ from defarm.kit.arguments import contiguous, copy_back, each, has_each
 from defarm.kit.checks import check_population, check_width
 
 _REASONS = {name: Stop[name].value for name in ("stagnation", "collapse", "local_searches")}
-_IDLE_GENERATIONS, _IDLE_EVALUATIONS = 10, 10**8
+_IDLE_GENERATIONS = 10
+_IDLE_EVALUATIONS = 10**8
 
 
 class Overrun(Exception):
@@ -47,7 +48,8 @@ def _evaluate_rows(run: Run, points: Matrix, outside_box: bool, values: Vector) 
     inner = inner_run(run)
     if inner.is_guarded:  # a user's algorithm may look at the value of a point that has lost
         fill(values, math.inf)
-    inner.met_nan, inner.may_leave_box = False, outside_box
+    inner.met_nan = False
+    inner.may_leave_box = outside_box
     core.evaluate_against(inner, points, values)
     inner.may_leave_box = False
     if inner.met_nan:

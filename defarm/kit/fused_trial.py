@@ -91,7 +91,8 @@ def _read(row: Vector, j: int, is_whole: bool) -> Lanes:
 
 @inline
 def _donor(base: Vector, first: Difference, second: Difference, j: int, is_whole: bool) -> Lanes:
-    (F1, a, b), (F2, c, d) = first, second
+    F1, a, b = first
+    F2, c, d = second
     donor = _read(base, j, is_whole) + F1 * (_read(a, j, is_whole) - _read(b, j, is_whole))
     return donor + F2 * (_read(c, j, is_whole) - _read(d, j, is_whole)) if F2 != 0.0 else donor
 
@@ -111,16 +112,26 @@ def cross_with_donor(
     """Does mutation, crossover with the parent and the bound rule in one pass."""
     if CR != CR:
         raise ValueError("CR is NaN")
-    random, lower, upper, n = run.random, run.lower, run.upper, len(trial)
+    random = run.random
+    lower = run.lower
+    upper = run.upper
+    n = len(trial)
     same_length((trial, parent, base, first[1], first[2], second[1], second[2], lower, upper))
     start = below(random, n)
     end = start + (_run_length(random, CR, n) if exponential else 1)
     # The last eight coordinates may overlap those before. They are read before any is written.
     last = max(n - WIDTH, 0)
-    last_donor, last_parent = _donor(base, first, second, last, False), load(parent, last)
-    low, reach, taken, before, count, block = splat(run.inner_low), splat(0.0), 0, 0, 0, 0
+    last_donor = _donor(base, first, second, last, False)
+    last_parent = load(parent, last)
+    low = splat(run.inner_low)
+    reach = splat(0.0)
+    taken = 0
+    before = 0
+    count = 0
+    block = 0
     # While long rows keep leaving the box, mirroring them here hides behind the wait for memory.
-    is_long, high = n >= LONG_ROW, splat(run.inner_high)
+    is_long = n >= LONG_ROW
+    high = splat(run.inner_high)
     mirrors = is_long and repaired and run.trials_to_mirror > 0
     if mirrors:
         run.trials_to_mirror -= 1
@@ -172,7 +183,10 @@ def cross_while_inside(
     """Draws as a binomial `cross_with_donor` does, but gives up where the trial leaves the box."""
     if CR != CR:
         raise ValueError("CR is NaN")
-    random, lower, upper, n = run.random, run.lower, run.upper, len(trial)
+    random = run.random
+    lower = run.lower
+    upper = run.upper
+    n = len(trial)
     same_length((trial, parent, base, first[1], first[2], second[1], second[2], lower, upper))
     start = below(random, n)
     for block in range(0, n, COINS):

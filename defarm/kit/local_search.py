@@ -86,7 +86,8 @@ def fittest_individual_refinement(
 @kernel
 def adaptive_hill_climbing(run: Run, search: LocalSearch, x: Matrix, fitness: Vector) -> None:
     """AHCXLS, Noman and Iba (2008), fig. 2a."""
-    child, value = np.empty((1, x.shape[1])), np.empty(1)
+    child = np.empty((1, x.shape[1]))
+    value = np.empty(1)
     parents = _begin(run, search, fitness)  # 1
     choose_mates(run.random, search.mating, x, parents)  # 2-4
     while True:
@@ -98,7 +99,8 @@ def adaptive_hill_climbing(run: Run, search: LocalSearch, x: Matrix, fitness: Ve
 @kernel
 def climb_pair(run: Run, search: LocalSearch, family: Matrix, fitness: Vector) -> None:
     """XHC, Lozano et al. (2004), on the pair family[:2]. Further rows only take part as parents."""
-    children, values = np.empty((search.offspring, family.shape[1])), np.empty(search.offspring)
+    children = np.empty((search.offspring, family.shape[1]))
+    values = np.empty(search.offspring)
     parents = np.arange(len(family))
     for _ in range(search.iterations):
         recombine(run, search.crossover, family, parents, children)
@@ -110,7 +112,8 @@ def crossover_hill_climbing(run: Run, search: LocalSearch, x: Matrix, fitness: V
     """XHC on the best member and a mate. The better of the final pair replaces the best."""
     parents = _begin(run, search, fitness)
     choose_mates(run.random, search.mating, x, parents)
-    family, values = np.empty((len(parents), x.shape[1])), np.empty(len(parents))
+    family = np.empty((len(parents), x.shape[1]))
+    values = np.empty(len(parents))
     for k in range(len(parents)):
         replace(family, values, k, x[parents[k]], fitness[parents[k]])
     climb_pair(run, search, family, values)

@@ -79,7 +79,9 @@ def principal_axes(points: Matrix) -> Matrix:
     """
     if len(points) == 0:
         raise ValueError("principal_axes: there are no points")
-    centre, offsets, largest = np.empty(points.shape[1]), np.empty(points.shape), 1e-300
+    centre = np.empty(points.shape[1])
+    offsets = np.empty(points.shape)
+    largest = 1e-300
     vectors.centroid(points, np.arange(len(points)), centre)
     for i in range(len(points)):
         vectors.subtract(points[i], centre, offsets[i])
@@ -92,7 +94,8 @@ def principal_axes(points: Matrix) -> Matrix:
         if not math.isfinite(spreads[k]):
             raise ValueError("principal_axes: a coordinate is infinite or NaN")
         spreads[k] = -spreads[k]
-    axes, order = np.empty(found.shape), ranked(spreads)
+    axes = np.empty(found.shape)
+    order = ranked(spreads)
     for k in range(len(axes)):
         vectors.copy(found[order[k]], axes[k])
     return axes

@@ -29,11 +29,13 @@ def choose_mates(random: Stream, mating: Mating, x: Matrix, parents: Indices) ->
         return
     sign = 1.0 if mating.preference == Preference.negative else -1.0
     for k in range(1, len(parents)):
-        mate, appeal = -1, 0.0
+        mate = -1
+        appeal = 0.0
         for _ in range(mating.candidates):
             draw_distinct(random, len(x), parents[: k + 1], k)
             candidate_appeal = sign * squared_distance(x[parents[0]], x[parents[k]])
             if mate < 0 or candidate_appeal > appeal:
-                mate, appeal = parents[k], candidate_appeal
+                mate = parents[k]
+                appeal = candidate_appeal
             count_work(x.shape[1])
         parents[k] = mate

@@ -51,7 +51,8 @@ def remember(model: Model, point: Vector, value: float, newer: int) -> bool:
     for k in range(count):
         if model.values[k] == value and squared_distance(model.points[k], point) == 0.0:
             return False
-    place, count = 0, min(count + 1, len(model.values))
+    place = 0
+    count = min(count + 1, len(model.values))
     while place < min(newer, count - 1) and model.values[place] <= value:
         place += 1
     for k in range(count - 1, place, -1):
@@ -75,18 +76,22 @@ def _expand(model: Model, point: Vector, terms: Vector) -> None:
     k = 2 * n + 1
     for i in range(n if len(terms) > k else 0):
         for j in range(i):
-            terms[k], k = terms[1 + i] * terms[1 + j], k + 1
+            terms[k] = terms[1 + i] * terms[1 + j]
+            k = k + 1
 
 
 @kernel
 def fit(model: Model) -> None:
     """Fits as many terms as the store allows, to its better points, weighted from 20 down to 1."""
-    count, n = stored(model), len(model.origin)
+    count = stored(model)
+    n = len(model.origin)
     size = n + 1
     for more in (2 * n + 1, len(model.terms)):
         size = more if 0.75 * count >= 1.1 * more else size
     used = min(count, int(max(size + 2, 0.75 * (count + 1))))
-    order, rows, target = ranked(model.values[:count]), np.empty((used, size)), np.empty(used)
+    order = ranked(model.values[:count])
+    rows = np.empty((used, size))
+    target = np.empty(used)
     copy(model.next_origin, model.origin)
     copy(model.next_units, model.units)
     for k in range(used):
@@ -100,7 +105,8 @@ def fit(model: Model) -> None:
 
 @kernel
 def predictions(model: Model, points: Matrix) -> Vector:
-    terms, values = np.empty(int(model.counts[1])), np.zeros(len(points))
+    terms = np.empty(int(model.counts[1]))
+    values = np.zeros(len(points))
     for k in range(len(points) if len(terms) else 0):
         _expand(model, points[k], terms)
         value = dot(terms, model.terms[: len(terms)])
@@ -114,10 +120,8 @@ def kendalls_tau(a: Vector, b: Vector) -> float:
     agreeing = untied_a = untied_b = 0
     for i in range(len(a) if len(a) > 2 else 0):
         for j in range(i):
-            sign_a, sign_b = (
-                int(a[i] > a[j]) - int(a[i] < a[j]),
-                int(b[i] > b[j]) - int(b[i] < b[j]),
-            )
+            sign_a = int(a[i] > a[j]) - int(a[i] < a[j])
+            sign_b = int(b[i] > b[j]) - int(b[i] < b[j])
             agreeing += sign_a * sign_b
             untied_a += abs(sign_a)
             untied_b += abs(sign_b)
@@ -130,11 +134,13 @@ def _evaluate_next(
     run: Run, model: Model, points: Matrix, values: Vector, batch: Matrix, found: Vector
 ) -> None:
     """Evaluates a batch of the points that the model likes best, among those whose value is NaN."""
-    chosen, count = np.empty(len(batch), np.int64), 0
+    chosen = np.empty(len(batch), np.int64)
+    count = 0
     for k in ranked(predictions(model, points)):
         if count < len(batch) and math.isnan(values[k]):
             copy(points[k], batch[count])
-            chosen[count], count = k, count + 1
+            chosen[count] = k
+            count = count + 1
     evaluate(run, batch, found)
     for k in range(len(batch)):
         values[chosen[k]] = found[k]
@@ -143,9 +149,14 @@ def _evaluate_next(
 @kernel
 def rank_by_model(run: Run, model: Model, points: Matrix) -> tuple[Vector, Matrix, Vector]:
     """Returns a value to rank each point by; and those that it has evaluated, with their values."""
-    samples, done, newer, has_failures = len(points), 0, 0, False
+    samples = len(points)
+    done = 0
+    newer = 0
+    has_failures = False
     wanted = int(1 + max(0.02 * samples, 4 - stored(model)))
-    true_values, known, known_values = np.empty(samples), np.empty(points.shape), np.empty(samples)
+    true_values = np.empty(samples)
+    known = np.empty(points.shape)
+    known_values = np.empty(samples)
     fill(true_values, math.nan)
     while True:
         end = min(wanted, samples)
@@ -163,7 +174,9 @@ def rank_by_model(run: Run, model: Model, points: Matrix) -> tuple[Vector, Matri
         if (tau >= _ENOUGH_AGREEMENT and not has_failures) or not running(run):
             break
         wanted += (wanted + 1) // 2
-    values, least_true, least = predictions(model, points), math.inf, math.inf
+    values = predictions(model, points)
+    least_true = math.inf
+    least = math.inf
     for k in range(samples):
         least_true = true_values[k] if true_values[k] < least_true else least_true
         least = min(least, values[k])
@@ -175,14 +188,18 @@ def rank_by_model(run: Run, model: Model, points: Matrix) -> tuple[Vector, Matri
 @kernel
 def stationary_point(model: Model) -> Vector:
     """Returns where the model is flat, be it a minimum or not; or a step down a linear model."""
-    n, size = len(model.origin), int(model.counts[1])
-    slopes, step = model.terms[1 : n + 1], np.zeros(n)
+    n = len(model.origin)
+    size = int(model.counts[1])
+    slopes = model.terms[1 : n + 1]
+    step = np.zeros(n)
     if size <= n + 1:
         point = model.points[0].copy()
         for j in range(n if size else 0):
             point[j] -= 2.0 * slopes[j] / model.units[j]
         return point
-    A, k, largest = np.zeros((n, n)), 2 * n + 1, 1e-300
+    A = np.zeros((n, n))
+    k = 2 * n + 1
+    largest = 1e-300
     for t in range(n + 1, size):
         largest = max(largest, abs(model.terms[t]))
     for i in range(n):

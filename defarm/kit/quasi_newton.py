@@ -13,14 +13,17 @@ from defarm.core.vectors import add_scaled, copy, dot, scale, subtract
 from defarm.kit.solver import LocalSolver, gradient
 
 MEMORY = 10
-_DECREASE, _CURVATURE, _MOST_TRIES = 1e-4, 0.9, 30
+_DECREASE = 1e-4
+_CURVATURE = 0.9
+_MOST_TRIES = 30
 
 
 @operator
 def _drop_blocked(run: Run, x: Vector, g: Vector, vector: Vector) -> None:
     """Zeroes the coordinates in which x lies on a bound and descent points outwards."""
     for j in range(0, len(x), WIDTH):
-        here, slope = load(x, j), load(g, j)
+        here = load(x, j)
+        slope = load(g, j)
         low = (here <= load(run.lower, j)) & (slope > 0.0)
         high = (here >= load(run.upper, j)) & (slope < 0.0)
         store(vector, j, where(low | high, 0.0, load(vector, j)))
@@ -31,7 +34,8 @@ def _apply_inverse_hessian(
     S: Matrix, Y: Matrix, rho: Vector, alpha: Vector, pairs: int, d: Vector
 ) -> None:
     """Applies the two-loop recursion to d. Pair k of those made so far is in row k % MEMORY."""
-    oldest, newest = max(pairs - MEMORY, 0), (pairs - 1) % MEMORY
+    oldest = max(pairs - MEMORY, 0)
+    newest = (pairs - 1) % MEMORY
     for k in range(pairs - 1, oldest - 1, -1):
         row = k % MEMORY
         alpha[row] = rho[row] * dot(S[row], d)
@@ -50,8 +54,12 @@ def _line_search(
 
     Returns the lowest value accepted, or f. Its point and gradient are found[0] and found[1].
     """
-    t, short, long, lowest = 1.0, 0.0, math.inf, f
-    point, value = probe[:1], probe[1, :1]
+    t = 1.0
+    short = 0.0
+    long = math.inf
+    lowest = f
+    point = probe[:1]
+    value = probe[1, :1]
     for _ in range(_MOST_TRIES):
         for j in range(0, len(x), WIDTH):
             moved = load(x, j) - t * load(d, j)
@@ -60,7 +68,8 @@ def _line_search(
         slope = dot(g, s)
         evaluate(run, point, value)
         if value[0] < lowest and value[0] <= f + _DECREASE * slope:
-            lowest, short = value[0], t
+            lowest = value[0]
+            short = t
             copy(point[0], found[0])
             gradient(run, point, lowest, found[1:])
             if long < math.inf or not dot(found[1], s) < _CURVATURE * slope:
@@ -70,17 +79,27 @@ def _line_search(
             break
         else:
             parabola = -0.5 * slope / (value[0] - f - slope)
-            long, t = t, t * (min(parabola, 0.5) if parabola > 0.1 else 0.1)
+            long = t
+            t = t * (min(parabola, 0.5) if parabola > 0.1 else 0.1)
     return lowest
 
 
 @kernel
 def quasi_newton(run: Run, solver: LocalSolver, point: Matrix, value: Vector) -> None:
-    n, x, pairs = point.shape[1], point[0], 0
-    S, Y = np.empty((MEMORY, n)), np.empty((MEMORY, n))
-    rho, alpha = np.empty(MEMORY), np.empty(MEMORY)
-    slopes, probe, found = np.empty((1, n)), np.empty((2, n)), np.empty((2, n))
-    g, d, s, y = slopes[0], np.empty(n), np.empty(n), np.empty(n)
+    n = point.shape[1]
+    x = point[0]
+    pairs = 0
+    S = np.empty((MEMORY, n))
+    Y = np.empty((MEMORY, n))
+    rho = np.empty(MEMORY)
+    alpha = np.empty(MEMORY)
+    slopes = np.empty((1, n))
+    probe = np.empty((2, n))
+    found = np.empty((2, n))
+    g = slopes[0]
+    d = np.empty(n)
+    s = np.empty(n)
+    y = np.empty(n)
 
     gradient(run, point, value[0], slopes)
     for _ in range(solver.iterations):
@@ -97,7 +116,8 @@ def quasi_newton(run: Run, solver: LocalSolver, point: Matrix, value: Vector) ->
             if not dot(d, d) < math.inf:
                 return
 
-        before, value[0] = value[0], _line_search(run, x, value[0], g, d, s, probe, found)
+        before = value[0]
+        value[0] = _line_search(run, x, value[0], g, d, s, probe, found)
         if value[0] == before:
             if pairs == 0 or dot(d, g) <= solver.tolerance * max(abs(before), 1.0):
                 return

@@ -12,17 +12,20 @@ from defarm.core.vectors import copy
 
 @operator
 def best_of(values: Vector) -> int:
-    best, lowest = 0, values[0]
+    best = 0
+    lowest = values[0]
     for i in range(1, len(values)):
         if values[i] < lowest:
-            best, lowest = i, values[i]
+            best = i
+            lowest = values[i]
     return best
 
 
 @operator
 def worst_of(values: Vector) -> int:
     """Finds the highest value, then its place. A shrinking population asks for this very often."""
-    whole, highests = len(values) // WIDTH * WIDTH, splat(values[0])
+    whole = len(values) // WIDTH * WIDTH
+    highests = splat(values[0])
     for first in range(0, whole, WIDTH):
         highests = maximum(load_whole(values, first), highests)
     highest = largest(highests)
@@ -39,8 +42,10 @@ def worst_of(values: Vector) -> int:
 def _count_lower(values: Vector, counts: Vector) -> None:
     """Counts for each value how many are lower. Four sums run side by side."""
     for first in range(0, len(values), 4 * WIDTH):
-        a, b = load(values, first), load(values, first + WIDTH)
-        c, d = load(values, first + 2 * WIDTH), load(values, first + 3 * WIDTH)
+        a = load(values, first)
+        b = load(values, first + WIDTH)
+        c = load(values, first + 2 * WIDTH)
+        d = load(values, first + 3 * WIDTH)
         below_a = below_b = below_c = below_d = splat(0.0)
         for value in values:
             below_a = where(value < a, below_a + 1.0, below_a)
@@ -49,7 +54,9 @@ def _count_lower(values: Vector, counts: Vector) -> None:
             below_d = where(value < d, below_d + 1.0, below_d)
         for j in range(first, min(first + 4 * WIDTH, len(values)), WIDTH):
             store(counts, j, below_a)
-            below_a, below_b, below_c = below_b, below_c, below_d
+            below_a = below_b
+            below_b = below_c
+            below_c = below_d
 
 
 @operator
@@ -73,25 +80,33 @@ def _value_at(values: Vector, order: Indices, place: int) -> float:
 @operator
 def _merge(values: Vector, order: Indices, middle: int, merged: Indices) -> None:
     """Merges order[:middle] with the rest. A step waits for the last, so both ends take turns."""
-    a, b, last_a, last_b = 0, middle, middle - 1, len(order) - 1
+    a = 0
+    b = middle
+    last_a = middle - 1
+    last_b = len(order) - 1
     while a < last_a and b < last_b:
         is_a = _value_at(values, order, a) <= _value_at(values, order, b)
         merged[a + b - middle] = order[np.uint64(a if is_a else b)]
-        a, b = a + is_a, b + 1 - is_a
+        a = a + is_a
+        b = b + 1 - is_a
         is_b = _value_at(values, order, last_a) <= _value_at(values, order, last_b)
         merged[last_a + last_b + 1 - middle] = order[np.uint64(last_b if is_b else last_a)]
-        last_a, last_b = last_a - 1 + is_b, last_b - is_b
+        last_a = last_a - 1 + is_b
+        last_b = last_b - is_b
     while a <= last_a or b <= last_b:
         is_a = b > last_b or (a <= last_a and values[order[a]] <= values[order[b]])
         merged[a + b - middle] = order[a if is_a else b]
-        a, b = a + is_a, b + 1 - is_a
+        a = a + is_a
+        b = b + 1 - is_a
 
 
 @kernel
 def ranked(values: Vector) -> Indices:
     """Returns the indices, best first, by a merge sort of ranked runs."""
-    count, length = len(values), 128
-    order, spare = np.empty(count, np.int64), np.empty(count, np.int64)
+    count = len(values)
+    length = 128
+    order = np.empty(count, np.int64)
+    spare = np.empty(count, np.int64)
     counts = np.empty(min(count, length))
     for first in range(0, count, length):
         _rank_run(values, first, order[first : first + length], counts, spare)

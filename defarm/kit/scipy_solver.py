@@ -51,7 +51,8 @@ def scipy_solver(method: str, iterations: int, tolerance: float) -> Iterator[Loc
                 with settings.calling_the_model():
                     evaluate(run, last, last_value)
                 if last_value[0] < lowest[0]:
-                    best[:], lowest[:] = last, last_value
+                    best[:] = last
+                    lowest[:] = last_value
             return float(last_value[0])
 
         def slopes(x: Vector) -> Vector:

@@ -112,9 +112,11 @@ def keep_best(x: Matrix, fitness: Vector, children: Matrix, values: Vector) -> N
     fitness, values: those of `x` and of the children. Members win ties.
     """
     _check_pair(x, fitness, children, values)
-    members, newcomers = ranked(fitness), ranked(values)
+    members = ranked(fitness)
+    newcomers = ranked(values)
     for k in range(min(len(children), len(x))):
-        child, member = newcomers[k], members[len(x) - 1 - k]
+        child = newcomers[k]
+        member = members[len(x) - 1 - k]
         if values[child] >= fitness[member]:
             return
         ranking.replace(x, fitness, member, children[child], values[child])
@@ -135,7 +137,8 @@ def add_to_archive(run: Run, archive: Matrix, capacity: int, x: Matrix, chosen: 
         size += chosen[i] > 0 and size < capacity
     shares_rows = start_of(x) <= start_of(archive) < start_of(x) + x.nbytes
     if size > used or shares_rows:
-        smaller, archive = archive, np.empty((size, x.shape[1]))
+        smaller = archive
+        archive = np.empty((size, x.shape[1]))
         for k in range(used):
             vectors.copy(smaller[k], archive[k])
     _overwrite(run, archive, used, size, x, chosen)
@@ -167,7 +170,8 @@ def shrink(
 @kernel
 def _survivors(fitness: Vector, size: int, keep_order: bool) -> Vector:
     """Takes out the worst, one by one. Returns the rows that are left, as floats."""
-    rows, values = np.empty(len(fitness)), np.empty(len(fitness))
+    rows = np.empty(len(fitness))
+    values = np.empty(len(fitness))
     for i in range(len(fitness)):
         rows[i], values[i] = i, fitness[i]
     for last in range(len(fitness) - 1, size - 1, -1):
@@ -206,7 +210,8 @@ def take(x: Matrix, fitness: Vector, members: Indices) -> tuple[Matrix, Vector]:
     """Returns copies of the rows `members` of `x`, and of their `fitness`."""
     check_values(x, fitness)
     members = as_indices(members)
-    points, values = np.empty((len(members), x.shape[1])), np.empty(len(members))
+    points = np.empty((len(members), x.shape[1]))
+    values = np.empty(len(members))
     for k in range(len(members)):
         if not 0 <= members[k] < len(x):
             raise IndexError("take: a member's index is out of range")

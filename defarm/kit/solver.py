@@ -63,7 +63,9 @@ def descend(run: view.Run, solver: LocalSolver, point: Vector, value: float) -> 
 
     solver: the algorithm's parameter of the type LocalSolver.
     """
-    inner, row, values = view.inner_run(run), point.reshape(1, len(point)), np.empty(1)
+    inner = view.inner_run(run)
+    row = point.reshape(1, len(point))
+    values = np.empty(1)
     check_width(run, row)
     values[0] = value
     if running(inner) and solver.function != 0:

@@ -52,19 +52,25 @@ def _breed(
     trials: Matrix,
 ) -> None:
     """Noman and Iba (2008), eqs. 1 to 5; Chakraborty et al. (2006), eq. 7."""
-    random, size, mutation = run.random, len(x), strategy.mutation
+    random = run.random
+    size = len(x)
+    mutation = strategy.mutation
     best = best_of(fitness) if mutation >= Mutation.best_1 else 0
     for k in range(len(members)):
-        i, F_k = members[k], each(F, k)
+        i = members[k]
+        F_k = each(F, k)
         a = other_than(random, size, i)
         b = other_than(random, size, i, a)
         base, F2, c, d = best, 0.0, i, i  # best/1
         if mutation == Mutation.rand_1:
             base = other_than(random, size, i, a, b)
         elif mutation == Mutation.current_to_best_1:
-            base, F2, c = i, F_k, best
+            base = i
+            F2 = F_k
+            c = best
         elif mutation != Mutation.best_1:
-            F2, c = F_k, other_than(random, size, i, a, b)
+            F2 = F_k
+            c = other_than(random, size, i, a, b)
             d = other_than(random, size, i, a, b, c)
             if mutation == Mutation.rand_2:
                 base = other_than(random, size, i, a, b, c, d)
@@ -186,7 +192,8 @@ def make_trial_inside(
 def mutate(donor: Vector, base: Vector, first: Difference, second: Difference) -> None:
     """Fills `donor` with base + F1 (a1 - b1) + F2 (a2 - b2). `first`, `second`: each (F, a, b)."""
     _check_lengths(len(donor), base, first, second)
-    (F1, a, b), (F2, c, d) = first, second
+    F1, a, b = first
+    F2, c, d = second
     same_length((donor, base, a, b, c, d))
     for j in range(0, len(donor), WIDTH):
         store(

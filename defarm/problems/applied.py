@@ -106,8 +106,11 @@ def negative_bump(points: Matrix, values: Vector, data: Data) -> None:
         for j in range(n):
             x = points[i, j]
             c = square(cos(x))
-            fourths, squares, weighted = fourths + c * c, squares * c, weighted + (j + 1) * x * x
-            length, volume = length + x, volume * x
+            fourths = fourths + c * c
+            squares = squares * c
+            weighted = weighted + (j + 1) * x * x
+            length = length + x
+            volume = volume * x
         violation = max(0.75 - volume, 0.0) + max(length - 7.5 * n, 0.0)
         values[i] = violation if violation > 0.0 else -abs(fourths - 2.0 * squares) / sqrt(weighted)
 
@@ -119,7 +122,9 @@ def radar(points: Matrix, values: Vector, data: Data) -> None:
     Each cosine is of a difference of two running sums of x, so n + 1 sines and cosines serve all.
     """
     n = points.shape[1]
-    sums, C, S = np.zeros(n + 1), np.empty(n + 1), np.empty(n + 1)
+    sums = np.zeros(n + 1)
+    C = np.empty(n + 1)
+    S = np.empty(n + 1)
     for i in range(len(points)):
         for j in range(n):
             sums[j + 1] = sums[j] + points[i, j]
@@ -147,13 +152,17 @@ def cluster_bounds(dimension: int) -> tuple[Vector, Vector]:
 def lennard_jones(points: Matrix, values: Vector, data: Data) -> None:
     atoms = points.shape[1] // 3
     axes = np.zeros((3, atoms + -atoms % WIDTH))
-    X, Y, Z = axes[0], axes[1], axes[2]
+    X = axes[0]
+    Y = axes[1]
+    Z = axes[2]
     for i in range(len(points)):
         for a in range(atoms):
             X[a], Y[a], Z[a] = points[i, 3 * a], points[i, 3 * a + 1], points[i, 3 * a + 2]
         sums = splat(0.0)
         for b in range(0, atoms, WIDTH):
-            x, y, z = load(X, b), load(Y, b), load(Z, b)
+            x = load(X, b)
+            y = load(Y, b)
+            z = load(Z, b)
             for a in range(b + 1, atoms):
                 r2 = square(x - X[a]) + square(y - Y[a]) + square(z - Z[a])
                 inverse_sixth = 1.0 / (r2 * r2 * r2)
@@ -165,9 +174,11 @@ def lennard_jones(points: Matrix, values: Vector, data: Data) -> None:
 @operator
 def peaks(points: Matrix, values: Vector, data: Data) -> None:
     """Noman and Iba (2005), eq. 11. A peak is given up once it is too far to matter."""
-    summits, n = view_as(data, CONSTANTS).rows, points.shape[1]
+    summits = view_as(data, CONSTANTS).rows
+    n = points.shape[1]
     for i in range(len(points)):
-        x, reach = points[i], values[i] * n * (1.0 + 1e-12)
+        x = points[i]
+        reach = values[i] * n * (1.0 + 1e-12)
         nearest = math.inf
         for k in range(len(summits)):
             sums = splat(0.0)

@@ -83,7 +83,8 @@ def rosenbrock(points: Matrix, values: Vector, data: Data) -> None:
     n = points.shape[1]
     last = (n - 1) // WIDTH * WIDTH
     for i in range(len(points)):
-        x, sums = points[i], splat(0.0)
+        x = points[i]
+        sums = splat(0.0)
         for j in range(0, last, WIDTH):
             if _is_time_to_look(j) and total(sums) > values[i]:
                 break
@@ -114,7 +115,8 @@ def _rough_sums(x: Vector) -> tuple[float, float]:
 
 @inline
 def _ackley_values(squares: Lanes, ripples: Lanes, n: int) -> Lanes:
-    bowl, texture = expm1(-0.2 * sqrt(squares / n)), expm1(0.0 - 2.0 * ripples / n)
+    bowl = expm1(-0.2 * sqrt(squares / n))
+    texture = expm1(0.0 - 2.0 * ripples / n)
     return 0.0 - 20.0 * bowl - math.e * texture
 
 
@@ -124,7 +126,8 @@ def ackley(points: Matrix, values: Vector, data: Data) -> None:
     n = points.shape[1]
     credit = _PATIENCE if n >= _STRETCH else 0
     for first in range(0, len(points), WIDTH):
-        end, to_beat = min(first + WIDTH, len(points)), load(values, first)
+        end = min(first + WIDTH, len(points))
+        to_beat = load(values, first)
         squares = ripples = bounds = splat(0.0)
         if credit > 0 and values[first] < math.inf:
             for i in range(first, end):
@@ -148,7 +151,8 @@ def ackley_gradient(points: Matrix, slopes: Matrix, data: Data) -> None:
     n = points.shape[1]
     for i in range(len(points)):
         square_sum, ripple_sum = _ackley_sums(points[i])
-        radius, mean_ripple = sqrt(square_sum / n), 2.0 * ripple_sum / n
+        radius = sqrt(square_sum / n)
+        mean_ripple = 2.0 * ripple_sum / n
         bowl = 4.0 * exp(-0.2 * radius) / (n * radius) if radius > 0.0 else 0.0
         texture = 2.0 * PI / n * exp(1.0 - mean_ripple)
         for j in range(0, n, WIDTH):
@@ -164,7 +168,8 @@ def griewank_constants(dimension: int) -> Vector:
 def griewank(points: Matrix, values: Vector, data: Data) -> None:
     inverse_roots = view_as(data, CONSTANTS).rows[0]
     for i in range(len(points)):
-        bowl, cosines = dot(points[i], points[i]) / 4000.0, splat(1.0)
+        bowl = dot(points[i], points[i]) / 4000.0
+        cosines = splat(1.0)
         if bowl - 1e-9 > values[i]:  # the rest is negative only by rounding
             values[i] = bowl - 1e-9
             continue
@@ -192,7 +197,8 @@ def rastrigin(points: Matrix, values: Vector, data: Data) -> None:
             squares, ripples = _rough_sums(x)
             bound = MARGIN * (squares + 20.0 * ripples)
             if bound > values[i]:
-                values[i], credit = bound, credit + 1
+                values[i] = bound
+                credit = credit + 1
                 continue
             credit -= 1
         sums = splat(0.0)
@@ -286,7 +292,9 @@ def _wall(x: Lanes, edge: float) -> Lanes:
 def penalized1(points: Matrix, values: Vector, data: Data) -> None:
     n = points.shape[1]
     for i in range(len(points)):
-        x, sums, walls = points[i], splat(0.0), splat(0.0)
+        x = points[i]
+        sums = splat(0.0)
+        walls = splat(0.0)
         for j in range(0, n, WIDTH):
             if _is_time_to_look(j) and PI / n * total(sums) + total(walls) > values[i]:
                 break
@@ -302,7 +310,9 @@ def penalized1(points: Matrix, values: Vector, data: Data) -> None:
 def penalized2(points: Matrix, values: Vector, data: Data) -> None:
     n = points.shape[1]
     for i in range(len(points)):
-        x, sums, walls = points[i], splat(0.0), splat(0.0)
+        x = points[i]
+        sums = splat(0.0)
+        walls = splat(0.0)
         for j in range(0, n, WIDTH):
             if _is_time_to_look(j) and 0.1 * total(sums) + total(walls) > values[i]:
                 break

@@ -21,7 +21,9 @@ def _cube(x: float) -> float:
 
 @operator
 def spring(x: Vector, c: Vector, out: Vector) -> None:
-    d, D, N = x[0], x[1], x[2]
+    d = x[0]
+    D = x[1]
+    N = x[2]
     out[0] = d * d * D * (N + 2)
     out[1] = 1 - _cube(D) * N / (71785 * square(d * d))
     out[2] = (4 * D * D - d * D) / (12566 * _cube(d) * (D - d)) + 1 / (5108 * d * d) - 1
@@ -31,7 +33,10 @@ def spring(x: Vector, c: Vector, out: Vector) -> None:
 
 @operator
 def pressure_vessel(x: Vector, c: Vector, out: Vector) -> None:
-    a, b, R, L = x[0], x[1], x[2], x[3]
+    a = x[0]
+    b = x[1]
+    R = x[2]
+    L = x[3]
     out[0] = 0.6224 * a * R * L + 1.7781 * b * R * R + 3.1661 * a * a * L + 19.84 * a * a * R
     out[1] = 0.0193 * R - a
     out[2] = 0.00954 * R - b
@@ -41,11 +46,19 @@ def pressure_vessel(x: Vector, c: Vector, out: Vector) -> None:
 
 @operator
 def welded_beam(x: Vector, c: Vector, out: Vector) -> None:
-    h, length, t, b = x[0], x[1], x[2], x[3]
-    j, k, m, E, is_cec = c[0], c[1], c[2], c[3], c[4]
+    h = x[0]
+    length = x[1]
+    t = x[2]
+    b = x[3]
+    j = c[0]
+    k = c[1]
+    m = c[2]
+    E = c[3]
+    is_cec = c[4]
     R = math.sqrt(length * length + square(h + t)) / 2
     J = j * _ROOT_2 * h * length * (length * length / k + square(h + t) / 4)
-    direct, twisting = 6000 / (_ROOT_2 * h * length), 6000 * (14 + length / 2) * R / J
+    direct = 6000 / (_ROOT_2 * h * length)
+    twisting = 6000 * (14 + length / 2) * R / J
     shear = math.sqrt(direct * direct + direct * twisting * length / R + twisting * twisting)
     buckling = 4.013 * E * t * _cube(b) / math.sqrt(m) * (1 - t / 28 * math.sqrt(0.625)) / 196
     out[0] = 1.10471 * h * h * length + 0.04811 * t * b * (14 + length)
@@ -60,7 +73,13 @@ def welded_beam(x: Vector, c: Vector, out: Vector) -> None:
 
 @operator
 def speed_reducer(x: Vector, c: Vector, out: Vector) -> None:
-    b, m, z, l1, l2, d1, d2 = x[0], x[1], x[2], x[3], x[4], x[5], x[6]
+    b = x[0]
+    m = x[1]
+    z = x[2]
+    l1 = x[3]
+    l2 = x[4]
+    d1 = x[5]
+    d2 = x[6]
     out[0] = (
         0.7854 * b * m * m * (3.3333 * z * z + 14.9334 * z - 43.0934)
         - 1.508 * b * (d1 * d1 + d2 * d2)
@@ -96,14 +115,16 @@ def gear_train(x: Vector, c: Vector, out: Vector) -> None:
 
 @operator
 def cantilever(x: Vector, c: Vector, out: Vector) -> None:
-    out[0], out[1] = c[0] * (x[0] + x[1] + x[2] + x[3] + x[4]), -1.0
+    out[0] = c[0] * (x[0] + x[1] + x[2] + x[3] + x[4])
+    out[1] = -1.0
     for j, load_j in enumerate((61.0, c[1], 19.0, 7.0, 1.0)):
         out[1] += load_j / _cube(x[j])
 
 
 @operator
 def tubular_column(x: Vector, c: Vector, out: Vector) -> None:
-    d, t = x[0], x[1]
+    d = x[0]
+    t = x[1]
     out[0] = c[0] * d * t + 2 * d
     out[1] = 2500 / (500 * PI * d * t) - 1
     out[2] = 8 * 2500 * 250 * 250 / (0.85e6 * _cube(PI) * d * t * (d * d + t * t)) - 1
@@ -111,7 +132,10 @@ def tubular_column(x: Vector, c: Vector, out: Vector) -> None:
 
 @operator
 def i_beam(x: Vector, c: Vector, out: Vector) -> None:
-    h, b, w, t = x[0], x[1], x[2], x[3]
+    h = x[0]
+    b = x[1]
+    w = x[2]
+    t = x[3]
     u = h - 2 * t
     out[0] = 5000 / (w * _cube(u) / 12 + b * _cube(t) / 6 + b * t * square(h - t) / 2)
     out[1] = (2 * b * t + w * u) / 300 - 1
@@ -138,11 +162,15 @@ _NEWTON_STEPS = 30  # from the measured current; 8 are enough near the optimum
 @inline
 def _residual(x: Vector, voltage: Lanes, current: Lanes) -> tuple[Lanes, Lanes]:
     """Returns the diode equation's residual, and minus its slope in the current."""
-    photocurrent, series, shunt = x[0], x[1], x[2]
+    photocurrent = x[0]
+    series = x[1]
+    shunt = x[2]
     u = voltage + current * series
-    residual, slope = photocurrent - u / shunt - current, splat(series / shunt + 1.0)
+    residual = photocurrent - u / shunt - current
+    slope = splat(series / shunt + 1.0)
     for j in range(3, len(x), 2):
-        saturation, per_volt = 1e-6 * x[j], 1.0 / (x[j + 1] * _THERMAL_VOLTAGE)
+        saturation = 1e-6 * x[j]
+        per_volt = 1.0 / (x[j + 1] * _THERMAL_VOLTAGE)
         rise = exp(u * per_volt)
         residual -= saturation * (rise - 1.0)
         slope += saturation * per_volt * series * rise
@@ -152,7 +180,9 @@ def _residual(x: Vector, voltage: Lanes, current: Lanes) -> tuple[Lanes, Lanes]:
 @operator
 def photovoltaic(x: Vector, c: Vector, out: Vector) -> None:
     """c holds whether the current is solved for, then the voltages and the currents."""
-    voltages, currents, sums = c[1 : 1 + _POINTS], c[1 + _POINTS :], splat(0.0)
+    voltages = c[1 : 1 + _POINTS]
+    currents = c[1 + _POINTS :]
+    sums = splat(0.0)
     for k in range(0, _POINTS, WIDTH):
         voltage = load(voltages, k)
         current = measured = load(currents, k)

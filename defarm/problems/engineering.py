@@ -97,7 +97,8 @@ class Design:
 @kernel
 def _outputs(points: Matrix, data: Data) -> Matrix:
     design = view_as(data, _DESIGN)
-    outputs, x = np.empty((len(points), design.outputs)), np.empty(points.shape[1])
+    outputs = np.empty((len(points), design.outputs))
+    x = np.empty(points.shape[1])
     for i in range(len(points)):
         for j in range(len(x)):
             step = design.steps[j, 0]
@@ -110,10 +111,13 @@ def _outputs(points: Matrix, data: Data) -> Matrix:
 def _ranked_values(points: Matrix, values: Vector, data: Data) -> None:
     """Applies Deb's rules as for a user's model. A constraint that is not a number is broken."""
     design = view_as(data, _DESIGN)
-    out, x = np.empty(design.outputs), np.empty(points.shape[1])
+    out = np.empty(design.outputs)
+    x = np.empty(points.shape[1])
     for i in range(len(points)):
         for j in range(len(x)):
-            step, lower, upper = design.steps[j, 0], design.steps[j, 1], design.steps[j, 2]
+            step = design.steps[j, 0]
+            lower = design.steps[j, 1]
+            upper = design.steps[j, 2]
             x[j] = points[i, j]
             if step:
                 origin = lower if design.steps[j, 3] else 0.0  # a choice comes as its index
@@ -144,7 +148,8 @@ def _springs() -> Iterator[tuple[str, Design]]:
 def _vessels() -> Iterator[tuple[str, Design]]:
     variables = (*_alike("Ts Th", 0.0625, 6.1875, 0.0625), *_alike("R L", 10, 200))
     vessel = Design("Pressure vessel", designs.pressure_vessel, variables, 4)
-    real, longer = _alike("Ts Th", 0.0625, 6.1875), Variable("L", 10, 240)
+    real = _alike("Ts Th", 0.0625, 6.1875)
+    longer = Variable("L", 10, 240)
     yield "pressure_vessel", vessel
     yield "pressure_vessel+real", vessel.form("any thicknesses", *real)
     yield "pressure_vessel+long", vessel.form("L up to 240", longer)
@@ -169,7 +174,8 @@ def _speed_reducers() -> Iterator[tuple[str, Design]]:
     gears = Variable("b", 2.6, 3.6), Variable("m", 0.7, 0.8), Variable("z", 17, 28, 1)
     shafts = (*_alike("l1 l2", 7.3, 8.3), Variable("d1", 2.9, 3.9), Variable("d2", 5, 5.5))
     reducer = Design("Speed reducer", designs.speed_reducer, gears + shafts, 11, (7.4777, 16.9e6))
-    longer, real = Variable("l2", 7.8, 8.3), Variable("z", 17, 28)
+    longer = Variable("l2", 7.8, 8.3)
+    real = Variable("z", 17, 28)
     yield "speed_reducer", reducer
     yield "speed_reducer+long", reducer.form("l2 from 7.8", longer)
     cec = reducer.form("RC15 of CEC 2020", real, constants=(7.477, 16.91e6))
@@ -177,7 +183,8 @@ def _speed_reducers() -> Iterator[tuple[str, Design]]:
 
 
 def _others() -> Iterator[tuple[str, Design]]:
-    areas, teeth = _alike("A1 A2", 0, 1), "x1 x2 x3 x4"
+    areas = _alike("A1 A2", 0, 1)
+    teeth = "x1 x2 x3 x4"
     truss = Design("Three-bar truss", designs.three_bar_truss, areas, 3)
     yield "three_bar_truss", truss
     gears = Design("Gear train", designs.gear_train, _alike(teeth, 12, 60, 1), 0)

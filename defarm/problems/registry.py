@@ -49,7 +49,8 @@ class _Classic:
         return with_constants(self.formula, self.constants(dimension), slopes)
 
     def problem(self) -> Problem:
-        box, limits = (-self.edge, self.edge), self.dimensions
+        box = (-self.edge, self.edge)
+        limits = self.dimensions
         opener = once(self.build)
         return Problem(self.summary, opener, box, dimensions=limits, needs_bounds=self.needs_bounds)
 
@@ -88,7 +89,8 @@ CLASSIC = {
 def _transformed(name: str, instance: Instance) -> Objective:
     """f(D W (x - optimum) + centre): Cabassi and Locatelli (2015), section 2, about f's optimum."""
     base, *modifiers = name.split("+")
-    function, n = CLASSIC[base], instance.dimension
+    function = CLASSIC[base]
+    n = instance.dimension
     random = new_stream("instance", name, n, instance.seed)
     matrix = random_rotation(random, n) if "rotated" in modifiers else None
     optimum = np.full((1, n), function.centre)
@@ -113,7 +115,8 @@ def _peaks(count: int, instance: Instance) -> Objective:
 
 def _peaks_problem(count: int) -> Problem:
     summary = f"Distance to the nearest of {count} random peaks; peaks_N has N"
-    opener, dimensions = each_time(partial(_peaks, count)), range(1, MAX_ROTATED + 1)
+    opener = each_time(partial(_peaks, count))
+    dimensions = range(1, MAX_ROTATED + 1)
     return Problem(summary, opener, (-50, 50), dimensions=dimensions)
 
 

@@ -24,7 +24,8 @@ def as_panels(matrix: Matrix | None) -> Matrix:
     """Returns the matrix in strips of columns, padded with zeros and aligned to cache lines."""
     if matrix is None:
         return np.empty((0, 0, _PANEL))
-    rows, count = len(matrix), -(-matrix.shape[1] // _PANEL)
+    rows = len(matrix)
+    count = -(-matrix.shape[1] // _PANEL)
     memory = np.empty(count * rows * _PANEL + WIDTH)
     panels = memory[-memory.ctypes.data % 64 // 8 :][: count * rows * _PANEL]
     padded = np.pad(matrix, ((0, 0), (0, count * _PANEL - matrix.shape[1])))
@@ -37,18 +38,22 @@ def multiply(rows: Matrix, panels: Matrix, products: Matrix) -> None:
     """products = rows @ matrix, each sum in the order of its terms."""
     width = products.shape[1]
     for p in range(len(panels)):
-        panel, first = panels[p], p * _PANEL
+        panel = panels[p]
+        first = p * _PANEL
         for i in range(len(rows)):
             a = b = c = d = splat(0.0)
             for k in range(len(panel)):
-                factor, line = rows[i, k], panel[k]
+                factor = rows[i, k]
+                line = panel[k]
                 a += factor * load_whole(line, 0)
                 b += factor * load_whole(line, WIDTH)
                 c += factor * load_whole(line, 2 * WIDTH)
                 d += factor * load_whole(line, 3 * WIDTH)
             for j in range(first, min(first + _PANEL, width), WIDTH):
                 store(products[i], j, a)
-                a, b, c = b, c, d
+                a = b
+                b = c
+                c = d
 
 
 @kernel
@@ -58,7 +63,8 @@ def _moved(points: Matrix, data: Data) -> Matrix:
     for i in range(len(points)):
         subtract(points[i], affine.shift, z[i])
     if len(affine.matrix):
-        shifted, z = z, np.empty(points.shape)
+        shifted = z
+        z = np.empty(points.shape)
         multiply(shifted, affine.matrix, z)
     if len(affine.origin):
         for i in range(len(points)):

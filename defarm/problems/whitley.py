@@ -12,7 +12,8 @@ from defarm.problems.classic import MARGIN, griewank_term, rosenbrock_term
 def _value(x: Vector) -> float:
     sums = splat(0.0)
     for j in range(0, len(x), WIDTH):
-        column, x_j = splat(0.0), load(x, j)
+        column = splat(0.0)
+        x_j = load(x, j)
         for i in range(len(x)):
             column += griewank_term(rosenbrock_term(x[i], x_j))
         sums += where(positions(j) < len(x), column, 0.0)
@@ -27,7 +28,8 @@ def _lower_bound(x: Vector) -> float:
     With d_j = x_j - mean, a = x_i^2 - mean and b = (1 - x_i)^2, y_ij = 100 (d_j - a)^2 + b.
     Moments about the mean keep the expansion of (d_j - a)^4 free of serious cancellation.
     """
-    n, sums = len(x), splat(0.0)
+    n = len(x)
+    sums = splat(0.0)
     for j in range(0, n, WIDTH):
         sums += load(x, j)
     mean = total(sums) / n
@@ -35,11 +37,16 @@ def _lower_bound(x: Vector) -> float:
     for j in range(0, n, WIDTH):
         d = where(positions(j) < n, load(x, j) - mean, 0.0)
         first, second = first + d, second + d * d
-        third, fourth = third + d * d * d, fourth + square(d * d)
-    m1, m2, m3, m4 = total(first), total(second), total(third), total(fourth)
+        third = third + d * d * d
+        fourth = fourth + square(d * d)
+    m1 = total(first)
+    m2 = total(second)
+    m3 = total(third)
+    m4 = total(fourth)
     sums = splat(0.0)
     for i in range(0, n, WIDTH):
-        a, b = square(load(x, i)) - mean, square(1.0 - load(x, i))
+        a = square(load(x, i)) - mean
+        b = square(1.0 - load(x, i))
         squares = m2 + a * (n * a - 2.0 * m1)
         fourths = m4 + a * (a * (6.0 * m2 + a * (n * a - 4.0 * m1)) - 4.0 * m3)
         sums += where(positions(i) < n, 1e4 * fourths + 200.0 * b * squares + n * b * b, 0.0)

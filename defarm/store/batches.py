@@ -43,7 +43,9 @@ _COUNTS = {
     "improvements": b"defarm_improvement_files",
     "calls": b"defarm_call_files",
 }
-_RECORDS, _LOST, _LOGGED = b"defarm_sources", b"defarm_lost", b"defarm_logged"
+_RECORDS = b"defarm_sources"
+_LOST = b"defarm_lost"
+_LOGGED = b"defarm_logged"
 _PART = re.compile(r"part-([0-9]+)(-[0-9]+)?\.parquet")
 # The only names that a folder's own files may give for others. None can lead out, on any system.
 _PartName = Annotated[str, Field(pattern=f"^({'|'.join(SCHEMAS)})/{_PART.pattern}$", max_length=99)]
@@ -139,7 +141,8 @@ class Listing:
         names = _names(folder)
         while True:
             swap = read_swap(folder)
-            before, names = names, _names(folder)
+            before = names
+            names = _names(folder)
             if _committed(before) == _committed(names) and swap == read_swap(folder):
                 break
         leaving, coming = swap or Swap([], [])

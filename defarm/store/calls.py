@@ -29,7 +29,8 @@ class RunningCalls:
     """The files only show what the journals hold, so a damaged one is passed over."""
 
     def __init__(self, folder: Path) -> None:
-        self._folder, prefix = folder, Path(RUNNING_CALLS).name
+        self._folder = folder
+        prefix = Path(RUNNING_CALLS).name
         found = folder.glob(f"{RUNNING_CALLS}*.parquet")
         self.ids = {path.stem.removeprefix(prefix) for path in found}
 

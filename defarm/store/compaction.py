@@ -69,7 +69,9 @@ class Compaction(threading.Thread):
 
     def __init__(self, listing: Listing, batch: int) -> None:
         super().__init__(daemon=True)
-        self._listing, self._batch, self._chosen = listing, batch, _smallest_batches(listing)
+        self._listing = listing
+        self._batch = batch
+        self._chosen = _smallest_batches(listing)
         self._swap = Swap([], [])
         self._error: BaseException | None = None
         self._is_abandoned = False
@@ -170,7 +172,8 @@ def _swap(folder: Path, swap: Swap) -> None:
     stage = folder / STAGE
     for dataset in SCHEMAS:
         (folder / dataset).mkdir(exist_ok=True)
-        leave, come = in_dataset(swap.leave, dataset), _awaited(folder, swap, dataset)
+        leave = in_dataset(swap.leave, dataset)
+        come = _awaited(folder, swap, dataset)
         if come and not _exchange(folder, dataset, leave, come):
             _move(leave, folder, stage / _OLD)
     for dataset in _COMING_ORDER:

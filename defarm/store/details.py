@@ -28,7 +28,8 @@ def each_trial_in(
     last: tuple[str, Columns] | None = None
     for piece in filter(len, files.in_pieces(path, ["trial_id", *columns], is_wanted)):
         ids = piece["trial_id"].combine_chunks()
-        codes, names = ids.indices.to_numpy(), ids.dictionary.to_pylist()
+        codes = ids.indices.to_numpy()
+        names = ids.dictionary.to_pylist()
         absent = np.broadcast_to(np.nan, len(piece))  # a column that only other files have
         arrays = {n: piece[n].to_numpy() if n in piece.column_names else absent for n in columns}
         for first, end in pairwise([0, *(np.flatnonzero(np.diff(codes)) + 1), len(codes)]):
@@ -83,7 +84,8 @@ def stream(
 
     Given a list as `damage`, it notes damaged and missing files there and goes on. Else it raises.
     """
-    left, listing = set(trial_ids), Listing(folder)
+    left = set(trial_ids)
+    listing = Listing(folder)
     while left:
         errors = []
         try:
@@ -125,7 +127,8 @@ def unreadable(listing: Listing, dataset: str) -> list[str]:
 
 def read_rows(listing: Listing, dataset: str, trial_ids: set[str]) -> pa.Table:
     logged = (name for _, path in listing.parts("trials") for name in Header.read(path).logged)
-    schema, left = schema_of(dataset, logged), set(trial_ids)
+    schema = schema_of(dataset, logged)
+    left = set(trial_ids)
     tables = [schema.empty_table()]
     for batch, header, held in batches_with(listing, left):
         left -= held

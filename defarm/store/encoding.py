@@ -78,7 +78,8 @@ def trials_table(trials: list[Trial], results: list[Result]) -> pa.Table:
 
 
 def _repeated_keys(trials: pa.Table, lengths: Any) -> dict[str, Any]:
-    owners, columns = pa.array(np.repeat(np.arange(len(trials), dtype=np.int32), lengths)), {}
+    owners = pa.array(np.repeat(np.arange(len(trials), dtype=np.int32), lengths))
+    columns = {}
     for name in KEY_COLUMNS:
         coded = trials[name].combine_chunks().dictionary_encode()
         indices = owners if len(coded.dictionary) == len(trials) else coded.indices.take(owners)
@@ -89,7 +90,8 @@ def _repeated_keys(trials: pa.Table, lengths: Any) -> dict[str, Any]:
 def calls_table(trials: pa.Table, calls: list[dict[str, Any] | None]) -> pa.Table:
     """`trials` has the key of each entry of `calls`."""
     lengths = [len(each["evaluations"]) if each else 0 for each in calls]
-    columns, kept = _repeated_keys(trials, lengths), [each for each in calls if each]
+    columns = _repeated_keys(trials, lengths)
+    kept = [each for each in calls if each]
     for name, kind in list(zip(CALLS.names, CALLS.types, strict=True))[len(KEY_COLUMNS) :]:
         if not any(name in each for each in kept):
             columns[name] = pa.nulls(sum(lengths), kind)

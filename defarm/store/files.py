@@ -190,7 +190,8 @@ def write_pieces(
         for piece in pieces:
             if rows + len(piece) > _ROWS_AT_ONCE[dataset] and waiting:
                 write_rows(writer, joined(waiting))
-                waiting, rows = [], 0
+                waiting = []
+                rows = 0
             if len(piece):
                 waiting.append(conformed(piece, schema))
             rows += len(piece)

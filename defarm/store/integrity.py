@@ -50,10 +50,12 @@ def _improvements_fit(end: dict[str, Any] | None, row: dict[str, Any]) -> bool:
 
 def _check_batch(listing: Listing, batch: int, path: Path) -> tuple[list[str], list[str]]:
     """Its trials' ids, and what is wrong between the trials and their details."""
-    header, rows = Header.read(path), []
+    header = Header.read(path)
+    rows = []
     for piece in files.in_full(path):
         rows += piece.select(_ENDS).to_pylist()
-    trial_ids, lost = [row["trial_id"] for row in rows], set(header.lost_trials)
+    trial_ids = [row["trial_id"] for row in rows]
+    lost = set(header.lost_trials)
     try:
         traces, improvements = (
             _ends(
@@ -70,7 +72,8 @@ def _check_batch(listing: Listing, batch: int, path: Path) -> tuple[list[str], l
         return trial_ids, [str(error)]
     problems = []
     for row in rows:
-        trace, improved = traces.pop(row["trial_id"], None), improvements.get(row["trial_id"])
+        trace = traces.pop(row["trial_id"], None)
+        improved = improvements.get(row["trial_id"])
         if row["trial_id"] not in lost and not (
             _trace_fits(trace, row) and _improvements_fit(improved, row)
         ):
@@ -121,7 +124,8 @@ def stored_rows(folder: Path, trial_ids: list[str]) -> list[dict[str, Any]]:
     """Returns the rows of these trials, which the folder is known to have."""
 
     def read(listing: Listing) -> list[dict[str, Any]]:
-        paths, rows = [path for _, path in listing.parts("trials")], {}
+        paths = [path for _, path in listing.parts("trials")]
+        rows = {}
         for path in paths:
             for piece in files.checked_trials(path, rows_of(path, trial_ids)):
                 for row in piece.to_pylist():

@@ -82,7 +82,8 @@ def count_among(seeds: Collection[int], planned: Sequence[int]) -> int:
 
 
 def missing(plan: Plan, stored: list[Stored]) -> Plan:
-    done, left = seeds_by_cell(stored), {}
+    done = seeds_by_cell(stored)
+    left = {}
     for cell, seeds in plan.items():
         have = done.get(cell.key)
         if remaining := [seed for seed in seeds if seed not in have] if have else seeds:
@@ -99,7 +100,8 @@ def last_failures(folder: Path) -> dict[tuple[Any, ...], dict[str, Any]]:
 def difference(old_json: str, new_json: str) -> str | None:
     if old_json == new_json:
         return None
-    old, new = json.loads(old_json), json.loads(new_json)
+    old = json.loads(old_json)
+    new = json.loads(new_json)
     for name in new | old:
         if old.get(name) != new.get(name):
             before, now = (

@@ -55,7 +55,8 @@ def write_joined(
                     on_piece()
                     yield piece
 
-    header, names = Header(), []
+    header = Header()
+    names = []
     header.logged = sorted({name for source in sources for name in source.header.logged})
     for dataset in DETAILS:
         if any(source.details[dataset] for source in sources):

@@ -14,7 +14,9 @@ from defarm.store.locations import refuse_url
 from defarm.store.schema import SCHEMAS
 from defarm.system.files import is_link, patiently, remove
 
-MANIFEST, JOB_COPY, LOCK = "study.json", "job.toml", ".lock"
+MANIFEST = "study.json"
+JOB_COPY = "job.toml"
+LOCK = ".lock"
 TUNED_JOB = "tuned.toml"
 JOURNAL = "replacing.json"  # the trials that are being moved aside
 RUNNING = "running"
@@ -76,7 +78,8 @@ def check_way(folder: Path, path: Path, is_folder: bool) -> bool:
     A path elsewhere is the user's own choice, unless it is a URL.
     """
     refuse_url(path)
-    real, is_inside = os.path.realpath(folder), False
+    real = os.path.realpath(folder)
+    is_inside = False
     steps = [*reversed(path.absolute().parents), path.absolute()]
     for step in steps:
         if is_inside and step.name == os.pardir:

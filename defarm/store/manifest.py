@@ -88,7 +88,8 @@ class Manifest:
 
     def set_job_folder(self, home: Path, folder: Path) -> None:
         """Folders get published. So the absolute path stays in the user's cache, under a digest."""
-        home, folder = home.resolve(), folder.resolve()
+        home = home.resolve()
+        folder = folder.resolve()
         near = [folder, *folder.parents[:-1][:4]]
         is_near = any(home.is_relative_to(each) for each in near if each not in Path.home().parents)
         self.job_folders = [Path(os.path.relpath(home, folder)).as_posix()] if is_near else []

@@ -38,7 +38,9 @@ _BATCH_BYTES = 256_000_000
 
 class _Input:
     def __init__(self, folder: Path) -> None:
-        self.folder, self.manifest, self.listing = folder, read_manifest(folder), Listing(folder)
+        self.folder = folder
+        self.manifest = read_manifest(folder)
+        self.listing = Listing(folder)
         if (folder / JOURNAL).exists():
             raise DefarmError(f"{folder} was stopped while moving results aside; submit it again")
         schema = pa.schema(TRIALS.field(name) for name in [*mixtures.COMPARED, "source_hash"])
@@ -66,9 +68,11 @@ class _Input:
 
 
 def _other_code(one: _Input, other: _Input) -> Iterator[str]:
-    mine, theirs = one.versions(), other.versions()
+    mine = one.versions()
+    theirs = other.versions()
     for name in mine.keys() & theirs.keys():
-        only_mine, only_theirs = mine[name].keys() - theirs[name], theirs[name].keys() - mine[name]
+        only_mine = mine[name].keys() - theirs[name]
+        only_theirs = theirs[name].keys() - mine[name]
         for a, b in ((mine[name][x], theirs[name][y]) for x in only_mine for y in only_theirs):
             if a.contradicts(b) if a and b else not (a or b):
                 names = a.differing_files(b) if a and b else []
@@ -105,7 +109,8 @@ def _chosen_sources(inputs: list[_Input]) -> list[Source]:
 
 
 def _in_batches(sources: list[Source]) -> Iterator[list[Source]]:
-    batch, size = [], 0
+    batch = []
+    size = 0
     for source in sources:
         batch.append(source)
         size += sum(
@@ -113,7 +118,8 @@ def _in_batches(sources: list[Source]) -> Iterator[list[Source]]:
         )
         if size > _BATCH_BYTES or source is sources[-1]:
             yield batch
-            batch, size = [], 0
+            batch = []
+            size = 0
 
 
 def _joined_manifest(inputs: list[_Input], out: Path) -> Manifest:

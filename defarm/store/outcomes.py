@@ -44,7 +44,8 @@ def outcomes_in(chunk: Chunk, with_curves: bool) -> dict[str, Outcome]:
         if isinstance(rows, RowGroups):
             table = pq.read_table(pa.BufferReader(b"".join(spliced([rows]))))
         owners = np.array(table["trial_id"].to_pylist())
-        evaluations, errors = table["evaluations"].to_numpy(), table["best_error"].to_numpy()
+        evaluations = table["evaluations"].to_numpy()
+        errors = table["best_error"].to_numpy()
         for name in np.unique(owners).tolist():
             is_its = owners == name
             found[name] = found[name]._replace(curve=(evaluations[is_its], errors[is_its]))

@@ -82,7 +82,8 @@ class _Recovery:
         self.lost += [error.fact for error in errors]
         self.set_aside([error.path for error in errors])
         header.lost_files += [f"{error.path.parent.name}/{error.path.name}" for error in errors]
-        trial_ids, lost = _ids_in([path]), set(header.lost_trials)
+        trial_ids = _ids_in([path])
+        lost = set(header.lost_trials)
         for dataset in {error.path.parent.name for error in errors}:
             lost |= trial_ids - _ids_in(self.listing.details(batch, header, dataset))
         header.lost_trials = sorted(lost)
@@ -162,7 +163,8 @@ def finish_moving(folder: Path) -> Path | None:
     """
     if (move := read_json(folder / JOURNAL, _checked_move, _JOURNAL_FIX)) is None:
         return None
-    destination, trial_ids = _destination(folder, move), set(move.trial_ids)
+    destination = _destination(folder, move)
+    trial_ids = set(move.trial_ids)
     listing = Listing(folder)
     for dataset in SCHEMAS:  # trials first: a trial is never left without its trace
         (destination / dataset).mkdir(parents=True, exist_ok=True)

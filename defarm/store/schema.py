@@ -6,7 +6,9 @@ import pyarrow as pa
 
 FORMAT_VERSION = 4
 
-_TEXT, _WHOLE, _REAL = pa.string(), pa.int64(), pa.float64()
+_TEXT = pa.string()
+_WHOLE = pa.int64()
+_REAL = pa.float64()
 _REALS = pa.list_(pa.field("element", _REAL))
 _KEY = {
     "trial_id": _TEXT,

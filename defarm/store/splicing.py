@@ -55,14 +55,17 @@ def _varint(number: int) -> bytes:
 
 class _Footer:
     def __init__(self, content: bytes) -> None:
-        self.content, self.at = content, 0
+        self.content = content
+        self.at = 0
         self.cuts: list[tuple[int, int, int | None]] = []  # start, end, and the position there
 
     def unsigned(self) -> int:
         number = shift = 0
         while True:
-            byte, self.at = self.content[self.at], self.at + 1
-            number, shift = number | (byte & 0x7F) << shift, shift + 7
+            byte = self.content[self.at]
+            self.at = self.at + 1
+            number = number | (byte & 0x7F) << shift
+            shift = shift + 7
             if byte < 0x80:
                 return number
 
@@ -75,7 +78,8 @@ class _Footer:
         """Yields each field's number, kind and start. The caller must read past its value."""
         number = 0
         while header := self.content[self.at]:
-            start, self.at = self.at, self.at + 1
+            start = self.at
+            self.at = self.at + 1
             number = number + (header >> 4) if header >> 4 else self.unsigned() >> 1
             yield number, header & 15, start
         self.at += 1
@@ -83,7 +87,8 @@ class _Footer:
     def skip(self, kind: int, path: tuple[int, ...] | None = None) -> None:
         """Reads past a value. Given its path within a row group, it notes the positions."""
         if kind in (_I16, _I32, _I64):
-            start, number = self.at, self.unsigned() >> 1
+            start = self.at
+            number = self.unsigned() >> 1
             if number and path in _POSITIONS:  # 0 stands for none
                 self.cuts.append((start, self.at, number))
         elif kind == _STRUCT:
@@ -111,9 +116,11 @@ def taken_apart(file: bytes) -> RowGroups:
     footer = _Footer(content := file[end:-8])
     for field, kind, _ in footer.fields():
         if field == _NUM_ROWS:
-            before, rows = content[: footer.at], footer.unsigned() >> 1
+            before = content[: footer.at]
+            rows = footer.unsigned() >> 1
         elif field == _ROW_GROUPS:
-            count, first = footer.list_header()[0], footer.at
+            count = footer.list_header()[0]
+            first = footer.at
             for _ in range(count):
                 footer.skip(_STRUCT, ())
             last = footer.at
@@ -121,9 +128,11 @@ def taken_apart(file: bytes) -> RowGroups:
             footer.skip(kind)
         else:
             raise UnknownField(f"cannot splice a file whose footer has field {field}")
-    between, positions = [b""], []
+    between = [b""]
+    positions = []
     for start, after, position in footer.cuts:
-        between[-1], first = between[-1] + content[first:start], after
+        between[-1] = between[-1] + content[first:start]
+        first = after
         if position is not None:
             between.append(b"")
             positions.append(position - len(_MAGIC))
@@ -135,8 +144,10 @@ def taken_apart(file: bytes) -> RowGroups:
 def spliced(parts: list[RowGroups]) -> Iterator[bytes]:
     """Yields the bytes of one file with the rows of these, which have the same form."""
     before, after = parts[0].form
-    rows, count = sum(part.rows for part in parts), sum(part.groups for part in parts)
-    next_field, long_list = 1 << 4 | _LIST, 15 << 4 | _STRUCT
+    rows = sum(part.rows for part in parts)
+    count = sum(part.groups for part in parts)
+    next_field = 1 << 4 | _LIST
+    long_list = 15 << 4 | _STRUCT
     footer = [before, _varint(2 * rows), bytes([next_field, long_list]), _varint(count)]
     yield _MAGIC
     start = len(_MAGIC)

@@ -19,7 +19,8 @@ from defarm.words import counted
 
 def unfinished_trials(folder: Path, manifest: Manifest) -> list[Entry]:
     """Returns the slow trials of the job that are running, or were stopped on the way."""
-    entries, planned = read_progress(folder), dict(manifest.planned())
+    entries = read_progress(folder)
+    planned = dict(manifest.planned())
     done = trial_ids(stored_trials(folder)) if entries else ()
     return [
         entry
@@ -32,7 +33,8 @@ def status(folder: Path) -> dict[str, Any]:
     """Counts of the planned trials that are done, failed and not yet run, and why they failed."""
     manifest = read_manifest(folder)
     stored = stored_trials(folder)
-    finished, planned = seeds_by_cell(stored), dict(manifest.planned())
+    finished = seeds_by_cell(stored)
+    planned = dict(manifest.planned())
     total = sum(map(len, planned.values()))
     done = sum(count_among(seeds, planned.get(key, ())) for key, seeds in finished.items())
 

@@ -84,7 +84,8 @@ def _checked_entry(plain: Any) -> Entry:
 
 
 def _checked_progress(plain: Any) -> dict[str, Entry]:
-    content, entries = checked(dict[str, Any], plain), {}
+    content = checked(dict[str, Any], plain)
+    entries = {}
     is_live = time.time() - converted(float, content.get("time")) < _SILENT_SECONDS
     for name, each in checked(dict[str, Any], content.get("trials")).items():
         with suppress(ValueError):
@@ -162,7 +163,8 @@ class Journals:
 
     def append(self, trial_id: str, piece: Piece) -> None:
         self._home.mkdir(exist_ok=True)
-        text, path = json.dumps(piece).encode(), self._path(trial_id)
+        text = json.dumps(piece).encode()
+        path = self._path(trial_id)
         with patiently("write", path, lambda: path.open("ab")) as file:
             file.write(b"\n%s %s" % (_checksum(text), text))
         self.ids.add(trial_id)

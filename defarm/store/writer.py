@@ -66,7 +66,8 @@ def _disk_error(folder: Path, error: OSError) -> DefarmError:
 
 
 def _lock(folder: Path, say: Callable[[str], None]) -> locks.Lock:
-    lock, seconds = locks.Lock(folder / LOCK), 1.2 * locks.LEASE_SECONDS
+    lock = locks.Lock(folder / LOCK)
+    seconds = 1.2 * locks.LEASE_SECONDS
     try:
         folder.mkdir(parents=True, exist_ok=True)
         check_layout(folder)
@@ -109,7 +110,9 @@ class Writer:
     """Collects results, and commits them in batches."""
 
     def __init__(self, folder: Path, lock: locks.Lock, say: Callable[[str], None]) -> None:
-        self.folder, self._lock, self._say = folder, lock, say
+        self.folder = folder
+        self._lock = lock
+        self._say = say
         self.resumed_move: Path | None = None  # where an interrupted move has now put its trials
         self.has_dropped_a_batch = False
         self._batch = self._files = 0
@@ -155,7 +158,8 @@ class Writer:
             self._logged = set(logged_names(self.folder))
             make_datasets(self.folder, self._logged)
         listing = Listing(self.folder)
-        self._batch, self._files = listing.last_batch() + 1, listing.count()
+        self._batch = listing.last_batch() + 1
+        self._files = listing.count()
         failed = read_dataset(self.folder, "failures", pa.schema([FAILURES.field(0)]))
         self._attempts = Counter(failed["trial_id"].to_pylist())
 
@@ -208,7 +212,8 @@ class Writer:
     def _write_long(self) -> None:
         for (dataset, _), parts in self._long.items():
             self._write(dataset, spliced(parts))
-        self._long, self._long_bytes = {}, 0
+        self._long = {}
+        self._long_bytes = 0
 
     def add_failure(self, trial: Trial, failure: Failure, host: str | None) -> None:
         self._attempts[trial.id] += 1

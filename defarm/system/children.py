@@ -54,7 +54,8 @@ class Child:
         self._relay: threading.Thread | None = None
         with ExitStack() as theirs:
             stdin = output = theirs.enter_context(open(os.devnull, "r+b")).fileno()
-            (requests, to_child), (from_child, replies) = os.pipe(), os.pipe()
+            requests, to_child = os.pipe()
+            from_child, replies = os.pipe()
             self.requests = os.fdopen(to_child, "wb")
             self.replies = io.BufferedReader(_Pipe(from_child))
             theirs.callback(os.close, requests)

@@ -12,8 +12,10 @@ import psutil
 from defarm.system import IS_LINUX
 
 KEEPER_VARIABLE = "DEFARM_KEEPER"  # where orphans cannot be adopted, they are known by this
-_SET_PARENT_DEATH_SIGNAL, _SET_CHILD_SUBREAPER = 1, 36
-_TRACKER_SECONDS, _ENDING_SECONDS = 1.0, 5.0
+_SET_PARENT_DEATH_SIGNAL = 1
+_SET_CHILD_SUBREAPER = 36
+_TRACKER_SECONDS = 1.0
+_ENDING_SECONDS = 5.0
 
 
 def adopt_orphans() -> None:

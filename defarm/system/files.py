@@ -42,7 +42,8 @@ class FileInUse(DefarmError, PermissionError):
 
 def patiently(verb: str, path: Path, action: Callable[[], T]) -> T:
     """Repeats the action for a short while if it is refused, and then raises FileInUse."""
-    deadline, pause = time.monotonic() + PATIENCE_SECONDS, 0.005
+    deadline = time.monotonic() + PATIENCE_SECONDS
+    pause = 0.005
     while True:
         try:
             return action()

@@ -51,7 +51,8 @@ class _ForkServer:
         if self._process:
             self._process.returncode = 0
             self._socket.close()
-        self._process, self._lock = None, threading.RLock()
+        self._process = None
+        self._lock = threading.RLock()
 
     def stop(self) -> None:
         """Its children go on, as their keepers do not need it."""
@@ -180,7 +181,8 @@ def _ending_with(owner: int) -> Iterator[None]:
 
 def serve(descriptor: str, parent: str) -> None:
     """Forks a keeper for each launch, until the owner has gone."""
-    server, owner = socket.socket(fileno=int(descriptor)), int(parent)
+    server = socket.socket(fileno=int(descriptor))
+    owner = int(parent)
     signal.signal(signal.SIGCHLD, signal.SIG_IGN)  # so that keepers leave no zombies
     for pickled, given in _launches(server):
         with _ending_with(owner):

@@ -72,8 +72,10 @@ class KeptChild:
 
 class _Keeper:
     def __init__(self, child: int, control: int, owner: int) -> None:
-        self._child, self._owner = child, owner
-        self._control, self._descendants = socket.socket(fileno=control), Descendants(child)
+        self._child = child
+        self._owner = owner
+        self._control = socket.socket(fileno=control)
+        self._descendants = Descendants(child)
         self._is_abandoned = False
 
     def _next_order(self) -> bytes:

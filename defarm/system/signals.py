@@ -38,7 +38,8 @@ class CtrlCWitness:
     """During `os.system` a process ignores Ctrl-C. Another one in its group ends by it."""
 
     def __init__(self) -> None:
-        echo, pipe = None if IS_WINDOWS else shutil.which("cat"), subprocess.PIPE
+        echo = None if IS_WINDOWS else shutil.which("cat")
+        pipe = subprocess.PIPE
         self._echo = subprocess.Popen([echo], stdin=pipe, stdout=pipe, bufsize=0) if echo else None
 
     def has_seen_it(self) -> bool:

@@ -54,7 +54,8 @@ def run_keeper(control: str, owner: str, channels: str, command: str) -> None:
 
 def start(launch: Launch, given: Descriptors) -> KeptChild:
     """Starts a keeper, which starts the child."""
-    child, channels = KeptChild(), list(given[:3])
+    child = KeptChild()
+    channels = list(given[:3])
     with child.keepers_end as control:
         command = pickle.dumps(child_command(launch, channels)).hex()
         arguments = (control.fileno(), os.getpid(), ",".join(map(str, channels)), command)

@@ -25,7 +25,8 @@ def is_x86_or_mac() -> bool:
 
 def _download(requirement: str, into: str) -> str:
     """Returns pip's complaint, if any. A Python without pip uses the one on the PATH."""
-    pip, environment = [sys.executable, "-m", "pip"], dict(os.environ)
+    pip = [sys.executable, "-m", "pip"]
+    environment = dict(os.environ)
     if not find_spec("pip"):
         pip = [shutil.which("pip") or "pip3"]
         environment = {k: v for k, v in environment.items() if not k.startswith("PYTHON")}

@@ -25,7 +25,8 @@ from defarm.system.spawning import child_command
 assert sys.platform == "win32"
 
 _KILL_ON_CLOSE, _DIE_ON_CRASH = 0x2000, 0x400  # the latter shows no dialog
-_PROCESS_IDS, _EXTENDED_LIMITS = 3, 9
+_PROCESS_IDS = 3
+_EXTENDED_LIMITS = 9
 _SUSPENDED = 0x4
 _MOST_LISTED = 1024
 _ENDING_SECONDS = 5.0
@@ -98,7 +99,8 @@ class InterruptiblePipe(io.RawIOBase):
                 if not self._rest:
                     self._pieces.put(b"")  # the end stays the end
                     return 0
-        piece, self._rest = self._rest[: len(buffer)], self._rest[len(buffer) :]
+        piece = self._rest[: len(buffer)]
+        self._rest = self._rest[len(buffer) :]
         buffer[: len(piece)] = piece
         return len(piece)
 

@@ -35,8 +35,12 @@ class _Batch:
         first: int,
         listener: CallListener,
     ) -> None:
-        self._keys, self._known, self._listener = keys, known, listener
-        self._values, self._first, self._next = values, first, 0
+        self._keys = keys
+        self._known = known
+        self._listener = listener
+        self._values = values
+        self._first = first
+        self._next = 0
         rows = {key: row for row, key in reversed(list(enumerate(keys))) if key not in known}
         self.unknown = sorted(rows.values())
         self.found = np.full(len(self.unknown), math.inf)
@@ -59,7 +63,8 @@ class _Batch:
         assert details
         failures = {each.row: each for each in failed}
         for k in range(start, end):
-            row, failure = self.unknown[k], failures.get(k, FailedCall(k, ""))
+            row = self.unknown[k]
+            failure = failures.get(k, FailedCall(k, ""))
             call = KnownCall(float(self.found[k]), failure.cause, details.extras.get(k - start, {}))
             self._known[self._keys[row]] = call
             self._made[row] = details.seconds[k - start], failure.is_timeout
@@ -68,7 +73,9 @@ class _Batch:
         return self.pass_on(is_cut)
 
     def pass_on(self, is_cut: bool = False) -> bool:
-        start, failed, parts = self._next, [], list[Details | None]()
+        start = self._next
+        failed = []
+        parts = list[Details | None]()
         while self._next < len(self._keys) and (call := self._known.get(self._keys[self._next])):
             seconds, is_timeout = self._made.get(self._next, (0.0, False))
             extras = call.extras if self._next in self._made else call.extras | {"cached": True}
@@ -86,7 +93,10 @@ class _Batch:
 class CachedSource(Source):
     def __init__(self, source: Source, cell: Cell, link: Link) -> None:
         assert cell.function_code
-        self._source, self._cell, self._link, self._setup = source, cell, link, setup_of(cell)
+        self._source = source
+        self._cell = cell
+        self._link = link
+        self._setup = setup_of(cell)
         self._takes_batches = cell.function_code.is_batch or cell.needs.evaluators > 1
         self._unshared: dict[bytes, KnownCall] = {}
         self._borrowed: dict[str, Record] = {}  # what the model had read for the known calls

@@ -54,7 +54,9 @@ class CallLog:
 def as_columns(calls: Calls, setup: Setup, states: dict[str, Any] | None = None) -> dict[str, Any]:
     """Returns the columns of the dataset, less those that would be all null."""
     order = np.argsort(calls.numbers, kind="stable")
-    numbers, points, ranked = calls.numbers[order], calls.points[order], calls.values[order]
+    numbers = calls.numbers[order]
+    points = calls.points[order]
+    ranked = calls.values[order]
     values = value_in(ranked) if setup.is_constrained else ranked
     columns: dict[str, Any] = {
         "evaluations": numbers + 1,

@@ -35,12 +35,15 @@ class Session:
     def __init__(
         self, host: Host, trial: Trial, alone: bool, spread: Callable[..., Any] | None = None
     ) -> None:
-        (cell, seed), setup, self._stack = trial, setup_of(trial.cell), ExitStack()
+        cell, seed = trial
+        setup = setup_of(trial.cell)
+        self._stack = ExitStack()
         hosting = host.hosting(cell.function_code, None, setup.integer("globals", seed), alone)
         hosted, _ = self._stack.enter_context(hosting)
         assert hosted
         self._model = Model(hosted, setup.rules, setup.integer("noise", seed))
-        self._source, self._recorded = LocalModel(self._model, alone, spread, self._stack), -1
+        self._source = LocalModel(self._model, alone, spread, self._stack)
+        self._recorded = -1
         self.error: BaseException | None = None
 
     def _fill(self, request: Request, values: Any, collector: Collector) -> None:
@@ -56,9 +59,12 @@ class Session:
         self, request: Request, timeout: float | None = None, log: IO[bytes] | None = None
     ) -> Answer:
         """With a timeout, the process ends when that has passed."""
-        model, hosted, record = self._model, self._model.hosted, None
+        model = self._model
+        hosted = self._model.hosted
+        record = None
         values = np.empty(request.points.shape[1] if request.is_gradient else len(request.points))
-        collector, stopwatch = Collector(perf_counter() + request.seconds), Stopwatch(timeout, log)
+        collector = Collector(perf_counter() + request.seconds)
+        stopwatch = Stopwatch(timeout, log)
         try:
             with stopwatch:
                 self._fill(request, values, collector)
@@ -67,7 +73,8 @@ class Session:
         states = self._source.changed_states()
         # What it has read must not be lost with this process, if a later call takes too long.
         if request.wants_record or hosted.input_count != self._recorded:
-            record, self._recorded = hosted.record_so_far(), hosted.input_count
+            record = hosted.record_so_far()
+            self._recorded = hosted.input_count
         is_provisional = self._source.is_provisional
         if request.is_last or self.error:
             self.close()
@@ -102,7 +109,8 @@ def _ends_the_request(answer: Answer, due: float) -> bool:
 
 def _evaluate_each(process: ThisProcess, request: Request, timeout: float) -> None:
     """Sends each point's answer at once, as the next call may end the process."""
-    due, states = perf_counter() + request.seconds, request.states
+    due = perf_counter() + request.seconds
+    states = request.states
     for point in request.points:
         one = request._replace(points=point[np.newaxis], seconds=math.inf, states=states)
         answer = _evaluate(process, one, timeout)
@@ -125,8 +133,11 @@ class Evaluator:
     """The owner's side. It replaces the model's process after each call that takes too long."""
 
     def __init__(self, processes: Processes, trial: Trial, alone: bool) -> None:
-        self._processes, self._trial, self._alone = processes, trial, alone
-        self._codes, self._needs = (trial.cell.function_code,), trial.cell.needs
+        self._processes = processes
+        self._trial = trial
+        self._alone = alone
+        self._codes = (trial.cell.function_code,)
+        self._needs = trial.cell.needs
         self._process: ModelProcess | None = None
         self._states: States = {}
         self._is_warm = False  # the model in this process has returned a value
@@ -145,7 +156,8 @@ class Evaluator:
 
     def _note(self, answer: Answer) -> None:
         assert self._process
-        self._states, self._is_warm = answer.states, answer.has_returned_a_value
+        self._states = answer.states
+        self._is_warm = answer.has_returned_a_value
         if answer.error:
             self._process.close()
             self._is_warm = False
@@ -158,7 +170,8 @@ class Evaluator:
             process = self._process = self._processes.take(cell, self._codes, runs_trial=False)
             is_edited = self._processes.is_edited(self._codes)
             process.call(_open, as_known_to(process, cell), seed, self._alone, is_edited)
-            request, self._is_warm = request._replace(states=self._states or None), False
+            request = request._replace(states=self._states or None)
+            self._is_warm = False
         self._note(answer := self._send(_evaluate, request, timeout))
         return answer
 
@@ -178,7 +191,8 @@ class Evaluator:
         if answer.seconds > timeout and not answer.error:  # only a second call can tell why
             answer = self._call(request._replace(states=states), timeout)
         if self._is_warm:
-            self._start_up, self._start_up_is_known = [2 * start_up], True
+            self._start_up = [2 * start_up]
+            self._start_up_is_known = True
         return answer
 
     def _timed_out(self, request: Request, stack: str) -> Answer:
@@ -220,7 +234,9 @@ class Evaluator:
         return answers
 
     def _one_by_one(self, request: Request, timeout: float) -> Answer:
-        due, answers, states = perf_counter() + request.seconds, list[Answer](), request.states
+        due = perf_counter() + request.seconds
+        answers = list[Answer]()
+        states = request.states
         while len(points := request.points[len(answers) :]):
             rest = request._replace(points=points, seconds=due - perf_counter(), states=states)
             if self._is_warm:
@@ -239,7 +255,8 @@ class Evaluator:
         )
 
     def evaluate(self, request: Request) -> Answer:
-        (code,), timeout = self._codes, self._needs.evaluation_timeout
+        (code,) = self._codes
+        timeout = self._needs.evaluation_timeout
         if not (timeout and len(request.points)):
             return self._call(request, self._needs.timeout)
         assert code
@@ -249,7 +266,8 @@ class Evaluator:
 
     def close(self) -> None:
         """Hands the process back if the next trial can use it."""
-        process, self._process = self._process, None
+        process = self._process
+        self._process = None
         if process and not process.is_closed:
             # The trial's values are used already, so none of these can change its outcome.
             with suppress(ProcessEnded, Restart, SharedFile, FileInUse):

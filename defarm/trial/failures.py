@@ -8,7 +8,8 @@ from defarm.words import counted
 
 # A trial stops once this many calls have failed and none has worked. A model may fail in most of
 # its box, so only an error that points to a mistake in the code stops it sooner.
-_FIRST_CALLS, _FIRST_CALLS_WITH_A_MISTAKE = 50, 10
+_FIRST_CALLS = 50
+_FIRST_CALLS_WITH_A_MISTAKE = 10
 _MISTAKES = ("NameError", "ImportError", "ModuleNotFoundError", "SyntaxError")
 TIMEOUT = "TimeoutError: an evaluation took longer than"
 SLOW_START = "; if the model is slow to start, start it at import, which is not timed"
@@ -18,7 +19,8 @@ class FailedCalls:
     def __init__(self) -> None:
         self.count = self._at_feasible_points = 0
         self.has_timeouts = False
-        self._first, self._first_feasible = (math.inf, ""), ""
+        self._first = (math.inf, "")
+        self._first_feasible = ""
 
     def add(self, calls: list[FailedCall]) -> None:
         """Their rows are their numbers in the trial."""

@@ -18,7 +18,8 @@ from defarm.system.cores import cores
 from defarm.system.launch import python_command
 from defarm.system.signals import DETACHED
 
-_NUMBER, _SWITCH = types.float64, types.boolean
+_NUMBER = types.float64
+_SWITCH = types.boolean
 _DIFFERENCE = types.Tuple((_NUMBER, VECTOR, VECTOR))
 _STRATEGY = typeof(kit.Strategy())
 _USUAL_ARGUMENTS = {

@@ -31,7 +31,8 @@ from defarm.usercode.calling.listeners import FailedCall
 #   "fatal": the number of the call that has failed the trial. It is shown, and never replayed
 Piece = dict[str, Any]
 
-_DIGESTS, _VALUES = np.dtype("<u4"), np.dtype("<f8")
+_DIGESTS = np.dtype("<u4")
+_VALUES = np.dtype("<f8")
 
 
 class Diverged(BaseException):
@@ -50,7 +51,8 @@ class Notes:
     """Evaluations that are not yet in a piece."""
 
     def __init__(self, keeps_calls: bool) -> None:
-        self.count, self.seconds = 0, 0.0
+        self.count = 0
+        self.seconds = 0.0
         self._points: list[Matrix] | None = [] if keeps_calls else None
         self._times: list[Any] = []
         self.fatal: int | None = None
@@ -195,7 +197,8 @@ class Replay:
             numbers, places = _latest(pieces)
             raised = [k for k, each in self._failed.items() if not each.cause.startswith(NO_VALUE)]
             kept = ~np.isin(numbers, list(fatal_calls(pieces)) if forgives else raised)
-            self._numbers, places = numbers[kept], places[kept]
+            self._numbers = numbers[kept]
+            places = places[kept]
             self._digests = np.concatenate([_array(p["digests"], _DIGESTS) for p in pieces])[places]
             self._values = np.concatenate([_array(p["values"], _VALUES) for p in pieces])[places]
             times = (
@@ -212,10 +215,12 @@ class Replay:
     ) -> Iterator[tuple[int, int, bool]]:
         """Fills in what it knows. Gives each stretch's start and end, and whether it knows it."""
         low, high = np.searchsorted(self._numbers, [first, first + len(points)])
-        rows, is_known = self._numbers[low:high] - first, np.zeros(len(points), bool)
+        rows = self._numbers[low:high] - first
+        is_known = np.zeros(len(points), bool)
         if (differs := digests_of(points)[rows] != self._digests[low:high]).any():
             raise Diverged(first + int(rows[differs][0]))
-        values[rows], is_known[rows] = self._values[low:high], True
+        values[rows] = self._values[low:high]
+        is_known[rows] = True
         starts = [0, *(np.flatnonzero(np.diff(is_known)) + 1).tolist()]
         for start, end in zip(starts, [*starts[1:], len(points)], strict=True):
             yield start, end, bool(is_known[start])

@@ -84,7 +84,8 @@ def _in_words(value: Value) -> str:
 
 
 def _compared(stored: StoredPoint, call: _Call) -> str:
-    then, now = _in_words(stored.value), _in_words(call.value)
+    then = _in_words(stored.value)
+    now = _in_words(call.value)
     return f"at a stored point it gave {then}, and now gives {now}"
 
 
@@ -112,7 +113,8 @@ def check_model(runner: Runner, first: StoredPoint | None, best: StoredPoint | N
             return Finding(difference=_compared(first, call))
         return Finding(is_noisy=True)
     if best:
-        (second,), scale = _calls(runner, best), min(abs(first.value[0] or 1.0), 1.0)
+        (second,) = _calls(runner, best)
+        scale = min(abs(first.value[0] or 1.0), 1.0)
         tolerance = _ROUNDING if runner.model_was_as_new else _WARM_START
         if second.draws_random_numbers:
             return Finding(is_noisy=True)

@@ -23,10 +23,12 @@ from defarm.usercode.errors import describe
 
 BEAT_SECONDS = 1.0
 # Quicker calls are made again sooner than they are kept and sent.
-_SLOW_CALL, _SLOW_BATCH = 20e-6, 50e-6
+_SLOW_CALL = 20e-6
+_SLOW_BATCH = 50e-6
 _MOST_JOURNALLED = 20_000_000
 # A trial of many calls that ends within this time sends none of them.
-_SHORT_SECONDS, _MANY = 5.0, 2000
+_SHORT_SECONDS = 5.0
+_MANY = 2000
 # After its time limit, an algorithm has this long to end its generation and return.
 _GRACE_SECONDS = 0.5
 
@@ -50,8 +52,12 @@ class Monitor:
         stopwatch: Stopwatch,
         shown: Callable[[float, Vector], tuple[Any, ...]],
     ) -> None:
-        self._trial, self._link, self._stopwatch, self._shown = trial, link, stopwatch, shown
-        needs, pieces = trial.cell.needs, link.journal(trial)
+        self._trial = trial
+        self._link = link
+        self._stopwatch = stopwatch
+        self._shown = shown
+        needs = trial.cell.needs
+        pieces = link.journal(trial)
         self._replay = Replay(pieces, needs.on_error == "worst")
         self._may_give_up = needs.on_error == "worst"  # until it has a value
         self._is_replaying = bool(pieces)
@@ -61,7 +67,9 @@ class Monitor:
         self._sent_record = ""
         self._has_spoken = self._is_over = False
         self._batch: tuple[Matrix, Vector] | None = None
-        self._is_gradient, self._offset, self._finished = False, 0, 0
+        self._is_gradient = False
+        self._offset = 0
+        self._finished = 0
         self._since = 0.0
         self.failed = FailedCalls()
         self.call_log = CallLog() if needs.keep_calls else None
@@ -89,14 +97,17 @@ class Monitor:
             if not (isinstance(error, StopIteration) and self._link.is_minimize and has_a_result):
                 self._note_fatal_call(error)
                 raise
-            self._is_over, self._batch, reason = True, None, Stop.objective
+            self._is_over = True
+            self._batch = None
+            reason = Stop.objective
         if self._is_over:
             values[self._finished :] = math.inf
             end_run(self.run, reason.value, len(points) - self._finished)
 
     def _note_fatal_call(self, error: Exception) -> None:
         """Puts the call that fails the trial among its calls. A later attempt makes it again."""
-        cell, row = self._trial.cell, self._finished
+        cell = self._trial.cell
+        row = self._finished
         assert self._batch and cell.function_code
         is_known = cell.needs.evaluators == 1 and not cell.function_code.is_batch
         if (
@@ -105,7 +116,8 @@ class Monitor:
             and cell.needs.on_error == "fail"
             and row < len(self._batch[1])
         ):
-            number, (points, _) = self._first_number() + row, self._batch
+            number = self._first_number() + row
+            points, _ = self._batch
             failed = [FailedCall(number, describe(error)[0])]
             details = Details([perf_counter() - self._since], {})
             self._notes = self._notes or Notes(keeps_calls=True)
@@ -124,7 +136,9 @@ class Monitor:
         self._is_gradient = False
 
     def _through(self, fill: Fill, points: Matrix, values: Vector) -> None:
-        self._batch, self._offset, self._finished = (points, values), 0, 0
+        self._batch = (points, values)
+        self._offset = 0
+        self._finished = 0
         self._since = perf_counter()
         if self._is_replaying:
             self._replay_through(fill, points, values)
@@ -141,7 +155,8 @@ class Monitor:
             # SciPy's last bits differ between machines, which must not cost the whole trial.
             if self.polish_extras is None or self._link.is_rehearsal:
                 raise
-            stretches, self._is_replaying = [(0, len(points), False)], False
+            stretches = [(0, len(points), False)]
+            self._is_replaying = False
         for start, end, is_known in stretches:
             numbers = range(first + start, first + end)
             if is_known:
@@ -151,7 +166,8 @@ class Monitor:
                 if states := self._replay.states(numbers):
                     self.source.restore_states(states)
             else:
-                self._offset, self._since = start, perf_counter()
+                self._offset = start
+                self._since = perf_counter()
                 self._is_replaying &= numbers[0] < self._replay.end
                 fill(points[start:end], values[start:end], self)
                 if self._is_over:
@@ -162,7 +178,8 @@ class Monitor:
         if self._is_gradient:
             return
         assert self._batch
-        first, (points, values) = self._first_number() + start, self._batch
+        first = self._first_number() + start
+        points, values = self._batch
         if self.call_log:
             self.call_log.add(first, points[start:end], values[start:end], failed, details)
         if self.polish_extras is not None:
@@ -176,8 +193,10 @@ class Monitor:
         is_cut: bool = False,
         details: Details | None = None,
     ) -> bool:
-        now, count = perf_counter(), end - start
-        seconds, self._since = now - self._since, now
+        now = perf_counter()
+        count = end - start
+        seconds = now - self._since
+        self._since = now
         self._finished += count
         is_slow = seconds > _SLOW_CALL * count + _SLOW_BATCH
         start, end = self._offset + start, self._offset + end
@@ -219,7 +238,8 @@ class Monitor:
         seconds: float,
     ) -> None:
         assert self._batch and self.source
-        first, (points, values) = self._first_number(), self._batch
+        first = self._first_number()
+        points, values = self._batch
         notes = self._notes = self._notes or Notes(self._trial.cell.needs.keep_calls)
         notes.seconds += seconds - _SLOW_BATCH
         if self._room > 0 and notes.seconds > _SLOW_CALL * (notes.count + end - start):
@@ -234,7 +254,8 @@ class Monitor:
             evaluations += self._finished
             k = int(np.argmin(np.where(np.isfinite(values), values, math.inf)))
             if -math.inf < values[k] < lowest:
-                lowest, best_x = values[k], points[k]
+                lowest = values[k]
+                best_x = points[k]
         best = self._shown(lowest, best_x.copy()) if lowest < math.inf else ()
         return Progress(evaluations, self.seconds(), self.failed.count, *best)
 
@@ -247,7 +268,8 @@ class Monitor:
         if (states := self.source.changed_states()) and not is_after_call:
             return None  # they may have moved on since the last value
         piece = self._notes.as_piece(self.seconds())
-        self._room, self._notes = self._room - self._notes.count, None
+        self._room = self._room - self._notes.count
+        self._notes = None
         if states:
             piece["states"] = states
         if record.digest != self._sent_record:

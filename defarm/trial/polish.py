@@ -32,8 +32,11 @@ class _Problem:
     """The outputs at a point are the value to minimise, and then numbers that must be at most 0."""
 
     def __init__(self, run: Run, setup: Setup, extras_of: Callable[[int], Extras]) -> None:
-        self._run, self._setup, self._extras_of = run, setup, extras_of
-        (lower, upper), self._template = setup.box, best_so_far(run)[2].copy()
+        self._run = run
+        self._setup = setup
+        self._extras_of = extras_of
+        lower, upper = setup.box
+        self._template = best_so_far(run)[2].copy()
         self.free = np.flatnonzero((upper > lower) & ~setup.space.is_whole)
         self._span = (upper - lower)[self.free]
         self._limits = tuple(side[self.free] for side in setup.enforced)
@@ -56,7 +59,8 @@ class _Problem:
         if setup.problem:
             assert setup.problem.design
             return setup.problem.design.outputs(setup.space.rows_as_stored(point[None])[0])[0]
-        extras, tolerance = self._extras_of(number), setup.rules.tolerance or 0.0
+        extras = self._extras_of(number)
+        tolerance = setup.rules.tolerance or 0.0
         if extras.get("forbidden"):
             self._forbidden.add(point.tobytes())
         value = setup.sign * extras.get("value", math.nan) if extras.get("violation") else ranked
@@ -136,7 +140,8 @@ def _descend(problem: _Problem, step: float, is_central: bool) -> None:
     problem.kept = _KEPT_FOR_THE_WAY_BACK if len(first) > 1 else 0
     slopes = problem.slopes(start, step, is_central)
     lengths = np.linalg.norm(slopes, axis=1)
-    scales, latest = np.where(lengths > 0, lengths, 1.0), start
+    scales = np.where(lengths > 0, lengths, 1.0)
+    latest = start
     scales[0] *= 10  # so that the first step is a tenth of the box
     origin = np.append(first[0], np.zeros(len(first) - 1))
 

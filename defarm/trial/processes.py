@@ -15,7 +15,9 @@ from defarm.trial.running import run_trial
 from defarm.usercode.code import Code
 from defarm.usercode.process.model_process import ModelProcess
 
-_MOST_IDLE, _MOST_SPARES, _MOST_KNOWN = 16, 4, 256
+_MOST_IDLE = 16
+_MOST_SPARES = 4
+_MOST_KNOWN = 256
 _known: dict[int, Cell] = {}  # in a child
 
 Codes = Sequence[Code | None]
@@ -56,7 +58,8 @@ def _two_generations(run: Any, population: Any, rng: Any) -> None:
 @lru_cache(maxsize=256)
 def _load_kernels(params: str | None, population: int) -> None:
     """Runs a tiny trial in the fork server, so that no child has to load these kernels itself."""
-    box, limit = [1, 2], 3 * population
+    box = [1, 2]
+    limit = 3 * population
     settings = Settings(
         limit, None, False, "reflect", box, box, None, False, [], integrality=[True, False]
     )
@@ -79,7 +82,8 @@ class Processes:
     """in_process: children use the machine and the terminal as a script would."""
 
     def __init__(self, in_process: bool, shows_output: bool) -> None:
-        self._in_process, self._shows_output = in_process, shows_output
+        self._in_process = in_process
+        self._shows_output = shows_output
         self._idle: dict[Any, ModelProcess] = {}
         self._busy: dict[ModelProcess, Any] = {}
         self._spares: dict[Any, ModelProcess] = {}  # they have imported nothing yet
@@ -150,4 +154,7 @@ class Processes:
     def close(self) -> None:
         for process in [*self._busy, *self._idle.values(), *self._spares.values()]:
             process.close()
-        self._busy, self._idle, self._spares, self._started = {}, {}, {}, set()
+        self._busy = {}
+        self._idle = {}
+        self._spares = {}
+        self._started = set()

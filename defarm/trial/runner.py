@@ -73,7 +73,8 @@ class _LinkToOwner(Link):
 
 class _Owner:
     def __init__(self, link: Link, evaluate: Evaluate | None) -> None:
-        self._link, self.evaluate = link, evaluate
+        self._link = link
+        self.evaluate = evaluate
 
     def __getattr__(self, method: str) -> Any:
         return getattr(self._link, method)
@@ -83,7 +84,8 @@ def _run_in_child(
     process: ThisProcess, cell: Cell, seed: int, link_parts: Any, circumstances: tuple[bool, ...]
 ) -> tuple[Result, bool]:
     alone, model_is_apart, process.host.is_edited = circumstances
-    link, stopwatch = _LinkToOwner(process, *link_parts), Stopwatch(cell.needs.timeout, process.log)
+    link = _LinkToOwner(process, *link_parts)
+    stopwatch = Stopwatch(cell.needs.timeout, process.log)
     evaluate = link.evaluate if model_is_apart else None
     result = run_trial(Trial(cell, seed), link, process.host, stopwatch, alone, evaluate)
     return result, process.host.is_as_new() and not result.was_cut_off
@@ -111,8 +113,10 @@ class Runner:
     def __init__(
         self, in_process: bool = False, isolates_all: bool = False, shows_output: bool = True
     ) -> None:
-        self.host, self._processes = Host(), Processes(in_process, shows_output)
-        self.in_process, self._isolates_all = in_process, isolates_all
+        self.host = Host()
+        self._processes = Processes(in_process, shows_output)
+        self.in_process = in_process
+        self._isolates_all = isolates_all
         self._shared: tuple[Any, Evaluator] | None = None  # it serves others' trials
         self._stack = ExitStack()
         self._stack.enter_context(holding_shared_folders())
@@ -125,7 +129,8 @@ class Runner:
         return self.in_process and code.live is not None and not (cell.needs.timeout or is_timed)
 
     def _model_is_apart(self, cell: Cell) -> bool:
-        function, algorithm = cell.function_code, cell.algorithm_code
+        function = cell.function_code
+        algorithm = cell.algorithm_code
         if not function or cell.needs.evaluators > 1:
             return False
         if cell.needs.evaluation_timeout:
@@ -159,7 +164,8 @@ class Runner:
                 raise session.error from None
 
     def _run_once(self, trial: Trial, link: Link, alone: bool) -> Result:
-        (cell, seed), is_apart = trial, self._model_is_apart(trial.cell)
+        cell, seed = trial
+        is_apart = self._model_is_apart(trial.cell)
         is_beside = not is_apart and cell.needs.evaluators == 1
         codes = (cell.function_code if is_beside else None, cell.algorithm_code)
         with ExitStack() as stack:
@@ -214,7 +220,8 @@ class Runner:
 
     def serve(self, trial: Trial, request: Request) -> Answer | Failure:
         """Evaluates points as one of a trial's evaluators. The model stays for the next request."""
-        cell, code = trial.cell, trial.cell.function_code
+        cell = trial.cell
+        code = trial.cell.function_code
         assert code
         key = (code.import_key, code.name, code.revision, cell.settings_json, cell.needs)
         while True:

@@ -84,7 +84,8 @@ def _source_of(
     evaluate: Evaluate | None,
     stack: ExitStack,
 ) -> Source:
-    (cell, seed), setup = trial, setup_of(trial.cell)
+    cell, seed = trial
+    setup = setup_of(trial.cell)
     assert cell.function_code
     if function:
         model = Model(function, setup.rules, setup.integer("noise", seed))
@@ -129,8 +130,11 @@ def run_trial(
     evaluate: Evaluate | None = None,
 ) -> Result:
     """Runs it here, with its own code in `host`. With `evaluate`, the model is elsewhere."""
-    (cell, seed), setup = trial, setup_of(trial.cell)
-    link, host, stopwatch = link or Link(), host or Host(), stopwatch or Stopwatch()
+    cell, seed = trial
+    setup = setup_of(trial.cell)
+    link = link or Link()
+    host = host or Host()
+    stopwatch = stopwatch or Stopwatch()
     records = [Record.of(piece["record"]) for piece in link.journal(trial) if "record" in piece]
     function = algorithm = None
     with ExitStack() as stack:

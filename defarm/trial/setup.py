@@ -35,10 +35,13 @@ def _or_none(value: Any) -> float | None:
 
 class Setup:
     def __init__(self, cell: Cell) -> None:
-        self.cell, settings, n = cell, cell.settings, cell.dimension
+        self.cell = cell
+        settings = cell.settings
+        n = cell.dimension
         bounds = _pairs(settings.bounds or settings.init_bounds, n)
         self.space = space = Space(bounds, settings.integrality, settings.variables)
-        self.start, self.box = space.box(_pairs(settings.init_bounds, n)), space.box(bounds)
+        self.start = space.box(_pairs(settings.init_bounds, n))
+        self.box = space.box(bounds)
         self.first_rows = space.encoded(np.reshape(settings.x0 or [], (-1, n)))
         self.rule = Repair[settings.repair if settings.bounds else "none"]
         unbounded = tuple(np.full(n, side) for side in UNBOUNDED)
@@ -121,7 +124,8 @@ class Setup:
         return _or_none(value), violation, x.tolist(), variables
 
     def _trace(self, ended: Outcome, bias: float) -> dict[str, Any]:
-        rows, asked = ended.trace[0], self.cell.settings.trace
+        rows = ended.trace[0]
+        asked = self.cell.settings.trace
         best = self.feasible(rows["best"])
         trace = {"evaluations": rows["evaluations"].copy(), "best_value": self.sign * best + bias}
         if not math.isnan(self.optimum):
@@ -142,17 +146,20 @@ class Setup:
         return trace
 
     def _improvements(self, ended: Outcome, bias: float) -> dict[str, Any]:
-        rows, numbers = ended.improvements[0], row_numbers(*ended.improvements)
+        rows = ended.improvements[0]
+        numbers = row_numbers(*ended.improvements)
         if self.is_constrained:
             is_feasible = violation_in(rows["best"]) == 0
-            rows, numbers = rows[is_feasible], numbers[is_feasible] - numbers[is_feasible][:1]
+            rows = rows[is_feasible]
+            numbers = numbers[is_feasible] - numbers[is_feasible][:1]
         found = {"improvement": numbers, "evaluations": rows["evaluations"].copy()}
         if math.isnan(self.optimum):
             return found | {"best_value": self.sign * rows["best"] + bias}
         return found | {"best_error": rows["best"] - self.optimum}
 
     def result(self, ended: Outcome, seed: int, digest: str, seconds: float) -> Result:
-        bias, best = self.bias(seed), self.feasible(ended.best_value)
+        bias = self.bias(seed)
+        best = self.feasible(ended.best_value)
         best_x, variables = self.space.as_stored(ended.best_x)
         return Result(
             ended.evaluations,

@@ -66,7 +66,8 @@ class LocalModel(Source):
     def __init__(
         self, model: Model, is_alone: bool, spread: Callable[..., Any] | None, stack: ExitStack
     ) -> None:
-        self.model, self._is_alone = model, is_alone
+        self.model = model
+        self._is_alone = is_alone
         self.is_plain = model.is_plain and not spread  # compiled code could call it directly
         self.when_quick: Callable[[], None] | None = None
         self._states = RandomStates([*filter(None, [model.rng]), *model.hosted.generators])
@@ -105,7 +106,8 @@ class LocalModel(Source):
 class _Elsewhere(Source):
     def __init__(self) -> None:
         self._records: dict[str, Record] = {}
-        self._is_provisional, self._is_polishing = True, False
+        self._is_provisional = True
+        self._is_polishing = False
 
     def begin_polishing(self) -> None:
         self._is_polishing = True
@@ -146,7 +148,8 @@ class RemoteModel(_Elsewhere):
 
     def _exchange(self, request: Request, values: Vector, listener: CallListener) -> int | None:
         """Returns the row to go on with, or None if the listener has had enough."""
-        states, self._has_failed = self.changed_states(), True
+        states = self.changed_states()
+        self._has_failed = True
         request = request._replace(is_polishing=self._is_polishing)
         answer = self._evaluate(
             request._replace(states=None if states == self._states_there else states)
@@ -192,7 +195,9 @@ class Evaluators(_Elsewhere):
 
     def __init__(self, link: Link, count: int, is_batch: bool) -> None:
         super().__init__()
-        self._link, self._count, self._is_batch = link, count, is_batch
+        self._link = link
+        self._count = count
+        self._is_batch = is_batch
         self._paces: deque[float] = deque(maxlen=2 * count)  # seconds for each call
 
     def _size(self, share: float) -> int:
@@ -212,7 +217,9 @@ class Evaluators(_Elsewhere):
             start += size * self._count
 
     def fill(self, points: Matrix, values: Vector, listener: CallListener) -> None:
-        stretches, out, goes_on = self._stretches(len(points)), 0, True
+        stretches = self._stretches(len(points))
+        out = 0
+        goes_on = True
         while True:
             for start, end in itertools.islice(stretches, self._count - out if goes_on else 0):
                 request = Request(start, points[start:end].copy(), wants_record=True)

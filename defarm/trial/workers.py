@@ -59,14 +59,17 @@ class _Served:
     """A model, as each process holds it."""
 
     def __init__(self, function: Any, rules: Rules, home: int) -> None:
-        self.function, self.rules, self.home = function, rules, home
+        self.function = function
+        self.rules = rules
+        self.home = home
 
     @cached_property
     def _generators(self) -> list[Any]:
         return _generators_of(declared(self.function).function)
 
     def value_at(self, point: Vector, seed: int, is_polishing: bool) -> _Value:
-        value, collector = np.empty(1), Collector()
+        value = np.empty(1)
+        collector = Collector()
         with ExitStack() as stack:
             if os.getpid() != self.home:  # every worker has a copy of the same generators
                 stack.enter_context(seeded(seed, all_threads=True))
@@ -113,7 +116,9 @@ class MappedCalls:
     """Each call has a seed of its own, so it does not matter which worker makes it."""
 
     def __init__(self, spread: Callable[..., Any], model: Model) -> None:
-        self._spread, self._model, self._token = spread, model, secrets.token_hex(8)
+        self._spread = spread
+        self._model = model
+        self._token = secrets.token_hex(8)
         self._seeds = random.Random(model.noise_seed)
         self._sizes: deque[int] | None = deque(maxlen=_LONE_CALLS)
 
@@ -149,7 +154,8 @@ class MappedCalls:
                 )
 
     def _mapped(self, payload: bytes, tasks: list[Any]) -> Iterator[_Value | None]:
-        count, call = 0, partial(_call, self._token, payload, self._model.is_polishing)
+        count = 0
+        call = partial(_call, self._token, payload, self._model.is_polishing)
         for count, found in enumerate(self._spread(call, tasks), 1):
             if count <= len(tasks):
                 yield found

@@ -34,7 +34,8 @@ def friedman_statistic(ranks: Any) -> float:
 
 
 def _beaten_by_friedman(ranks: Any) -> list[bool]:
-    (n, k), sums = ranks.shape, ranks.sum(axis=0)
+    n, k = ranks.shape
+    sums = ranks.sum(axis=0)
     if scipy.special.chdtrc(k - 1, friedman_statistic(ranks)) >= ALPHA:
         return [False] * k
     freedom = (n - 1) * (k - 1)

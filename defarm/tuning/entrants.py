@@ -21,7 +21,8 @@ _TRIES = 30  # to find a combination in which a value is accepted
 
 class Entrant:
     def __init__(self, name: str, table: Any, finder: CodeFinder) -> None:
-        self.name, self._finder = name, finder
+        self.name = name
+        self._finder = finder
         self.ranges, self.fixed = read_ranges(table if isinstance(table, Mapping) else {})
         if not spelling("use", self.fixed):
             self.fixed = {"use": name} | self.fixed
@@ -85,7 +86,8 @@ class Entrant:
 
     def _refusal(self, each: Range, value: Any) -> str | None:
         """Returns why no combination with this value seems to run, or None if one does."""
-        generator, reason = random.Random(0), "it has no effect with the other settings"
+        generator = random.Random(0)
+        reason = "it has no effect with the other settings"
         for _ in range(_TRIES):
             given = self._conditions_for(each, generator) | {each.name: value}
             try:

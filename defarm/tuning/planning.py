@@ -52,13 +52,15 @@ class TuningJob:
     """`defaults` is the ordinary job of the default candidates, on the problems of the races."""
 
     def __init__(self, source: JobSource, finder: CodeFinder) -> None:
-        self.source, self._rest = source, as_builtins(source.document)
+        self.source = source
+        self._rest = as_builtins(source.document)
         self.notes: list[str] = []
         with within(source.name):
             table = _taken_out("tune", self._rest, "[tune], with runs = 2000")
             with within("tune"):
                 self.keys = checked(TuneKeys, with_known_keys(table, TuneKeys.model_fields))
-            self.entrants, tables = [], {}
+            self.entrants = []
+            tables = {}
             for name, entry in _taken_out("algorithms", self._rest, "[algorithms.DE]").items():
                 with within(f"algorithms.{name}"):
                     check_name(name)

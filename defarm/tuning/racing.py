@@ -43,7 +43,9 @@ class Tuner:
         seed: int,
         log: Race,
     ) -> None:
-        self._ranges, self._accept, self.log = ranges, accept, log
+        self._ranges = ranges
+        self._accept = accept
+        self.log = log
         self._generator = random.Random(seed)
         self._duel = min(max(int(_DUEL_SHARE * runs), _SHORTEST_DUEL), _LONGEST_DUEL)
         self._budget = runs - 2 * self._duel
@@ -115,12 +117,14 @@ class Tuner:
         old = sorted(range(self._instances), key=lambda _: self._generator.random())
         waiting = old if is_final else [len(old), *old]
         enough = 1 if is_final else self._most_elites
-        limit, idle_tests = self.log.runs + runs, 0
+        limit = self.log.runs + runs
+        idle_tests = 0
         seen: list[int] = []
         dropped: list[tuple[Candidate, int]] = []
         while True:
             count = len(waiting) if is_final and waiting else max(_FIRST_TEST - len(seen), 1)
-            step, waiting = waiting[:count], waiting[count:]
+            step = waiting[:count]
+            waiting = waiting[count:]
             step += range(len(seen) + len(step), len(seen) + count)
             if len(missing := self._missing(alive, step)) > limit - self.log.runs:
                 break

@@ -64,7 +64,8 @@ class Range:
         if self.choices:
             return self.choices[int(position)]
         low, high = self._ends()
-        value, step = low + position * (high - low), (high - low) / _STEPS
+        value = low + position * (high - low)
+        step = (high - low) / _STEPS
         if self.log:
             value = math.exp(value)
             step *= value
@@ -96,7 +97,8 @@ def is_range(value: Any) -> bool:
 
 def _read_range(name: str, written: Mapping[str, Any]) -> Range:
     table = with_known_keys(written, _KEYS)
-    when, default = table.pop("when", {}), table.pop("default", None)
+    when = table.pop("when", {})
+    default = table.pop("default", None)
     if not isinstance(when, Mapping):
         raise DefarmError('when: must be a table, such as { strategy = ["best/1/bin"] }')
     if name.lower() == "population" and "choices" not in table:
@@ -107,7 +109,8 @@ def _read_range(name: str, written: Mapping[str, Any]) -> Range:
     if upper - lower <= 1e-9 * max(abs(lower), abs(upper), 1e-200):
         raise DefarmError("it has only one value, so there is nothing to tune; write just that")
     conditions = {str(key): as_list(choices) for key, choices in when.items()}
-    log, choices = said.get("log", False), said.get("choices")
+    log = said.get("log", False)
+    choices = said.get("choices")
     return Range(name, lower, upper, log, is_whole, choices, conditions, default)
 
 
@@ -129,7 +132,8 @@ def _with_known_conditions(each: Range, ranges: dict[str, Range]) -> Range:
 
 def read_ranges(table: Mapping[str, Any]) -> tuple[list[Range], Values]:
     """Returns an algorithm's ranges, each after those that it depends on, and its other keys."""
-    ranges, fixed = {}, {}
+    ranges = {}
+    fixed = {}
     for name, value in table.items():
         with within(name):
             if is_range(value):

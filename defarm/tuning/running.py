@@ -38,7 +38,10 @@ class _Contest:
     """One algorithm's tuner, and the trials that it waits for."""
 
     def __init__(self, job: TuningJob, entrant: Entrant, review: Review) -> None:
-        self.name, self._job, self._entrant, self._review = entrant.name, job, entrant, review
+        self.name = entrant.name
+        self._job = job
+        self._entrant = entrant
+        self._review = review
         self.log = job.empty_log(entrant)
         start = (entrant.ranges, entrant.defaults(), entrant.accept)
         self.tuner = Tuner(*start, job.runs_each, job.keys.seed, self.log)
@@ -62,13 +65,16 @@ class _Contest:
 
 class _Tuning:
     def __init__(self, job: TuningJob, review: Review, writer: Writer) -> None:
-        self._job, self._review, self._writer = job, review, writer
+        self._job = job
+        self._review = review
+        self._writer = writer
         self.contests = [_Contest(job, entrant, review) for entrant in job.entrants]
         self._with_curves = job.keys.metric == "area"
         self._outcomes = stored_outcomes(review.folder, self._with_curves)
         self._failed = self._stored_failures()
         self._asked: dict[tuple[Any, ...], list[int]] = {}
-        self._manifest, self._races_noted = new_manifest(review), 0
+        self._manifest = new_manifest(review)
+        self._races_noted = 0
 
     def _stored_failures(self) -> set[str]:
         """A failed run counts as made. If none has ever worked, they are tried again."""
@@ -89,7 +95,8 @@ class _Tuning:
         self._outcomes |= outcomes_in(chunk, self._with_curves)
 
     def _give_costs(self, contest: _Contest) -> None:
-        keys, costs = self._job.keys, contest.tuner.costs
+        keys = self._job.keys
+        costs = contest.tuner.costs
         for run, trial in contest.waiting.items():
             outcome = self._outcomes.get(trial.id)
             costs[run] = (

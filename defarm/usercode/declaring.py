@@ -60,7 +60,8 @@ def declared(function: Any) -> Declared:
     if isinstance(function, Declared):
         return function
     if isinstance(function, partial):
-        inner, given = declared(function.func), (function.args, function.keywords)
+        inner = declared(function.func)
+        given = (function.args, function.keywords)
         gradient = inner.gradient and partial(inner.gradient, *given[0], **given[1])
         return replace(
             inner, function=partial(inner.function, *given[0], **given[1]), gradient=gradient

@@ -61,7 +61,8 @@ def _as_decorated(code: Code, said: tuple[Any, ...], folder: Path, scratch: bool
 
 def _spare_sources(folders: Iterable[Path]) -> dict[str, bytes]:
     """Returns the files that code may import by a computed name. They count only once it does."""
-    spare, size = {}, 0
+    spare = {}
+    size = 0
     for entry in nearby(map(str, folders)):
         is_source = entry.name.endswith(".py") and not entry.name.startswith(".")
         with suppress(OSError):
@@ -135,7 +136,8 @@ def _inspect(process: ThisProcess, code: Code, look: Callable[..., Any], argumen
 def _as_imported(code: Code, first: Code, found: _Import) -> Code:
     """Adds all that the import of `first` has turned out to need."""
     assert first.snapshot
-    index, seen = first.snapshot.index, found.seen
+    index = first.snapshot.index
+    seen = found.seen
     scripts = {path for path, digest in seen.inputs.items() if digest and path.endswith(".py")}
     if not is_local(first.entry):  # its imports would lead through all the installed packages
         scripts.discard(first.entry)
@@ -163,7 +165,8 @@ class CodeFinder:
     """Finds the own code of one job. Use it in a `with`, which ends its processes."""
 
     def __init__(self, folder: Path) -> None:
-        self.folder, self._stack = folder.resolve(), ExitStack()
+        self.folder = folder.resolve()
+        self._stack = ExitStack()
         self._imports: dict[tuple[Any, ...], tuple[ModelProcess, Code, _Import]] = {}
         self._found: dict[tuple[Any, ...], Code] = {}
         self._processes: dict[Any, ModelProcess] = {}  # by the import key of what `find` returns
@@ -256,7 +259,8 @@ class CodeFinder:
 def _from_callable(code: Code, function: Any) -> Code:
     state, modules = state_of(function)
     try:
-        as_pickle, unsendable = pickled(function), ""
+        as_pickle = pickled(function)
+        unsendable = ""
     except Exception as error:
         as_pickle, unsendable = b"", describe(error)[0]
     names = {*state.names, *(name.partition(".")[0] for name in state.imports)} - {"tables"}

@@ -97,7 +97,8 @@ def find_target(reference: str, job_folder: Path) -> Target:
     place, _, attribute = (part.strip() for part in reference.rpartition(":"))
     if not place or not attribute:
         raise DefarmError('write own code as "file.py:function" or "package.module:function"')
-    name, job_folder = f"{place}:{attribute}", job_folder.resolve()
+    name = f"{place}:{attribute}"
+    job_folder = job_folder.resolve()
     if not place.endswith(".py"):
         others = [Path(entry).resolve() for entry in sys.path]
         for folder in filter(None, (job_folder, *others, local_root(place))):
@@ -107,7 +108,8 @@ def find_target(reference: str, job_folder: Path) -> Target:
     path = (job_folder / Path(place.replace("\\", "/")).expanduser()).resolve()
     if not path.is_file():
         raise DefarmError(f"there is no file {path}")
-    folder, module = path.parent, path.stem
+    folder = path.parent
+    module = path.stem
     while (folder / "__init__.py").is_file():
         folder, module = folder.parent, f"{folder.name}.{module}"
     files = [path] if folder == path.parent else module_files(module, [folder])

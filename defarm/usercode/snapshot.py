@@ -17,7 +17,8 @@ from defarm.system.paths import is_link, link, path_in_copy, path_outside_copy
 from defarm.system.temporary import remove_folder, shared_folder
 from defarm.usercode.provenance.digests import content_digest, digest_of, source_digest
 
-MAX_BYTES, MAX_FILES = 250_000_000, 20_000
+MAX_BYTES = 250_000_000
+MAX_FILES = 20_000
 _CLUTTER = ("__pycache__", ".git", ".ipynb_checkpoints", ".DS_Store")
 
 
@@ -59,7 +60,9 @@ Data = dict[str, tuple[bytes, int]]  # a declared file's content and mode
 
 
 def read_declared(declared: Iterable[str]) -> tuple[Data, tuple[str, ...]]:
-    files, folders, size = [], [], 0
+    files = []
+    folders = []
+    size = 0
     try:
         for path in expand(declared):
             if os.path.isdir(path):

@@ -55,7 +55,8 @@ def evaluations_to_the_floor(study: Study) -> Any:
     """Returns what CEC 2022 records in its last row, by trial_id."""
     if len(untimed := without_hitting_times(study, FLOOR)):
         raise DefarmError(f"{describe_untimed(untimed)}; leave them out with --only")
-    before, hits = len(study.trials), evaluations_to(study, FLOOR)
+    before = len(study.trials)
+    hits = evaluations_to(study, FLOOR)
     if lost := before - len(study.trials):
         raise lost_traces_error(lost)
     return hits

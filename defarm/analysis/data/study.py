@@ -126,7 +126,8 @@ class Study:
 
     def __init__(self, folder: Folder, only: Only = None, digits: int | None = None) -> None:
         check_digits(digits)
-        self.folder, self.digits = Path(folder), digits
+        self.folder = Path(folder)
+        self.digits = digits
         self.manifest = read_manifest(self.folder)
         trials = read_trials(self.folder, [name for name in TRIALS.names if name not in _UNUSED])
         if trials.empty:

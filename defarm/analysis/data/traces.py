@@ -24,7 +24,8 @@ from defarm.words import counted, in_brief
 
 ASKED_FOR = {"mean": "mean_value", "diversity": "diversity"}  # columns, by the job's `trace`
 TARGETS = 10.0 ** (np.arange(10, -41, -1) / 5)  # COCO's: 1e2 to 1e-8, five to a decade
-_MOST_SAMPLES, _MOST_POINTS = 20_000_000, 200
+_MOST_SAMPLES = 20_000_000
+_MOST_POINTS = 200
 
 
 def scores_at(evaluations: Any, scores: Any, when: ArrayLike) -> Any:
@@ -66,7 +67,8 @@ def each_curve(study: Study, trials: pd.DataFrame | None = None) -> Iterator[tup
     for name, worst_score in trials.loc[is_infeasible, ["trial_id", "final"]].to_numpy():
         yield name, np.ones(1, np.int64), np.full(1, worst_score)
     trials = trials[~is_infeasible]
-    coarse, known = _by_generation(study, trials), trials["has_optimum"]
+    coarse = _by_generation(study, trials)
+    known = trials["has_optimum"]
     damage = read_consistently(study.folder, lambda listing: unreadable(listing, "traces"))
     left = dict(zip(trials["trial_id"], trials["final"], strict=True))
     thinned = 0
@@ -79,7 +81,8 @@ def each_curve(study: Study, trials: pd.DataFrame | None = None) -> Iterator[tup
             worst = dict(zip(chosen["trial_id"], chosen["sign"] * np.inf, strict=True))
             columns = [number, "evaluations", column]
             for name, rows in stream(study.folder, dataset, set(worst), columns, damage):
-                evaluations, scores = rows["evaluations"], rows[column]
+                evaluations = rows["evaluations"]
+                scores = rows[column]
                 if scores[-1] != left.pop(name) or (np.diff(evaluations) <= 0).any():
                     raise DefarmError(
                         f"{study.folder}: the {dataset} of trial {name} belong to another run. "
@@ -88,7 +91,8 @@ def each_curve(study: Study, trials: pd.DataFrame | None = None) -> Iterator[tup
                 if rows[number][-1] >= len(scores):
                     thinned += 1
                 if dataset == "improvements" and evaluations[0] > 1:  # the first were not finite
-                    evaluations, scores = np.append(1, evaluations), np.append(worst[name], scores)
+                    evaluations = np.append(1, evaluations)
+                    scores = np.append(worst[name], scores)
                 yield name, evaluations, scores
     study.by_generation = set(trials.loc[coarse, PROBLEM_KEY].itertuples(index=False, name=None))
     _warn_of_damage(study, damage)
@@ -262,8 +266,11 @@ def sample(study: Study, log_x: bool = False) -> Samples:
     problems = list(zip(trials["function"], trials["dimension"], strict=True))
     scores = np.full((len(places), points), np.nan)
     hits = np.full((len(places), len(TARGETS)), np.inf)
-    known, slack = trials["has_optimum"].to_numpy(), trials["slack"].to_numpy()
-    rows, sparse, has_gaps = {}, {}, trials["recorded"].isin(SPARSE).to_numpy()
+    known = trials["has_optimum"].to_numpy()
+    slack = trials["slack"].to_numpy()
+    rows = {}
+    sparse = {}
+    has_gaps = trials["recorded"].isin(SPARSE).to_numpy()
     for name, evaluations, curve in each_curve(study):
         row = rows[name] = places[name]
         if has_gaps[row]:

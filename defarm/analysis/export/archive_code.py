@@ -126,7 +126,8 @@ def _sort_imports(code: OwnCode, references: set[str]) -> None:
     scripts = {place for place in places if place.endswith(".py")}
     found_anyway = {".", *(posixpath.normpath(posixpath.dirname(name)) for name in scripts)}
     sources = {name: file.content for name, file in code.files.items() if name.endswith(".py")}
-    own, others = set(), set()
+    own = set()
+    others = set()
     for module in absolute_imports(sources) | (places - scripts):
         top = third_party([module])
         if top and (roots := _roots_of(module, code.files)):

@@ -98,7 +98,9 @@ def packed_job(folder: Path, manifest: Manifest, stored: list[Stored]) -> Packed
         return None
     planned = {key for key, _ in manifest.planned()}
     of_the_job = [group for group in stored if group.key in planned]
-    document, blocks, lacking = manifest.job, [], []
+    document = manifest.job
+    blocks = []
+    lacking = []
     written = as_list(_value(document, "problems") or [])
     for block in written:
         x0 = _value(block, "x0") if isinstance(block, dict) else None

@@ -17,7 +17,8 @@ from defarm.store.shapes import damaged
 from defarm.store.staging import sigterm_as_interrupt
 from defarm.system.files import remove, remove_tree
 
-_MARK, _WARNINGS = ".defarm-export", "WARNINGS.txt"
+_MARK = ".defarm-export"
+_WARNINGS = "WARNINGS.txt"
 
 
 def _clear(folder: Path, out: Path, names: list[str]) -> None:

@@ -57,7 +57,8 @@ def _instances(trials: pd.DataFrame) -> list[int]:
 
 
 def _description(name: str, number: int, row: Any) -> dict[str, Any]:
-    unknown, place = not row.has_optimum, suite_and_number(row.function)
+    unknown = not row.has_optimum
+    place = suite_and_number(row.function)
     return {
         "version": "0.3.18",
         "suite": place[0].upper() if place else "defarm",
@@ -84,7 +85,8 @@ def _from_the_first_evaluation(row: Any, evaluations: Any, scores: Any) -> tuple
 def _append_run(path: Path, evaluations: Any, scores: Any, spent: int) -> int:
     """Writes the rows that improve, and the last. Returns the evaluations of the best."""
     if evaluations[-1] < spent:
-        evaluations, scores = np.append(evaluations, spent), np.append(scores, scores[-1])
+        evaluations = np.append(evaluations, spent)
+        scores = np.append(scores, scores[-1])
     improved = np.append(True, scores[1:] != scores[:-1])
     found = int(evaluations[improved][-1])
     improved[-1] = True
@@ -110,7 +112,8 @@ def write(study: Study, out: Path) -> None:
     for trial_id, *trace in each_curve(study):
         row = rows[trial_id]
         evaluations, scores = _from_the_first_evaluation(row, *trace)
-        number, home = numbers[row.function], out / file_name(row.label)
+        number = numbers[row.function]
+        home = out / file_name(row.label)
         stem = f"f{number}_{file_name(row.function)}"
         data = f"data_{stem}/IOHprofiler_f{number}_DIM{row.dimension}.dat"
         best = {

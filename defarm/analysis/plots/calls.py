@@ -12,7 +12,8 @@ from defarm.analysis.plots.style import View, log_scale, wrapped_text
 from defarm.store.calls import calls_of
 from defarm.words import counted
 
-_MOST_CALLS, _MOST_VARIABLES = 20_000, 12
+_MOST_CALLS = 20_000
+_MOST_VARIABLES = 12
 
 
 class Scatter(NamedTuple):
@@ -43,16 +44,20 @@ def scatters(study: Study, case: Case) -> Iterator[Scatter]:
     if calls.empty:
         return
     calls = calls.iloc[:: 1 + len(calls) // (_MOST_CALLS + 1)]
-    settings, points = json.loads(chosen[0].settings), np.stack(calls["x"])
+    settings = json.loads(chosen[0].settings)
+    points = np.stack(calls["x"])
     variables = settings.get("variables") or [{"name": f"x[{j}]"} for j in range(case.dimension)]
     columns = calls["value"].to_numpy(), ~(calls["violation"] > 0).to_numpy()
-    sign, runs = -1.0 if settings["maximize"] else 1.0, calls["trial_id"].nunique()
+    sign = -1.0 if settings["maximize"] else 1.0
+    runs = calls["trial_id"].nunique()
     for variable, x in list(zip(variables, points.T, strict=False))[:_MOST_VARIABLES]:
         yield Scatter(case.title, variable, x, *columns, sign, runs)
 
 
 def draw(axes: Axes, view: View, scatter: Scatter) -> None:
-    x, values, is_feasible = scatter.x, scatter.values, scatter.is_feasible
+    x = scatter.x
+    values = scatter.values
+    is_feasible = scatter.is_feasible
     choices = scatter.variable.get("choices", [])
     if any(type(each) not in (int, float) for each in choices):
         axes.set_xticks(range(len(choices)), [wrapped_text(str(each), 12) for each in choices])
@@ -62,7 +67,8 @@ def draw(axes: Axes, view: View, scatter: Scatter) -> None:
         off = ~is_feasible
         axes.plot(x[off], values[off], marker="x", color="#aaaaaa", label="infeasible", **dots)
     if is_feasible.any():
-        x, found = x[is_feasible], values[is_feasible]
+        x = x[is_feasible]
+        found = values[is_feasible]
         axes.plot(x, found, marker="o", color="#0072B2", alpha=0.5, label="calls", **dots)
         best = np.argmin(scatter.sign * found)
         axes.plot(x[best], found[best], "*", color="#D55E00", markersize=9, label="best")

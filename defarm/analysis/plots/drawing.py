@@ -221,7 +221,8 @@ def scaling(axes: Axes, view: View, title: str, cases: list[Case], along: str) -
         for label, runs in case.runs.items():
             points.setdefault(label, {})[runs[along].iloc[0]] = quartiles(runs[column])
     drawn = [q for line in points.values() for q in line.values()]
-    zero, has_bands = error_scale(axes, measure, drawn, view.floor), view.has_bands(len(points))
+    zero = error_scale(axes, measure, drawn, view.floor)
+    has_bands = view.has_bands(len(points))
     for label, line in points.items():
         low, middle, high = np.maximum(np.transpose(list(line.values())), zero)
         style = view.style(label)
@@ -238,7 +239,8 @@ def scaling(axes: Axes, view: View, title: str, cases: list[Case], along: str) -
 
 
 def runtime_ecdf(axes: Axes, view: View, cases: list[Case], samples: Samples) -> None:
-    study, dimension = view.study, cases[0].dimension
+    study = view.study
+    dimension = cases[0].dimension
     all_runs = [runs for case in cases for runs in case.runs.values()]
     first = min(runs["population"].min() for runs in all_runs) if _resolution(study, cases) else 1
     when = np.geomspace(first, max(runs["evaluations"].max() for runs in all_runs), 300)

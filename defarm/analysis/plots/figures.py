@@ -135,7 +135,8 @@ class Plotter:
     ) -> None:
         check_floor(floor or 0)
         self._alpha = alpha
-        self._size, self._ranking_floor = _inches(size), FLOOR if floor is None else floor
+        self._size = _inches(size)
+        self._ranking_floor = FLOOR if floor is None else floor
         self._column = column
         if isinstance(against, str):
             against = [key.strip() for key in against.split(",")]
@@ -179,7 +180,8 @@ class Plotter:
         return "sweep" if len(self._against) == 1 else "heatmap"
 
     def _traces(self) -> Iterator[Panel]:
-        study, columns = self._study, traced_columns(self._study)
+        study = self._study
+        columns = traced_columns(self._study)
         asked_as = next((key for key, name in ASKED_FOR.items() if name == self._column), None)
         if asked_as and self._column not in columns:
             raise DefarmError(f'{self._column} is recorded only with trace = ["{asked_as}"]')
@@ -267,7 +269,8 @@ class Plotter:
         if self._size:
             width = self._size[0]
             across = min(across, max(int(width / 2.3), 1))
-        down, height = math.ceil(count / across), min(PANEL[1], 0.8 * width / across)
+        down = math.ceil(count / across)
+        height = min(PANEL[1], 0.8 * width / across)
         if kind == "box":
             lines = sum(drawing.lines_beside_boxes(self._study.algorithms))
             height = max(height, 0.8 + 0.135 * lines)
@@ -304,7 +307,8 @@ class Plotter:
 
     def write(self, kind: str | None, out: Path, form: str, each: bool) -> Iterator[Path]:
         """Writes one kind, or every kind that applies, into the folder `out`."""
-        form, size = choose("format", form, IMAGE_FORMATS), 1 if each else PANELS_ON_A_PAGE
+        form = choose("format", form, IMAGE_FORMATS)
+        size = 1 if each else PANELS_ON_A_PAGE
         for name in KINDS if kind is None else [choose("kind", kind, KINDS)]:
             found = list(self.panels(name)) if kind is None else self.required_panels(name)
             for first in range(0, len(found), size):

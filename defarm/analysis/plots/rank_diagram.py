@@ -59,12 +59,14 @@ def _span(means: Any, difference: float) -> tuple[int, int]:
 
 
 def draw(axes: Axes, ranks: pd.DataFrame) -> None:
-    means, k = ranks["mean_rank"].to_numpy(), len(ranks)
+    means = ranks["mean_rank"].to_numpy()
+    k = len(ranks)
     difference = ranks["critical_difference"].iloc[0]
     width = axes.figure.bbox.width / axes.figure.dpi
     bars, names, depths = _layout(ranks, _letters(width))
     low, high = _span(means, difference)
-    margin, every = 0.04 * max(high - low, 1), 1 + int((high - low) * 0.16 / max(width - 2.7, 0.5))
+    margin = 0.04 * max(high - low, 1)
+    every = 1 + int((high - low) * 0.16 / max(width - 2.7, 0.5))
     thin: dict[str, Any] = {"color": "black", "linewidth": 0.7, "clip_on": False}
     small: dict[str, Any] = {"size": 7.5, "annotation_clip": False, "textcoords": "offset points"}
 
@@ -77,7 +79,8 @@ def draw(axes: Axes, ranks: pd.DataFrame) -> None:
         is_right = place < math.ceil(k / 2)
         end, side = (low - margin, 1) if is_right else (high + margin, -1)
         axes.plot([mean, mean, end], [0, depth, depth], **thin)
-        ha, figure = "left" if is_right else "right", f"{mean:.2f}"
+        ha = "left" if is_right else "right"
+        figure = f"{mean:.2f}"
         axes.annotate(
             figure, (end, depth), (3 * side, 0), ha=ha, va="center", color="#666666", **small
         )

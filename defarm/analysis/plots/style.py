@@ -158,7 +158,8 @@ def error_scale(
     if floor and len(above) and high - math.log10(floor) < 1.5:
         draw_line(floor, **_DOTTED)
         return floor
-    bottom, has_zeros = low, len(above) < len(values)
+    bottom = low
+    has_zeros = len(above) < len(values)
     if has_zeros and floor:
         bottom = math.log10(max(floor, 1e-295))
         if not len(above):
@@ -186,7 +187,8 @@ def error_scale(
 def log_scale(axes: Axes, along: str, values: Any) -> None:
     """Sets a log scale for these positive values, with plain labels if they span little."""
     axes.set(**{f"{along}scale": "log"})
-    axis, span = axes.xaxis if along == "x" else axes.yaxis, max(values) / min(values)
+    axis = axes.xaxis if along == "x" else axes.yaxis
+    span = max(values) / min(values)
     if span < 100:
         axis.set_major_locator(LogLocator(subs=(1, 2, 5)) if span > 5 else MaxNLocator(4))
         axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
@@ -194,7 +196,8 @@ def log_scale(axes: Axes, along: str, values: Any) -> None:
 
 
 def runs_note(counts: list[int]) -> str:
-    fewest, most = min(counts), max(counts)
+    fewest = min(counts)
+    most = max(counts)
     if fewest < most:
         return f"{fewest} to {counted(most, 'run')}"
     return counted(most, "run")

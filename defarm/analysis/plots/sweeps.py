@@ -129,9 +129,12 @@ def heat_map(
         values = sweep.values[label]
         place = rows.index(values[keys[1]]), columns.index(values[keys[0]])
         medians[place] = quartiles(case.runs[label]["score"])[1]
-    shown, norm, floor = medians, Normalize(), view.floor or FLOOR
+    shown = medians
+    norm = Normalize()
+    floor = view.floor or FLOOR
     if case.measure == "error" and np.nanmax(medians) > 30 * max(np.nanmin(medians), floor):
-        shown, norm = np.maximum(medians, floor), LogNorm()
+        shown = np.maximum(medians, floor)
+        norm = LogNorm()
     colours = "viridis_r" if case.sign > 0 else "viridis"  # the best is the brightest
     image = axes.imshow(shown, origin="lower", aspect="auto", norm=norm, cmap=colours)
     axes.figure.colorbar(image, ax=axes, label=f"median {case.measure}")

@@ -39,7 +39,8 @@ def judge(measure: str, paper: Figure, ours: Figure) -> str:
         return "agrees"
     if measure in COSTS and gap <= 0.1 * theirs < math.inf:
         return "agrees"
-    smaller, larger = min(theirs, mine), max(theirs, mine)
+    smaller = min(theirs, mine)
+    larger = max(theirs, mine)
     if measure == "error" and (larger < FLOOR or larger <= 3 * smaller):
         return "agrees"
     return "better" if mine < theirs else "worse"

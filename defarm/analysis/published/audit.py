@@ -41,14 +41,16 @@ def _rounding(row: Any) -> float:
 def _judge_values(row: Any, paper: Figure, ours: Figure, settings: dict[str, Any]) -> str:
     if abs(paper.mean - ours.mean) <= _rounding(row):
         return "agrees"
-    sign, optimum = -1 if settings["maximize"] else 1, settings["optimum"]
+    sign = -1 if settings["maximize"] else 1
+    optimum = settings["optimum"]
     sides = (side._replace(mean=sign * (side.mean - (optimum or 0))) for side in (paper, ours))
     return judge("value" if optimum is None else "error", *sides)
 
 
 def _assess(name: str, row: Any, runs: pd.DataFrame) -> tuple[Figure, int, str, bool]:
     """Returns our figure, averaged as the paper's was, our successes, and the two verdicts."""
-    paper, errors = Figure(row.mean, row.sd, row.runs), runs["best_error"]
+    paper = Figure(row.mean, row.sd, row.runs)
+    errors = runs["best_error"]
     own_target = math.isnan(row.target) or row.function in _CUT_OFF_BY_VALUE
     solved = errors <= (runs["target"] if own_target else row.target)
     measure = row.measure if row.measure in COSTS else "error"
@@ -76,7 +78,8 @@ def _assess(name: str, row: Any, runs: pd.DataFrame) -> tuple[Figure, int, str, 
     if row.measure != "evaluations" and math.isnan(row.mean):  # only successes are printed
         rates = _failure_rate(row.successes, row.runs), _failure_rate(solved.sum(), len(runs))
         return Figure.of([]), solved.sum(), judge("rate", *rates), is_within_chance(*rates)
-    verdict, rounding = judge(measure, paper, ours), _rounding(row)
+    verdict = judge(measure, paper, ours)
+    rounding = _rounding(row)
     if row.measure == "value":
         verdict = _judge_values(row, paper, ours, json.loads(runs["settings"].iloc[0]))
     elif measure == "error":
@@ -100,7 +103,8 @@ def _mismatch(name: str, row: Any, runs: pd.DataFrame) -> str | None:
 def _row(name: str, row: Any, runs: pd.DataFrame | None) -> dict[str, Any]:
     if runs is not None and not pd.isna(row.population):
         runs = runs[runs["population"] == row.population]
-    ours, successes = Figure.of([]), None
+    ours = Figure.of([])
+    successes = None
     verdict = "quoted" if "quoted" in row.note else "not run"
     mismatch = None if runs is None or runs.empty else _mismatch(name, row, runs)
     used = 0 if runs is None or mismatch else len(runs)

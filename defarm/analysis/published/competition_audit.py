@@ -58,7 +58,8 @@ def _half_of_last_digit(value: float, digits: int) -> float:
 
 def _row(entry: str, figure: Published, runs: pd.DataFrame) -> dict[str, Any]:
     run = next(runs.itertuples())
-    mismatch, about = _mismatch(entry, run, figure), ENTRIES[entry]
+    mismatch = _mismatch(entry, run, figure)
+    about = ENTRIES[entry]
     ours = Figure.of([] if mismatch else floored(runs["best_error"]))
     theirs = Figure(figure.mean, figure.sd, figure.runs)
     rounding = max(_half_of_last_digit(figure.mean, about.digits), FLOOR)

@@ -28,7 +28,8 @@ def _cells(paper: str, table: int) -> dict[tuple[str, str, int], list[Cell]]:
 
 def departures(cell: Cell, params: dict[str, Any], settings: dict[str, Any]) -> Iterator[str]:
     """Yields the keys in which a run's parameters and settings are not those of this cell."""
-    entry, module = ALGORITHMS.get(params["use"]), ALGORITHMS[cell.params["use"]].module
+    entry = ALGORITHMS.get(params["use"])
+    module = ALGORITHMS[cell.params["use"]].module
     if not entry or entry.module != module:
         yield "algorithm"
     keys = (key for key in [*params, *LATER_SWITCHES.get(module, ())] if key != "use")

@@ -100,7 +100,8 @@ def _blocks(grid: Grid, width: float) -> Iterator[Grid]:
 
 
 def as_text(grid: Grid, width: float = math.inf) -> str:
-    caption, parts = grid.caption, [grid]
+    caption = grid.caption
+    parts = [grid]
     if _has_marks(grid):
         best = "best" if grid.header[0] == "algorithm" else "best of a row"
         caption += f" * marks the {best}."

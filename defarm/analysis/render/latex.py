@@ -107,7 +107,8 @@ def as_latex(grid: Grid) -> str:
                 r"\end{table}",
             ]
         )
-    body, footer = lines[: -grid.footer], [r"\midrule", *lines[-grid.footer :]]
+    body = lines[: -grid.footer]
+    footer = [r"\midrule", *lines[-grid.footer :]]
     written = [r"% Needs \usepackage{booktabs,graphicx}"]
     for first in range(0, len(body), _MOST_LINES):
         end = first + _MOST_LINES

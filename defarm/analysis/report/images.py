@@ -34,7 +34,8 @@ class Images:
         engine, (axes, *others), key = figure.get_layout_engine(), figure.axes, None
         assert engine
         if not (others or figure.legends) and axes.axison:
-            title_lines, size = axes.get_title().count("\n"), tuple(figure.get_size_inches())
+            title_lines = axes.get_title().count("\n")
+            size = tuple(figure.get_size_inches())
             key = size, title_lines, _outline(axes.xaxis), _outline(axes.yaxis)
         if key in self._places:
             axes.set_position(self._places[key])

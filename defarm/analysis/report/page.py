@@ -90,7 +90,8 @@ def _shown(value: Any) -> str:
 
 
 def _algorithms_grid(study: Study) -> Grid:
-    rows, records = [], read_records(study.folder)
+    rows = []
+    records = read_records(study.folder)
     for label, runs in study.trials.groupby("algorithm", sort=False):
         params = json.loads(runs["params"].iloc[0])
         repairs = sorted({json.loads(each)["repair"] for each in runs["settings"].unique()})
@@ -103,7 +104,9 @@ def _algorithms_grid(study: Study) -> Grid:
         }:
             use += f": {', '.join(sorted(methods))}"
         if is_imported(runs):
-            sizes, repairs, params = ABSENT, [ABSENT], {"source": params.get("source")}
+            sizes = ABSENT
+            repairs = [ABSENT]
+            params = {"source": params.get("source")}
         written = (describe_parameters(params | each) for each in versions)
         rows.append([label, use, " / ".join(dict.fromkeys(written)), sizes, ", ".join(repairs)])
     rows.sort(key=lambda row: study.algorithms.index(row[0]))

@@ -85,7 +85,8 @@ def welch_p(base: Any, rival: Any) -> float:
     values = values - values.mean()
 
     def t(rows: Any) -> Any:
-        sums, squares = rows @ values, rows @ values**2
+        sums = rows @ values
+        squares = rows @ values**2
         spread = (squares - sums**2 / n) / (n * (n - 1))
         spread += (values @ values - squares - sums**2 / m) / (m * (m - 1))
         return np.abs(sums) / np.sqrt(np.maximum(spread, 1e-14 * values @ values))
@@ -106,7 +107,8 @@ def rank_difference_p(difference: float, algorithms: int, problems: int) -> floa
 
 def shuffled_rank_sums(ranks: Any) -> Any:
     """Returns many draws of the rank sums, with each problem's ranks dealt at random."""
-    random, sums = np.random.default_rng(0), np.zeros((DRAWS, ranks.shape[1]))
+    random = np.random.default_rng(0)
+    sums = np.zeros((DRAWS, ranks.shape[1]))
     for row in ranks:
         sums += random.permuted(np.broadcast_to(row, sums.shape), axis=1)
     return sums

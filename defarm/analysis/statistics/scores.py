@@ -56,7 +56,8 @@ def _shared_cases(study: Study) -> list[Case]:
             "several. Name those to keep, the other algorithms' too, as in "
             f"--only population={','.join(map(str, sorted(sizes.unique())))}"
         )
-    contests, left_out = [], []
+    contests = []
+    left_out = []
     for case in study.cases:
         if case.measure != "error":
             raise DefarmError(f"{case.function} has no known optimum; leave it out with --only")
@@ -141,7 +142,8 @@ def score(
         if rule not in _RULES:
             cause = f"{PROTOCOLS[rule].title} has no score" if rule else "the job names no protocol"
             raise DefarmError(f"{cause}; choose one with --rule: {', '.join(_RULES)}")
-    rule, entries = choose("rule", str(rule), _RULES), choose_entries(study, published)
+    rule = choose("rule", str(rule), _RULES)
+    entries = choose_entries(study, published)
     if entries and rule != "cec2017":
         raise DefarmError("--published has means only, and only the score of 2017 is made of those")
     cases = _shared_cases(study)
@@ -160,9 +162,11 @@ def score(
 
 
 def score_grid(frame: pd.DataFrame) -> Grid:
-    first, shown = frame.iloc[0], frame.columns.drop(["algorithm", "rule", "problems"]).tolist()
+    first = frame.iloc[0]
+    shown = frame.columns.drop(["algorithm", "rule", "problems"]).tolist()
     form = ".2f" if first["rule"] == "cec2017" else ",.1f"
-    rows, decisive = [], "rank_sum" if "rank_sum" in frame else "score"
+    rows = []
+    decisive = "rank_sum" if "rank_sum" in frame else "score"
     for row in frame.to_dict("records"):
         total, *parts = (format(row[name], form) for name in shown)
         rows.append([row["algorithm"], marked(total, row[decisive] == first[decisive]), *parts])

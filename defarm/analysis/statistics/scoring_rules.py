@@ -25,7 +25,8 @@ def points_2022(errors: Any, evaluations: Any) -> Any:
 
     Solved runs are ranked by evaluations, the others after them by error.
     """
-    runs, is_solved = errors.shape[1], errors <= FLOOR
+    runs = errors.shape[1]
+    is_solved = errors <= FLOOR
     places = np.empty(errors.shape)
     places[is_solved] = scipy.stats.rankdata(evaluations[is_solved])
     places[~is_solved] = is_solved.sum() + scipy.stats.rankdata(errors[~is_solved])

@@ -41,7 +41,8 @@ from defarm.words import counted
 
 ALPHA = 0.05
 CORRECTIONS = ("holm", "none")
-_CLUSTERED, _MOST_TO_PERMUTE = 1e-3, 500
+_CLUSTERED = 1e-3
+_MOST_TO_PERMUTE = 500
 
 
 # Each takes the baseline's numbers and the rival's, where lower is better.
@@ -162,7 +163,8 @@ def run_test(test: Test, base: Floats, rival: Floats, alpha: float = ALPHA) -> O
         return Outcome(p=1.0, effect=0.0)
     unit = power_of_two_near(both) if test.by_moments else 1.0
     with warnings.catch_warnings(action="ignore"):  # about samples too small or too alike
-        base, rival = base / unit, rival / unit
+        base = base / unit
+        rival = rival / unit
         p, effect = test.run(base, rival)
         claims_something = p < exact.loosest_level(alpha)
         if claims_something and len(both) <= _MOST_TO_PERMUTE and test.is_unsafe(base, rival):
@@ -295,7 +297,8 @@ def against_baseline(
     floor: float = FLOOR,
     correction: str = "holm",
 ) -> pd.DataFrame:
-    test, correction = choose("test", test, TESTS), choose("correction", correction, CORRECTIONS)
+    test = choose("test", test, TESTS)
+    correction = choose("correction", correction, CORRECTIONS)
     check_alpha(alpha)
     check_floor(floor)
     is_corrected = correction == "holm"

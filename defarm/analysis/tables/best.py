@@ -66,7 +66,8 @@ def _of_the_jobs_problems(
     trials: pd.DataFrame, manifest: Manifest, warnings: list[str]
 ) -> pd.DataFrame:
     """An earlier job may have run a function with other bounds, constraints or args."""
-    planned, places = dict(manifest.planned()), [trials["function"], trials["dimension"]]
+    planned = dict(manifest.planned())
+    places = [trials["function"], trials["dimension"]]
     cells = trials[list(CELL_KEY)].itertuples(index=False, name=None)
     is_planned = pd.Series([cell in planned for cell in cells], trials.index)
     is_current = is_planned.groupby([*places, trials["problem"]]).transform("any")
@@ -107,7 +108,8 @@ def _spread(runs: pd.DataFrame) -> dict[str, Any]:
 
 def best_points(folder: Path, only: Only = None, each: bool = False) -> pd.DataFrame:
     """Results of the model as it is come first, then the least violation, then the best value."""
-    manifest, warnings = read_manifest(folder), list[str]()
+    manifest = read_manifest(folder)
+    warnings = list[str]()
     unfinished = pd.DataFrame(_unfinished(folder, manifest, warnings))
     parts = [part for part in (_finished(folder, manifest, warnings), unfinished) if len(part)]
     if not parts:
@@ -169,7 +171,8 @@ def _column(row: Any) -> dict[str, str]:
 
 
 def _side_by_side(rivals: pd.DataFrame) -> Grid:
-    columns, first = list(map(_column, rivals.itertuples())), rivals.iloc[0]
+    columns = list(map(_column, rivals.itertuples()))
+    first = rivals.iloc[0]
     every_name = dict.fromkeys(name for column in columns for name in column)
     names = sorted(every_name, key=lambda name: name in _FOOTER)
     rows = [[name.lstrip(" "), *(each.get(name, ABSENT) for each in columns)] for name in names]

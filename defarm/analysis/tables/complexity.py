@@ -48,7 +48,8 @@ _RUNS = 5
 @operator
 def _reference_loop(turns: int, starts_anew: bool) -> float:
     """Returns the sum of its results, so that the compiler must make every turn."""
-    x, total = 0.55, 0.0
+    x = 0.55
+    total = 0.0
     for turn in range(1, turns + 1):
         x = 0.55 + turn if starts_anew else x
         x = (x + x) / 2
@@ -77,7 +78,8 @@ def _mean_seconds(work: Callable[[], Any]) -> float:
 def _function_alone(cell: Cell) -> float:
     """Evaluates the initial population again and again, in one batch as the algorithm does."""
     setup = setup_of(cell)
-    points, count = setup.initial_population(0), cell.settings.budget
+    points = setup.initial_population(0)
+    count = cell.settings.budget
     with built_in_objective(setup, 0) as objective:
         return _mean_seconds(
             lambda: _evaluate_only(objective, points, np.empty(len(points)), count)
@@ -132,7 +134,8 @@ def complexity(job: JobLike, protocol: str | None = None) -> pd.DataFrame:
     protocol: "cec2014", "cec2017", "cec2022" or "cec2026"; by default, the job's.
     """
     name, cells = _cells(source_of(job), protocol)
-    rule, keys = _RULES[name], ["algorithm", "dimension", "population"]
+    rule = _RULES[name]
+    keys = ["algorithm", "dimension", "population"]
     frame = pd.DataFrame(_rows(cells)).groupby(keys, sort=False, as_index=False).mean()
     unit = frame["T1"]
     if rule.turns:
@@ -145,7 +148,8 @@ def complexity(job: JobLike, protocol: str | None = None) -> pd.DataFrame:
 
 def complexity_grid(frame: pd.DataFrame) -> Grid:
     first = frame.iloc[0]
-    rule, times = _RULES[first["protocol"]], [each for each in ("T0", "T1", "T2") if each in frame]
+    rule = _RULES[first["protocol"]]
+    times = [each for each in ("T0", "T1", "T2") if each in frame]
     is_swept = frame.duplicated(["algorithm", "dimension"], keep=False)
     labels = frame["algorithm"].mask(
         is_swept, frame["algorithm"] + " P=" + frame["population"].map(str)

@@ -128,7 +128,8 @@ def _quoted_rows(study: Study, entries: list[str], floor: float) -> Iterator[dic
     for case in study.cases:
         for entry in entries:
             if figure := published_for(entry, case):
-                mean, sd = figure.mean, figure.sd
+                mean = figure.mean
+                sd = figure.sd
                 if _worst_possible(figure) <= case.zero_level(floor):
                     mean = 0.0
                     if not np.isnan(sd):
@@ -158,7 +159,8 @@ def compare_in_one_table(
 ) -> pd.DataFrame:
     """Returns `tabulate`'s rows with their tests and mean ranks."""
     check_floor(floor)
-    baseline, entries = find_baseline(study, how.baseline), choose_entries(study, how.published)
+    baseline = find_baseline(study, how.baseline)
+    entries = choose_entries(study, how.published)
     if entries and any(str(each) != "100%" for each in read_checkpoints(at)):
         raise DefarmError("--published has final errors only, so it cannot go with --at")
     study.warn(*caveats.floor_without_optimum(study.trials, floor))
@@ -189,7 +191,8 @@ def _row_names(cases: pd.DataFrame) -> tuple[list[str], str]:
         names = [f"F{function_number}" for _, function_number in places]
         title = suites.pop().upper().replace("CEC", "CEC ")
     else:
-        names, title = list(cases["function"]), ""
+        names = list(cases["function"])
+        title = ""
     sizes = ("" if pd.isna(size) else f", P = {size}" for size in cases["population"])
     return [name + size for name, size in zip(names, sizes, strict=True)], title
 

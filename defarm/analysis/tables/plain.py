@@ -76,7 +76,8 @@ def _case_rows(
     hits: pd.Series | None,
     floor: float,
 ) -> list[dict[str, Any]]:
-    rows, is_constrained = [], case.is_constrained
+    rows = []
+    is_constrained = case.is_constrained
     for label, runs in case.runs.items():
         scores = case.floored(runs["score"].to_numpy(), floor)
         finals = runs["unrounded"].to_numpy()
@@ -120,7 +121,8 @@ def summarise(
     """
     if target is not None and not 0 <= target < np.inf:
         raise DefarmError(f"the target must be an error from 0 up; got {target}")
-    trials, rivals = whole.trials, {case.title: set(case.runs) for case in whole.cases}
+    trials = whole.trials
+    rivals = {case.title: set(case.runs) for case in whole.cases}
     study.warn(*caveats.rounded_optima(trials, trials["target"] if target is None else target))
     hits = None if measure == "error" else evaluations_to(study, target)
 

@@ -58,7 +58,8 @@ def elites_frame(races: dict[str, Race]) -> pd.DataFrame:
 
 
 def elites_grid(name: str, race: Race) -> Grid:
-    last, rows = race.iterations[-1], []
+    last = race.iterations[-1]
+    rows = []
     ranks = {n: f"{rank:.2f}" for n, rank in zip(race.elites, last.mean_ranks, strict=True)}
     for number in dict.fromkeys([*race.elites, DEFAULT]):
         label = candidate_label(name, number) + (" (default)" if number == DEFAULT else "")

@@ -84,13 +84,15 @@ def as_array(a: Any) -> Any:
             return np.empty(nothing, number)
         shape = as_array(a[0]).shape
         whole = np.empty((len(a),) + shape, number)  # noqa: RUF005  (numba cannot unpack here)
-        numbers, size = whole.reshape(-1), 0
+        numbers = whole.reshape(-1)
+        size = 0
         for each in a:
             row = as_array(each)
             if row.shape != shape:
                 raise ValueError("all the arrays in a list must have the same shape")
             for value in row.flat:
-                numbers[size], size = value, size + 1
+                numbers[size] = value
+                size = size + 1
         return whole
 
     return stacked

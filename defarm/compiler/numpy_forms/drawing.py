@@ -75,12 +75,15 @@ def _places_by_chance(count: int, replace: bool, p: Any) -> Any:
         raise ValueError("np.random.choice: the probabilities must be from 0 up, and add up to 1")
     if not replace and np.sum(p > 0) < count:
         raise ValueError("np.random.choice: fewer probabilities are positive than are to be drawn")
-    places, found, left = np.empty(count, np.int64), 0, p.astype(np.float64)
+    places = np.empty(count, np.int64)
+    found = 0
+    left = p.astype(np.float64)
     while found < count:
         ends = np.cumsum(left)
         for place in np.searchsorted(ends / ends[-1], np.random.random(count - found), "right"):
             if replace or left[place] > 0:
-                places[found], found = place, found + 1
+                places[found] = place
+                found = found + 1
             if not replace:
                 left[place] = 0.0
     return places

@@ -45,7 +45,8 @@ def _in_three_parts(a: Any, axis: Any) -> Any:
 
 def _reduction(of_line: Any, a: Any, axis: Any, keepdims: Any) -> Any:
     """Returns `reduce(a, axis, extra)` for these types, from `of_line(line, extra)`."""
-    count, keeps = dimensions(a), constant(keepdims, "keepdims")
+    count = dimensions(a)
+    keeps = constant(keepdims, "keepdims")
     if not (is_none(axis) or isinstance(axis, types.Integer | int)):
         raise TypingError("`axis` must be one whole number; for several, reduce one at a time")
     ones = (1,) * count

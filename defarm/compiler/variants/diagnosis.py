@@ -32,7 +32,8 @@ from defarm.errors import DefarmError
 from defarm.patching import replaced
 
 # Compiled code leaves no traceback. So on its way out with an error, it notes its place here.
-_SYMBOL, _LINES = "defarm_failing_place", 10**6
+_SYMBOL = "defarm_failing_place"
+_LINES = 10**6
 _failing_place = ctypes.c_int64()
 binding.add_symbol(_SYMBOL, ctypes.addressof(_failing_place))
 

@@ -80,7 +80,8 @@ def _is_temporary_copy(func_ir: Any, kinds: Any, variable: Any) -> bool:
 def _sharers(func_ir: Any, kinds: Any, name: str) -> set[str] | None:
     """Returns the variables that may look into this one's memory; None if it may be in a list."""
     statements = [each for block in func_ir.blocks.values() for each in block.body]
-    found, count = {name}, 0
+    found = {name}
+    count = 0
     while len(found) > count:
         count = len(found)
         for statement in statements:
@@ -106,7 +107,8 @@ def _is_never_read(func_ir: Any, kinds: Any, variable: Any, label: int, place: i
         return False
     if (sharers := _sharers(func_ir, kinds, variable.name)) is None:
         return False
-    graph, uses = compute_cfg_from_blocks(func_ir.blocks), compute_use_defs(func_ir.blocks)
+    graph = compute_cfg_from_blocks(func_ir.blocks)
+    uses = compute_use_defs(func_ir.blocks)
     live = compute_live_map(graph, func_ir.blocks, uses.usemap, uses.defmap)
     read = {name for successor, _ in graph.successors(label) for name in live[successor]}
     for statement in func_ir.blocks[label].body[place + 1 :]:
@@ -164,7 +166,8 @@ def _require_inside(run: Any, points: Any) -> None:
 
 def check_evaluated_copy(lower: Any, call: Any) -> None:
     """Emits a check for `evaluate(run, x[members])`, which is right while no point needs repair."""
-    function, kinds = known_value(lower.func_ir, call.func), lower.fndesc.typemap
+    function = known_value(lower.func_ir, call.func)
+    kinds = lower.fndesc.typemap
     given = _arguments(function, call) if part_name(function) == "evaluate" else {}
     if "points" not in given or "outside_box" in given or not given["points"].is_temp:
         return

@@ -17,7 +17,8 @@ from defarm.patching import replaced
 
 def _lenders(assignment: ir.Assign, kinds: Any) -> list[str] | None:
     """Returns the variables whose memory the value only looks into; None if it may have its own."""
-    value, kind = assignment.value, kinds[assignment.target.name]
+    value = assignment.value
+    kind = kinds[assignment.target.name]
     if not isinstance(kind, types.Array | types.BaseTuple):
         return None
     if isinstance(value, ir.Var):

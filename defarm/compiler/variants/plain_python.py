@@ -107,7 +107,8 @@ class _StandIns:
     def copy(self, function: Any) -> Any:
         if id(function) in self._made:
             return self._made[id(function)][1]
-        names, is_new = function.__globals__, id(function.__globals__) not in self._made
+        names = function.__globals__
+        is_new = id(function.__globals__) not in self._made
         _, scope = self._made.setdefault(id(names), (names, dict(names)))
         cells = tuple(CellType() for _ in function.__closure__ or ())
         copy = FunctionType(function.__code__, scope, None, function.__defaults__, cells)

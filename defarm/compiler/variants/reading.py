@@ -83,7 +83,8 @@ def _signatures(function: Any) -> list[inspect.Signature] | None:
 
 class _Reader:
     def __init__(self, function: Any) -> None:
-        code, cells = function.__code__, function.__closure__ or ()
+        code = function.__code__
+        cells = function.__closure__ or ()
         enclosed = {name: c.cell_contents for name, c in zip(code.co_freevars, cells, strict=True)}
         self._scope = vars(builtins) | function.__globals__ | enclosed
         self._locals: set[str] = set()
@@ -107,8 +108,10 @@ class _Reader:
         return not has_locals or asks_for_types or "isinstance" in ast.unparse(test)
 
     def _of_a_call(self, call: ast.Call) -> Iterator[str]:
-        function, written = self._value(call.func), ast.unparse(call.func)
-        name, named = written.rpartition(".")[2], [each.arg or "" for each in call.keywords]
+        function = self._value(call.func)
+        written = ast.unparse(call.func)
+        name = written.rpartition(".")[2]
+        named = [each.arg or "" for each in call.keywords]
         if function is _UNKNOWN:
             if isinstance(call.func, ast.Attribute) and name in _NO_SUCH_METHODS:
                 yield f".{name}() does not compile; {_FORMS_THAT_WORK[name]}"

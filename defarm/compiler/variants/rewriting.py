@@ -160,7 +160,8 @@ class UseOurNumpy(_Rewriting):
         call = value_of(statement)
         if not is_operation(call, "call") or call.vararg or call.varkwarg:
             return
-        function, receiver = known_value(self.func_ir, call.func), []
+        function = known_value(self.func_ir, call.func)
+        receiver = []
         callee = definition(self.func_ir, call.func)
         is_numpy = (getattr(function, "__module__", None) or "").startswith("numpy")
         is_method = is_operation(callee, "getattr") and not inspect.ismodule(
@@ -170,7 +171,8 @@ class UseOurNumpy(_Rewriting):
             call.args = [self._as_number_type(each) for each in call.args]
             call.kws = [(name, self._as_number_type(each)) for name, each in call.kws]
         if is_method and callee.attr in METHODS and (call.args or call.kws):
-            function, receiver = getattr(np, callee.attr), [callee.value]
+            function = getattr(np, callee.attr)
+            receiver = [callee.value]
         form = form_for(function, len(receiver) + len(call.args), dict(call.kws))
         if form is not function:
             self._drop(call.func)

@@ -29,7 +29,8 @@ def _check_power(base: int, exponent: int) -> None:
 
 def check_arithmetic(lower: Any, expression: Any, operation: Any) -> None:
     """Emits the checks of whole numbers for `left OPERATION right`."""
-    builder, context = lower.builder, lower.context
+    builder = lower.builder
+    context = lower.context
     operands = (expression.lhs.name, expression.rhs.name)
     left, right = kinds = [lower.typeof(name) for name in operands]
 
@@ -85,7 +86,8 @@ def _read(statement: Any) -> list[Any]:
 def _surely_assigned(blocks: Any) -> dict[int, set[str]]:
     """Returns the variables that have a value on entering each block, by whichever path."""
     own = {label: set().union(*map(_assigned, block.body)) for label, block in blocks.items()}
-    graph, first = compute_cfg_from_blocks(blocks), min(blocks)
+    graph = compute_cfg_from_blocks(blocks)
+    first = min(blocks)
     sure: dict[int, set[str]] = dict.fromkeys(blocks, set().union(*own.values()))
     sure[first] = set()
     while True:
@@ -135,7 +137,8 @@ class RequireValues(FunctionPass):
             for statement in block.body:
                 loc = statement.loc
                 for name in doubtful[id(statement)]:
-                    check, result = block.scope.make_temp(loc), block.scope.make_temp(loc)
+                    check = block.scope.make_temp(loc)
+                    result = block.scope.make_temp(loc)
                     body.append(ir.Assign(ir.Global("check", _require_value, loc), check, loc))
                     body.append(ir.Assign(ir.Expr.call(check, [flags[name]], (), loc), result, loc))
                 body.append(statement)

@@ -37,7 +37,8 @@ def within(seconds: float, action: Callable[[], Any]) -> Any:
 def _check_reachable(address: str) -> None:
     try:
         parts = urlsplit(address if "://" in address else f"//{address}")
-        host, port = parts.hostname, parts.port
+        host = parts.hostname
+        port = parts.port
     except ValueError:
         host = port = None
     if not host or not port:

@@ -26,7 +26,8 @@ from defarm.trial.model_check import Finding
 
 _HEAD_SILENCE = 20  # seconds; Ray itself ends a driver after 60
 _PIECE_BYTES = 16 * 2**20
-_MOST_WARMED, _MOST_PICKLED = 64, 20_000
+_MOST_WARMED = 64
+_MOST_PICKLED = 20_000
 
 
 def _fitting(needs: Needs, node: dict[str, float]) -> int:
@@ -38,22 +39,27 @@ class RayPool:
     has_evaluators = True
 
     def __init__(self, versions: dict[str, str], most: int | None, is_shared: bool) -> None:
-        self._versions, self._most, self.is_shared = versions, most, is_shared
-        self._prefix, self._news = secrets.token_hex(8), deque[News]()
+        self._versions = versions
+        self._most = most
+        self.is_shared = is_shared
+        self._prefix = secrets.token_hex(8)
+        self._news = deque[News]()
         self._tracker = Tracker(f"{self._prefix}/tickets/driver", task_function())
         self._snapshots: dict[str, list[Any]] = {}
         self._pickled = lru_cache(_MOST_PICKLED)(pickle.dumps)
         self._slots: dict[Needs, int] = {}
         self._warmed: set[Needs] = set()
         self._has_head = True
-        self._closed, self._fetching = threading.Event(), threading.Lock()
+        self._closed = threading.Event()
+        self._fetching = threading.Lock()
         self._look()
         self._watcher = threading.Thread(target=self._watch, daemon=True)
         self._watcher.start()
 
     def _look(self) -> None:
         self._tracker.inspect()
-        self._slots, self._heard = {}, time.monotonic()
+        self._slots = {}
+        self._heard = time.monotonic()
 
     def _watch(self) -> None:
         """Fetches news and nodes. It has a thread, since the calls block while the head is away."""
@@ -77,7 +83,8 @@ class RayPool:
         self._pass_on(hear)
 
     def slots(self, needs: Needs) -> int:
-        known, nodes = self._slots, self._tracker.nodes.values()
+        known = self._slots
+        nodes = self._tracker.nodes.values()
         if needs not in known:
             count = sum(_fitting(needs, node) for node in nodes)
             if count == 0 and not self.is_shared:
@@ -112,7 +119,8 @@ class RayPool:
         return {snapshot.digest: self._snapshots[snapshot.digest] for snapshot in needed}
 
     def submit(self, group: Group, order: Order) -> None:
-        cell, snapshots = order.trials[0].cell, self._snapshots_for(group)
+        cell = order.trials[0].cell
+        snapshots = self._snapshots_for(group)
         needs = cell.needs
         if needs.evaluators > 1:
             if needs not in self._warmed:  # its evaluators' processes start while the trial's does
@@ -127,7 +135,8 @@ class RayPool:
     def check_model(self, points: Any) -> Finding:
         """Runs `check_model` on a worker, and waits for it."""
         trials = [each.trial for each in points if each]
-        payload, snapshots = pickle.dumps(ModelCheck(*points)), self._snapshots_for(trials)
+        payload = pickle.dumps(ModelCheck(*points))
+        snapshots = self._snapshots_for(trials)
         self._tracker.submit(trials, trials[0].cell.needs, self._versions, payload, snapshots)
         while True:
             for _, outcome in self._outcomes(0.2):

@@ -22,8 +22,10 @@ RAY.require_names(services, ["get_node"])
 RAY.require_names(worker, ["listen_error_messages"])
 
 # The head's key-value store.
-kv_put, kv_get = internal_kv._internal_kv_put, internal_kv._internal_kv_get
-kv_list, kv_delete = internal_kv._internal_kv_list, internal_kv._internal_kv_del
+kv_put = internal_kv._internal_kv_put
+kv_get = internal_kv._internal_kv_get
+kv_list = internal_kv._internal_kv_list
+kv_delete = internal_kv._internal_kv_del
 
 
 def reread_environment() -> None:

@@ -89,9 +89,12 @@ class _RayLink(Link):
     def __init__(self, order: Order, prefix: str, expected: Any, snapshots: Any) -> None:
         super().__init__(order.journals, order.known)
         self._trial = order.trials[0]  # one with evaluators is alone in its group
-        self._expected, self._snapshots = expected, snapshots
-        name, self._serials = secrets.token_hex(8), itertools.count()
-        self._news, self._cache = f"{prefix}/news/{name}", f"{prefix}/cache"
+        self._expected = expected
+        self._snapshots = snapshots
+        name = secrets.token_hex(8)
+        self._serials = itertools.count()
+        self._news = f"{prefix}/news/{name}"
+        self._cache = f"{prefix}/cache"
         self._tracker = Tracker(f"{prefix}/tickets/{name}", task_function())
         self._inspected = time.monotonic()
         self._answers: deque[tuple[Request, Any]] = deque()

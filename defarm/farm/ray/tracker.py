@@ -46,7 +46,8 @@ _MOST_FALSE_STARTS = 3  # in a row. Then the workers themselves are at fault
 _MOST_AT_ONCE = 200  # answers, so that a driver that has fallen behind still commits and refills
 _WITHDRAWN = "withdrawn"
 _TICKETS_IN_A_BLOCK = 100  # which one request removes, once all are used
-_PIECES, _INLINE_BYTES = 8, 96_000
+_PIECES = 8
+_INLINE_BYTES = 96_000
 
 
 @dataclass(eq=False)
@@ -101,7 +102,8 @@ class Tracker:
     """
 
     def __init__(self, name: str, function: Callable[..., Any]) -> None:
-        self._name, self._function = name, function
+        self._name = name
+        self._function = function
         self.nodes: dict[str, dict[str, float]] = {}  # the resources of those alive
         self._deaths: dict[str, int] = {}  # Ray remembers only the latest
         self._tasks: dict[str, _Task] = {}
@@ -147,10 +149,12 @@ class Tracker:
         deaths = {node["NodeID"]: node["DeathReason"] for node in nodes if not node["Alive"]}
         if self.nodes.keys() - alive.keys() or deaths.keys() - self._deaths.keys():
             self._check_at = min(self._check_at, time.monotonic() + _SETTLE_SECONDS)
-        self.nodes, self._deaths = alive, deaths
+        self.nodes = alive
+        self._deaths = deaths
 
     def _judge(self, task: _Task) -> None:
-        waited, crash = time.monotonic() - task.failed_at, task.crash
+        waited = time.monotonic() - task.failed_at
+        crash = task.crash
         if task.signature == _WITHDRAWN:
             is_last_try = task.false_starts + 1 >= _MOST_FALSE_STARTS
             self._verdicts.append((task, _crash(crash) if crash and is_last_try else None))

@@ -110,7 +110,8 @@ class Backlog:
         if self._suspects:
             return [self._suspects.popleft()]
         group = [self._returned.popleft()]
-        needs, estimate = group[0].cell.needs, self.estimates.seconds
+        needs = group[0].cell.needs
+        estimate = self.estimates.seconds
         seconds -= estimate(group[0].cell)
         while len(group) < limit:
             trial = self._returned.popleft() if self._returned else next(self._fresh, None)

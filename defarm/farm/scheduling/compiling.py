@@ -8,12 +8,15 @@ from defarm.compiler.jit import cached_files
 from defarm.farm.scheduling.pool import Group
 from defarm.trial.cell import Cell
 
-_LOOK_SECONDS, _RECENT_SECONDS = 1.0, 4.0
+_LOOK_SECONDS = 1.0
+_RECENT_SECONDS = 4.0
 
 
 class Compiling:
     def __init__(self) -> None:
-        self._files, self._looked, self._grew = cached_files(), time.monotonic(), -math.inf
+        self._files = cached_files()
+        self._looked = time.monotonic()
+        self._grew = -math.inf
         self._ready: set[str] = set()
 
     def has_run(self, cell: Cell) -> None:
@@ -22,7 +25,9 @@ class Compiling:
     def is_seen(self) -> bool:
         """Says whether this machine's kernel cache has just grown."""
         if (now := time.monotonic()) > self._looked + _LOOK_SECONDS:
-            before, self._files, self._looked = self._files, cached_files(), now
+            before = self._files
+            self._files = cached_files()
+            self._looked = now
             self._grew = now if self._files > before else self._grew
         return now < self._grew + _RECENT_SECONDS
 

@@ -24,9 +24,13 @@ from defarm.words import counted
 ATTEMPTS = 3
 # A crash loses the groups under way and what awaits a commit. Longer groups spare the driver,
 # which matters only on a large cluster.
-GROUP_SECONDS, LONG_GROUP_SECONDS, _LARGE_CLUSTER = 2.0, 7.5, 100
-COMMIT_SECONDS, _LARGE_COMMIT_SECONDS = 3.0, 2.0
-_POLL_SECONDS, _SHOW_SECONDS = 0.2, 0.1
+GROUP_SECONDS = 2.0
+LONG_GROUP_SECONDS = 7.5
+_LARGE_CLUSTER = 100
+COMMIT_SECONDS = 3.0
+_LARGE_COMMIT_SECONDS = 2.0
+_POLL_SECONDS = 0.2
+_SHOW_SECONDS = 0.1
 _QUIET_SECONDS = 10.0
 _MOST_NAMED = 3
 
@@ -48,8 +52,12 @@ class Dispatcher:
     ) -> None:
         self.done = self.failed = 0
         self.known_calls: dict[bytes, KnownCall] = {}  # for trials with a cache
-        self._pool, self._writer, self._interrupts = pool, writer, interrupts
-        self._unfinished, self._progress, self._on_chunk = unfinished, progress, on_chunk
+        self._pool = pool
+        self._writer = writer
+        self._interrupts = interrupts
+        self._unfinished = unfinished
+        self._progress = progress
+        self._on_chunk = on_chunk
         self._on_their_own: dict[Cell, Cell] = {}  # twins with one evaluator
         self._noisy: set[str] = set()  # functions
         self._in_flight: dict[int, Group] = {}
@@ -69,7 +77,8 @@ class Dispatcher:
 
     def _begin(self, plan: Plan) -> None:
         self.holdback = Holdback({} if self._on_chunk else plan)
-        self._backlog, self._total = Backlog(plan), count_trials(plan)
+        self._backlog = Backlog(plan)
+        self._total = count_trials(plan)
         self._needs: Needs = next(iter(plan)).needs
         self._group_limit = self._total
         self._has_one_slot = not self._pool.is_shared and all(
@@ -267,11 +276,13 @@ class Dispatcher:
 
     def _show(self) -> None:
         self._shown = time.monotonic()
-        running, estimates = self._unfinished.running(), self._backlog.estimates
+        running = self._unfinished.running()
+        estimates = self._backlog.estimates
         for cell, entry in running:
             estimates.estimate_from_running(cell, entry["seconds"] + entry["seconds_left"])
             self._compiling.has_run(cell)
-        slots, left = 1 if self._takes_turns else self._pool.slots(self._needs), None
+        slots = 1 if self._takes_turns else self._pool.slots(self._needs)
+        left = None
         if (
             slots
             and (self.done or running)
@@ -288,7 +299,8 @@ class Dispatcher:
             say(message)
 
     def _explain_delays(self) -> None:
-        needs, quiet = self._needs, time.monotonic() - self._answered
+        needs = self._needs
+        quiet = time.monotonic() - self._answered
         if not self.done and self._compiling.is_seen():
             self._tell("Compiling kernels for this machine. That happens once.")
         if self._pool.slots(needs) == 0:

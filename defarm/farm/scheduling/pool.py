@@ -12,7 +12,8 @@ from defarm.trial.runner import Runner
 
 Group = list[Trial]
 Hear = Callable[[News], None]
-NODE_LOST, OUT_OF_MEMORY = "its node was lost", "its node ran out of memory"
+NODE_LOST = "its node was lost"
+OUT_OF_MEMORY = "its node ran out of memory"
 
 
 class Loss(NamedTuple):
@@ -57,7 +58,8 @@ class InProcess:
     is_shared = has_evaluators = False
 
     def __init__(self, interrupts: Interrupts, has_callables: bool) -> None:
-        self._interrupts, self._runner = interrupts, Runner(in_process=True)
+        self._interrupts = interrupts
+        self._runner = Runner(in_process=True)
         self._witness = CtrlCWitness() if has_callables else None
         self._is_spoiled = False
         self._groups: list[tuple[Group, Order]] = []

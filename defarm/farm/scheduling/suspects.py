@@ -8,7 +8,8 @@ from collections import deque
 
 from defarm.trial.cell import Trial
 
-SUSPECT, _GUILTY = 2.0, 3.0
+SUSPECT = 2.0
+_GUILTY = 3.0
 
 
 class Suspects:
@@ -25,7 +26,8 @@ class Suspects:
     def lost(self, trial: Trial, blame: float, evaluations: int) -> bool:
         """Notes the loss of a trial's node, and says whether that was its last chance."""
         if self.has_progressed(trial, evaluations):
-            self._reached[trial], self._blame[trial] = evaluations, 0.0
+            self._reached[trial] = evaluations
+            self._blame[trial] = 0.0
             self._watched.discard(trial)
         self._blame[trial] = self._blame.get(trial, 0.0) + blame
         return trial in self._watched and self._blame[trial] >= _GUILTY

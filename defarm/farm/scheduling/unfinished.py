@@ -73,7 +73,8 @@ class UnfinishedTrials:
         self._finished: set[str] = set()
         self._to_forget: list[str] = []
         self._fresh_starts: list[str] = []  # messages
-        self._lock, self._closed = threading.Lock(), threading.Event()
+        self._lock = threading.Lock()
+        self._closed = threading.Event()
         self._publisher: threading.Thread | None = None
         self._has_changed = bool(self._entries)
 
@@ -174,7 +175,9 @@ class UnfinishedTrials:
         if news.piece:
             self.add_piece(trial, news.piece)
             self.show_calls()
-        cell, earlier, progress = trial.cell, self._entries.get(name, {}), news.progress
+        cell = trial.cell
+        earlier = self._entries.get(name, {})
+        progress = news.progress
         is_kept = name in self._journals.ids and not news.piece  # a replay may fail early
         if progress and not (is_kept and progress.evaluations < earlier.get("evaluations", 0)):
             entry = dict(zip(KEY, (*news.key, news.seed), strict=True)) | progress._asdict()
@@ -188,7 +191,8 @@ class UnfinishedTrials:
                 "code": next(iter(cell.own_code)) if cell.function_code else None,
             }
             with self._lock:
-                self._entries[name], self._has_changed = entry, True
+                self._entries[name] = entry
+                self._has_changed = True
             if not self._publisher:
                 self._publisher = threading.Thread(target=self._keep_publishing, daemon=True)
                 self._publisher.start()
@@ -199,7 +203,8 @@ class UnfinishedTrials:
             self._to_forget.append(name)
         with self._lock:
             if name in self._entries:
-                self._entries[name]["is_running"], self._has_changed = False, True
+                self._entries[name]["is_running"] = False
+                self._has_changed = True
 
     def before_commit(self) -> None:
         """Takes the calls of finished trials away, or pandas would see them twice."""
@@ -225,7 +230,8 @@ class UnfinishedTrials:
     def _publish(self) -> None:
         with self._lock:
             entries: dict[str, Any] = {name: dict(entry) for name, entry in self._entries.items()}
-            is_due, self._has_changed = self._has_changed, False
+            is_due = self._has_changed
+            self._has_changed = False
         if is_due or any(entry["is_running"] for entry in entries.values()):
             with suppress(OSError):  # the writer will say if the disk is full
                 write_progress(self._folder, entries)
@@ -245,6 +251,7 @@ class UnfinishedTrials:
         if self._publisher:
             self._publisher.join()
         for entry in self._entries.values():
-            entry["is_running"], self._has_changed = False, True
+            entry["is_running"] = False
+            self._has_changed = True
         self._publish()
         remove_if_empty(self._folder)

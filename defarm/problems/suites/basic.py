@@ -66,11 +66,14 @@ def powers(z: LanesArray, out: LanesArray, constants: Vector) -> None:
     """The sum of |z_i|^i, by squaring and multiplying."""
     sums = splat(0.0)
     for i in range(len(z)):
-        term, base, exponent = splat(1.0), absolute(z[i]), i + 1
+        term = splat(1.0)
+        base = absolute(z[i])
+        exponent = i + 1
         while exponent:
             if exponent & 1:
                 term *= base
-            base, exponent = base * base, exponent >> 1
+            base = base * base
+            exponent = exponent >> 1
         sums += term
     out[0] = sums
 
@@ -79,7 +82,8 @@ def powers(z: LanesArray, out: LanesArray, constants: Vector) -> None:
 def zakharov(z: LanesArray, out: LanesArray, constants: Vector) -> None:
     sums = a = splat(0.0)
     for i in range(len(z)):
-        sums, a = sums + square(z[i]), a + 0.5 * (i + 1) * z[i]
+        sums = sums + square(z[i])
+        a = a + 0.5 * (i + 1) * z[i]
     out[0] = sums + square(a) + square(square(a))
 
 
@@ -95,8 +99,10 @@ def rosenbrock(z: LanesArray, out: LanesArray, constants: Vector) -> None:
 def ackley(z: LanesArray, out: LanesArray, constants: Vector) -> None:
     sums = ripples = splat(0.0)
     for i in range(len(z)):
-        sums, ripples = sums + square(z[i]), ripples + sin_pi_squared(z[i])
-    bowl, texture = expm1(-0.2 * sqrt(sums / len(z))), expm1(ripples * (-2.0 / len(z)))
+        sums = sums + square(z[i])
+        ripples = ripples + sin_pi_squared(z[i])
+    bowl = expm1(-0.2 * sqrt(sums / len(z)))
+    texture = expm1(ripples * (-2.0 / len(z)))
     out[0] = 0.0 - 20.0 * bowl - math.e * texture
 
 
@@ -106,14 +112,17 @@ def _weierstrass(z: LanesArray, out: LanesArray, constants: Vector) -> None:
 
     Two terms in three come from sin(3 a)^2 = sin(a)^2 (3 - 4 sin(a)^2)^2.
     """
-    sums, weight, frequency = splat(0.0), 2.0, 1.0
+    sums = splat(0.0)
+    weight = 2.0
+    frequency = 1.0
     for _ in range(int(constants[0]) // 3):
         for i in range(len(z)):
             first = sin_pi_squared(frequency * z[i])
             second = first * square(3.0 - 4.0 * first)
             third = second * square(3.0 - 4.0 * second)
             sums += weight * (first + 0.5 * (second + 0.5 * third))
-        weight, frequency = 0.125 * weight, 27.0 * frequency
+        weight = 0.125 * weight
+        frequency = 27.0 * frequency
     out[0] = sums
 
 
@@ -123,9 +132,11 @@ def weierstrass(z: Value, terms: int = 21) -> Value:
 
 @operator
 def _griewank(z: LanesArray, out: LanesArray, inverse_roots: Vector) -> None:
-    sums, cosines = splat(0.0), splat(1.0)
+    sums = splat(0.0)
+    cosines = splat(1.0)
     for i in range(len(z)):
-        sums, cosines = sums + square(z[i]), cosines * cos(z[i] * inverse_roots[i])
+        sums = sums + square(z[i])
+        cosines = cosines * cos(z[i] * inverse_roots[i])
     out[0] = sums / 4000.0 + (1.0 - cosines)
 
 
@@ -144,7 +155,8 @@ def rastrigin(z: LanesArray, out: LanesArray, constants: Vector) -> None:
 @plain_step
 def schwefel(z: LanesArray, out: LanesArray, constants: Vector) -> None:
     """Beyond 500 the function is folded back, and a penalty is added."""
-    sums, steepness = splat(0.0), 1e-4 / len(z)
+    sums = splat(0.0)
+    steepness = 1e-4 / len(z)
     for i in range(len(z)):
         u = z[i] + 420.9687462275036
         size = absolute(u)
@@ -161,20 +173,25 @@ def schwefel(z: LanesArray, out: LanesArray, constants: Vector) -> None:
 @inline
 def _saw_teeth(x: Lanes) -> Lanes:
     """The sum of the distances from x to the nearest multiple of 2^-j, j = 1, ..., 32."""
-    distance, sums, spacing = absolute(x - rint(x)), splat(0.0), 0.5
+    distance = absolute(x - rint(x))
+    sums = splat(0.0)
+    spacing = 0.5
     for _ in range(32):
         distance = minimum(distance, spacing - distance)
-        sums, spacing = sums + distance, 0.5 * spacing
+        sums = sums + distance
+        spacing = 0.5 * spacing
     return sums
 
 
 @operator
 def _katsuura(z: LanesArray, out: LanesArray, constants: Vector) -> None:
-    logarithms, factors = splat(0.0), splat(1.0)
+    logarithms = splat(0.0)
+    factors = splat(1.0)
     for i in range(len(z)):
         factors *= 1.0 + (i + 1.0) * _saw_teeth(z[i])
         if i % 32 == 31 or i == len(z) - 1:  # before the product can overflow
-            logarithms, factors = logarithms + log(factors), splat(1.0)
+            logarithms = logarithms + log(factors)
+            factors = splat(1.0)
     out[0] = 10.0 / len(z) ** 2 * expm1(constants[0] * logarithms)
 
 
@@ -190,7 +207,8 @@ def _cat_sums(z: LanesArray) -> tuple[Lanes, Lanes, Lanes]:
     """
     q = a = splat(0.0)
     for i in range(len(z)):
-        q, a = q + square(z[i] - 1.0), a + (z[i] - 1.0)
+        q = q + square(z[i] - 1.0)
+        a = a + (z[i] - 1.0)
     return q, a, (0.5 * q + a) / len(z) + 0.5
 
 
@@ -237,7 +255,8 @@ def schaffer_f7(z: LanesArray, out: LanesArray, constants: Vector) -> None:
 @plain_step
 def levy(z: LanesArray, out: LanesArray, constants: Vector) -> None:
     """Levy's function of w = 1 + z / 4."""
-    sums, last = sin_pi_squared(0.25 * z[0]), 0.25 * z[len(z) - 1]
+    sums = sin_pi_squared(0.25 * z[0])
+    last = 0.25 * z[len(z) - 1]
     for i in range(len(z) - 1):
         offset = 0.25 * z[i]
         sums += square(offset) * (1.0 + 10.0 * sin_pi_squared(offset + 1 / PI))
@@ -247,7 +266,9 @@ def levy(z: LanesArray, out: LanesArray, constants: Vector) -> None:
 @operator
 def _two_funnels(t: LanesArray, out: LanesArray, constants: Vector) -> None:
     c = 1.0 - 1.0 / (2.0 * sqrt(len(t) + 20.0) - 8.2)
-    apart, first, second = 2.5 + sqrt(5.25 / c), splat(0.0), splat(0.0)
+    apart = 2.5 + sqrt(5.25 / c)
+    first = splat(0.0)
+    second = splat(0.0)
     for i in range(len(t)):
         first, second = first + square(t[i]), second + square(t[i] + apart)
     out[0] = minimum(first, len(t) + c * second)

@@ -24,7 +24,9 @@ class _Drawn:
     """An instance's point x, with d = x - o, its optimum o and its rotations R and Q."""
 
     def __init__(self, x: Value, number: int, instance: int) -> None:
-        self.x, self.n, self.seed = x, len(x), bbob_random.seed_of(number, instance)
+        self.x = x
+        self.n = len(x)
+        self.seed = bbob_random.seed_of(number, instance)
         self.o = bbob_random.optimum(self.n, self.seed + (10**6 if number == 12 else 0))
         self.d = shifted(x, self.o)
         self.c = max(1.0, math.sqrt(self.n) / 8)
@@ -65,7 +67,8 @@ def _step_ellipsoid(f: _Drawn) -> Value:
 
 
 def _sharp_ridge(f: _Drawn) -> Value:
-    z, along = f.RLQ(10, f.d), math.ceil(f.n / 40)
+    z = f.RLQ(10, f.d)
+    along = math.ceil(f.n / 40)
     across = raised(squares(z.part(along, f.n - along), 1 / along), 0.5)
     return added(squares(z.part(0, along), 1 / along), scaled(across, 100))
 
@@ -80,7 +83,8 @@ def _schaffer(condition: float, f: _Drawn) -> Value:
 
 
 def _schwefel(f: _Drawn) -> Value:
-    a, signs = 4.2096874637, np.where(uniform(f.n, f.seed) < 0.5, -1.0, 1.0)
+    a = 4.2096874637
+    signs = np.where(uniform(f.n, f.seed) < 0.5, -1.0, 1.0)
     mixing = np.eye(f.n) + 0.25 * np.eye(f.n, k=-1)
     offsets = linear(shifted(f.x, 0.5 * a * signs, 2 * signs), f.L(10)[:, np.newaxis] * mixing)
     u = shifted(offsets, -a)

@@ -16,14 +16,18 @@ _MODULUS = 2**31 - 1
 @kernel
 def uniform(count: int, seed: int) -> Vector:
     """Park and Miller's generator, shuffled by a table of 32."""
-    state, table, drawn = seed, np.empty(32, np.int64), np.empty(count)
+    state = seed
+    table = np.empty(32, np.int64)
+    drawn = np.empty(count)
     for step in range(40):
         state = 16807 * state % _MODULUS
         table[min(39 - step, 31)] = state
     last = table[0]
     for i in range(count):
-        state, j = 16807 * state % _MODULUS, last // 67108865
-        last, table[j] = table[j], state
+        state = 16807 * state % _MODULUS
+        j = last // 67108865
+        last = table[j]
+        table[j] = state
         drawn[i] = last / _MODULUS
     return drawn
 

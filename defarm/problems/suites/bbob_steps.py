@@ -35,7 +35,8 @@ def raised(z: Value, exponents: Vector | float) -> Value:
 @operator
 def _oscillate(z: LanesArray, out: LanesArray, constants: Vector) -> None:
     for i in range(len(z)):
-        h, is_positive = log(maximum(absolute(z[i]), TINY)), z[i] > 0.0
+        h = log(maximum(absolute(z[i]), TINY))
+        is_positive = z[i] > 0.0
         first = sin_pi(h * where(is_positive, 10.0 / PI, 5.5 / PI))
         second = sin_pi(h * where(is_positive, 7.9 / PI, 3.1 / PI))
         out[i] = z[i] * exp(0.049 * (first + second))
@@ -123,9 +124,11 @@ def schwefel(u: LanesArray, out: LanesArray, constants: Vector) -> None:
 
 @operator
 def _below_the_summit(z: LanesArray, out: LanesArray, constants: Vector) -> None:
-    n, highest = len(z), splat(-np.inf)
+    n = len(z)
+    highest = splat(-np.inf)
     for first in range(0, len(constants), 2 * n + 1):
-        peak, sums = constants[first:], splat(0.0)
+        peak = constants[first:]
+        sums = splat(0.0)
         for i in range(n):
             sums += peak[2 * i + 2] * square(z[i] - peak[2 * i + 1])
         highest = maximum(highest, peak[0] - sums)

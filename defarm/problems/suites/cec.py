@@ -39,10 +39,12 @@ def _simple(x: Value, function: Basic, o: Vector, M: Matrix) -> Value:
 
 def _hybrid(x: Value, hybrid: Hybrid, o: Vector, M: Matrix, shuffle: Indices) -> Value:
     y = linear(shifted(x, o), M[shuffle])
-    start, terms = 0, []
+    start = 0
+    terms = []
     for place, (function, share) in enumerate(hybrid.pieces, 1):
         n = math.ceil(share * len(x)) if place < len(hybrid.pieces) else len(x) - start
-        piece, start = y.part(start, n), start + n
+        piece = y.part(start, n)
+        start = start + n
         if function is SCHAFFER_7:  # a slip: it reads the first entries of y, not its own
             terms.append(function.formula(y.part(0, n)))
         elif function is LUNACEK:  # another: the signs are those of the first entries of o
@@ -65,7 +67,9 @@ def _squared_distance(x: LanesArray, out: LanesArray, o: Vector) -> None:
 @operator
 def _blend(pairs: LanesArray, out: LanesArray, constants: Vector) -> None:
     """Each pair is a component's value and q, its squared distance. q makes way for its weight."""
-    count, weights, value = len(pairs) // 2, splat(0.0), splat(0.0)
+    count = len(pairs) // 2
+    weights = splat(0.0)
+    value = splat(0.0)
     for j in range(count):
         q = pairs[2 * j + 1]
         # Squared, so that it underflows gradually, as C's exp does.
@@ -79,10 +83,12 @@ def _blend(pairs: LanesArray, out: LanesArray, constants: Vector) -> None:
 
 
 def _function(year: int, number: int, x: Value) -> Value:
-    definition, n = DEFINITIONS[year][number], len(x)
+    definition = DEFINITIONS[year][number]
+    n = len(x)
     components = definition if isinstance(definition, list) else [Component(definition, 1, 1)]
     which = (year, number, n, len(components))
-    o, M = cec_data.shifts(*which), cec_data.matrices(*which)
+    o = cec_data.shifts(*which)
+    M = cec_data.matrices(*which)
     if isinstance(components[0].function, Hybrid):
         shuffles = cec_data.shuffles(*which)
     values = []

@@ -18,7 +18,8 @@ from defarm.problems.suites import cec2005_formulas as formulas
 from defarm.problems.suites.cec2005_composition import PARTS, composition
 from defarm.problems.transforms import affine, noisy
 
-ROTATED, PLAIN = (2, 10, 30, 50), range(2, 101)
+ROTATED = (2, 10, 30, 50)
+PLAIN = range(2, 101)
 Maker = Callable[[int], Objective]
 
 
@@ -44,9 +45,12 @@ def _stepped(make: Maker) -> Maker:
     return lambda n: formulas.stepped(make(n), np.zeros(n))
 
 
-_sphere, _ackley = _simple(classic.sphere), _simple(classic.ackley)
-_rastrigin, _weierstrass = _simple(classic.rastrigin), _simple(formulas.weierstrass)
-_scaffer, _f8f2 = _simple(formulas.scaffer), _simple(formulas.griewank_of_rosenbrock)
+_sphere = _simple(classic.sphere)
+_ackley = _simple(classic.ackley)
+_rastrigin = _simple(classic.rastrigin)
+_weierstrass = _simple(formulas.weierstrass)
+_scaffer = _simple(formulas.scaffer)
+_f8f2 = _simple(formulas.griewank_of_rosenbrock)
 
 # Number: summary, formula, range, bias.
 _BASIC: dict[int, tuple[str, Maker, tuple[float, float], float]] = {
@@ -91,7 +95,8 @@ _COMPOSED = {number: mix for numbers, mix in _MIXES.items() for number in number
 def _basic(number: int, n: int) -> Objective:
     data = _data(number)
     if number == 12:
-        a, b = np.array(data.a, float)[:n, :n], np.array(data.b, float)[:n, :n]
+        a = np.array(data.a, float)[:n, :n]
+        b = np.array(data.b, float)[:n, :n]
         return formulas.schwefel213(np.array(data.alpha[:n]), a, b)
     shift = np.array(data.offsets[:n])
     matrix = np.array(getattr(data, f"matrix{n}D")) if number in _WITH_MATRIX else None
@@ -113,7 +118,8 @@ def _parts(number: int, n: int) -> tuple[list[Objective], Matrix, Vector, Vector
     if number == 20:
         optima[0, 1::2] = 5
     matrices = getattr(data, f"matrices{n}D") if number in _WITH_MATRIX else [np.eye(n)] * PARTS
-    parts, heights = [], []
+    parts = []
+    heights = []
     for make, optimum, matrix, scale in zip(
         _COMPOSED[number][1], optima, matrices, data.lambdas, strict=True
     ):
@@ -145,7 +151,9 @@ def _problem(number: int) -> Problem:
     if number in _BASIC:
         summary, _, box, bias = _BASIC[number]
     else:
-        summary, box, bias = "Hybrid composition", (-5, 5), _COMPOSED[number][0]
+        summary = "Hybrid composition"
+        box = (-5, 5)
+        bias = _COMPOSED[number][0]
     start = {7: box, 25: (2, 5)}.get(number)
     return Problem(
         summary,

@@ -18,8 +18,10 @@ _COMPOSITION = struct_type(
 
 @kernel
 def _composition(points: Matrix, values: Vector, data: Data) -> None:
-    mix, n = view_as(data, _COMPOSITION), points.shape[1]
-    g, w = np.empty((PARTS, len(points))), np.empty(PARTS)
+    mix = view_as(data, _COMPOSITION)
+    n = points.shape[1]
+    g = np.empty((PARTS, len(points)))
+    w = np.empty(PARTS)
     for k in range(PARTS):
         fill(g[k], np.inf)
         compute(mix.parts[k], points, g[k])
@@ -29,7 +31,9 @@ def _composition(points: Matrix, values: Vector, data: Data) -> None:
             w[k] = -squared_distance(points[i], mix.optima[k]) / (2.0 * n * square(mix.sigma[k]))
             top = max(top, w[k])
         # Weights are taken relative to the largest, so that far away they do not all underflow.
-        damping, weights, value = 1.0 - exp(10.0 * top), 0.0, 0.0
+        damping = 1.0 - exp(10.0 * top)
+        weights = 0.0
+        value = 0.0
         for k in range(PARTS):
             weight = 1.0 if w[k] == top else exp(w[k] - top) * damping
             weights += weight

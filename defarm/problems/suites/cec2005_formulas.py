@@ -53,10 +53,13 @@ def weierstrass(points: Matrix, values: Vector, data: Data) -> None:
     for i in range(len(points)):
         sums = splat(0.0)
         for j in range(0, points.shape[1], WIDTH):
-            z, weight, frequency = load(points[i], j), 2.0, 1.0
+            z = load(points[i], j)
+            weight = 2.0
+            frequency = 1.0
             for _ in range(21):
                 sums += weight * sin_pi_squared(frequency * z)
-                weight, frequency = 0.5 * weight, 3.0 * frequency
+                weight = 0.5 * weight
+                frequency = 3.0 * frequency
         values[i] = total(sums)
 
 
@@ -69,7 +72,8 @@ def _following(x: Vector, j: int) -> Lanes:
 @operator
 def griewank_of_rosenbrock(points: Matrix, values: Vector, data: Data) -> None:
     for i in range(len(points)):
-        x, sums = points[i], splat(0.0)
+        x = points[i]
+        sums = splat(0.0)
         for j in range(0, len(x), WIDTH):
             term = griewank_term(rosenbrock_term(load(x, j), _following(x, j)))
             sums += where(positions(j) < len(x), term, 0.0)
@@ -79,7 +83,8 @@ def griewank_of_rosenbrock(points: Matrix, values: Vector, data: Data) -> None:
 @operator
 def scaffer(points: Matrix, values: Vector, data: Data) -> None:
     for i in range(len(points)):
-        x, sums = points[i], splat(0.0)
+        x = points[i]
+        sums = splat(0.0)
         for j in range(0, len(x), WIDTH):
             s = square(load(x, j)) + square(_following(x, j))
             sums += 0.5 + (square(sin(sqrt(s))) - 0.5) / square(1.0 + 0.001 * s)
@@ -88,13 +93,12 @@ def scaffer(points: Matrix, values: Vector, data: Data) -> None:
 
 @kernel
 def _schwefel213(points: Matrix, values: Vector, data: Data) -> None:
-    system, shape = view_as(data, _TRIGONOMETRIC), points.shape
-    sines, cosines, first, second = (
-        np.empty(shape),
-        np.empty(shape),
-        np.empty(shape),
-        np.empty(shape),
-    )
+    system = view_as(data, _TRIGONOMETRIC)
+    shape = points.shape
+    sines = np.empty(shape)
+    cosines = np.empty(shape)
+    first = np.empty(shape)
+    second = np.empty(shape)
     for j in range(0, shape[1], WIDTH):
         alpha = load(system.alpha, j)
         for i in range(len(points)):
@@ -116,7 +120,8 @@ def schwefel213(alpha: Vector, a: Matrix, b: Matrix) -> Objective:
 
 @kernel
 def _stepped(points: Matrix, values: Vector, data: Data) -> None:
-    steps, rounded = view_as(data, _STEPPED), np.empty(points.shape)
+    steps = view_as(data, _STEPPED)
+    rounded = np.empty(points.shape)
     for i in range(len(points)):
         for j in range(0, points.shape[1], WIDTH):
             x = load(points[i], j)

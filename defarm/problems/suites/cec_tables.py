@@ -35,18 +35,25 @@ class Component(NamedTuple):
 Composition = list[Component]
 Definition = Basic | Hybrid | Composition
 
-ELLIPTIC, CIGAR, DISCUS = Basic(basic.elliptic), Basic(basic.cigar), Basic(basic.discus)
-POWERS, ZAKHAROV, ACKLEY = Basic(basic.powers), Basic(basic.zakharov), Basic(basic.ackley)
+ELLIPTIC = Basic(basic.elliptic)
+CIGAR = Basic(basic.cigar)
+DISCUS = Basic(basic.discus)
+POWERS = Basic(basic.powers)
+ZAKHAROV = Basic(basic.zakharov)
+ACKLEY = Basic(basic.ackley)
 ROSENBROCK = Basic(basic.rosenbrock, 2.048 / 100)
 WEIERSTRASS = Basic(basic.weierstrass, 0.5 / 100)
 GRIEWANK = Basic(basic.griewank, 600 / 100)
 RASTRIGIN = Basic(basic.rastrigin, 5.12 / 100)
 SCHWEFEL = Basic(basic.schwefel, 1000 / 100)
 KATSUURA = Basic(basic.katsuura, 5 / 100)
-CAT, BAT = Basic(basic.happy_cat, 5 / 100), Basic(basic.hgbat, 5 / 100)
+CAT = Basic(basic.happy_cat, 5 / 100)
+BAT = Basic(basic.hgbat, 5 / 100)
 F8F2 = Basic(basic.griewank_of_rosenbrock, 5 / 100)
-SCHAFFER_6, SCHAFFER_7 = Basic(basic.schaffer_f6), Basic(basic.schaffer_f7)
-LEVY_2017, LEVY_2022 = Basic(lambda z: basic.levy(shifted(z, 1.0))), Basic(basic.levy)
+SCHAFFER_6 = Basic(basic.schaffer_f6)
+SCHAFFER_7 = Basic(basic.schaffer_f7)
+LEVY_2017 = Basic(lambda z: basic.levy(shifted(z, 1.0)))
+LEVY_2022 = Basic(basic.levy)
 LUNACEK = Basic(basic.lunacek, 2 * (10 / 100))
 
 

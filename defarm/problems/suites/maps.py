@@ -20,7 +20,8 @@ def _shift_and_scale(z: LanesArray, out: LanesArray, constants: Vector) -> None:
 def shifted(z: Value, shift: ArrayLike, scale: ArrayLike = 1.0) -> Value:
     """(z - shift) scale, coordinate by coordinate."""
     constants = np.empty((len(z), 2))
-    constants[:, 0], constants[:, 1] = shift, scale
+    constants[:, 0] = shift
+    constants[:, 1] = scale
     return computed(_shift_and_scale, z, constants, len(z))
 
 
@@ -36,8 +37,10 @@ def _multiply(z: LanesArray, out: LanesArray, groups: Vector) -> None:
         a = b = c = d = splat(0.0)
         for k in range(1, length // 5):
             factor = z[np.uint64(np.int64(groups[5 * k]))]
-            a, b = a + factor * groups[5 * k + 1], b + factor * groups[5 * k + 2]
-            c, d = c + factor * groups[5 * k + 3], d + factor * groups[5 * k + 4]
+            a = a + factor * groups[5 * k + 1]
+            b = b + factor * groups[5 * k + 2]
+            c = c + factor * groups[5 * k + 3]
+            d = d + factor * groups[5 * k + 4]
         for place, sums in ((1, a), (2, b), (3, c), (4, d)):
             out[np.uint64(np.int64(groups[place]))] = sums
         groups = groups[length:]

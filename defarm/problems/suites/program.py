@@ -104,13 +104,15 @@ class _Layout:
         if at is None:
             at = self._reserve(len(value))
         if isinstance(value, _Joined):
-            before, start = (self._top, dict(self._places)), at
+            before = (self._top, dict(self._places))
+            start = at
             for piece in value.pieces:
                 start = self.place(piece, start) + len(piece)
             self._top, self._places = before
         else:
             assert isinstance(value, _Computed)
-            source, first = self.place(value.source), self._constants_end
+            source = self.place(value.source)
+            first = self._constants_end
             self._constants_end += len(value.constants)
             self.constants.append(value.constants)
             ranges = (source, source + len(value.source), at, at + len(value))
@@ -122,7 +124,9 @@ class _Layout:
 @operator
 def _run(points: Matrix, values: Vector, data: Data) -> None:
     program = view_as(data, _PROGRAM)
-    steps, constants, rows = program.steps, program.constants, as_lanes(program.workspace)
+    steps = program.steps
+    constants = program.constants
+    rows = as_lanes(program.workspace)
     for first in range(0, len(points), WIDTH):
         for j in range(0, points.shape[1], WIDTH):
             store_columns(points, first, j, rows[1 + j :])
@@ -142,6 +146,7 @@ def as_objective(formula: Callable[[Value], Value], dimension: int, bias: float)
     layout = _Layout(point)
     layout.place(formula(point), 0)
     workspace = aligned(layout.size, WIDTH).ravel()
-    steps, constants = np.array(layout.steps, np.int64), np.concatenate(layout.constants)
+    steps = np.array(layout.steps, np.int64)
+    constants = np.concatenate(layout.constants)
     data = pack(_PROGRAM, steps=steps, constants=constants, workspace=workspace, bias=bias)
     return new_objective(_run, data)

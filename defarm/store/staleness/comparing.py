@@ -40,7 +40,9 @@ class FileComparison:
     def __init__(
         self, job_folder: Path, records: Mapping[str, Record], submitted: Submitted
     ) -> None:
-        self._folder, self._records, self._submitted = str(job_folder), records, submitted
+        self._folder = str(job_folder)
+        self._records = records
+        self._submitted = submitted
         self._outputs: dict[str, set[str]] = {}  # of any trial, by the code's file or state
         for record in records.values():
             self._outputs.setdefault(record.entry or record.state, set()).update(record.outputs)
@@ -54,10 +56,8 @@ class FileComparison:
 
     def freshness(self, name: str, digest: str) -> Freshness:
         """Judges the results that this function or algorithm has given under this source hash."""
-        found, contradiction = (
-            self.by_files(name, digest),
-            self._submitted.contradiction((name, digest)),
-        )
+        found = self.by_files(name, digest)
+        contradiction = self._submitted.contradiction((name, digest))
         return Freshness((*found.changed, contradiction[0])) if contradiction else found
 
     def _outputs_of(self, record: Record) -> set[str]:
@@ -101,7 +101,8 @@ class FileComparison:
     def _changes(self, record: Record, latest: Record | None) -> list[str]:
         others = latest.files if latest else {}
         moved = {digest for name, digest in others.items() if name not in record.files}
-        found, outputs = [], self._outputs_of(record)
+        found = []
+        outputs = self._outputs_of(record)
         for name, digest in record.files.items():
             now = self._digest(name)
             if name in outputs:
@@ -134,7 +135,8 @@ class FileComparison:
     def _news(self, record: Record, latest: Record) -> list[str]:
         """Returns what shows only by importing: a file in another's place, or another state."""
         found = [] if record.state == latest.state else [self._other_state(record, latest)]
-        known, outputs = set(record.files.values()), self._outputs_of(record)
+        known = set(record.files.values())
+        outputs = self._outputs_of(record)
         for name, digest in latest.files.items():
             is_new = digest and name not in record.files and digest not in known
             # Until version 1.3, records left out the files in such places.

@@ -98,7 +98,8 @@ def callable_hash(function: Callable[..., Any]) -> str:
 
 
 def hashed_files(target: Target, added_folders: Sequence[Path] = ()) -> list[Path]:
-    found, folders = list(target.files), [*added_folders, *target.folders]
+    found = list(target.files)
+    folders = [*added_folders, *target.folders]
     for path in found if target.is_own else []:
         for name, origin in imported_names(path, read_source(path)):
             files = module_files(name, folders if origin is None else origin)

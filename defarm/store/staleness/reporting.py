@@ -66,7 +66,8 @@ class Staleness:
         found: dict[tuple[str, str], dict[str, Any]] = {}
         for group in self._imported:
             if reasons := reasons_of(self._imported_freshness(group)):
-                label, name = group.key[0], model_name(group)
+                label = group.key[0]
+                name = model_name(group)
                 empty = {"kind": "function", "name": name, "trials": 0, "reasons": []}
                 entry = found.setdefault((label, name), empty | {"imported": label})
                 entry["trials"] += len(group.seeds)

@@ -27,7 +27,8 @@ class Search:
     """Its two searches remember their answers, and give None where they would go too far."""
 
     def __init__(self, job_folder: str) -> None:
-        self._folder, self._left = job_folder, MOST_ENTRIES
+        self._folder = job_folder
+        self._left = MOST_ENTRIES
         self.listing_digest = cache(self._listing_digest)
         self.declared_files = cache(self._declared_files)
 
@@ -79,7 +80,8 @@ class Search:
     def _declared_files(self, declared: str) -> list[str] | None:
         """Returns the names of the files that a declared file, folder or pattern stands for."""
         with suppress(_TooWide, RecursionError):
-            pattern, found = path_of(declared, self._folder), []
+            pattern = path_of(declared, self._folder)
+            found = []
             self._rehearse(re.sub(r"\*+", "*", pattern))  # here `**` is no more than `*`
             for path in expand([pattern]):
                 self._spend()

@@ -56,9 +56,14 @@ class Run:
         poll: Callable[[], None],
     ) -> None:
         self.__poll = poll  # compiled code polls too, but only for the trial's own thread
-        self.__run, self.__size, self.__budget = run, size, budget
-        self.__lower, self.__upper, self.__abort = lower, upper, abort
-        self.__process, self.__lock = os.getpid(), threading.RLock()
+        self.__run = run
+        self.__size = size
+        self.__budget = budget
+        self.__lower = lower
+        self.__upper = upper
+        self.__abort = abort
+        self.__process = os.getpid()
+        self.__lock = threading.RLock()
         self._has_ended = False
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -147,7 +152,8 @@ class Run:
                 f"{counted(len(rows), 'member')} cannot have {counted(len(fitness), 'value')}"
             )
         with self.__lock:
-            is_first, self.__size = self.__size != _NEVER, _NEVER
+            is_first = self.__size != _NEVER
+            self.__size = _NEVER
             unknown = np.full(len(rows), np.nan)
             mark_generation(self.__run, rows, unknown if fitness is None else fitness, is_first)
 

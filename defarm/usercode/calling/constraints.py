@@ -16,7 +16,8 @@ from defarm.usercode.calling.values import as_vector
 
 RETURNED = "returned"  # in place of a constraint's name: the objective returns it with its value
 # In the causes of failed evaluations.
-NO_VALUE, AT_FEASIBLE = "no finite value", ", at a feasible point"
+NO_VALUE = "no finite value"
+AT_FEASIBLE = ", at a feasible point"
 _MUST_RETURN = "a constraint must return a number or an array of numbers"
 _FLOATS = {float, np.float64}
 
@@ -49,7 +50,8 @@ class Summed:
 
 def excess(returned: Any, tolerance: float | None = None, extras: Extras | None = None) -> float:
     """Returns by how much g <= 0, or |h| <= tolerance, is broken. NaN stays NaN."""
-    total, numbers = 0.0, numbers_of(returned)
+    total = 0.0
+    numbers = numbers_of(returned)
     if extras is not None:
         kind = "constraints" if tolerance is None else "equalities"
         extras.setdefault(kind, []).extend(map(float, numbers))

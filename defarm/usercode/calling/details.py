@@ -95,7 +95,8 @@ class CallNotes:
 
     def open(self) -> None:
         """Lets `record` reach these notes, until `close`."""
-        self._details, self._outer = Details([], {}), open_calls.get(threading.get_ident())
+        self._details = Details([], {})
+        self._outer = open_calls.get(threading.get_ident())
         self._outputs.clear()
         open_calls[threading.get_ident()] = self._outputs
 
@@ -119,7 +120,8 @@ class CallNotes:
                 self.extras["outputs"] = self._outputs.copy()
                 self._outputs.clear()
             if self.extras:
-                self._details.extras[len(self._details.seconds) - 1], self.extras = self.extras, {}
+                self._details.extras[len(self._details.seconds) - 1] = self.extras
+                self.extras = {}
 
     def share_outputs(self, rows: Sequence[Extras]) -> None:
         """Gives each row of a batch its entry of what was recorded, or else the whole of it."""
@@ -131,10 +133,13 @@ class CallNotes:
 
     def around_batch(self, call: Callable[[Any, list[Extras]], Any], points: Any) -> Any:
         """A batch that fails leaves no details, as its points are then tried singly."""
-        start, rows, is_kept = perf_counter(), [Extras() for _ in points], len(points) == 1
+        start = perf_counter()
+        rows = [Extras() for _ in points]
+        is_kept = len(points) == 1
         self._outputs.clear()
         try:
-            returned, is_kept = call(points, rows), True
+            returned = call(points, rows)
+            is_kept = True
             return returned
         finally:
             if is_kept:

@@ -35,7 +35,8 @@ class Collector:
     """A listener that keeps the failed calls, and stops at the first one or when it is due."""
 
     def __init__(self, due: float = math.inf) -> None:
-        self.due, self.end = due, 0
+        self.due = due
+        self.end = 0
         self.failed: list[FailedCall] = []
         self.details: Details | None = None
 

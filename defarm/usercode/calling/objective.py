@@ -56,9 +56,13 @@ class Model:
     """Calls a user's objective and constraints, each with a copy of the point to change or keep."""
 
     def __init__(self, hosted: Hosted, rules: Rules, noise_seed: int = 0) -> None:
-        self.hosted, self.own, self.rules = hosted, declared(hosted.function), rules
-        self._abort, self._process = hosted.abort, os.getpid()
-        self.noise_seed, self.is_polishing = noise_seed, False
+        self.hosted = hosted
+        self.own = declared(hosted.function)
+        self.rules = rules
+        self._abort = hosted.abort
+        self._process = os.getpid()
+        self.noise_seed = noise_seed
+        self.is_polishing = False
         self._notes = CallNotes() if rules.keeps_calls else None
         self.rng = np.random.default_rng(noise_seed) if self.own.rng else None
         self._bind = partial(
@@ -192,7 +196,8 @@ class Model:
 
     def _batch(self, points: Any, rows: Sequence[Extras] = ()) -> Any:
         """Returns what the function gives for each point."""
-        count, dimension = len(points), len(points[0])
+        count = len(points)
+        dimension = len(points[0])
         is_proven = self._layout_is_proven or bool(self.rules.space.names)
         if count == dimension > 1 and not is_proven:
             # A square batch would hide that the function takes its columns for points.
@@ -223,7 +228,8 @@ class Model:
 
         needed = [k for k, violation in enumerate(violations) if violation == 0.0 or self._returned]
         self._is_feasible = not self._returned
-        returned, self._is_feasible = values_at(needed), False
+        returned = values_at(needed)
+        self._is_feasible = False
         others = [
             k
             for k, x in enumerate(points)
@@ -251,7 +257,8 @@ class Model:
 
     def _call_each(self, xs: Any, listener: CallListener, returned: list[Any]) -> None:
         """Calls until the listener is due. `returned` keeps what was done before an exception."""
-        abort, due = self._abort, 0.0 if self.hosted.calls_to_watch else listener.due
+        abort = self._abort
+        due = 0.0 if self.hosted.calls_to_watch else listener.due
         call = self._constrained if self._is_constrained else self._function
         if self.own.batch:
             call = lambda x: self._whole_batch([x])[0]  # noqa: E731
@@ -272,7 +279,9 @@ class Model:
 
     def fill(self, points: Matrix, values: Vector, listener: CallListener) -> None:
         """Evaluates the points. Those of a batch that fails are tried singly."""
-        hosted, start, xs = self.hosted, 0, None
+        hosted = self.hosted
+        start = 0
+        xs = None
         while start < len(points):
             returned: Any = []
             hosted.step_in()
@@ -312,10 +321,12 @@ class Model:
         listener: CallListener,
         is_cut: bool = False,
     ) -> bool:
-        end, failed = start + len(returned), []
+        end = start + len(returned)
+        failed = []
         if type(returned) is list and not _FLOATS.issuperset(map(type, returned)):
             if type(returned[-1]) is FailedCall:
-                failed, returned = [returned[-1]._replace(row=end - 1)], [*returned[:-1], math.inf]
+                failed = [returned[-1]._replace(row=end - 1)]
+                returned = [*returned[:-1], math.inf]
             returned = [x if type(x) in _FLOATS else self._number(x) for x in returned]
         stretch = values[start:end]
         stretch[:] = returned

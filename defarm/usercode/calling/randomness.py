@@ -23,7 +23,8 @@ class Entropy:
     """Stands in for the system's, for generators that are made with no seed."""
 
     def __init__(self, seed: int, thread: threading.Thread | None) -> None:
-        self.source, self._process = random.Random(f"entropy {seed}"), os.getpid()
+        self.source = random.Random(f"entropy {seed}")
+        self._process = os.getpid()
         self.thread = thread  # None if it serves all threads
         self.callers_states: tuple[Any, Any] | None = None  # of the global generators
         self._given: set[int] = set()

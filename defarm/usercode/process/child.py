@@ -36,8 +36,10 @@ class ThisProcess:
     """The first argument of each function that the owner calls."""
 
     def __init__(self, requests: int, replies: int, log: int) -> None:
-        self._requests, self._replies = os.fdopen(requests, "rb"), os.fdopen(replies, "wb")
-        self.log, self._pid = os.fdopen(log, "ab"), os.getpid()
+        self._requests = os.fdopen(requests, "rb")
+        self._replies = os.fdopen(replies, "wb")
+        self.log = os.fdopen(log, "ab")
+        self._pid = os.getpid()
         self.host = Host(Interpreter())
         self.session: Any = None  # what lasts from one call to the next
 

@@ -44,7 +44,8 @@ class Hosted:
     input_count = 0
 
     def __init__(self, function: Any, abort: Abort) -> None:
-        self.function, self.abort = function, abort
+        self.function = function
+        self.abort = abort
         self.record: Record | None = None
         self.companions: dict[str, Any] = {}  # the constraints that the job names
         self.generators: list[Any] = []  # of random numbers, which its modules keep
@@ -68,9 +69,13 @@ class _Watched(Hosted):
         self, code: Code, loaded: Loaded, host: "Host", on_shared: Callable[[str], None]
     ) -> None:
         super().__init__(loaded.function(code.attribute), host.abort)
-        self.code, self.loaded, self._interpreter = code, loaded, host.interpreter
+        self.code = code
+        self.loaded = loaded
+        self._interpreter = host.interpreter
         self.companions = {each.name: loaded.companion(each) for each in code.companions}
-        self.generators, self.calls_to_watch, self._check_at = loaded.generators, LOOKS, 0.0
+        self.generators = loaded.generators
+        self.calls_to_watch = LOOKS
+        self._check_at = 0.0
         self.is_behind_an_algorithm = False
         earlier = loaded.seen | loaded.seen_in_trials.get(code.attribute, Seen())
         others = (
@@ -132,7 +137,8 @@ class Host:
     """The user's code in one process. Without an interpreter, that is the caller's process."""
 
     def __init__(self, interpreter: Interpreter | None = None) -> None:
-        self.interpreter, self.abort = interpreter, Abort()
+        self.interpreter = interpreter
+        self.abort = Abort()
         self.is_edited = False  # a file has changed, so the submitted copy is to run
         self.is_hosting = False
         self._loaded: dict[Any, Loaded] = {}
@@ -234,7 +240,8 @@ class Host:
                     stack.callback(os.chdir, os.getcwd())
                 stack.enter_context(events.EVENTS_PATCH)
                 events.begin(watched[-1].watch)
-            self.is_hosting, failed = True, True
+            self.is_hosting = True
+            failed = True
             try:
                 yield
                 failed = False

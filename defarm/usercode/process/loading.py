@@ -74,7 +74,8 @@ class Interpreter:
 
     def _execute(self, path: str, module: ModuleType) -> None:
         """Runs the submitted source if there is one, and never a .pyc, which may be stale."""
-        watch, source = events.current_watch(), None
+        watch = events.current_watch()
+        source = None
         if watch and watch.code.snapshot:
             source = watch.code.snapshot.index.sources.get(watch.workspace.original(path))
         source = Path(path).read_bytes() if source is None else source
@@ -91,7 +92,8 @@ class Interpreter:
         """Returns the file or folder of each of the user's modules that is new since last time."""
         if len(sys.modules) == len(self._names):
             return {}
-        new, self._names = sys.modules.keys() - self._names, set(sys.modules)
+        new = sys.modules.keys() - self._names
+        self._names = set(sys.modules)
         local = (name for name in new if is_local_module(sys.modules[name]))
         return {name: str(file_of(sys.modules[name])) for name in local}
 
@@ -122,7 +124,9 @@ class Loaded:
 
     def __init__(self, code: Code) -> None:
         assert code.snapshot
-        self.code, self.index, self.workspace = code, code.snapshot.index, Workspace(code)
+        self.code = code
+        self.index = code.snapshot.index
+        self.workspace = Workspace(code)
         self.loaded_at = file_time()
         self.seen = Seen()  # during the import
         self.seen_in_trials: dict[str, Seen] = {}  # by attribute; a library may keep what it read
@@ -160,7 +164,8 @@ class Loaded:
 
     def load(self, interpreter: Interpreter, is_edited: bool) -> None:
         """Imports it, as if it were run with no arguments from the folder of the submission."""
-        code, earlier = self.code, set(interpreter.modules)
+        code = self.code
+        earlier = set(interpreter.modules)
         self.workspace.enter(is_edited)
         self._start_as_a_script()
         usual = settings()
@@ -212,7 +217,8 @@ class Loaded:
         self.module_files |= (files := interpreter.new_files() if interpreter else {})
         for path in files.values():
             if path not in watch.seen.sources and (digest := file_digest(path)):
-                watch.seen.inputs[path], self.has_machine_code = digest, True
+                watch.seen.inputs[path] = digest
+                self.has_machine_code = True
         self.has_machine_code |= watch.has_loaded_a_library
         return watch.conclude(failed)
 
@@ -240,7 +246,8 @@ class Loaded:
             return False
         if any(stamp_of(p) != old and p not in seen.outputs for p, old in self._declared.items()):
             return True
-        met, sources = set(seen.inputs), self.index.sources
+        met = set(seen.inputs)
+        sources = self.index.sources
         if failed or seen.unseen:  # other processes import from the disk
             met.update(self.index.used, seen.sources)
         checked = met & sources.keys() - seen.outputs

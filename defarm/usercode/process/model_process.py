@@ -78,7 +78,8 @@ class ModelProcess:
         """Passes Ctrl-C on. What the process then tells counts only if it knew of the Ctrl-C."""
         assert self._child
         self._child.interrupt()
-        timer, told = threading.Timer(_INTERRUPT_SECONDS, self.kill), []
+        timer = threading.Timer(_INTERRUPT_SECONDS, self.kill)
+        told = []
         timer.start()
         with suppress(Exception):
             while (message := self._read())[0] == child.TELL:
@@ -95,7 +96,8 @@ class ModelProcess:
             process.kill()
 
     def _end(self, seconds: float) -> tuple[int | None, str]:
-        process, self._child = self._child, None
+        process = self._child
+        self._child = None
         return process.end(seconds) if process else (None, "")
 
     def close(self) -> None:

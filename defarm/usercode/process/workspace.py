@@ -14,7 +14,9 @@ class Workspace:
     """The original folder serves while it is as submitted, so that logs land where they should."""
 
     def __init__(self, code: Code) -> None:
-        self._code, self.mirror, self.scratch = code, "", ""
+        self._code = code
+        self.mirror = ""
+        self.scratch = ""
 
     def enter(self, is_edited: bool) -> None:
         """Makes the folders that the code needs, and moves to the one where it starts."""

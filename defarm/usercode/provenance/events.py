@@ -35,7 +35,8 @@ _WRITING = os.O_WRONLY | os.O_TRUNC | os.O_CREAT
 _PROBE = "defarm.probe"
 _COPY = "_winapi.CopyFile2"  # shutil's way to copy, where it opens neither file itself
 _PROGRAMS = ("subprocess.Popen", "os.system", "os.posix_spawn", "os.fork", "os.forkpty")
-_LISTINGS, _MOVES = ("os.listdir", "os.scandir"), ("os.rename", "os.remove")
+_LISTINGS = ("os.listdir", "os.scandir")
+_MOVES = ("os.rename", "os.remove")
 _GLOBS = ("glob.glob", "pathlib.Path.glob", "pathlib.Path.rglob")
 _OTHERS = ("open", "tempfile.mkdtemp", "ctypes.dlopen", "sqlite3.connect", _PROBE, _COPY)
 _EVENTS = frozenset((*_PROGRAMS, *_LISTINGS, *_MOVES, *_GLOBS, *_OTHERS))
@@ -45,14 +46,16 @@ _thread = threading.local()
 
 
 def current_watch() -> "Watch | None":
-    thread, watches = threading.current_thread(), _watches[::-1]
+    thread = threading.current_thread()
+    watches = _watches[::-1]
     own = [each for each in watches if each.thread is thread]
     return next((each for each in own or watches if thread not in each.other_threads), None)
 
 
 @contextmanager
 def not_watched() -> Iterator[None]:
-    before, _thread.is_busy = getattr(_thread, "is_busy", False), True
+    before = getattr(_thread, "is_busy", False)
+    _thread.is_busy = True
     try:
         yield
     finally:
@@ -68,7 +71,8 @@ def _origin(frame: FrameType | None) -> tuple[bool, FrameType | None]:
             return file.startswith(_CALLERS), called
         if os.path.isabs(file) and is_local(file):
             break
-        called, frame = frame, frame.f_back
+        called = frame
+        frame = frame.f_back
     return True, called
 
 
@@ -93,13 +97,15 @@ def _absolute(path: Any) -> str:
 
 
 def _report_program(watch: "Watch", event: str, arguments: tuple[Any, ...]) -> None:
-    command, folder = [], "."
+    command = []
+    folder = "."
     if event == "os.system":
         command = arguments[0]
     elif event == "os.posix_spawn":
         command = arguments[1]
     elif event == "subprocess.Popen":
-        command, folder = arguments[1], arguments[2] or "."
+        command = arguments[1]
+        folder = arguments[2] or "."
     parts = [command] if isinstance(command, str | bytes | os.PathLike) else command
     texts = [os.fsdecode(part) for part in parts]
     split = (word for text in texts for word in re.split(r"""[\s<>|;&='"()]+""", text))
@@ -126,10 +132,12 @@ def _path_in(event: str, arguments: tuple[Any, ...]) -> Any:
 def _report_file(watch: "Watch", event: str, arguments: Any, called: FrameType | None) -> None:
     if event == _COPY:
         _report_file(watch, "open", (arguments[0], "r", os.O_RDONLY), called)
-        event, arguments = "open", (arguments[1], "w", os.O_WRONLY)
+        event = "open"
+        arguments = (arguments[1], "w", os.O_WRONLY)
     if (written := _path_in(event, arguments)) is None:
         return
-    path, is_relative = _absolute(written), not os.path.isabs(written)
+    path = _absolute(written)
+    is_relative = not os.path.isabs(written)
     if is_virtual(path) or not _is_users_choice(path, called):
         return
     if event == "open":

@@ -118,7 +118,8 @@ def _is_pythons_own(node: ast.AST) -> bool:
 def reachable_strings(sources: Iterable[bytes], functions: Iterable[str] | None) -> set[str]:
     """Returns the strings in what runs at import, in these functions, and in what those name."""
     waiting = [statement for source in sources for statement in _as_imported(source).body]
-    names, strings = {"", *(functions or ())}, set[str]()
+    names = {"", *(functions or ())}
+    strings = set[str]()
     while found := [s for s in waiting if functions is None or _defined_name(s) in names]:
         waiting = [statement for statement in waiting if statement not in found]
         nodes = [node for statement in found for node in ast.walk(statement)]

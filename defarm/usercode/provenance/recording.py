@@ -13,7 +13,8 @@ _MOST_OUTPUTS = 200
 
 def record_of(code: Code, seen: Seen, workspace: Workspace) -> Record:
     assert code.snapshot
-    index, original = code.snapshot.index, workspace.original
+    index = code.snapshot.index
+    original = workspace.original
 
     def name(path: str) -> str:
         return name_of(original(path), code.job_folder)

@@ -10,14 +10,16 @@ from defarm.system.paths import change_time
 from defarm.system.temporary import shared_folder
 from defarm.usercode.provenance.digests import digest_of
 
-_FIRST, _LATEST = 200, 1000
+_FIRST = 200
+_LATEST = 1000
 
 
 class PrivateNames:
     """Names that no other trial would choose. The first may be in use for good, so they stay."""
 
     def __init__(self, first: set[str]) -> None:
-        self._first, self._latest = first, deque[str](maxlen=_LATEST)
+        self._first = first
+        self._latest = deque[str](maxlen=_LATEST)
 
     def __contains__(self, path: str) -> bool:
         """Says whether a part of the path is named by tempfile, by uuid or after this process."""
@@ -47,7 +49,8 @@ class FileLock:
 
     def __init__(self, path: str) -> None:
         self._note = shared_folder("claims") / digest_of([ascii(path).encode()])
-        self._lock, self._token = Lock(f"{self._note}.lock"), secrets.token_hex()
+        self._lock = Lock(f"{self._note}.lock")
+        self._token = secrets.token_hex()
         self._note.write_text(self._token)
         self._is_first = self._lock.acquire(0)
 

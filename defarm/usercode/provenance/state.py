@@ -206,7 +206,8 @@ class State:
             with suppress(ValueError):  # not assigned yet
                 held.append(cell.cell_contents)
         held.append(_attributes(vars(function)))
-        home, file = function.__globals__, function.__globals__.get("__file__")
+        home = function.__globals__
+        file = function.__globals__.get("__file__")
         if isinstance(file, str) and home.get("__name__") != "__main__" and not is_local(file):
             name = function.__code__.co_qualname
             is_made = "<locals>" in name and not _is_librarys_own(function)
@@ -307,7 +308,8 @@ class State:
 
 def _without_lazy_caches(value: Any) -> list[Any] | None:
     """Returns the content of an object that fills caches of its own when it is merely read."""
-    home, name = type(value).__module__, type(value).__name__
+    home = type(value).__module__
+    name = type(value).__name__
     if home.startswith("scipy.sparse.") and hasattr(value, "indptr"):
         return [value.shape, value.data, value.indices, value.indptr]
     if home.startswith("pandas") and name == "DataFrame":

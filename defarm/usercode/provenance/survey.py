@@ -40,7 +40,8 @@ class Survey:
     def look(self) -> None:
         self.looks += 1
         self._fresh.append(set())
-        stamps, tops = _stamps(self._folders, self._files), _tops(self._folders)
+        stamps = _stamps(self._folders, self._files)
+        tops = _tops(self._folders)
         for path, stamp in stamps.items():
             if (before := self._stamps.get(path)) != stamp:
                 self._changes[path] += 1
@@ -53,7 +54,8 @@ class Survey:
             before_changed, before_count = self._tops.get(folder, (changed, count))
             if changed != before_changed and count <= before_count:
                 self._churn[folder] += 1
-        self._stamps, self._tops = stamps, tops
+        self._stamps = stamps
+        self._tops = tops
 
     def _has_grown(self, path: str, before: Stamp | None, now: Stamp) -> bool:
         """Says whether the file has only grown at its end, as a log does."""

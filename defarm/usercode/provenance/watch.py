@@ -81,8 +81,11 @@ class Watch:
     ) -> None:
         assert code.snapshot
         self.seen = earlier | Seen(unseen=code.hints.unseen)
-        self.thread, self.other_threads = threading.current_thread(), other_threads
-        self.code, self.workspace, self._on_shared = code, workspace, on_shared
+        self.thread = threading.current_thread()
+        self.other_threads = other_threads
+        self.code = code
+        self.workspace = workspace
+        self._on_shared = on_shared
         self._loaded_at = loaded_at
         self._declared_folders = list(map(workspace.local, code.snapshot.index.folders))
         self._named_stamps = {p: s for p in map(workspace.local, named) if (s := stamp_of(p))}
@@ -98,7 +101,8 @@ class Watch:
         self.private_names = PrivateNames(self.seen.private)
         self._first_start: int | None = None
         self._survey: Survey | None = None
-        self.calls, self.has_loaded_a_library = 0, False
+        self.calls = 0
+        self.has_loaded_a_library = False
         if self.seen.unseen:
             self._surveying()
 
@@ -317,7 +321,8 @@ class Watch:
     def so_far(self) -> Seen:
         """Returns a copy of what it has seen, as `conclude` would complete it."""
         self._check_named()
-        seen, self.seen = self.seen, self.seen | Seen()
+        seen = self.seen
+        self.seen = self.seen | Seen()
         try:
             if self._survey:
                 self._note_named(self._survey)
