@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 
 import numpy as np
 
 from defarm.compiler.jit import kernel
 from defarm.core.callback import call_back, registered
-from defarm.core.run import evaluate, outcome
+from defarm.core.run import WHOLE_BATCH, evaluate, outcome
 from defarm.core.types import Matrix, Run, Vector
 from defarm.kit.solver import SOLVER, LocalSolver, gradient
 from defarm.kit.solver_settings import SolverSettings
@@ -30,17 +30,22 @@ class _SearchOver(Exception):
 
 @kernel
 def _call_python(run: Run, solver: LocalSolver, point: Matrix, value: Vector) -> None:
-    call_back(solver.callback, (run, point, value, run.lower, run.upper))
+    is_compiled = run.rows_at_once != WHOLE_BATCH  # only a model in Python gets whole batches
+    call_back(solver.callback, (run, point, value, run.lower, run.upper, is_compiled))
 
 
 @contextmanager
 def scipy_solver(method: str, iterations: int, tolerance: float) -> Iterator[LocalSolver]:
     from scipy.optimize import Bounds, minimize
 
-    def search(run: Run, best: Matrix, lowest: Vector, lower: Vector, upper: Vector) -> None:
+    def search(
+        run: Run, best: Matrix, lowest: Vector, lower: Vector, upper: Vector, is_compiled: bool
+    ) -> None:
         last = best.copy()
         last_value = lowest.copy()
         settings = SolverSettings()
+        # Switching takes longer than a compiled function does, and no setting affects that.
+        calling_the_model = nullcontext if is_compiled else settings.calling_the_model
 
         def objective(x: Vector) -> float:
             if outcome(run).stop or not np.isfinite(x).all():
@@ -48,7 +53,7 @@ def scipy_solver(method: str, iterations: int, tolerance: float) -> Iterator[Loc
             x = np.clip(x, lower, upper)  # some methods overstep
             if not np.array_equal(x, last[0]):
                 last[0] = x
-                with settings.calling_the_model():
+                with calling_the_model():
                     evaluate(run, last, last_value)
                 if last_value[0] < lowest[0]:
                     best[:] = last
@@ -57,7 +62,7 @@ def scipy_solver(method: str, iterations: int, tolerance: float) -> Iterator[Loc
 
         def slopes(x: Vector) -> Vector:
             value, result = objective(x), np.empty_like(last)
-            with settings.calling_the_model():
+            with calling_the_model():
                 gradient(run, last, value, result)
             return result[0]
 
