@@ -28,9 +28,8 @@ from defarm.usercode.provenance.record import Record, path_of
 def _data_files(folder: Path, function: str, code: Code) -> list[str]:
     """Returns the files that the model has declared, or was seen to read beside its job."""
     stored = read_records(folder)
-    digests = {
-        g.own_code()[0][2] for g in stored_trials(folder) if g.key[1] == function and g.own_code()
-    }
+    groups = [group for group in stored_trials(folder) if group.key[1] == function]
+    digests = {group.own_function.digest for group in groups if group.has_own_function}
     records = [stored[digest] for digest in digests if digest in stored]
     entries = read_progress(folder).values()
     records += [

@@ -12,8 +12,8 @@ import numpy as np
 
 from defarm.core.types import Vector
 from defarm.farm import rounding
+from defarm.farm.raised_budgets import replayed
 from defarm.farm.rounding import are_same, within_rounding
-from defarm.farm.stored_calls import replayed
 from defarm.store.calls import stored_calls
 from defarm.store.comparing import Comparison, compare
 from defarm.store.files import DamagedFile

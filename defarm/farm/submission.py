@@ -1,4 +1,7 @@
-"""Submitting a job to a results folder, and rerunning what failed there."""
+"""Submitting a job to a results folder, and rerunning what failed there.
+
+Each command reviews the folder, lets `decision.py` decide, and then carries that out.
+"""
 
 import dataclasses
 import json
@@ -10,15 +13,17 @@ from pathlib import Path
 from typing import NamedTuple
 
 from defarm.errors import DefarmError
-from defarm.farm.asking import ask_models
+from defarm.farm.decision import Decision, Replace, decide
 from defarm.farm.interrupts import Interrupts
+from defarm.farm.known_calls import known_calls
+from defarm.farm.model_recheck import ask_models
 from defarm.farm.placement import Placement
 from defarm.farm.preparation import Submission, starts_for
 from defarm.farm.progress import ProgressDisplay, say
+from defarm.farm.raised_budgets import RaisedBudgets
 from defarm.farm.review import Review
 from defarm.farm.scheduling.dispatch import Dispatcher
 from defarm.farm.scheduling.unfinished import UnfinishedTrials
-from defarm.farm.stored_calls import RaisedBudgets, known_calls
 from defarm.farm.versions import versions
 from defarm.job.functions import as_builtins
 from defarm.job.planning import plan_job
@@ -26,7 +31,7 @@ from defarm.job.selection import Only, narrow
 from defarm.store import inventory
 from defarm.store.manifest import Manifest, read_manifest
 from defarm.store.writer import Writer, check_destination, writing
-from defarm.trial.cell import Plan, count_trials, describe_parameters
+from defarm.trial.cell import Plan, Trial, count_trials, describe_parameters
 from defarm.trial.link import KnownCall
 from defarm.usercode.callables import state_of
 from defarm.usercode.provenance.packages import modules_used_by, requirements_for
@@ -53,9 +58,9 @@ def new_manifest(review: Review) -> Manifest:
         Path(job.source.name).name, document, [], job.seeds, cells, job.reproduces, versions()
     )
     manifest.own_code = dataclasses.asdict(review.submitted)
-    manifest.replacing = review.replacing
+    manifest.replacing = review.replacement.unfinished
     manifest.protocol = review.protocol
-    manifest.replaced_by = review.replaced_by
+    manifest.replaced_by = review.replacement.slurm_commands
     manifest.cpus = {cell.function: cell.needs.cpus for cell in job.plan if cell.needs.cpus > 1}
     manifest.packages = dict(review.packages)
     manifest.set_job_folder(job.source.folder, review.folder)
@@ -112,7 +117,9 @@ def check_old_work(review: Review, plan: Plan, placement: Placement) -> Unfinish
     """Finds out which rows and journals these trials can build on."""
     unfinished = UnfinishedTrials(review.folder)
     if not unfinished.is_empty:
-        unfinished.forget(review.to_start_afresh())
+        if review.replacement.replace is Replace.CHOSEN:  # it is also for changes that are unseen
+            chosen = review.chosen.items()
+            unfinished.forget({Trial(cell, seed).id for cell, seeds in chosen for seed in seeds})
         unfinished.forget_finished(inventory.trial_ids(review.stored))
         unfinished.forget_outdated(plan, review.freshness_of)
     with redirect_stdout(sys.stderr), placement.model_checker(plan) as check:
@@ -172,26 +179,34 @@ def _say_algorithms(plan: Plan) -> None:
         say(f"  and {len(labels) - _MOST_LABELS_SHOWN:,} more, which --dry-run shows")
 
 
-def _leaving(review: Review, raised: RaisedBudgets, replace: bool) -> set[str]:
-    """Returns the stored trials that must make way. Without `replace`, they are to go on."""
-    if replace:
-        return review.to_replace()
-    leaving = review.refuse_mixing(but=[group for group, _ in raised.cells])
-    raised.refuse_obstacles()
-    return inventory.trial_ids(leaving)
-
-
 def preview(submission: Submission, placement: Placement, replace: bool) -> tuple[Plan, Plan]:
     """Returns the chosen trials, and those that `submit` would run. Nothing is written."""
     placement.check(submission.chosen)
-    review = Review(submission)
+    review = Review(submission, replace)
     review.warn()
     raised = RaisedBudgets(review, placement.in_process)
-    if leaving := _leaving(review, raised, replace) | review.to_restore():
-        say(f"{counted(len(leaving), 'stored trial')} would be moved aside.")
+    decision = decide(raised.added_to(review.facts()))
+    if decision.to_move:
+        say(f"{counted(len(decision.to_move), 'stored trial')} would be moved aside.")
     if going_on := inventory.trial_ids(raised.continued()):
         say(f"{counted(len(going_on), 'trial')} would go on from the stored calls.")
-    return review.chosen, review.missing(leaving)
+    return review.chosen, decision.to_run
+
+
+def _move_aside(decision: Decision, review: Review, writer: Writer) -> None:
+    if replaced := decision.replaced:
+        aside = writer.move_aside(replaced)
+        say(f"Moved {counted(len(replaced), 'trial')} to {aside}.")
+    elif review.replacement.replace is Replace.OUTDATED:
+        say("Nothing to replace: no stored trial has other settings or code. See --only.")
+    if restored := decision.restored:
+        aside = writer.move_aside(restored, "damaged")
+        say(
+            f"{counted(len(restored), 'trial runs', 'trials run')} again for lost traces. "
+            f"The old rows are in {aside}."
+        )
+    if decision.to_move:
+        review.look_again()
 
 
 def submit(submission: Submission, placement: Placement, replace: bool = False) -> Tally:
@@ -200,44 +215,48 @@ def submit(submission: Submission, placement: Placement, replace: bool = False) 
         raise DefarmError(f"{folder} holds the races of `defarm tune`; choose another --out")
     placement.check(submission.chosen)
     with writing(folder, say) as writer:
-        review = Review(submission)
-        replace = replace and not review.repeats_a_replace()
+        review = Review(submission, replace)
         raised = RaisedBudgets(review, placement.in_process)
-        leaving = _leaving(review, raised, replace)
-        to_run = review.chosen if replace else review.missing(leaving)
-        unfinished = check_old_work(review, to_run, placement)
-        known = known_calls(review, to_run, unfinished)
-        if not (replace and review.replacing):  # asking the models may have shown a change
-            leaving = _leaving(review, raised, replace)
+        is_replacing = review.replacement.replace is not Replace.NOTHING
+
+        # The first decision refuses a bad submission before any model is called, and tells which
+        # models must be asked. The second goes by their answers too.
+        expected = decide(raised.added_to(review.facts()))
+        may_run = review.chosen if is_replacing else expected.to_run
+        unfinished = check_old_work(review, may_run, placement)
+        decision = decide(raised.added_to(review.facts()))
+
+        known = known_calls(review, may_run, unfinished)
+        calls_anew = is_replacing and bool(review.replacement.unfinished)
+        if not calls_anew:
             raised.write_journals(unfinished)
             if obstacle := raised.obstacle():
                 say(f"Note: {obstacle}.")
-        if leaving:
-            aside = writer.move_aside(sorted(leaving))
-            say(f"Moved {counted(len(leaving), 'trial')} to {aside}.")
-            review.look_again()
-        elif replace and not review.replacing:
-            say("Nothing to replace: no stored trial has other settings or code. See --only.")
-        if lost := review.to_restore():
-            aside = writer.move_aside(sorted(lost), "damaged")
-            say(
-                f"{counted(len(lost), 'trial runs', 'trials run')} again for lost traces. "
-                f"The old rows are in {aside}."
-            )
-            review.look_again()
+        _move_aside(decision, review, writer)
         review.warn()
+
         manifest = new_manifest(review)
-        left = review.missing()
-        manifest.note_packages(_packages_of(left))
+        manifest.note_packages(_packages_of(decision.to_run))
         writer.begin(manifest, review.job.source.text)
         total = count_trials(review.chosen)
-        count = count_trials(left)
-        done = f"{total - count:,} done already"
-        say(f"{counted(total, 'trial')}: {done}, {count:,} to run, into {folder}")
+        left = count_trials(decision.to_run)
+        done = total - left
+        say(f"{counted(total, 'trial')}: {done:,} done already, {left:,} to run, into {folder}")
         _say_algorithms(review.chosen)
         return _complete(
-            review, left, writer, unfinished, manifest, placement, known, total - count
+            review, decision.to_run, writer, unfinished, manifest, placement, known, done
         )
+
+
+def _failed_or_held_back(missing: Plan, folder: Path, manifest: Manifest) -> Plan:
+    failed = inventory.last_failures(folder)
+    found: Plan = {}
+    for cell, seeds in missing.items():
+        subjects = (("function", cell.function), ("algorithm", cell.algorithm))
+        is_held = any(subject in manifest.held_back for subject in subjects)
+        if again := [seed for seed in seeds if is_held or (*cell.key, seed) in failed]:
+            found[cell] = again
+    return found
 
 
 def rerun(folder: Path, only: Only, placement: Placement) -> Tally:
@@ -245,18 +264,12 @@ def rerun(folder: Path, only: Only, placement: Placement) -> Tally:
     manifest = read_manifest(folder)
     source = manifest.job_source(folder)
     job = plan_job(source, manifest.seeds, starts_for(source, folder))
-    submission = Submission(job, narrow(job.plan, only), folder, False)
+    submission = Submission(job=job, chosen=narrow(job.plan, only), folder=folder, narrowed=False)
     placement.check(submission.chosen)
     with writing(folder, say) as writer:
         review = Review(submission)
-        review.refuse_mixing()
-        failed = inventory.last_failures(folder)
-        left: Plan = {}
-        for cell, seeds in review.missing().items():
-            subjects = (("function", cell.function), ("algorithm", cell.algorithm))
-            held = any(subject in manifest.held_back for subject in subjects)
-            if again := [seed for seed in seeds if held or (*cell.key, seed) in failed]:
-                left[cell] = again
+        facts = dataclasses.replace(review.facts(), lost_traces=())  # it moves no stored row
+        left = _failed_or_held_back(decide(facts).to_run, folder, manifest)
         unfinished = check_old_work(review, left, placement)
         review.warn()
         say(f"{counted(count_trials(left), 'trial')} to run again, into {folder}")

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from defarm.errors import DefarmError
-from defarm.farm.asking import doubt_warning, noisy_note
+from defarm.farm.model_recheck import doubt_warning, noisy_note
 from defarm.farm.repeating import Repetition
 from defarm.farm.stored_points import StoredPoints, by_problem
 from defarm.store import inventory
@@ -95,7 +95,7 @@ def _ask_models(
     points = StoredPoints(folder)
     settled: set[str] = set()
     for same in by_problem(groups).values():
-        if (name := same[0].own_code()[0][1]) in settled:
+        if (name := same[0].own_function.name) in settled:
             continue
         try:
             (row,) = stored_rows(folder, [min(inventory.trial_ids(same[:1]))])
@@ -105,7 +105,7 @@ def _ask_models(
         except DefarmError:  # repeating a trial will say why
             continue
         if finding.difference:
-            stale = inventory.trial_ids([g for g in groups if g.own_code()[0][1] == name])
+            stale = inventory.trial_ids([g for g in groups if g.own_function.name == name])
             entry = {"kind": "function", "name": name, "trials": len(stale)}
             problems.extend(warnings([entry | {"reasons": [finding.difference]}], [], []))
         elif finding.is_noisy:
@@ -148,10 +148,8 @@ def verify(folder: Path, sample: int) -> Verdict:
         notes.append(f"Skipped {counted(len(timed), 'trial')} that a clock has shaped.")
     stale = staleness.to_replace()
     left_out = timed | imported | callables | inventory.trial_ids(stale)
-    of_files = (g for g in stored if g not in stale and g.own_code())
-    with_models = [
-        g for g in of_files if g.own_code()[0][0] == "function" and is_reference(g.key[1])
-    ]
+    current = (group for group in stored if group not in stale)
+    with_models = [g for g in current if g.has_own_function and is_reference(g.key[1])]
 
     repeated = revalued = rounded = 0
     with CodeFinder(manifest.job_folder(folder)) as finder, closing(Runner()) as runner:

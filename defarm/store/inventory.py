@@ -1,7 +1,7 @@
 """What a results folder holds already, set against a plan."""
 
 import json
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,6 +13,18 @@ from defarm.store.schema import FAILURES, TRIALS
 from defarm.trial.cell import CELL_KEY, IMPORTED, KEY, Cell, Plan, code_name, trial_id
 
 _DESCRIBING = [*CELL_KEY, "params", "settings", "source_hash"]
+
+
+class StoredCode(NamedTuple):
+    """The version of a user's function or algorithm that some trials were run with."""
+
+    kind: str  # "function" or "algorithm"
+    name: str
+    digest: str
+
+    @property
+    def version(self) -> tuple[str, str]:
+        return self.name, self.digest
 
 
 class Stored(NamedTuple):
@@ -28,17 +40,30 @@ class Stored(NamedTuple):
     def is_imported(self) -> bool:
         return not self.source_hash and json.loads(self.params)["use"] == IMPORTED
 
-    def own_code(self) -> list[tuple[str, str, str]]:
-        """Returns the kind, name and source hash of its own function and own algorithm."""
+    def own_code(self) -> list[StoredCode]:
+        """Returns its own function and its own algorithm, as far as it has them."""
         function, _, algorithm = (self.source_hash or "").partition("+")
-        args = json.loads(self.settings).get("args") if "=" in self.key[1] else None
-        found = [("function", code_name(self.key[1], args), function)] if function else []
-        return found + (
-            [("algorithm", json.loads(self.params)["use"], algorithm)] if algorithm else []
-        )
+        found = []
+        if function:
+            args = json.loads(self.settings).get("args") if "=" in self.key[1] else None
+            name = code_name(self.key[1], args)
+            found.append(StoredCode(kind="function", name=name, digest=function))
+        if algorithm:
+            name = json.loads(self.params)["use"]
+            found.append(StoredCode(kind="algorithm", name=name, digest=algorithm))
+        return found
+
+    @property
+    def has_own_function(self) -> bool:
+        return any(code.kind == "function" for code in self.own_code())
+
+    @property
+    def own_function(self) -> StoredCode:
+        (function,) = (code for code in self.own_code() if code.kind == "function")
+        return function
 
 
-def trial_ids(groups: list[Stored]) -> set[str]:
+def trial_ids(groups: Iterable[Stored]) -> set[str]:
     return {trial_id(group.key, seed) for group in groups for seed in group.seeds}
 
 
@@ -68,7 +93,7 @@ def _grouped(table: pa.Table) -> Iterator[Stored]:
         yield Stored(tuple(row[:4]), row[4], row[5], row[6], seeds[rows].tolist())
 
 
-def seeds_by_cell(stored: list[Stored]) -> dict[tuple[Any, ...], set[int]]:
+def seeds_by_cell(stored: Iterable[Stored]) -> dict[tuple[Any, ...], set[int]]:
     seeds: dict[tuple[Any, ...], set[int]] = {}
     for group in stored:
         seeds.setdefault(group.key, set()).update(group.seeds)
@@ -81,7 +106,7 @@ def count_among(seeds: Collection[int], planned: Sequence[int]) -> int:
     return len(set(planned).intersection(seeds))
 
 
-def missing(plan: Plan, stored: list[Stored]) -> Plan:
+def missing(plan: Plan, stored: Iterable[Stored]) -> Plan:
     done = seeds_by_cell(stored)
     left = {}
     for cell, seeds in plan.items():
@@ -111,7 +136,7 @@ def difference(old_json: str, new_json: str) -> str | None:
     return None
 
 
-def conflicts(plan: Plan, stored: list[Stored]) -> Iterator[tuple[Stored, str]]:
+def conflicts(plan: Plan, stored: Iterable[Stored]) -> Iterator[tuple[Stored, str]]:
     """Stored trials that the plan would run in another way, each with the reason."""
     by_label: dict[str, Cell] = {cell.algorithm: cell for cell in plan}
     # At a population that the plan does not have, the problem must still be the same one.

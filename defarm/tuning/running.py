@@ -7,13 +7,13 @@ from typing import Any
 
 from defarm.errors import DefarmError
 from defarm.farm.interrupts import Interrupts
+from defarm.farm.known_calls import known_calls
 from defarm.farm.placement import Placement
 from defarm.farm.preparation import Submission
 from defarm.farm.progress import ProgressDisplay, say
 from defarm.farm.review import Review
 from defarm.farm.scheduling.dispatch import ATTEMPTS, Dispatcher
 from defarm.farm.scheduling.unfinished import UnfinishedTrials
-from defarm.farm.stored_calls import known_calls
 from defarm.farm.submission import check_old_work, new_manifest
 from defarm.job.reading import JobSource
 from defarm.store import inventory

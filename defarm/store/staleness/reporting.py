@@ -42,6 +42,10 @@ class Staleness:
     def changed(self) -> list[Stored]:
         return [g for g in self._stored if any(each.changed for each in self._freshness(g))]
 
+    def uncheckable(self) -> list[Stored]:
+        """Returns the groups whose callable hides its state, so that no change could be seen."""
+        return [g for g in self._stored if any(each.is_hidden for each in self._freshness(g))]
+
     def _hashes(self) -> dict[tuple[str, str], Counter[str]]:
         found: dict[tuple[str, str], Counter[str]] = {}
         for group in self._stored:

@@ -1,4 +1,8 @@
-"""Asking each model of a submission for a stored value, before its old work is built on."""
+"""Asking each model of a submission for a stored value, before its old work is built on.
+
+Files cannot show every change, such as one in an installed library. `stored_points.py` picks the
+points, and `trial/model_check.py` calls the model. What that finds goes into the Review.
+"""
 
 import json
 from collections.abc import Callable, Iterator
@@ -29,10 +33,6 @@ def doubt_warning(name: str, doubt: str) -> str:
     return f"Warning: defarm cannot check that {name} is unchanged: {doubt}."
 
 
-def _version_of(group: Stored) -> tuple[str, str]:
-    return group.own_code()[0][1:]
-
-
 def _has_the_constraints_of(group: Stored, cell: Cell) -> bool:
     stored = json.loads(group.settings)
     return all(
@@ -40,7 +40,7 @@ def _has_the_constraints_of(group: Stored, cell: Cell) -> bool:
     )
 
 
-class _Inquiry:
+class _ModelRecheck:
     """The questions to one model."""
 
     def __init__(
@@ -54,13 +54,13 @@ class _Inquiry:
             problem_of(t.cell): (t, pieces) for t, pieces in unfinished.journals_of(cells)
         }
         groups = review.current_by_files(name)
-        contradiction = review.submitted.contradiction
-        self._groups = [group for group in groups if not contradiction(_version_of(group))]
+        self._groups = [group for group in groups if not review.is_contradicted(group)]
         # With no other work, contradicted results get another chance: the change may be undone.
         self._is_retrial = bool(groups) and not (self._groups or self._journals)
         if self._is_retrial:
-            oldest = contradiction(_version_of(groups[0]))
-            self._groups = [g for g in groups if contradiction(_version_of(g)) == oldest]
+            contradiction = review.submitted.contradiction
+            oldest = contradiction(groups[0].own_function.version)
+            self._groups = [g for g in groups if contradiction(g.own_function.version) == oldest]
 
     def _points(self, stored: StoredPoints) -> Iterator[Points]:
         """Yields two for each of the job's problems that has old work, or else for another one."""
@@ -87,7 +87,7 @@ class _Inquiry:
         code = next(iter(self._cells)).function_code
         assert code
         if finding.difference and not self._is_retrial:
-            for version in set(map(_version_of, self._groups)):
+            for version in {group.own_function.version for group in self._groups}:
                 submitted.contradict(version, finding.difference, self._review.revision_of(version))
             self._unfinished.forget_function(name, self._review.job.plan, finding.difference)
         elif finding.is_noisy and submitted.noisy.get(name) != code.record.digest:
@@ -106,7 +106,7 @@ class _Inquiry:
             is_confirmed = True
         if is_confirmed and self._is_retrial:
             for group in self._groups:
-                self._review.submitted.confirm(_version_of(group))
+                self._review.submitted.confirm(group.own_function.version)
         return None
 
 
@@ -118,4 +118,4 @@ def ask_models(review: Review, plan: Plan, unfinished: UnfinishedTrials, check: 
             by_name.setdefault(code_name(cell.function, cell.settings.args), {})[cell] = seeds
     stored = StoredPoints(review.folder)
     for name, cells in by_name.items():
-        _Inquiry(name, cells, review, unfinished).run(stored, check)
+        _ModelRecheck(name, cells, review, unfinished).run(stored, check)

@@ -1,4 +1,7 @@
-"""Not paying twice: the cache that a folder offers, and trials that go on with a raised budget."""
+"""Trials of own models that go on from their stored calls, once their budget is raised.
+
+The calls become a journal again. Before that, each algorithm is rehearsed on them with no model.
+"""
 
 import json
 from collections.abc import Iterator
@@ -6,73 +9,22 @@ from contextlib import closing
 from dataclasses import replace
 from typing import NamedTuple
 
-from defarm.errors import DefarmError
+from defarm.farm.decision import Facts
 from defarm.farm.review import Review
 from defarm.farm.scheduling.unfinished import UnfinishedTrials
-from defarm.farm.stored_points import by_problem, problem_of
 from defarm.store import inventory
 from defarm.store.batches import read_records
 from defarm.store.calls import stored_calls
 from defarm.store.inventory import Stored
 from defarm.store.results import read_trials
-from defarm.trial.cache import keys_of
-from defarm.trial.calls import Row, extras_of, ranked_value
-from defarm.trial.cell import Cell, Failure, Plan, Result, Trial, code_name
-from defarm.trial.failures import TIMEOUT
-from defarm.trial.journal import Piece, calls_in, fatal_calls, piece_of_rows
-from defarm.trial.link import Answer, KnownCall, Link, Request
+from defarm.trial.calls import Row
+from defarm.trial.cell import Cell, Failure, Result, Trial
+from defarm.trial.journal import Piece, piece_of_rows
+from defarm.trial.link import Answer, Link, Request
 from defarm.trial.runner import Runner
 from defarm.trial.setup import setup_of
-from defarm.usercode.provenance.record import Record, joined_records
 
 _PAST_THE_JOURNAL = Failure("it needs a new call")
-
-
-def _current(review: Review, cell: Cell) -> list[Stored]:
-    """Returns the stored trials on the cell's problem whose values the model still gives."""
-    groups = review.current_by_files(code_name(cell.function, cell.settings.args))
-    trusted = (g for g in groups if not review.submitted.contradiction(g.own_code()[0][1:]))
-    return by_problem(trusted).get(problem_of(cell), [])
-
-
-def _stored_entries(review: Review, cell: Cell) -> Iterator[tuple[bytes, KnownCall]]:
-    groups = _current(review, cell)
-    records = read_records(review.folder)
-    calls = stored_calls(review.folder, inventory.trial_ids(groups))
-    sign = setup_of(cell).sign
-    for group in groups:
-        record = records.get(group.own_code()[0][2])
-        for rows in filter(None, map(calls.get, inventory.trial_ids([group]))):
-            for key, row in zip(keys_of(cell, [row["x"] for row in rows]), rows, strict=True):
-                yield (
-                    key,
-                    KnownCall(
-                        ranked_value(row, sign), row["failure"] or "", extras_of(row), record
-                    ),
-                )
-
-
-def _journal_entries(cell: Cell, pieces: list[Piece]) -> Iterator[tuple[bytes, KnownCall]]:
-    if calls := calls_in(pieces, cell.dimension):
-        record = joined_records([Record.of(each["record"]) for each in pieces if "record" in each])
-        fatal = fatal_calls(pieces)
-        keys = keys_of(cell, setup_of(cell).space.rows_as_stored(calls.points)[0])
-        for key, number, value in zip(keys, calls.numbers.tolist(), calls.values, strict=True):
-            facts = calls.failures.get(number, ""), calls.extras.get(number, {})
-            if number not in fatal:
-                yield key, KnownCall(float(value), *facts, record)
-
-
-def known_calls(review: Review, plan: Plan, unfinished: UnfinishedTrials) -> dict[bytes, KnownCall]:
-    """Returns the cache for those of these trials that have one."""
-    cached: Plan = {cell: seeds for cell, seeds in plan.items() if cell.needs.cache}
-    entries: list[tuple[bytes, KnownCall]] = []
-    if not review.replacing:  # --replace with --only is also for changes that cannot be seen
-        for cell in {problem_of(cell): cell for cell in cached}.values():
-            entries += _stored_entries(review, cell)
-    for trial, pieces in unfinished.journals_of(cached):
-        entries += _journal_entries(trial.cell, pieces)
-    return {key: call for key, call in entries if not call.failure.startswith(TIMEOUT)}
 
 
 class _Rehearsal(Link):
@@ -168,8 +120,12 @@ class RaisedBudgets:
         self._calls = set(calls)
         with closing(Runner(self._in_process, shows_output=False)) as runner:
             for group, cell in self.cells:
-                record = records.get(group.own_code()[0][2])
-                if not record or group.key != cell.key or group not in _current(review, cell):
+                record = records.get(group.own_function.digest)
+                if (
+                    not record
+                    or group.key != cell.key
+                    or group not in review.current_on_problem_of(cell)
+                ):
                     continue
                 for trial in (Trial(cell, seed) for seed in group.seeds):
                     rows = calls.get(trial.id, [])
@@ -188,8 +144,7 @@ class RaisedBudgets:
 
     def _usable(self) -> list[_Continuation]:
         """Asking the model may have shown a change since the rehearsal."""
-        contradiction = self._review.submitted.contradiction
-        return [c for c in self._continuations if not contradiction(c.group.own_code()[0][1:])]
+        return [c for c in self._continuations if not self._review.is_contradicted(c.group)]
 
     def obstacle(self) -> str | None:
         """Says why some cannot go on, and what to do instead."""
@@ -197,7 +152,7 @@ class RaisedBudgets:
         for group, cell in self.cells:
             if group in continued:
                 continue
-            if group not in _current(self._review, cell):
+            if group not in self._review.current_on_problem_of(cell):
                 cause = f"{cell.function} has changed since"
             elif not inventory.trial_ids([group]) <= self._calls:
                 cause = "their calls were not kept"
@@ -211,14 +166,9 @@ class RaisedBudgets:
             )
         return None
 
-    def refuse_obstacles(self) -> None:
-        if obstacle := self.obstacle():
-            folder = json.dumps(self._review.folder.as_posix(), ensure_ascii=False)
-            raise DefarmError(
-                f"{self._review.folder}: {obstacle}. To start from their best points, add "
-                f"x0 = {folder} to the problem's block and choose another --out. Or use --replace, "
-                "to move them aside and run anew"
-            )
+    def added_to(self, facts: Facts) -> Facts:
+        groups = [group for group, _ in self.cells]
+        return replace(facts, with_less_budget=groups, obstacle=self.obstacle())
 
     def write_journals(self, unfinished: UnfinishedTrials) -> None:
         for each in self._usable():
