@@ -1,11 +1,14 @@
-"""The cells of one function at one dimension: their settings, needs and populations."""
+"""The cells of one function at one dimension: one for each algorithm and population.
+
+This is where the keys of a block reach the trial. Those that decide its result go into `Settings`,
+which are stored with it. Those that only say how it is to be run go into `Needs`.
+"""
 
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
 
-from defarm.algorithms.auto import AUTO, choose_method
+from defarm.algorithms.auto import choose_method
 from defarm.algorithms.registry import ALGORITHMS
 from defarm.errors import DefarmError
 from defarm.job import limits
@@ -23,7 +26,9 @@ from defarm.job.variables import read_integrality, read_x0
 from defarm.trial.cell import Cell, Needs, Settings
 from defarm.words import counted
 
-_MOST_CALLS_KEPT, _WIDEST_CALLS_KEPT = 10_000, 100  # unless the job says; the second in variables
+# Unless the job says otherwise, a model's calls are kept up to this budget and this dimension.
+_MOST_CALLS_KEPT = 10_000
+_WIDEST_CALLS_KEPT = 100
 
 
 def _population(label: Label, written: int | str, dimension: int, budget: int) -> int:
@@ -42,7 +47,7 @@ def _population(label: Label, written: int | str, dimension: int, budget: int) -
     return size
 
 
-def budget_at(written: Any, dimension: int) -> int:
+def budget_at(written: int | str, dimension: int) -> int:
     with within("budget"):
         budget = whole_number(written, dimension)
         if not 1 <= budget <= limits.MAX_BUDGET:
@@ -58,12 +63,10 @@ def _is_plain(settings: Settings) -> bool:
     return not (settings.constraints or settings.equalities or is_discrete)
 
 
-def _check_fit(label: Label, function: Function, settings: Settings) -> None:
-    if (
-        label.params.get("outside_box") is True
-        and function.problem
-        and function.problem.needs_bounds
-    ):
+def _check_fit(label: Label, function: Function, settings: Settings, needs: Needs) -> None:
+    """Refuses an algorithm that cannot be run on this problem."""
+    leaves_the_box = label.params.get("outside_box") is True
+    if leaves_the_box and function.problem and function.problem.needs_bounds:
         raise DefarmError(
             f"it has no optimum outside its box, so {label.name} cannot have outside_box"
         )
@@ -71,15 +74,13 @@ def _check_fit(label: Label, function: Function, settings: Settings) -> None:
         raise DefarmError(
             f"{label.name} follows gradients, so it cannot take constraints, integers or choices"
         )
+    if label.uses_gradient and needs.evaluators > 1:
+        raise DefarmError(
+            f"{label.name} asks for one point at a time, so it cannot have evaluators"
+        )
 
 
-def _needs(block: Problems, function: Function, dimension: int, budget: int) -> Needs:
-    needs = Needs(
-        block.timeout, block.cpus, block.memory, time_limit=block.time_limit, gpus=block.gpus
-    )
-    if not function.code:
-        return needs
-    calls = {key: getattr(block, key) for key in ("evaluators", "on_error", "evaluation_timeout")}
+def _keeps_calls(block: Problems, dimension: int, budget: int) -> bool:
     if block.cache and block.keep_calls is False:
         raise DefarmError("cache looks among the stored calls, so it needs keep_calls")
     keep_calls = block.keep_calls
@@ -90,7 +91,26 @@ def _needs(block: Problems, function: Function, dimension: int, budget: int) -> 
             f"keep_calls and cache can keep {limits.MAX_COORDINATES:,} coordinates for a trial, "
             f"and {budget:,} calls have more"
         )
-    return needs._replace(**calls, keep_calls=keep_calls, cache=block.cache)
+    return keep_calls
+
+
+def _needs(block: Problems, function: Function, dimension: int, budget: int) -> Needs:
+    needs = Needs(
+        timeout=block.timeout,
+        time_limit=block.time_limit,
+        cpus=block.cpus,
+        gpus=block.gpus,
+        memory=block.memory,
+    )
+    if not function.code:  # the other keys are about the calls of a user's model
+        return needs
+    return needs._replace(
+        evaluators=block.evaluators,
+        on_error=block.on_error,
+        evaluation_timeout=block.evaluation_timeout,
+        keep_calls=_keeps_calls(block, dimension, budget),
+        cache=block.cache,
+    )
 
 
 def _polish_budget(budget: int, dimension: int) -> int:
@@ -99,25 +119,35 @@ def _polish_budget(budget: int, dimension: int) -> int:
 
 
 def _settings(function: Function, dimension: int, block: Problems) -> Settings:
-    """Returns all settings but the bound rule."""
+    """Returns the settings that all algorithms share: all but `repair` and `method`."""
     instances = instances_of(function, block.instances)
-    shape = landscape(function, dimension, (instances or [1])[0])
+    shape = landscape(function, dimension, instances[0] if instances else 1)
     if shape.optimum is None and block.stop_at_target:
         raise DefarmError("stop_at_target needs a known optimum, since the target is an error")
-    target = None if shape.optimum is None else block.target
-    own = function.settings or {}
+    formulation = function.formulation
     box = shape.bounds or [-math.inf, math.inf]
     flags = read_integrality(function.domain.integrality, [box, shape.init_bounds], dimension)
     budget = budget_at(block.budget, dimension)
     return Settings(
-        *(budget, target, block.stop_at_target, "", *shape),
+        budget=budget,
+        target=None if shape.optimum is None else block.target,
+        stop_at_target=block.stop_at_target,
+        repair="",
+        bounds=shape.bounds,
+        init_bounds=shape.init_bounds,
+        optimum=shape.optimum,
+        maximize=shape.maximize,
         trace=sorted(set(map(str, block.trace))),
         instances=instances,
-        x0=read_x0(block.x0, box, dimension, own.get("variables"), flags),
+        x0=read_x0(block.x0, box, dimension, formulation.variables, flags),
         integrality=flags,
+        variables=formulation.variables,
+        args=formulation.args,
+        constraints=formulation.constraints,
+        equalities=formulation.equalities,
+        equality_tolerance=formulation.equality_tolerance,
         time_limit=block.time_limit,
         polish=_polish_budget(budget, dimension) if block.polish else None,
-        **own,
     )
 
 
@@ -126,34 +156,42 @@ def cells_at(
 ) -> Iterator[Cell]:
     shared = _settings(function, dimension, block)
     needs = _needs(block, function, dimension, shared.budget)
-    settings: dict[tuple[str, str | None], Settings] = {}
     search_budget = shared.budget - (shared.polish or 0)
+    starting_points = len(shared.x0 or ())
+    # By bound rule and method. A sweep may have thousands of labels, which share a few of these.
+    settings: dict[tuple[str, str | None], Settings] = {}
     for label in labels:
         method = None
-        if not label.code and label.params["use"] == AUTO:
+        if label.is_auto:
             method, size = choose_method(
                 dimension, search_budget, _is_plain(shared), needs.evaluators
             )
-            size = max(min(size, search_budget), len(shared.x0 or ()), label.fewest_members)
-            repair = ALGORITHMS[method].algorithm.repair
-            label = label._replace(usual_population=size, usual_repair=repair)
-        _check_fit(label, function, shared)
-        if label.uses_gradient and needs.evaluators > 1:
-            raise DefarmError(
-                f"{label.name} asks for one point at a time, so it cannot have evaluators"
+            label = label._replace(
+                usual_population=max(
+                    min(size, search_budget), starting_points, label.fewest_members
+                ),
+                usual_repair=ALGORITHMS[method].algorithm.repair,
             )
+        _check_fit(label, function, shared, needs)
         repair = label.own_settings.repair or block.repair or label.usual_repair
         if (repair, method) not in settings:
             check_bound_rule(function, shared, repair)
             settings[repair, method] = replace(shared, repair=repair, method=method)
-        for written in (
-            label.own_settings.population or block.population or [label.usual_population]
-        ):
+        for written in label.populations(block):
             size = _population(label, written, dimension, search_budget)
-            if len(shared.x0 or ()) > size:
+            if starting_points > size:
                 raise DefarmError(
                     f"x0 has more points than the {counted(size, 'member')} of {label.name}"
                 )
-            codes = (label.code, function.code)
-            key = (label.name, function.name, dimension, size)
-            yield Cell(*key, label.params, settings[repair, method], needs, *codes, not any(codes))
+            yield Cell(
+                algorithm=label.name,
+                function=function.name,
+                dimension=dimension,
+                population=size,
+                params=label.params,
+                settings=settings[repair, method],
+                needs=needs,
+                algorithm_code=label.code,
+                function_code=function.code,
+                compiled=not (label.code or function.code),
+            )

@@ -1,4 +1,8 @@
-"""Arithmetic in `dim` or `D`, such as "max(dim, 30)". Nothing is handed to eval."""
+"""Arithmetic in `dim` or `D`, such as "max(dim, 30)", for a budget or a population.
+
+Python parses the text, and only the operators and functions listed here are applied. Nothing is
+handed to eval.
+"""
 
 import ast
 import math
@@ -6,13 +10,12 @@ import operator
 import warnings
 from collections.abc import Callable
 from functools import lru_cache
-from typing import Any
 
 from defarm.errors import DefarmError, choose
 
 _LONGEST = 200
 _LARGEST = 1e18
-_OPERATORS: dict[type, Callable[..., Any]] = {
+_OPERATORS: dict[type, Callable[..., float]] = {
     ast.Add: operator.add,
     ast.Sub: operator.sub,
     ast.Mult: operator.mul,
@@ -23,10 +26,10 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.USub: operator.neg,
     ast.UAdd: operator.pos,
 }
-_FUNCTIONS: dict[str, Callable[..., Any]] = {
+_FUNCTIONS: dict[str, Callable[..., float]] = {
     "min": min,
     "max": max,
-    "round": lambda x: math.floor(x + 0.5),
+    "round": lambda x: math.floor(x + 0.5),  # Python's own would round 2.5 down
     "floor": math.floor,
     "ceil": math.ceil,
     "sqrt": math.sqrt,
@@ -39,7 +42,8 @@ def _value(node: ast.expr, dim: int) -> float:
         case ast.Constant(value=int() | float() as number) if not isinstance(number, bool):
             value = number
         case ast.Name(id=name):
-            choose("name", "dim" if name.upper() == "D" else name, ["dim"])
+            if name.upper() != "D":
+                choose("name", name, ["dim"])  # raises for any other
             value = dim
         case ast.UnaryOp(op=op, operand=operand) if type(op) in _OPERATORS:
             value = _OPERATORS[type(op)](_value(operand, dim))
@@ -49,7 +53,7 @@ def _value(node: ast.expr, dim: int) -> float:
             value = _FUNCTIONS[name](*(_value(argument, dim) for argument in arguments))
         case _:
             raise SyntaxError
-    if not abs(value) <= _LARGEST:
+    if not abs(value) <= _LARGEST:  # NaN too
         raise OverflowError
     return float(value)
 

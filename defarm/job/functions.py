@@ -1,36 +1,54 @@
-"""The functions of a [[problems]] block, each with its box and optimum at a dimension."""
+"""A function of a [[problems]] block, and its dimensions, box and optimum.
+
+`blocks.py` makes a `Function` of each built-in or own one, so that `cells.py` treats both alike.
+"""
 
 import math
 from collections.abc import Collection, Mapping
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from defarm.errors import DefarmError
-from defarm.job.keys import Domain
+from defarm.job.keys import Bounds, Domain
 from defarm.job.limits import MAX_TRIALS
+from defarm.job.validation import Document, Written
 from defarm.problems.problem import Problem, at
 from defarm.trial.cell import Settings
+from defarm.usercode.calling.variables import Variable
 from defarm.usercode.code import Code
 from defarm.words import counted
+
+
+@dataclass(frozen=True, kw_only=True)
+class Formulation:
+    """What a function has besides its box. Each field goes to the one of `Settings` by its name."""
+
+    variables: list[Variable] | None = None
+    args: Document | None = None
+    constraints: list[str] | None = None  # by name
+    equalities: list[str] | None = None
+    equality_tolerance: float | None = None
 
 
 class Function(NamedTuple):
     name: str
     domain: Domain  # what the job and the decorator say
-    problem: Problem | None = None
-    code: Code | None = None
-    settings: dict[str, Any] | None = None  # its variables, constraints and args
+    problem: Problem | None = None  # of a built-in function
+    code: Code | None = None  # of an own function
+    formulation: Formulation = Formulation()
 
 
-def as_builtins(value: Any) -> Any:
+def as_builtins(value: Written) -> Written:
     """Python's own lists and numbers, for the arrays, tuples and ranges that a script may pass."""
     if isinstance(value, Mapping):
         return {key: as_builtins(item) for key, item in value.items()}
     if isinstance(value, range) and len(value) > MAX_TRIALS:
         raise DefarmError(f"a list may have at most {MAX_TRIALS:,} values; got {value}")
     if isinstance(value, list | tuple | range):
-        if {int, float}.issuperset(map(type, value)):
+        if {int, float}.issuperset(map(type, value)):  # spares a call for each number
             return list(value)
         return [as_builtins(item) for item in value]
     if hasattr(value, "lb") and hasattr(value, "ub"):  # SciPy's Bounds
@@ -40,8 +58,8 @@ def as_builtins(value: Any) -> Any:
     return value
 
 
-def _per_variable(box: list[Any] | None) -> bool:
-    return box is not None and isinstance(box[0], list)
+def has_pair_per_variable(box: Bounds) -> bool:
+    return isinstance(box[0], list)
 
 
 def describe_dimensions(allowed: Collection[int]) -> str:
@@ -51,16 +69,23 @@ def describe_dimensions(allowed: Collection[int]) -> str:
     return ", ".join(map(str, allowed))
 
 
+def _only_dimension(implied: list[int], allowed: Collection[int] | None) -> int:
+    if implied:
+        return implied[0]
+    if allowed and len(allowed) == 1:
+        return min(allowed)
+    raise DefarmError("dimensions is missing; add dimensions = [10], for example")
+
+
 def dimensions_of(function: Function, given: list[int] | None) -> list[int]:
     """Returns the block's dimensions, or the only one that the function or its bounds allow."""
     boxes = (function.domain.bounds, function.domain.init_bounds)
-    implied = [len(box) for box in boxes if box and _per_variable(box)]
+    implied = [len(box) for box in boxes if box and has_pair_per_variable(box)]
     flags = function.domain.integrality or []
-    implied = implied or ([] if given or len(flags) < 2 else [len(flags)])
+    if not implied and not given and len(flags) > 1:  # a single flag stands for all variables
+        implied = [len(flags)]
     allowed = function.problem.dimensions if function.problem else None
-    dimensions = given or implied[:1] or (list(allowed) if allowed and len(allowed) == 1 else [])
-    if not dimensions:
-        raise DefarmError("dimensions is missing; add dimensions = [10], for example")
+    dimensions = given or [_only_dimension(implied, allowed)]
     for dimension in dimensions:
         if allowed and dimension not in allowed:
             raise DefarmError(
@@ -80,51 +105,63 @@ def instances_of(function: Function, given: list[int] | None) -> list[int] | Non
     return None if not given or set(given) == {1} else given
 
 
-def _as_written(box: tuple[Any, Any]) -> list[Any] | None:
+def _as_written(box: tuple[ArrayLike, ArrayLike]) -> Bounds | None:
+    """Returns a built-in's (lower, upper) as a job would write it, or None if it is unbounded."""
     pairs = np.array(box, np.float64).T
     return pairs.tolist() if np.isfinite(pairs).all() else None
 
 
-def _contains(outer: list[Any], inner: list[Any]) -> bool:
+def _contains(outer: Bounds, inner: Bounds) -> bool:
     low, high = np.transpose(outer)
     inner_low, inner_high = np.transpose(inner)
     return bool(np.all(low <= inner_low) and np.all(inner_high <= high))
 
 
 class Landscape(NamedTuple):
-    bounds: list[Any] | None
-    init_bounds: list[Any]
-    optimum: float | None
+    """Where a function is searched, and what is to be found there."""
+
+    bounds: Bounds | None
+    init_bounds: Bounds
+    optimum: float | None  # as users see it, with the sign and the bias
     maximize: bool
+
+
+def _built_in_landscape(
+    problem: Problem, domain: Domain, dimension: int, instance: int
+) -> Landscape:
+    if said := domain.model_fields_set & {"optimum", "maximize"}:
+        raise DefarmError(f"{said.pop()} is for your own functions; a built-in one has its own")
+    usual = _as_written(at(problem.bounds, dimension))
+    if problem.needs_bounds and domain.bounds and usual and not _contains(usual, domain.bounds):
+        raise DefarmError(f"its bounds must lie within {usual}: outside, it has no minimum")
+    usual_start = _as_written(problem.init_bounds) if problem.init_bounds else usual
+    start = domain.init_bounds or domain.bounds or usual_start
+    assert start is not None
+    optimum = at(problem.optimum, dimension)
+    if optimum is not None:
+        signed = -optimum if problem.maximize else optimum
+        optimum = math.fsum([signed, problem.bias_of(instance)])
+    return Landscape(
+        bounds=domain.bounds or usual, init_bounds=start, optimum=optimum, maximize=problem.maximize
+    )
 
 
 def landscape(function: Function, dimension: int, instance: int = 1) -> Landscape:
     domain = function.domain
-    problem = function.problem
-    bounds = domain.bounds
+    if function.problem:
+        return _built_in_landscape(function.problem, domain, dimension, instance)
     start = domain.init_bounds or domain.bounds
-    optimum = domain.optimum
-    maximize = domain.maximize
-    if problem:
-        if said := domain.model_fields_set & {"optimum", "maximize"}:
-            raise DefarmError(f"{said.pop()} is for your own functions; a built-in one has its own")
-        usual = _as_written(at(problem.bounds, dimension))
-        if problem.needs_bounds and bounds and usual and not _contains(usual, bounds):
-            raise DefarmError(f"its bounds must lie within {usual}: outside, it has no minimum")
-        bounds = bounds or usual
-        maximize = problem.maximize
-        start = start or (_as_written(problem.init_bounds) if problem.init_bounds else usual)
-        if (optimum := at(problem.optimum, dimension)) is not None:
-            optimum = math.fsum([-optimum if maximize else optimum, problem.bias_of(instance)])
     assert start is not None
-    return Landscape(bounds, start, optimum, maximize)
+    return Landscape(
+        bounds=domain.bounds, init_bounds=start, optimum=domain.optimum, maximize=domain.maximize
+    )
 
 
-def check_bound_rule(function: Function, shape: Settings, repair: str) -> None:
+def check_bound_rule(function: Function, settings: Settings, repair: str) -> None:
     if repair == "none":
         if function.problem and function.problem.needs_bounds:
             raise DefarmError(
                 'it needs a bound rule, having no optimum outside its box; set repair = "reflect"'
             )
-    elif shape.bounds and not _contains(shape.bounds, shape.init_bounds):
+    elif settings.bounds and not _contains(settings.bounds, settings.init_bounds):
         raise DefarmError('init_bounds must lie within the bounds, unless repair = "none"')

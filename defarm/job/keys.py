@@ -1,4 +1,9 @@
-"""The keys of a job file, their types and their limits."""
+"""The keys of a job file, their types and their limits, as pydantic models.
+
+A field of a model is a key that a job may have. `Problems` is a [[problems]] block, and the keys
+of `TrialSettings` may also stand at the top of the file, for all blocks. `cells.py` carries the
+values on to the trial.
+"""
 
 import math
 import os
@@ -6,7 +11,7 @@ import reprlib
 from collections.abc import Sequence
 from decimal import Decimal
 from numbers import Real
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
 from pydantic import (
     BaseModel,
@@ -19,19 +24,24 @@ from pydantic import (
 )
 
 from defarm.job.limits import MAX_TRIALS
+from defarm.job.validation import Document, Written
 from defarm.kit.parameters import whole
 from defarm.problems.problem import MAX_DIMENSION, MAX_INSTANCE
 
+# A box: either one [lower, upper] for all variables, or a list with such a pair for each.
+Bounds = list[Written]
 
-def as_list(value: Any) -> list[Any]:
+
+def as_list(value: Written) -> list[Written]:
+    """Lets a single value stand for a list of one."""
     return list(value) if isinstance(value, list | tuple | range) else [value]
 
 
-def _is_whole(value: Any) -> bool:
+def _is_whole(value: Written) -> bool:
     return type(whole(value)) is int
 
 
-def _amount(value: Any) -> int | str:
+def _amount(value: Written) -> int | str:
     if not (isinstance(value, str) or _is_whole(value)):
         raise ValueError(
             f'must be a whole number or arithmetic like "10 * dim"; got {reprlib.repr(value)}'
@@ -39,7 +49,8 @@ def _amount(value: Any) -> int | str:
     return whole(value)
 
 
-def _seeds(value: Any) -> Sequence[int]:
+def _seeds(value: Written) -> Sequence[int]:
+    """Takes a count or a list. A count stays a range, since it may be millions."""
     if isinstance(value, list | tuple):
         if value and all(_is_whole(seed) and 0 <= seed < 2**63 for seed in value):
             return tuple(sorted({int(seed) for seed in value}))
@@ -52,13 +63,14 @@ def _seeds(value: Any) -> Sequence[int]:
     )
 
 
-def _pair(value: Any) -> list[float]:
+def _pair(value: Written) -> list[float]:
     numbers = as_list(value)
     if len(numbers) != 2 or not all(isinstance(number, Real | Decimal) for number in numbers):
         raise ValueError(
             f"must be [lower, upper], or one such pair per variable; got {reprlib.repr(value)}"
         )
     lower, upper = numbers
+    # Only NaN differs from itself. math.isnan would overflow on a huge integer.
     if not all(number == number and abs(number) <= 1e150 for number in numbers):
         raise ValueError(f"must be finite, and at most 1e150 in size; got {reprlib.repr(value)}")
     if lower > upper:
@@ -66,21 +78,21 @@ def _pair(value: Any) -> list[float]:
     return [float(lower), float(upper)]
 
 
-def _box(value: Any) -> list[Any]:
+def _box(value: Written) -> Bounds:
     rows = as_list(value)
     if rows and isinstance(rows[0], list | tuple):
         return [_pair(row) for row in rows]
     return _pair(value)
 
 
-def _flags(value: Any) -> list[bool]:
+def _flags(value: Written) -> list[bool]:
     flags = as_list(value)
     if not flags or not all(type(flag) in (bool, int, float) and flag in (0, 1) for flag in flags):
         raise ValueError(f"must be true or false for each variable; got {reprlib.repr(value)}")
     return list(map(bool, flags))
 
 
-def _bytes(value: Any) -> int:
+def _bytes(value: Written) -> int:
     try:
         size = TypeAdapter(ByteSize).validate_python(value) if isinstance(value, str) else 0
     except ValueError:
@@ -90,14 +102,15 @@ def _bytes(value: Any) -> int:
     return int(size)
 
 
-def _path(value: Any) -> Any:
+def _path(value: Written) -> Written:
     path = os.fspath(value) if isinstance(value, os.PathLike) else value
     if isinstance(path, str) and (not path.strip() or "\0" in path):
         raise ValueError(f"must name files or folders; got {path!r}")
     return path
 
 
-def _share(value: Any) -> Any:
+def _share(value: Written) -> Written:
+    """Checks a number of CPUs or GPUs. Ray takes no fractions above 1."""
     if isinstance(value, float) and 1 < value < math.inf and not value.is_integer():
         raise ValueError("must be a whole number, or a fraction below 1")
     if isinstance(value, float) and 0 < value < 0.01:
@@ -106,20 +119,23 @@ def _share(value: Any) -> Any:
 
 
 Amount = Annotated[int | str, PlainValidator(_amount)]
-Box = Annotated[list[Any], PlainValidator(_box)]
+Box = Annotated[Bounds, PlainValidator(_box)]
 Dimension = Annotated[int, BeforeValidator(whole), Field(ge=1, le=MAX_DIMENSION)]
 Instance = Annotated[int, BeforeValidator(whole), Field(ge=1, le=MAX_INSTANCE)]
 Seconds = Annotated[float, Field(gt=0, le=1e8)]
 _OneOrMore = (BeforeValidator(as_list), Field(min_length=1))
 _Files = Annotated[list[Annotated[str, BeforeValidator(_path)]], BeforeValidator(as_list)]
-_Variables = Annotated[dict[str, Any], Field(min_length=1, max_length=MAX_DIMENSION)]
+_Variables = Annotated[Document, Field(min_length=1, max_length=MAX_DIMENSION)]
 
 
-class Table(BaseModel):
+class StrictKeys(BaseModel):
+    """A table of a job, which refuses unknown keys and converts no value to another type."""
+
+    # A command that reads no job should not wait for these models to be built.
     model_config = ConfigDict(extra="forbid", strict=True, allow_inf_nan=False, defer_build=True)
 
 
-class AlgorithmSettings(Table):
+class AlgorithmSettings(StrictKeys):
     """The trial settings that an algorithm may have for itself."""
 
     population: Annotated[list[Amount], *_OneOrMore] | None = None
@@ -127,6 +143,8 @@ class AlgorithmSettings(Table):
 
 
 class TrialSettings(AlgorithmSettings):
+    """The keys that may stand in a [[problems]] block, or at the top for every block."""
+
     seeds: Annotated[Sequence[int], PlainValidator(_seeds)] = range(25)
     budget: Amount = "10000 * dim"
     target: Annotated[float, Field(ge=0)] = 1e-8
@@ -142,14 +160,16 @@ class TrialSettings(AlgorithmSettings):
     memory: Annotated[int, PlainValidator(_bytes)] | None = None
 
 
-class VariableKeys(Table):
+class VariableKeys(StrictKeys):
+    """One entry of `variables`."""
+
     bounds: Annotated[list[float], PlainValidator(_pair)] | None = None
     log: bool = False
     integer: bool = False
-    choices: Annotated[list[Any], Field(min_length=1)] | None = None
+    choices: Annotated[list[Written], Field(min_length=1)] | None = None
 
 
-class Domain(Table):
+class Domain(StrictKeys):
     """What a decorator or a job may say about a function."""
 
     bounds: Box | None = None
@@ -161,15 +181,17 @@ class Domain(Table):
 
 
 class Problems(TrialSettings, Domain):
+    """A [[problems]] block, with the keys from the top of the job filled in."""
+
     files: _Files | None = None
     scratch: bool | None = None
-    functions: Annotated[list[Any], *_OneOrMore]
+    functions: Annotated[list[Written], *_OneOrMore]
     dimensions: Annotated[list[Dimension], *_OneOrMore] | None = None
     instances: Annotated[list[Instance], *_OneOrMore] | None = None
-    x0: Any = None
-    args: dict[str, Any] = {}
-    constraints: Annotated[list[Any], BeforeValidator(as_list)] = []
-    equalities: Annotated[list[Any], BeforeValidator(as_list)] = []
+    x0: Written = None
+    args: Document = {}
+    constraints: Annotated[list[Written], BeforeValidator(as_list)] = []
+    equalities: Annotated[list[Written], BeforeValidator(as_list)] = []
     equality_tolerance: Annotated[float, Field(ge=0)] = 1e-4
     keep_calls: bool | None = None
     cache: bool = False
@@ -178,6 +200,8 @@ class Problems(TrialSettings, Domain):
     evaluators: Annotated[int, BeforeValidator(whole), Field(ge=1, le=10_000)] = 1
 
 
-class Reproduces(Table):
+class Reproduces(StrictKeys):
+    """The [reproduces] table: the printed tables that `defarm audit` checks the results against."""
+
     paper: str
     tables: Annotated[list[int], *_OneOrMore]

@@ -1,11 +1,16 @@
-"""The algorithms of a job: one label for each combination of swept parameters."""
+"""The algorithms of a job: one label for each combination of swept parameters.
+
+An algorithm is a built-in, a variant (the user's code on the kit, compiled), or a plain Python
+function. The last two are read in the process that has imported them. `cells.py` then pairs each
+label with each problem.
+"""
 
 import inspect
 import json
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from defarm.algorithms.auto import AUTO
 from defarm.algorithms.registry import ALGORITHMS
@@ -15,17 +20,29 @@ from defarm.job.keys import AlgorithmSettings, Problems, TrialSettings, as_list
 from defarm.job.limits import MAX_LABELS
 from defarm.job.names import check_name, name_of
 from defarm.job.sweeps import sweep
-from defarm.job.validation import checked, with_known_keys, within
+from defarm.job.validation import (
+    Document,
+    Fault,
+    Written,
+    checked,
+    with_fault,
+    with_known_keys,
+    within,
+)
 from defarm.kit.definition import USUAL_POPULATION, Algorithm
 from defarm.usercode.code import Code
 from defarm.usercode.declaring import declared_defaults
 from defarm.usercode.finding import CodeFinder
 from defarm.usercode.imports import is_reference
 
-_ELSEWHERE = dict.fromkeys(Problems.model_fields, "in a [[problems]] block") | dict.fromkeys(
-    TrialSettings.model_fields, "at the top of the file, before any [table], or in [[problems]]"
-)
-_ELSEWHERE["protocol"] = "at the top of the file, before any [table]"
+# Where a key belongs that has strayed into an algorithm's table.
+_ELSEWHERE = {
+    **dict.fromkeys(Problems.model_fields, "in a [[problems]] block"),
+    **dict.fromkeys(
+        TrialSettings.model_fields, "at the top of the file, before any [table], or in [[problems]]"
+    ),
+    "protocol": "at the top of the file, before any [table]",
+}
 
 # Any other key reaches an algorithm that takes **parameters. Job files rely on that: add none.
 _RESERVED = (
@@ -35,65 +52,80 @@ _RESERVED = (
 
 
 class Label(NamedTuple):
+    """An algorithm with one value for each parameter, and the name that it is stored under."""
+
     name: str
-    params: dict[str, Any]
-    own_settings: AlgorithmSettings
-    usual_population: int | str = USUAL_POPULATION
+    params: Document  # "use", and the parameters, as they are stored
+    own_settings: AlgorithmSettings  # these win over a block's
+    usual_population: int | str = USUAL_POPULATION  # if neither it nor the block has one
     usual_repair: str = "reflect"
     fewest_members: int = 1
-    code: Code | None = None
+    code: Code | None = None  # of an own algorithm
     uses_gradient: bool = False
     idle: frozenset[str] = frozenset()  # the keys of its table that have no effect
 
+    @property
+    def is_auto(self) -> bool:
+        return not self.code and self.params["use"] == AUTO
+
+    def populations(self, block: Problems) -> list[int | str]:
+        """Returns the populations that it has on this block's problems, as they are written."""
+        return self.own_settings.population or block.population or [self.usual_population]
+
 
 class _OwnLabel(NamedTuple):
+    """What the process that has imported an own algorithm reports of one of its labels."""
+
     label: Label  # as yet without its code
-    defaults: dict[str, Any]
+    defaults: Document  # of the parameters that the job leaves out
     is_sealed: bool
 
 
-def _split(table: dict[str, Any], known: list[str]) -> tuple[AlgorithmSettings, dict[str, Any]]:
+def _split(table: Document, known: list[str]) -> tuple[AlgorithmSettings, Document]:
+    """Returns the trial settings in an algorithm's table, and its parameters."""
     spelled = with_known_keys(table, [*known, *AlgorithmSettings.model_fields], _ELSEWHERE)
     own = {key: spelled.pop(key) for key in AlgorithmSettings.model_fields if key in spelled}
     return checked(AlgorithmSettings, own), spelled
 
 
 def _checked_values(
-    algorithm: Algorithm, preset: dict[str, Any], given: dict[str, Any]
-) -> tuple[dict[str, Any], frozenset[str]]:
+    algorithm: Algorithm, preset: Document, given: Document
+) -> tuple[Document, frozenset[str]]:
     """Returns the values of all parameters, and the given keys that have no effect."""
     values = dict(vars(checked(algorithm.model, preset | given)))
     return values, frozenset(given.keys() - algorithm.in_effect(values).keys())
 
 
-def _built_in(name: str, use: str, table: dict[str, Any]) -> Iterator[Label]:
+def _built_in(name: str, use: str, table: Document) -> Iterator[Label]:
     entry = ALGORITHMS[use]
-    algorithm = ALGORITHMS[use].algorithm
+    algorithm = entry.algorithm
     own_settings, swept = _split(table, list(algorithm.model.model_fields))
     for label, given in sweep(name, swept):
         values, idle = _checked_values(algorithm, entry.preset, given)
-        usual = (entry.population, algorithm.repair, algorithm.fewest_members(values))
         yield Label(
-            label,
-            {"use": use} | entry.stored(values),
-            own_settings,
-            *usual,
-            None,
-            algorithm.uses_gradient,
-            idle,
+            name=label,
+            params={"use": use} | entry.stored(values),
+            own_settings=own_settings,
+            usual_population=entry.population,
+            usual_repair=algorithm.repair,
+            fewest_members=algorithm.fewest_members(values),
+            uses_gradient=algorithm.uses_gradient,
+            idle=idle,
         )
 
 
-def _usual(use: str, said: dict[str, Any]) -> tuple[int | str, str]:
+def _usual(use: str, said: Document) -> tuple[int | str, str]:
     """Returns the population and the bound rule that an algorithm's decorator gives it."""
     with within(f"the defaults of {use}"):
         usual = checked(AlgorithmSettings, said)
         if usual.population and len(usual.population) > 1:
             raise DefarmError("population: a default cannot be a list")
-    return (usual.population or [USUAL_POPULATION])[0], usual.repair or "reflect"
+    population = usual.population[0] if usual.population else USUAL_POPULATION
+    return population, usual.repair or "reflect"
 
 
-def _as_json(value: Any) -> Any:
+def _as_json(value: object) -> Written:
+    """Returns a parameter's default as it is stored. What JSON cannot hold is stored by name."""
     try:
         return json.loads(json.dumps(as_builtins(value), allow_nan=False))
     except (TypeError, ValueError):
@@ -102,62 +134,92 @@ def _as_json(value: Any) -> Any:
         return getattr(value, "__name__", type(value).__name__)
 
 
-def _variant(
-    name: str, use: str, algorithm: Algorithm, table: dict[str, Any]
-) -> Iterator[_OwnLabel]:
+def _variant(name: str, use: str, algorithm: Algorithm, table: Document) -> Iterator[_OwnLabel]:
     """Only what the job gives is stored as its parameters. The defaults are part of its code."""
     try:
         fields = algorithm.model.model_fields
     except TypeError as error:
         raise DefarmError(f"{use}: {error}") from None
     own_settings, swept = _split(table, list(fields))
-    usual = _usual(use, {"population": algorithm.population, "repair": algorithm.repair})
-    for label, given in sweep(name, swept):
+    declared = {"population": algorithm.population, "repair": algorithm.repair}
+    population, repair = _usual(use, declared)
+    for swept_name, given in sweep(name, swept):
         values, idle = _checked_values(algorithm, {}, given)
-        algorithm.compile(values)
-        left = algorithm.in_effect(values).keys() - given
-        defaults = {key: _as_json(fields[key].default) for key in fields if key in left}
-        params = {"use": use} | {key: values[key] for key in given if key not in idle}
-        fewest = algorithm.fewest_members(values)
-        uses_gradient = algorithm.uses_gradient
-        found = Label(label, params, own_settings, *usual, fewest, None, uses_gradient, idle)
-        yield _OwnLabel(found, defaults, algorithm.is_sealed)
+        algorithm.compile(values)  # so that its errors show before any trial starts
+        left_out = algorithm.in_effect(values).keys() - given
+        defaults = {key: _as_json(fields[key].default) for key in fields if key in left_out}
+        label = Label(
+            name=swept_name,
+            params={"use": use} | {key: values[key] for key in given if key not in idle},
+            own_settings=own_settings,
+            usual_population=population,
+            usual_repair=repair,
+            fewest_members=algorithm.fewest_members(values),
+            uses_gradient=algorithm.uses_gradient,
+            idle=idle,
+        )
+        yield _OwnLabel(label=label, defaults=defaults, is_sealed=algorithm.is_sealed)
 
 
-def _plain_python(name: str, use: str, function: Any, table: dict[str, Any]) -> Iterator[_OwnLabel]:
+def _is_required(parameter: inspect.Parameter) -> bool:
+    is_starred = parameter.kind in (parameter.VAR_POSITIONAL, parameter.VAR_KEYWORD)
+    return parameter.default is parameter.empty and not is_starred
+
+
+def _plain_python(
+    name: str, use: str, function: Callable[..., object], table: Document
+) -> Iterator[_OwnLabel]:
     signature = inspect.signature(function)
-    accepted = list(signature.parameters.values())
-    known = [parameter.name for parameter in accepted[3:]]
-    if any(parameter.kind == parameter.VAR_KEYWORD for parameter in accepted):
-        known += [key for key in table if key.lower() not in (*_RESERVED, *map(str.lower, known))]
+    arguments = list(signature.parameters.values())
+    parameters = arguments[3:]  # after run, population and rng
+    known = [parameter.name for parameter in parameters]
+    if any(argument.kind == argument.VAR_KEYWORD for argument in arguments):
+        spoken_for = {*_RESERVED, *map(str.lower, known)}
+        known += [key for key in table if key.lower() not in spoken_for]
     own_settings, given = _split(table, known)
     try:
         signature.bind("run", "population", "rng", **given)
         json.dumps(given, allow_nan=False)
     except (TypeError, ValueError) as error:
-        raise DefarmError(
+        refusal = DefarmError(
             f"{use} is called as f(run, population, rng, **parameters), "
             f"with plain numbers, text and tables as parameters: {error}"
-        ) from None
-    left = (each for each in accepted[3:] if each.name not in given)
-    defaults = {p.name: _as_json(p.default) for p in left if p.default is not p.empty}
-    usual = _usual(use, declared_defaults(function))
-    for label, values in sweep(name, given):
-        yield _OwnLabel(Label(label, {"use": use} | values, own_settings, *usual), defaults, False)
+        )
+        if any(_is_required(each) and each.name not in given for each in parameters):
+            refusal = with_fault(refusal, Fault.MISSING)
+        raise refusal from None
+    defaults = {
+        parameter.name: _as_json(parameter.default)
+        for parameter in parameters
+        if parameter.name not in given and parameter.default is not parameter.empty
+    }
+    population, repair = _usual(use, declared_defaults(function))
+    for swept_name, values in sweep(name, given):
+        label = Label(
+            name=swept_name,
+            params={"use": use} | values,
+            own_settings=own_settings,
+            usual_population=population,
+            usual_repair=repair,
+        )
+        yield _OwnLabel(label=label, defaults=defaults, is_sealed=False)
 
 
 def _read_own(
-    function: Any, _: Any, name: str, use: str, table: dict[str, Any]
+    function: Callable[..., object], _constraints: object, name: str, use: str, table: Document
 ) -> list[_OwnLabel] | DefarmError:
     """Runs in the process that has imported the function, which a raised error would end."""
-    read = _variant if isinstance(function, Algorithm) else _plain_python
     try:
-        return list(read(name, use, function, table))
+        if isinstance(function, Algorithm):
+            return list(_variant(name, use, function, table))
+        return list(_plain_python(name, use, function, table))
     except DefarmError as error:
         return error
 
 
-def _own(name: str, use: Any, table: dict[str, Any], finder: CodeFinder) -> Iterator[Label]:
+def _own(
+    name: str, use: str | Callable[..., object], table: Document, finder: CodeFinder
+) -> Iterator[Label]:
     code = finder.find(use, name)
     found = finder.inspect(code, _read_own, name, code.name, table)
     if isinstance(found, DefarmError):
@@ -169,19 +231,24 @@ def _own(name: str, use: Any, table: dict[str, Any], finder: CodeFinder) -> Iter
         yield label._replace(code=code)
 
 
-def count_labels(algorithms: Any) -> int:
+def count_labels(algorithms: Written) -> int:
     """Counts them without making them, so that too many are refused at once."""
     if isinstance(algorithms, list):
         return len(algorithms)
     total = 0
     for _, entry in _entries(algorithms):
-        table = entry.items() if isinstance(entry, Mapping) else ()
-        swept = (v for key, v in table if isinstance(v, list) and str(key).lower() != "population")
-        total += min(math.prod(map(len, swept)), MAX_LABELS + 1)
+        table = entry if isinstance(entry, Mapping) else {}
+        combinations = math.prod(
+            len(values)
+            for key, values in table.items()
+            if isinstance(values, list) and str(key).lower() != "population"  # it makes no labels
+        )
+        total += min(combinations, MAX_LABELS + 1)  # `sweep` has a better message for more
     return total
 
 
-def _entries(algorithms: Any) -> Iterator[tuple[str, Any]]:
+def _entries(algorithms: Written) -> Iterator[tuple[str, Written]]:
+    """Yields each algorithm's name and entry, whether the job has a list or a table of them."""
     if isinstance(algorithms, Mapping):
         yield from algorithms.items()
         return
@@ -192,14 +259,16 @@ def _entries(algorithms: Any) -> Iterator[tuple[str, Any]]:
                 'algorithms: write a list of names, like ["de", "jade"], or a table '
                 "[algorithms.LABEL] for each"
             )
-        yield use.strip() if isinstance(use, str) else name_of(use, taken), use
+        name = use.strip() if isinstance(use, str) else name_of(use, taken)
+        yield name, use
 
 
-def labels_of(name: str, entry: Any, finder: CodeFinder) -> Iterator[Label]:
+def labels_of(name: str, entry: Written, finder: CodeFinder) -> Iterator[Label]:
     """Reads one entry of a job's algorithms: a name, a reference, a callable or a table."""
     check_name(name)
     table = dict(entry) if isinstance(entry, Mapping) else {"use": entry}
-    use = next((table.pop(key) for key in list(table) if key.lower() == "use"), name)
+    use_key = next((key for key in table if key.lower() == "use"), None)
+    use = table.pop(use_key) if use_key else name
     if callable(use) or (isinstance(use, str) and is_reference(use)):
         return _own(name, use, table, finder)
     if not isinstance(use, str):
@@ -207,11 +276,13 @@ def labels_of(name: str, entry: Any, finder: CodeFinder) -> Iterator[Label]:
     with within("use"):
         use = choose("algorithm", use, [*ALGORITHMS, AUTO])
     if use == AUTO:
-        return iter([Label(name, {"use": AUTO}, _split(table, [])[0], fewest_members=4)])
+        own_settings, _ = _split(table, known=[])
+        label = Label(name=name, params={"use": AUTO}, own_settings=own_settings, fewest_members=4)
+        return iter([label])
     return _built_in(name, use, table)
 
 
-def read_labels(algorithms: Any, finder: CodeFinder) -> list[Label]:
+def read_labels(algorithms: Written, finder: CodeFinder) -> list[Label]:
     labels: dict[str, Label] = {}
     for name, entry in _entries(algorithms):
         with within(f"algorithms.{name}"):
@@ -219,8 +290,9 @@ def read_labels(algorithms: Any, finder: CodeFinder) -> list[Label]:
                 if label.idle:
                     hint = "" if label.code else f"; see `defarm list {label.params['use']}`"
                     raise DefarmError(f"{min(label.idle)} has no effect with these settings{hint}")
-                if labels.setdefault(label.name, label) is not label:
+                if label.name in labels:
                     raise DefarmError(f"the label {label.name!r} occurs twice")
+                labels[label.name] = label
     if not labels:
         raise DefarmError('the job has no algorithms; add algorithms = ["auto"], for example')
     return list(labels.values())

@@ -1,4 +1,7 @@
-"""How large a job may be."""
+"""How large a job may be, so that a slip of the pen gets a message and not a full memory.
+
+The store holds a results folder to the same limits when it opens one.
+"""
 
 MAX_TRIALS = 10_000_000
 MAX_CELLS = 100_000

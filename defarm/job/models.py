@@ -1,67 +1,81 @@
-"""An own function of a block, with its constraints, variables and `args`."""
+"""An own function of a block, with its constraints, variables and `args`.
+
+Both its decorator and the job may speak of these, and here the two are joined. Its signature is
+checked too, so that a call that cannot work is refused before any trial starts.
+"""
 
 import inspect
 import json
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import Any
 
 from defarm.errors import DefarmError
-from defarm.job.functions import Function, as_builtins
+from defarm.job.functions import Formulation, Function, as_builtins
 from defarm.job.keys import Domain, Problems
-from defarm.job.names import check_name, name_of
+from defarm.job.names import FunctionNames, check_name, name_of
 from defarm.job.sweeps import sweep
-from defarm.job.validation import checked, within
+from defarm.job.validation import Written, checked, within
 from defarm.job.variables import read_variables
 from defarm.usercode.calling.constraints import RETURNED
 from defarm.usercode.calling.signatures import taken_by
+from defarm.usercode.calling.variables import Variable
 from defarm.usercode.code import Code
 from defarm.usercode.declaring import Declared, declared
 from defarm.usercode.finding import CodeFinder
 from defarm.usercode.imports import is_reference, meaning
 
+# Each is a key of a block, and an argument of the decorator.
 _KINDS = ("constraints", "equalities")
+
+_UserFunction = Callable[..., object]
+# Functions by name. RETURNED stands for constraints that the model returns with its value.
+_Constraints = dict[str, Written]
 
 
 def _check_call(
-    function: Callable[..., Any], rng: bool, names: list[str], args: list[str]
+    function: _UserFunction, variables: list[str], args: list[str], *, has_rng: bool
 ) -> list[str]:
-    """Returns the variables and args that it takes."""
-    generator = ["rng"] if rng else []
-    positional = [] if names else ["x", *generator]
-    taken = taken_by(function, [*names, *args], len(positional))
-    keywords = [*taken, *generator] if names else taken
+    """Returns the variables and args that it takes.
+
+    Named variables are passed by keyword, and then so is `rng`. Otherwise the call is f(x, rng).
+    """
+    generator = ["rng"] if has_rng else []
+    positional = [] if variables else ["x", *generator]
+    taken = taken_by(function, [*variables, *args], len(positional))
+    keywords = [*taken, *generator] if variables else taken
     try:
         inspect.signature(function).bind(*positional, **dict.fromkeys(keywords))
     except TypeError as error:
-        shown = [*positional, *(f"{name}=..." for name in dict.fromkeys([*names, *keywords]))]
-        raise DefarmError(f"it is called as f({', '.join(shown)}): {error}") from None
+        named = [f"{name}=..." for name in dict.fromkeys([*variables, *keywords])]
+        raise DefarmError(f"it is called as f({', '.join(positional + named)}): {error}") from None
     except ValueError:
         pass  # some compiled callables have no signature
     return taken
 
 
 def _check_calls(
-    own: Declared, constraints: dict[str, Any], names: list[str], args: list[str]
+    own: Declared, constraints: _Constraints, variables: list[str], args: list[str]
 ) -> None:
-    if both := set(names) & set(args):
+    if both := set(variables) & set(args):
         raise DefarmError(f"{min(both)} is both a variable and one of the args")
-    taken = _check_call(own.function, own.rng, names, args)
+    taken = _check_call(own.function, variables, args, has_rng=own.rng)
     for name, constraint in constraints.items():
-        with within(name):
-            taken += _check_call(declared(constraint).function, False, names, args)
-    if unused := [name for name in [*names, *args] if name not in taken]:
+        if name != RETURNED:
+            with within(name):
+                taken += _check_call(declared(constraint).function, variables, args, has_rng=False)
+    if unused := [name for name in [*variables, *args] if name not in taken]:
         raise DefarmError(f"it has no parameter {unused[0]}, and nor has any of its constraints")
-    if own.gradient and names:
+    if own.gradient and variables:
         raise DefarmError("a gradient cannot go with `variables`")
 
 
-def _domain(own: Declared, block: Problems) -> tuple[Domain, list[dict[str, Any]] | None]:
+def _domain(own: Declared, block: Problems) -> tuple[Domain, list[Variable] | None]:
     """Returns its box and its variables. The job wins over the decorator."""
     said = as_builtins({key: getattr(own, key, None) for key in Domain.model_fields})
     in_job = block.model_dump(include=block.model_fields_set & set(Domain.model_fields))
     if "variables" in in_job:
-        said["bounds"] = said["integrality"] = None
+        said["bounds"] = None
+        said["integrality"] = None
     domain = checked(Domain, said | in_job)
     if domain.variables is None:
         if domain.bounds is None:
@@ -75,26 +89,33 @@ def _domain(own: Declared, block: Problems) -> tuple[Domain, list[dict[str, Any]
     return domain.model_copy(update={"bounds": bounds}), variables
 
 
+def _declared_constraints(own: Declared, kind: str, earlier: _Constraints) -> _Constraints:
+    """Returns the decorator's constraints of one kind, by names that `earlier` does not have."""
+    found: _Constraints = {}
+    taken = {RETURNED, *earlier}
+    for entry in getattr(own, kind):
+        if callable(entry):
+            found[name_of(entry, taken)] = entry
+        elif entry == RETURNED:
+            found[RETURNED] = entry
+        else:
+            raise DefarmError(f'{kind}: must be functions, or "{RETURNED}"; got {entry!r}')
+    return found
+
+
 def own_functions(
-    name: str, code: Code | None, own: Declared, block: Problems, in_job: dict[str, dict[str, Any]]
+    name: str, code: Code | None, own: Declared, block: Problems, in_job: dict[str, _Constraints]
 ) -> Iterator[Function]:
     """Yields one for each combination of `args`. `in_job` has the job's constraints, by kind."""
     domain, variables = _domain(own, block)
-    settings: dict[str, Any] = {"variables": variables}
-    constraints: dict[str, Any] = {}
-    for kind in _KINDS:
-        if wrong := [e for e in getattr(own, kind) if not (callable(e) or e == RETURNED)]:
-            raise DefarmError(f'{kind}: must be functions, or "{RETURNED}"; got {wrong[0]!r}')
-        taken = {RETURNED, *constraints}
-        listed = {e if e == RETURNED else name_of(e, taken): e for e in getattr(own, kind)}
-        listed |= in_job.get(kind, {})
-        settings[kind] = list(listed) or None
-        constraints |= {key: each for key, each in listed.items() if key != RETURNED}
-    if settings["equalities"]:
-        settings["equality_tolerance"] = block.equality_tolerance
-    elif "equality_tolerance" in block.model_fields_set:
+    constraints = _declared_constraints(own, "constraints", earlier={})
+    constraints |= in_job.get("constraints", {})
+    equalities = _declared_constraints(own, "equalities", earlier=constraints)
+    equalities |= in_job.get("equalities", {})
+    if not equalities and "equality_tolerance" in block.model_fields_set:
         raise DefarmError("equality_tolerance has no effect without equalities")
-    _check_calls(own, constraints, [each["name"] for each in variables or ()], list(block.args))
+    variable_names = [each["name"] for each in variables or ()]
+    _check_calls(own, constraints | equalities, variable_names, list(block.args))
     try:
         json.dumps(block.args, allow_nan=False)
     except (TypeError, ValueError) as error:
@@ -102,39 +123,51 @@ def own_functions(
     with within("args"):
         for label, args in sweep(name, block.args):
             check_name(label)
-            yield Function(label, domain, None, code, settings | {"args": args or None})
+            formulation = Formulation(
+                variables=variables,
+                args=args or None,
+                constraints=list(constraints) or None,
+                equalities=list(equalities) or None,
+                equality_tolerance=block.equality_tolerance if equalities else None,
+            )
+            yield Function(name=label, domain=domain, code=code, formulation=formulation)
 
 
-def _with_constraints(function: Any, block: Problems) -> Any:
+def _with_constraints(function: _UserFunction, block: Problems) -> _UserFunction:
     """Joins the block's constraints to a callable, as they are tracked and sent as one."""
-    further = {kind: getattr(block, kind) for kind in _KINDS if getattr(block, kind)}
-    if not further:
+    if not (block.constraints or block.equalities):
         return function
-    if named := [
-        e for some in further.values() for e in some if isinstance(e, str) and e != RETURNED
-    ]:
-        raise DefarmError(f"it is a callable, so its constraints must be too; got {named[0]!r}")
+    for entry in block.constraints + block.equalities:
+        if isinstance(entry, str) and entry != RETURNED:
+            raise DefarmError(f"it is a callable, so its constraints must be too; got {entry!r}")
+    # A model that is listed among its own constraints returns them with its value.
+    constraints = [RETURNED if each is function else each for each in block.constraints]
+    equalities = [RETURNED if each is function else each for each in block.equalities]
     own = declared(function)
-    listed = {
-        kind: (*getattr(own, kind), *(RETURNED if each is function else each for each in some))
-        for kind, some in further.items()
-    }
-    return replace(own, **listed)  # type: ignore[arg-type]
+    return replace(
+        own,
+        constraints=(*own.constraints, *constraints),
+        equalities=(*own.equalities, *equalities),
+    )
 
 
-def _references(use: str, entries: list[Any], finder: CodeFinder) -> list[str]:
+def _references(use: str, entries: list[Written], finder: CodeFinder) -> list[str]:
+    """Returns the names of the constraints that a job lists for the model at `use`."""
     found = []
     for entry in entries:
         if entry != RETURNED and not (isinstance(entry, str) and is_reference(entry)):
             raise DefarmError(f'write a constraint as "file.py:function"; got {entry!r}')
-        is_returned = meaning(entry, finder.folder) == meaning(use, finder.folder)
-        found.append(RETURNED if is_returned else ":".join(map(str.strip, entry.rsplit(":", 1))))
+        if meaning(entry, finder.folder) == meaning(use, finder.folder):
+            found.append(RETURNED)
+        else:
+            parts = [part.strip() for part in entry.rsplit(":", 1)]
+            found.append(":".join(parts))
     return found
 
 
 def _read_imported(
-    function: Any,
-    constraints: dict[str, Any],
+    function: _UserFunction,
+    constraints: _Constraints,
     name: str,
     block: Problems,
     listed: dict[str, list[str]],
@@ -147,9 +180,9 @@ def _read_imported(
 
 
 def read_model(
-    name: str, use: Any, block: Problems, finder: CodeFinder, names: dict[Any, str]
+    name: str, use: str | _UserFunction, block: Problems, finder: CodeFinder, names: FunctionNames
 ) -> Iterator[Function]:
-    """Yields a block's own function. `names` has the names of the functions met so far."""
+    """Yields a block's own function, once for each combination of `args`."""
     check_name(name)
     if callable(use):
         code = finder.find(_with_constraints(use, block), name, block.files, block.scratch)
@@ -158,8 +191,10 @@ def read_model(
     listed = {kind: _references(use, getattr(block, kind), finder) for kind in _KINDS}
     references = [each for some in listed.values() for each in some if each != RETURNED]
     code = finder.find(use, name, block.files, block.scratch, references)
-    # Two spellings of one path are one function.
-    name = names.setdefault((code.entry, code.attribute), code.name) if code.entry else code.name
-    plain = block.model_copy(update={"functions": [use]})  # the others may be callables
+    name = code.name
+    if code.entry:  # two spellings of one path are one function
+        name = names.setdefault((code.entry, code.attribute), name)
+    # The block is sent to the model's process, and its other functions may not pickle.
+    plain = block.model_copy(update={"functions": [use]})
     for function in finder.inspect(code, _read_imported, name, plain, listed):
         yield function._replace(code=code)

@@ -1,11 +1,13 @@
-"""`protocol = "..."`: a competition's settings, as the defaults of a job's problem blocks."""
+"""`protocol = "..."`: a competition's settings, as the defaults of a job's problem blocks.
+
+The settings themselves are in `papers/protocols.py`.
+"""
 
 from collections.abc import Iterator
-from typing import Any
 
 from defarm.errors import DefarmError, choose
 from defarm.job.keys import Problems
-from defarm.job.validation import checked
+from defarm.job.validation import Document, Written, checked
 from defarm.papers.protocols import PROTOCOLS, Protocol
 from defarm.problems.registry import function_names
 from defarm.usercode.imports import is_reference
@@ -14,13 +16,14 @@ from defarm.usercode.imports import is_reference
 CHOICES = ("functions", "dimensions", "instances")
 
 
-def protocol_name(written: Any) -> str | None:
+def protocol_name(written: object) -> str | None:
     if not isinstance(written, str | None):
         raise DefarmError(f"protocol: must be one of {', '.join(PROTOCOLS)}; got {written!r}")
     return None if written is None else choose("protocol", written, PROTOCOLS)
 
 
-def _functions(protocol: Protocol, entries: list[Any]) -> Iterator[str]:
+def _functions(protocol: Protocol, entries: list[Written]) -> Iterator[str]:
+    """Yields the protocol's functions among those named. A suite may have others besides."""
     for entry in entries:
         is_name = isinstance(entry, str) and not is_reference(entry)
         names = set(function_names(entry) if is_name else ())
@@ -33,7 +36,7 @@ def _functions(protocol: Protocol, entries: list[Any]) -> Iterator[str]:
         yield from found
 
 
-def under_protocol(protocol: Protocol, table: dict[str, Any]) -> Iterator[dict[str, Any]]:
+def under_protocol(protocol: Protocol, table: Document) -> Iterator[Document]:
     """Yields a block for each dimension, with what the job does not say taken from the protocol."""
     block = checked(Problems, {"functions": protocol.functions} | table)
     functions = list(_functions(protocol, block.functions))

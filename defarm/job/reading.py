@@ -1,43 +1,48 @@
-"""Reading a job file, however an editor saved it."""
+"""Reading a job from its file, however an editor saved it, or from a script's dict.
+
+The result is a `JobSource`, whose keys `planning.py` goes on to check.
+"""
 
 import os
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 from defarm.errors import DefarmError
 from defarm.job.toml import parse
-from defarm.job.validation import spelling
+from defarm.job.validation import Document, Written, spelling
 from defarm.text import decode
 
 CODE_FOLDER = "code_folder"
 _MAX_BYTES = 10_000_000
-JobLike = str | os.PathLike[str] | Mapping[str, Any]
+JobLike = str | os.PathLike[str] | Mapping[str, Written]
 
 
 @dataclass(frozen=True)
 class JobSource:
     """A job as it was written."""
 
-    document: dict[str, Any]
+    document: Document
     name: str  # for messages
     folder: Path  # where the user's own files are looked for
-    text: str | None = None
+    text: str | None = None  # of its file, if it has one
 
 
 def _with_code_folder(source: JobSource) -> JobSource:
     """Acts on the key `code_folder`, and takes it out: a stored job finds its folder otherwise."""
-    if not (key := spelling(CODE_FOLDER, source.document)):
+    key = spelling(CODE_FOLDER, source.document)
+    if not key:
         return source
-    written = (document := dict(source.document)).pop(key)
+    document = dict(source.document)
+    written = document.pop(key)
     if not (isinstance(written, str | os.PathLike) and os.path.isdir(source.folder / written)):
         raise DefarmError(f"{CODE_FOLDER}: there is no folder {written!r}, seen from the job file")
-    text = source.text and re.sub(
-        rf"(?im)^[ \t]*{CODE_FOLDER}[ \t]*=.*\n", "", source.text, count=1
-    )
-    return JobSource(document, source.name, (source.folder / written).resolve(), text)
+    text = source.text
+    if text:
+        text = re.sub(rf"(?im)^[ \t]*{CODE_FOLDER}[ \t]*=.*\n", "", text, count=1)
+    folder = (source.folder / written).resolve()
+    return JobSource(document=document, name=source.name, folder=folder, text=text)
 
 
 def read_job(path: Path) -> JobSource:
@@ -47,7 +52,10 @@ def read_job(path: Path) -> JobSource:
         if len(raw) > _MAX_BYTES:
             raise DefarmError("a job file may be at most 10 MB")
         text = decode(raw)
-        return _with_code_folder(JobSource(parse(text), str(path), path.absolute().parent, text))
+        source = JobSource(
+            document=parse(text), name=str(path), folder=path.absolute().parent, text=text
+        )
+        return _with_code_folder(source)
     except FileNotFoundError:
         raise DefarmError(f"{path}: no such job file; `defarm new` writes one") from None
     except OSError as error:
@@ -59,5 +67,5 @@ def read_job(path: Path) -> JobSource:
 def source_of(job: JobLike) -> JobSource:
     """Takes the path of a job file, or a dict with its keys."""
     if isinstance(job, Mapping):
-        return _with_code_folder(JobSource(dict(job), "job", Path.cwd()))
+        return _with_code_folder(JobSource(document=dict(job), name="job", folder=Path.cwd()))
     return read_job(Path(job))

@@ -1,10 +1,9 @@
-"""Refusing a job that is too large, before it is spelled out."""
+"""Refusing a job that is past the limits in `limits.py`, before it is spelled out."""
 
 import bisect
 import itertools
 from collections.abc import Sequence
 from contextlib import suppress
-from typing import Any
 
 from defarm.errors import DefarmError
 from defarm.job import limits
@@ -30,14 +29,15 @@ def check_size(labels: int, blocks: list[Problems]) -> None:
 
 
 def _count_distinct(some: list[Sequence[int]]) -> int:
+    """Returns a lower bound on the size of the union of these seeds, each in ascending order."""
     in_range = max((len(each) for each in some if isinstance(each, range)), default=0)
     listed = [each for each in some if not isinstance(each, range)]
-    return max(
-        [in_range, *(in_range + len(each) - bisect.bisect_left(each, in_range) for each in listed)]
-    )
+    beyond_range = [len(each) - bisect.bisect_left(each, in_range) for each in listed]
+    return in_range + max(beyond_range, default=0)
 
 
-def _names_in(entry: Any) -> list[str]:
+def _names_in(entry: object) -> list[str]:
+    """All own functions count as one, since two entries may turn out to be the same."""
     with suppress(DefarmError):  # reading the block will say what is wrong
         if isinstance(entry, str) and not is_reference(entry):
             return function_names(entry)

@@ -1,19 +1,23 @@
-"""A list of values stands for each of them, and a label names the one that it has."""
+"""Sweeps: a list among an algorithm's parameters or a model's `args` stands for each of its values.
+
+The label names the value, as in "de F=0.5". `spellings.py` reads such labels back.
+"""
 
 import itertools
 import math
 from collections.abc import Iterator
-from typing import Any
 
 from defarm.errors import DefarmError
 from defarm.job.limits import MAX_LABELS
+from defarm.job.validation import Document
 
 
-def _spelled(value: Any) -> str:
+def _spelled(value: object) -> str:
+    """True and false are written as in TOML."""
     return str(value).lower() if isinstance(value, bool) else f"{value}"
 
 
-def sweep(name: str, parameters: dict[str, Any]) -> Iterator[tuple[str, dict[str, Any]]]:
+def sweep(name: str, parameters: Document) -> Iterator[tuple[str, Document]]:
     """Yields a label and the parameters for each combination of the listed values."""
     swept = {key: value for key, value in parameters.items() if isinstance(value, list)}
     if empty := [key for key, values in swept.items() if not values]:

@@ -1,4 +1,4 @@
-"""The job files that `defarm new` offers."""
+"""The job files that `defarm new` offers. They are the files in the project's jobs folder."""
 
 from pathlib import Path
 
@@ -10,6 +10,7 @@ _JOBS = _PACKAGE / "jobs" if (_PACKAGE / "jobs").is_dir() else _PACKAGE.parent /
 
 
 def template_paths() -> dict[str, Path]:
+    """Returns them by name, with those in subfolders last."""
     paths = sorted(_JOBS.rglob("*.toml"), key=lambda path: (path.parent != _JOBS, path))
     return {path.relative_to(_JOBS).with_suffix("").as_posix(): path for path in paths}
 
@@ -24,13 +25,14 @@ def write_template(written: str, folder: Path) -> list[Path]:
     """Copies the job file, and its Python and data files if it has any. Nothing is overwritten."""
     templates = template_paths()
     name = written.removesuffix(".toml").removeprefix("jobs/")
-    stems = {path.stem: name for name, path in templates.items()}
-    name = choose("template", stems.get(name, name), templates)
+    by_stem = {path.stem: full_name for full_name, path in templates.items()}
+    name = choose("template", by_stem.get(name, name), templates)  # its subfolder may be left out
     sources = (templates[name].with_suffix(suffix) for suffix in (".toml", ".py", ".csv"))
     return write_new({path.name: path.read_bytes() for path in sources if path.exists()}, folder)
 
 
 def write_new(contents: dict[str, bytes], folder: Path) -> list[Path]:
+    """Writes all of these files or none, and overwrites nothing."""
     targets = [folder / name for name in contents]
     if taken := [target for target in targets if target.exists()]:
         raise DefarmError(

@@ -2,10 +2,10 @@
 
 import re
 import tomllib
-from typing import Any
 
 from defarm.errors import DefarmError
 from defarm.job.limits import MAX_CELLS, MAX_DEPTH
+from defarm.job.validation import Document
 
 _STRING = r'"""(?:[^\\]|\\.)*?"{3,5}|\'\'\'.*?\'{3,5}|"(?:[^"\\\n]|\\.)*+"?|\'[^\'\n]*+\'?'
 _STRINGS_AND_COMMENTS = re.compile(rf"{_STRING}|#[^\n]*+", re.DOTALL)
@@ -20,7 +20,7 @@ def _check_outline(text: str) -> None:
     """
     if text.count('"') + text.count("'") > 20 * MAX_CELLS:
         raise DefarmError(f"a job may have at most {10 * MAX_CELLS:,} names and texts")
-    outline = _STRINGS_AND_COMMENTS.sub("x", text)
+    outline = _STRINGS_AND_COMMENTS.sub("x", text)  # dots and brackets within those do not count
     if _DOTTED.search(outline):
         raise DefarmError(_TOO_DEEP)
     if len(re.findall(r"(?m)^[ \t]*\[\[?[ \t]*(?:algorithms|problems)", outline)) > MAX_CELLS + 1:
@@ -37,7 +37,7 @@ def _check_depth(value: object, depth: int = 0) -> None:
             _check_depth(item, depth + 1)
 
 
-def parse(text: str) -> dict[str, Any]:
+def parse(text: str) -> Document:
     _check_outline(text)
     try:
         document = tomllib.loads(text)

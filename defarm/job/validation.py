@@ -1,8 +1,13 @@
-"""Checking a table of a job against a model, with one plain message for what is wrong."""
+"""Checking a table of a job against a pydantic model, with one plain message for what is wrong.
+
+`with_known_keys` settles how the keys are spelled, and `checked` then validates their values.
+Callers wrap both in `within`, so that the message says where in the job the fault lies.
+"""
 
 import reprlib
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from enum import Enum, auto
 from typing import Any, Literal, TypeVar, get_args, get_origin
 
 from pydantic import BaseModel, ValidationError
@@ -10,6 +15,27 @@ from pydantic import BaseModel, ValidationError
 from defarm.errors import DefarmError, InvalidValue, choose
 
 Model = TypeVar("Model", bound=BaseModel)
+
+# A value as parsed from TOML or JSON, or as a script has put it into a job. It may be anything.
+Written = Any
+Document = dict[str, Written]  # a whole job, or one table of it
+
+
+class Fault(Enum):
+    """The kinds of refusal to which `defarm tune` adds advice of its own."""
+
+    MISSING = auto()
+    NOT_WHOLE = auto()
+
+
+def with_fault(error: DefarmError, fault: Fault) -> DefarmError:
+    """It is a field and not a subclass, since callers tell bad input by an error's exact type."""
+    vars(error)["fault"] = fault
+    return error
+
+
+def fault_of(error: DefarmError) -> Fault | None:
+    return getattr(error, "fault", None)
 
 
 @contextmanager
@@ -21,14 +47,17 @@ def within(place: str) -> Iterator[None]:
         raise type(error)(f"{place}: {error}") from None
 
 
-def spelling(key: str, table: Iterable[Any]) -> str | None:
+def spelling(key: str, table: Iterable[str]) -> str | None:
     """Returns the key as the table spells it, or None if it is not there."""
-    return next((each for each in table if str(each).strip().lower() == key.lower()), None)
+    for written in table:
+        if str(written).strip().lower() == key.lower():  # a script's keys need not be text
+            return written
+    return None
 
 
 def with_known_keys(
-    table: Any, known: Iterable[str], elsewhere: Mapping[str, str] | None = None
-) -> dict[str, Any]:
+    table: Written, known: Iterable[str], elsewhere: Mapping[str, str] | None = None
+) -> Document:
     """Returns the table with its keys spelled as known.
 
     `elsewhere` says where misplaced keys belong.
@@ -50,13 +79,29 @@ def with_known_keys(
     return spelled
 
 
-def _choices(annotation: Any) -> tuple[str, ...]:
+def _choices(annotation: object) -> tuple[str, ...]:
+    """Returns the names that a field of this type allows, or none if it takes any value."""
     if get_origin(annotation) is Literal:
         return get_args(annotation)
     return tuple(choice for part in get_args(annotation) for choice in _choices(part))
 
 
-def checked(model: type[Model], table: Mapping[str, Any]) -> Model:
+def _first_complaint(error: ValidationError) -> DefarmError:
+    """Puts the first of pydantic's complaints in the words of a job."""
+    first = error.errors()[0]
+    key = str(first["loc"][0])
+    message = first["msg"].replace("Input should", "must")
+    if first["type"] == "missing":
+        return with_fault(InvalidValue(f"{key} is missing"), Fault.MISSING)
+    if first["type"] == "value_error":  # from a validator of ours, which shows the value itself
+        return InvalidValue(f"{key}: {message.removeprefix('Value error, ')}")
+    invalid = InvalidValue(f"{key}: {message}; got {reprlib.repr(first['input'])}")
+    if first["type"] in ("int_type", "int_parsing", "int_from_float"):
+        return with_fault(invalid, Fault.NOT_WHOLE)
+    return invalid
+
+
+def checked(model: type[Model], table: Mapping[str, Written]) -> Model:
     """Validates a table whose keys are known. Names among the values ignore letter case."""
     values = dict(table)
     for key, value in table.items():
@@ -65,10 +110,4 @@ def checked(model: type[Model], table: Mapping[str, Any]) -> Model:
     try:
         return model.model_validate(values)
     except ValidationError as error:
-        first = error.errors()[0]
-        key, message = str(first["loc"][0]), first["msg"].replace("Input should", "must")
-        if first["type"] == "missing":
-            raise InvalidValue(f"{key} is missing") from None
-        if first["type"] == "value_error":
-            raise InvalidValue(f"{key}: {message.removeprefix('Value error, ')}") from None
-        raise InvalidValue(f"{key}: {message}; got {reprlib.repr(first['input'])}") from None
+        raise _first_complaint(error) from None

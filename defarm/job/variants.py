@@ -4,7 +4,6 @@ import ast
 import inspect
 import json
 from pathlib import Path
-from typing import Any
 
 from defarm.algorithms.registry import ALGORITHMS, Entry
 from defarm.errors import DefarmError, choose
@@ -29,7 +28,7 @@ dimensions = [10]
 """
 
 
-def _literal(value: Any) -> str:
+def _literal(value: object) -> str:
     return json.dumps(value) if isinstance(value, str) else repr(value)
 
 
@@ -38,9 +37,9 @@ def _with_presets(source: str, entry: Entry) -> str:
 
     A name such as deahcspx is its file with other defaults.
     """
-    definition = next(n for n in ast.parse(source).body if getattr(n, "name", "") == entry.module)
-    assert isinstance(definition, ast.FunctionDef)
-    names = [argument.arg for argument in definition.args.args[2:]]
+    functions = [node for node in ast.parse(source).body if isinstance(node, ast.FunctionDef)]
+    definition = next(each for each in functions if each.name == entry.module)
+    names = [argument.arg for argument in definition.args.args[2:]]  # after the run and the members
     lines = source.splitlines(keepends=True)
 
     def rewrite(old: ast.expr, new: str) -> None:
@@ -55,7 +54,8 @@ def _with_presets(source: str, entry: Entry) -> str:
     for name, default in zip(names, definition.args.defaults, strict=True):
         if name in entry.preset:
             assert isinstance(default, ast.Call)
-            further = (f"{k}={_literal(v)}" for k, v in entry.preset.items() if k not in names)
+            # Presets that the signature lacks become further arguments of this `kit.parameter`.
+            further = [f"{k}={_literal(v)}" for k, v in entry.preset.items() if k not in names]
             rewrite(default.args[0], ", ".join([_literal(entry.preset[name]), *further]))
     return "".join(lines)
 
@@ -70,6 +70,6 @@ def variant_files(written: str) -> dict[str, str]:
             f"{name} is not a DE, and is not written on the kit; choose from {copyable}"
         )
     source = Path(inspect.getfile(entry.algorithm.function)).read_text(encoding="utf-8")
-    key = f'"{name}"' if "." in name else name
+    key = f'"{name}"' if "." in name else name  # TOML would read a dot as a nested table
     job = _JOB.format(name=name, key=key, module=entry.module)
     return {"variant.toml": job, "variant.py": _with_presets(source, entry)}

@@ -1,30 +1,43 @@
-"""Which candidates of a race have been shown to be worse than its best (Conover, 1999)."""
+"""Which candidates of a race have been shown to be worse than its best (Conover, 1999).
+
+As in irace, three or more get Friedman's test and its pairwise comparisons, and two get Wilcoxon's
+signed-rank test. Below, n counts the instances and k the candidates.
+"""
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import scipy
+from numpy.typing import NDArray
 
 ALPHA = 0.05
 
-# Lower is better. The first number is a class, such as "infeasible", and decides before the second.
-Cost = tuple[int, float]
+
+class Cost(NamedTuple):
+    """Lower is better. The tier, such as "infeasible", decides before the value."""
+
+    tier: int
+    value: float
+
+
+Ranks = NDArray[np.float64]  # laid out as the costs are
 Costs = Sequence[Sequence[Cost]]  # a row for each instance, and a column for each candidate
 
 
-def ranks_of(costs: Costs) -> Any:
+def ranks_of(costs: Costs) -> Ranks:
     """Ranks the candidates on each instance. Ties share their mean rank."""
-    classes, values = np.moveaxis(np.array(costs, np.float64), 2, 0)
-    is_peer = classes[:, :, None] == classes[:, None, :]
-    beaten_by = classes[:, None, :] < classes[:, :, None]
+    tiers, values = np.moveaxis(np.array(costs, np.float64), 2, 0)
+    # Each of these is indexed by instance, candidate and rival.
+    is_peer = tiers[:, :, None] == tiers[:, None, :]
+    beaten_by = tiers[:, None, :] < tiers[:, :, None]
     beaten_by |= is_peer & (values[:, None, :] < values[:, :, None])
     tied_with = is_peer & (values[:, None, :] == values[:, :, None])
     return beaten_by.sum(axis=2) + (tied_with.sum(axis=2) + 1) / 2
 
 
-def friedman_statistic(ranks: Any) -> float:
+def friedman_statistic(ranks: Ranks) -> float:
     """Returns it corrected for ties; 0 if all tie everywhere."""
     n, k = ranks.shape
     spread = (ranks**2).sum() - n * k * (k + 1) ** 2 / 4
@@ -33,21 +46,28 @@ def friedman_statistic(ranks: Any) -> float:
     return float((k - 1) * ((ranks.sum(axis=0) - n * (k + 1) / 2) ** 2).sum() / spread)
 
 
-def _beaten_by_friedman(ranks: Any) -> list[bool]:
+def _beaten_by_friedman(ranks: Ranks) -> list[bool]:
     n, k = ranks.shape
     sums = ranks.sum(axis=0)
-    if scipy.special.chdtrc(k - 1, friedman_statistic(ranks)) >= ALPHA:
+    p = scipy.special.chdtrc(k - 1, friedman_statistic(ranks))  # chi-squared's upper tail
+    if p >= ALPHA:
         return [False] * k
     freedom = (n - 1) * (k - 1)
     variance = 2 * (n * (ranks**2).sum() - (sums**2).sum()) / freedom
-    margin = scipy.special.stdtrit(freedom, 1 - ALPHA / 2) * math.sqrt(variance)
+    t = scipy.special.stdtrit(freedom, 1 - ALPHA / 2)  # Student's quantile
+    margin = t * math.sqrt(variance)
     return list(sums - sums.min() > margin)
 
 
 def _difference(one: Cost, other: Cost) -> float:
-    if one[0] != other[0]:
-        return math.copysign(1e308, one[0] - other[0])
-    return 0.0 if one == other else min(max(one[1] - other[1], -1e307), 1e307)
+    """A difference in tier outranks any difference in value, even an infinite one."""
+    tier, value = one
+    other_tier, other_value = other
+    if tier != other_tier:
+        return math.copysign(1e308, tier - other_tier)
+    if one == other:  # two infinities would give NaN
+        return 0.0
+    return min(max(value - other_value, -1e307), 1e307)
 
 
 def _beaten_by_wilcoxon(costs: Costs) -> list[bool]:

@@ -1,16 +1,19 @@
-"""An algorithm that is to be tuned: its ranges, checked, and the cells of its candidates."""
+"""An algorithm that is to be tuned: its ranges, checked, and the cells of its candidates.
+
+A candidate's values are read as a job's algorithm table would be, so the tuner needs no rules of
+its own for what an algorithm accepts.
+"""
 
 import random
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from typing import Any
 
 from defarm.errors import DefarmError, InvalidValue
 from defarm.job.cells import cells_at
 from defarm.job.labels import Label, labels_of
-from defarm.job.planning import Task
-from defarm.job.validation import spelling, within
-from defarm.store.races import candidate_label
+from defarm.job.planning import SizedProblem
+from defarm.job.validation import Fault, Written, fault_of, spelling, within
+from defarm.store.races import DEFAULT, candidate_label
 from defarm.trial.cell import Cell
 from defarm.tuning.ranges import Range, Values, read_ranges
 from defarm.tuning.sampling import draw
@@ -20,17 +23,20 @@ _TRIES = 30  # to find a combination in which a value is accepted
 
 
 class Entrant:
-    def __init__(self, name: str, table: Any, finder: CodeFinder) -> None:
+    """One algorithm of a job for tuning. Its keys are either `ranges` or `fixed`."""
+
+    def __init__(self, name: str, table: Written, finder: CodeFinder) -> None:
         self.name = name
         self._finder = finder
         self.ranges, self.fixed = read_ranges(table if isinstance(table, Mapping) else {})
         if not spelling("use", self.fixed):
             self.fixed = {"use": name} | self.fixed
-        self.tasks: list[Task] = []
+        self.problems: list[SizedProblem] = []  # set once the job is planned, which needs `table`
         self._labels: dict[str, Label] = {}  # by the values that they were read from
 
     def _label(self, values: Values) -> Label:
-        if (text := repr(values)) not in self._labels:
+        text = repr(values)
+        if text not in self._labels:
             (self._labels[text],) = labels_of(self.name, self.fixed | values, self._finder)
         return self._labels[text]
 
@@ -39,24 +45,24 @@ class Entrant:
         idle = {key.lower() for key in self._label(values).idle}
         return {k: v for k, v in (self.fixed | values).items() if k.lower() not in idle}
 
-    def _cell(self, label: Label, task: Task) -> Cell:
-        block = task.block
+    def _cell(self, label: Label, problem: SizedProblem) -> Cell:
+        block = problem.block
         if block.keep_calls is None and not block.cache:  # they would be thousands of trials'
             block = block.model_copy(update={"keep_calls": False})
-        cell, *others = cells_at(task.function, task.dimension, [label], block)
+        cell, *others = cells_at(problem.function, problem.dimension, [label], block)
         if others:
             raise InvalidValue("a job for tuning has no sweeps, so population cannot be a list")
         return cell
 
     def cell(self, values: Values, number: int, problem: int) -> Cell:
-        cell = self._cell(self._label(values), self.tasks[problem])
+        cell = self._cell(self._label(values), self.problems[problem])
         return replace(cell, algorithm=candidate_label(self.name, number))
 
     def accept(self, values: Values) -> Values:
         """Returns the values that have an effect. Raises DefarmError if they cannot be run."""
         label = self._label(values)
-        for task in self.tasks:
-            self._cell(label, task)
+        for problem in self.problems:
+            self._cell(label, problem)
         table = self.table(values)
         return {key: value for key, value in values.items() if key in table}
 
@@ -66,11 +72,12 @@ class Entrant:
 
     def defaults(self) -> Values:
         """Returns the default candidate's values. Its population is that on the first problem."""
-        cell = self.cell(self.given_defaults(), 0, 0)
+        cell = self.cell(self.given_defaults(), number=DEFAULT, problem=0)
         known = cell.parameters | {"population": cell.population, "repair": cell.settings.repair}
         values = {}
         for each in self.ranges:
-            if key := each.name if each.name in known else spelling(each.name, known):
+            key = each.name if each.name in known else spelling(each.name, known)
+            if key:
                 values[each.name] = known[key]
         return values
 
@@ -84,17 +91,18 @@ class Entrant:
                 chosen[other.name] = other.value_at(index or 0)
         return chosen
 
-    def _refusal(self, each: Range, value: Any) -> str | None:
+    def _refusal(self, each: Range, value: Written) -> str | None:
         """Returns why no combination with this value seems to run, or None if one does."""
         generator = random.Random(0)
         reason = "it has no effect with the other settings"
         for _ in range(_TRIES):
             given = self._conditions_for(each, generator) | {each.name: value}
             try:
-                if each.name in self.accept(draw(self.ranges, None, generator, given)):
+                values = draw(self.ranges, parent=None, generator=generator, given=given)
+                if each.name in self.accept(values):
                     return None
-            except InvalidValue as error:
-                if "valid integer" in str(error):
+            except InvalidValue as error:  # no other combination would help
+                if fault_of(error) is Fault.NOT_WHOLE:
                     raise InvalidValue(f"{error}; add integer = true to its range") from None
                 raise
             except DefarmError as error:
@@ -108,6 +116,7 @@ class Entrant:
             refused = [(value, reason) for value, reason in reasons if reason]
             if len(refused) == len(reasons):
                 with within(each.name):
-                    raise DefarmError(f"no value that was tried can be run: {refused[-1][1]}")
+                    _, last_reason = refused[-1]
+                    raise DefarmError(f"no value that was tried can be run: {last_reason}")
             for value, reason in refused:
                 yield f"Note: {self.name} will draw again for {each.name} = {value!r}: {reason}."

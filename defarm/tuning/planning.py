@@ -1,4 +1,8 @@
-"""A job for `defarm tune`, checked, and the ordinary job that puts its result to the test."""
+"""A job for `defarm tune`, checked, and the ordinary job that puts its result to the test.
+
+Without its [tune] table, and with each range at its default, such a job is an ordinary one. So
+`job/planning.py` checks all the rest.
+"""
 
 import json
 import os
@@ -6,19 +10,28 @@ import random
 from collections.abc import Mapping
 from dataclasses import asdict, replace
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import tomli_w
 from pydantic import BeforeValidator, Field
 
 from defarm.errors import DefarmError
 from defarm.job.functions import as_builtins
-from defarm.job.keys import Table, as_list
+from defarm.job.keys import StrictKeys, as_list
 from defarm.job.limits import MAX_CELLS
 from defarm.job.names import check_name
 from defarm.job.planning import plan_job
 from defarm.job.reading import CODE_FOLDER, JobSource
-from defarm.job.validation import checked, spelling, with_known_keys, within
+from defarm.job.validation import (
+    Document,
+    Fault,
+    Written,
+    checked,
+    fault_of,
+    spelling,
+    with_known_keys,
+    within,
+)
 from defarm.kit.parameters import whole
 from defarm.papers.protocols import FLOOR
 from defarm.store.races import DEFAULT, Metric, Race, candidate_label
@@ -33,15 +46,17 @@ FIRST_SEED = 1_000_000  # of the races. The job's own seeds are kept for the che
 _HEADING = "# The tuned parameters against the defaults, on runs that had no part in the tuning.\n"
 
 
-class TuneKeys(Table):
+class TuneKeys(StrictKeys):
+    """The [tune] table."""
+
     runs: Annotated[int, BeforeValidator(whole), Field(ge=1, le=MAX_CELLS)]
     metric: Metric = "error"
     floor: Annotated[float, Field(ge=0)] = FLOOR
     seed: Annotated[int, BeforeValidator(whole), Field(ge=0, lt=2**63)] = 0
-    check: Annotated[list[Any], BeforeValidator(as_list)] = []
+    check: Annotated[list[Written], BeforeValidator(as_list)] = []
 
 
-def _taken_out(key: str, document: dict[str, Any], example: str) -> Mapping[str, Any]:
+def _taken_out(key: str, document: Document, example: str) -> Mapping[str, Written]:
     table = document.pop(spelling(key, document) or key, None)
     if not (isinstance(table, Mapping) and table):
         raise DefarmError(f"a job for tuning needs a table such as {example}")
@@ -53,7 +68,7 @@ class TuningJob:
 
     def __init__(self, source: JobSource, finder: CodeFinder) -> None:
         self.source = source
-        self._rest = as_builtins(source.document)
+        self._rest = as_builtins(source.document)  # [tune] and [algorithms] are taken out below
         self.notes: list[str] = []
         with within(source.name):
             table = _taken_out("tune", self._rest, "[tune], with runs = 2000")
@@ -64,7 +79,8 @@ class TuningJob:
             for name, entry in _taken_out("algorithms", self._rest, "[algorithms.DE]").items():
                 with within(f"algorithms.{name}"):
                     check_name(name)
-                    self.entrants.append(entrant := Entrant(name, entry, finder))
+                    entrant = Entrant(name, entry, finder)
+                    self.entrants.append(entrant)
                     tables[name] = self._default_table(entrant)
             self.runs_each = self.keys.runs // len(self.entrants)
             if self.runs_each < FEWEST_RUNS:
@@ -76,20 +92,21 @@ class TuningJob:
         try:
             return entrant.table(entrant.given_defaults())
         except DefarmError as error:
-            if "missing" not in str(error):
+            if fault_of(error) is not Fault.MISSING:
                 raise
             raise DefarmError(f"{error}; a range may state a default, as default = 0.5") from None
 
     def _plan(self, tables: dict[str, Values]) -> None:
         job = plan_job(replace(self.source, document=self._rest | {"algorithms": tables}))
-        tasks = list({(task.function.name, task.dimension): task for task in job.tasks}.values())
-        self.problems = len(tasks)
-        self._first_seed = max(FIRST_SEED, *(task.block.seeds[-1] + 1 for task in job.tasks))
+        distinct = {(each.function.name, each.dimension): each for each in job.problems}
+        self.problems = len(distinct)
+        last_seed = max(each.block.seeds[-1] for each in job.problems)
+        self._first_seed = max(FIRST_SEED, last_seed + 1)
         with within(self.source.name):
             if self._first_seed > 2**62:
                 raise DefarmError("seeds: the races use seeds above the job's, so lower those")
             for entrant in self.entrants:
-                entrant.tasks = tasks
+                entrant.problems = list(distinct.values())
                 with within(f"algorithms.{entrant.name}"):
                     self.notes += entrant.check_ranges()
             unknown = [cell.function for cell in job.plan if cell.settings.optimum is None]
@@ -112,10 +129,12 @@ class TuningJob:
         """Returns its problem and its seed. Each seed goes through the problems in a new order."""
         turn, place = divmod(number, self.problems)
         generator = random.Random(self.keys.seed * MAX_CELLS + turn)
+        # Not shuffle(): only random() gives the same numbers in every version of Python.
         order = sorted(range(self.problems), key=lambda _: generator.random())
         return order[place], self._first_seed + turn
 
     def empty_log(self, entrant: Entrant) -> Race:
+        """Returns a log whose digest covers all that decides the course of this entrant's races."""
         label = candidate_label(entrant.name, DEFAULT)
         cells = [cell for cell in self.defaults.plan if cell.algorithm == label]
         course = [
@@ -124,19 +143,24 @@ class TuningJob:
             list(map(asdict, entrant.ranges)),
             [(cell.key, cell.params_json, cell.settings_json) for cell in cells],
         ]
-        digest = digest_of([json.dumps(course).encode()])
-        log_scales = [each.name for each in entrant.ranges if each.log]
-        return Race(digest, self.keys.metric, log_scales, [each.name for each in entrant.ranges])
+        return Race(
+            digest=digest_of([json.dumps(course).encode()]),
+            metric=self.keys.metric,
+            log_scales=[each.name for each in entrant.ranges if each.log],
+            parameters=[each.name for each in entrant.ranges],
+        )
 
-    def _for_the_check(self, algorithms: dict[str, Values]) -> dict[str, Any]:
+    def _for_the_check(self, algorithms: dict[str, Values]) -> Document:
+        """Returns a job of these algorithms, on the problems of `check` or else of the races."""
         document = dict(self._rest)
         key = spelling("problems", document) or "problems"
-        problems = document.pop(key, None)
-        if problems := self.keys.check or problems:
-            return document | {"algorithms": algorithms, key: problems}
-        return document | {"algorithms": algorithms}
+        raced_on = document.pop(key, None)
+        document["algorithms"] = algorithms
+        if problems := self.keys.check or raced_on:  # a protocol needs none
+            document[key] = problems
+        return document
 
-    def check_job(self, winners: dict[str, Values]) -> dict[str, Any]:
+    def check_job(self, winners: dict[str, Values]) -> Document:
         """Returns the job that compares each algorithm's winning values with its defaults."""
         algorithms = {}
         for entrant in self.entrants:
@@ -147,7 +171,7 @@ class TuningJob:
         return home | self._for_the_check(algorithms)
 
 
-def as_toml(job: dict[str, Any], folder: Path) -> str | None:
+def as_toml(job: Document, folder: Path) -> str | None:
     """Returns the text of a job file in this folder, or None if the job holds Python objects."""
     if CODE_FOLDER in job:
         try:
@@ -156,6 +180,7 @@ def as_toml(job: dict[str, Any], folder: Path) -> str | None:
             home = Path(job[CODE_FOLDER])
         job = job | {CODE_FOLDER: home.as_posix()}
     try:
-        return _HEADING + tomli_w.dumps(json.loads(json.dumps(job, default=os.fspath)))
+        plain = json.loads(json.dumps(job, default=os.fspath))  # with paths as text
+        return _HEADING + tomli_w.dumps(plain)
     except TypeError:
         return None

@@ -1,4 +1,8 @@
-"""The ranges of an algorithm's parameters, as a job gives them."""
+"""The ranges of an algorithm's parameters, as a job gives them.
+
+A range is written as a model's variable is, with `when` and `default` besides. `sampling.py` draws
+positions, and a `Range` turns those into values and back.
+"""
 
 import difflib
 import json
@@ -6,48 +10,50 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from graphlib import CycleError, TopologicalSorter
-from typing import Any
 
 from defarm.errors import DefarmError, choose
 from defarm.job.keys import VariableKeys, as_list
-from defarm.job.validation import spelling, with_known_keys, within
+from defarm.job.validation import Written, spelling, with_known_keys, within
 from defarm.job.variables import read_variable
 
-Values = dict[str, Any]  # of a candidate's parameters
+Values = dict[str, Written]  # of a candidate's parameters
 
 _KEYS = [*VariableKeys.model_fields, "when", "default"]
 _STEPS = 10_000  # a real value is rounded to no less than this many steps across its range
 
 
-def _is_number(value: Any) -> bool:
+def _is_number(value: object) -> bool:
     return type(value) in (int, float)
 
 
-def _index_among(choices: list[Any], value: Any) -> int | None:
-    """Text matches in any letter case, and 1 matches 1.0, but not true."""
+def _loosely(value: object) -> str:
+    return json.dumps(float(value) if type(value) is int else value).lower()
 
-    def forms(each: Any) -> tuple[str, str]:
-        return json.dumps(each), json.dumps(float(each) if _is_number(each) else each).lower()
 
-    for exactness in (0, 1):
+def _index_among(choices: list[Written], value: object) -> int | None:
+    """An exact match wins. Else text matches in any letter case, and 1 matches 1.0 but not true."""
+    for form in (json.dumps, _loosely):
         for index, choice in enumerate(choices):
-            if forms(choice)[exactness] == forms(value)[exactness]:
+            if form(choice) == form(value):
                 return index
     return None
 
 
 @dataclass(frozen=True)
 class Range:
-    """A number has a position from 0 to 1 in its range. A choice has its index."""
+    """A number has a position from 0 to 1 in its range. A choice has its index.
+
+    The fields' names and order go into a race's stored digest.
+    """
 
     name: str
     lower: float = 0.0
     upper: float = 0.0
     log: bool = False
     integer: bool = False
-    choices: list[Any] | None = None
-    when: dict[str, list[Any]] = field(default_factory=dict)  # the choices that it depends on
-    default: Any = None  # in place of the algorithm's
+    choices: list[Written] | None = None
+    when: dict[str, list[Written]] = field(default_factory=dict)  # the choices that it depends on
+    default: Written = None  # in place of the algorithm's
 
     def is_active(self, values: Values) -> bool:
         return all(
@@ -57,10 +63,11 @@ class Range:
 
     def _ends(self) -> tuple[float, float]:
         margin = 0.5 if self.integer else 0.0  # so that each integer has its full share
-        low, high = self.lower - margin, self.upper + margin
+        low = self.lower - margin
+        high = self.upper + margin
         return (math.log(low), math.log(high)) if self.log else (low, high)
 
-    def value_at(self, position: float) -> Any:
+    def value_at(self, position: float) -> Written:
         if self.choices:
             return self.choices[int(position)]
         low, high = self._ends()
@@ -71,9 +78,10 @@ class Range:
             step *= value
         if self.integer:
             return int(min(max(round(value), self.lower), self.upper))
-        return min(max(round(value, math.ceil(-math.log10(step))), self.lower), self.upper)
+        decimals = math.ceil(-math.log10(step))
+        return min(max(round(value, decimals), self.lower), self.upper)
 
-    def position_of(self, value: Any) -> float | None:
+    def position_of(self, value: Written) -> float | None:
         """Returns None for a value that has no place, such as a default of None."""
         if self.choices:
             return _index_among(self.choices, value)
@@ -83,19 +91,19 @@ class Range:
         value = min(max(value, self.lower), self.upper)
         return ((math.log(value) if self.log else value) - low) / (high - low)
 
-    def samples(self) -> list[Any]:
+    def samples(self) -> list[Written]:
         """Returns values that stand for all: each choice, or the middle and nearly each end."""
         return self.choices or [self.value_at(position) for position in (2e-4, 0.5, 1 - 2e-4)]
 
 
-def is_range(value: Any) -> bool:
+def is_range(value: Written) -> bool:
     """A table with none of a range's keys, however misspelt, is a plain algorithm's parameter."""
     return isinstance(value, Mapping) and any(
         difflib.get_close_matches(str(key).lower(), _KEYS, cutoff=0.8) for key in value
     )
 
 
-def _read_range(name: str, written: Mapping[str, Any]) -> Range:
+def _read_range(name: str, written: Mapping[str, Written]) -> Range:
     table = with_known_keys(written, _KEYS)
     when = table.pop("when", {})
     default = table.pop("default", None)
@@ -103,15 +111,23 @@ def _read_range(name: str, written: Mapping[str, Any]) -> Range:
         raise DefarmError('when: must be a table, such as { strategy = ["best/1/bin"] }')
     if name.lower() == "population" and "choices" not in table:
         table["integer"] = True
-    (lower, upper), said = read_variable(name, table)
-    if is_whole := said.get("integer", False):
-        lower, upper = math.ceil(lower), math.floor(upper)
+    (lower, upper), variable = read_variable(name, table)
+    is_whole = variable.get("integer", False)
+    if is_whole:
+        lower = math.ceil(lower)
+        upper = math.floor(upper)
     if upper - lower <= 1e-9 * max(abs(lower), abs(upper), 1e-200):
         raise DefarmError("it has only one value, so there is nothing to tune; write just that")
-    conditions = {str(key): as_list(choices) for key, choices in when.items()}
-    log = said.get("log", False)
-    choices = said.get("choices")
-    return Range(name, lower, upper, log, is_whole, choices, conditions, default)
+    return Range(
+        name=name,
+        lower=lower,
+        upper=upper,
+        log=variable.get("log", False),
+        integer=is_whole,
+        choices=variable.get("choices"),
+        when={str(key): as_list(choices) for key, choices in when.items()},
+        default=default,
+    )
 
 
 def _with_known_conditions(each: Range, ranges: dict[str, Range]) -> Range:
@@ -130,7 +146,7 @@ def _with_known_conditions(each: Range, ranges: dict[str, Range]) -> Range:
     return replace(each, when=when)
 
 
-def read_ranges(table: Mapping[str, Any]) -> tuple[list[Range], Values]:
+def read_ranges(table: Mapping[str, Written]) -> tuple[list[Range], Values]:
     """Returns an algorithm's ranges, each after those that it depends on, and its other keys."""
     ranges = {}
     fixed = {}
@@ -154,4 +170,5 @@ def read_ranges(table: Mapping[str, Any]) -> tuple[list[Range], Values]:
     try:
         return [ranges[name] for name in graph.static_order()], fixed
     except CycleError as error:
-        raise DefarmError(f"when: {' and '.join(error.args[1][1:])} depend on each other") from None
+        _, cycle = error.args  # it starts and ends with the same name
+        raise DefarmError(f"when: {' and '.join(cycle[1:])} depend on each other") from None

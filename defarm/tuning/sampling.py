@@ -1,4 +1,8 @@
-"""Drawing new candidates near the elites, as irace does (López-Ibáñez and others, 2016)."""
+"""Drawing new candidates near the elites, as irace does (López-Ibáñez and others, 2016).
+
+A number is drawn from a normal distribution about its parent's, and a choice by its parent's
+chances. `racing.py` narrows both with each iteration, and widens them if children coincide.
+"""
 
 import random
 from collections.abc import Sequence
@@ -8,7 +12,7 @@ from statistics import NormalDist
 from defarm.tuning.ranges import Range, Values
 
 _WIDEST = 0.5  # a deviation, as a share of the range
-_COINCIDING = 1e-4
+_COINCIDING = 1e-4  # two values this close, as a share of the range, count as one
 
 
 @dataclass
@@ -35,16 +39,19 @@ def weighted_index(weights: Sequence[float], generator: random.Random) -> int:
     """Only `random()` is promised to give the same numbers in every version of Python."""
     left = generator.random() * sum(weights)
     for index, weight in enumerate(weights):
-        if (left := left - weight) < 0:
+        left -= weight
+        if left < 0:
             return index
     return len(weights) - 1
 
 
 def _truncated_normal(centre: float, deviation: float, generator: random.Random) -> float:
     normal = NormalDist(centre, deviation)
-    low, high = normal.cdf(0.0), normal.cdf(1.0)
+    low = normal.cdf(0.0)
+    high = normal.cdf(1.0)
     share = low + generator.random() * (high - low)
-    return min(max(normal.inv_cdf(min(max(share, 1e-15), 1 - 1e-15)), 0.0), 1.0)
+    share = min(max(share, 1e-15), 1 - 1e-15)  # inv_cdf refuses 0 and 1
+    return min(max(normal.inv_cdf(share), 0.0), 1.0)
 
 
 def draw(
@@ -74,12 +81,13 @@ def _normalised(chances: list[float]) -> list[float]:
 def narrow(elite: Candidate, ranges: list[Range], children: int, gain: float) -> None:
     """Draws the elite's distributions in towards its own values."""
     for each in ranges:
-        if (position := elite.position(each)) is None:
+        position = elite.position(each)
+        if position is None:
             continue
         if each.choices:
             chances = [chance * (1 - gain) for chance in elite.chances_of(each)]
             chances[int(position)] += gain
-            cap = 0.2 ** (1 / len(ranges))
+            cap = 0.2 ** (1 / len(ranges))  # so that no choice becomes certain
             elite.chances[each.name] = _normalised([min(chance, cap) for chance in chances])
         else:
             narrower = elite.deviation(each) * (1 / children) ** (1 / len(ranges))
@@ -98,17 +106,22 @@ def widen(parent: Candidate, ranges: list[Range], children: int) -> None:
             parent.deviations[each.name] = max(min(wider, cap), parent.deviation(each))
 
 
+def _are_close(one: float, other: float, each: Range) -> bool:
+    if one == other:
+        return True
+    if each.choices or each.integer:
+        return False
+    for value in (one, other):  # a default may be None, or lie outside the range
+        if type(value) not in (int, float) or not each.lower <= value <= each.upper:
+            return False
+    distance = (each.position_of(one) or 0.0) - (each.position_of(other) or 0.0)
+    return abs(distance) <= _COINCIDING
+
+
 def coincide(one: Values, other: Values, ranges: list[Range]) -> bool:
+    """Says whether two candidates are too alike for both to be worth running."""
     if one.keys() != other.keys():
         return False
-    for each in ranges:
-        if each.name in one and one[each.name] != other[each.name]:
-            if each.choices or each.integer:
-                return False
-            pair = one[each.name], other[each.name]
-            if not all(type(x) in (int, float) and each.lower <= x <= each.upper for x in pair):
-                return False
-            first, second = (each.position_of(value) or 0.0 for value in pair)
-            if abs(first - second) > _COINCIDING:
-                return False
-    return True
+    return all(
+        _are_close(one[each.name], other[each.name], each) for each in ranges if each.name in one
+    )

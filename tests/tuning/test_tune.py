@@ -255,6 +255,20 @@ def test_a_bad_range_is_refused_before_any_run(here, line, message):
 
 
 @pytest.mark.parametrize(
+    ("signature", "is_advised"),
+    [("step", True), ("step=1.0, *, size", True), ("step=1.0, **others", False)],
+)
+def test_only_a_parameter_without_a_value_brings_advice_on_defaults(here, signature, is_advised):
+    write("own.py", f"def walk(run, population, rng, {signature}):\n    pass\n")
+    # Where no parameter is missing, a date is the fault.
+    other = "" if is_advised else "day = 2026-01-01"
+    job(algorithms=f"[algorithms.A]\nuse = 'own.py:walk'\nstep = {{ bounds = [1, 2] }}\n{other}")
+    ended = tune_here()
+    assert "is called as f(run, population, rng" in ended.err
+    assert ("a range may state a default" in ended.err) == is_advised
+
+
+@pytest.mark.parametrize(
     ("changes", "message"),
     [
         ({"tune": "runs = 20"}, "at least 30"),
