@@ -5,7 +5,7 @@ from helpers import ROOT, command, write
 from made_up import study
 
 import defarm
-from defarm.analysis.published.agreement import Figure, judge
+from defarm.analysis.published.agreement import Estimate, judge
 
 
 @pytest.mark.parametrize(
@@ -26,7 +26,7 @@ from defarm.analysis.published.agreement import Figure, judge
     ],
 )
 def test_the_rule(measure, paper, ours, verdict):
-    assert judge(measure, Figure(*paper), Figure(*ours)) == verdict
+    assert judge(measure, Estimate(*paper), Estimate(*ours)) == verdict
 
 
 def audited(paper, table, key, runs, **settings):

@@ -11,7 +11,7 @@ from helpers import ROOT, cells, command
 from made_up import study
 
 import defarm
-from defarm.analysis.published.agreement import Figure, is_within_chance
+from defarm.analysis.published.agreement import Estimate, is_within_chance
 from defarm.analysis.statistics import scoring_rules as rules
 from defarm.job.planning import plan_job
 from defarm.job.reading import JobSource, read_job
@@ -215,10 +215,11 @@ def test_ioh_gets_true_ids_and_instances_with_any_seed(here):
 
 
 def test_the_stricter_test():
-    assert is_within_chance(Figure(10, 3, 9), Figure(14.2, 3, 9))  # three standard errors are 4.24
-    assert not is_within_chance(Figure(10, 3, 9), Figure(14.3, 3, 9))
-    assert is_within_chance(Figure(10, np.nan, 9), Figure(14.2, 3, 9))
-    assert is_within_chance(Figure(320, 0, 9), Figure(315.2, 0, 9), rounding=5)
+    # Three standard errors are 4.24.
+    assert is_within_chance(Estimate(10, 3, 9), Estimate(14.2, 3, 9))
+    assert not is_within_chance(Estimate(10, 3, 9), Estimate(14.3, 3, 9))
+    assert is_within_chance(Estimate(10, np.nan, 9), Estimate(14.2, 3, 9))
+    assert is_within_chance(Estimate(320, 0, 9), Estimate(315.2, 0, 9), rounding=5)
 
 
 def test_the_audit_finds_an_entry_by_its_settings_and_gives_credit(here):

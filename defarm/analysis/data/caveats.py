@@ -1,15 +1,20 @@
-"""What a reader must know before trusting a study's figures."""
+"""What a reader must know before trusting a study's figures.
+
+Each check here yields the text of a warning, or nothing. `caveats` lists those that hold for every
+use of a study. The public checks below it depend on what is asked, so each command calls them.
+"""
 
 import itertools
 import json
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from defarm.analysis.data import early_stops
+from defarm.analysis.data.populations import CellKey
+from defarm.job.validation import Document
 from defarm.papers.protocols import PROTOCOLS, Protocol
 from defarm.problems.precision import DOUBTFUL
 from defarm.store.inventory import Stored, count_among, last_failures
@@ -36,11 +41,12 @@ _PROBLEM_SETTINGS = (
     "time_limit",
     "polish",
 )
+_KNOWN_OF_IMPORTS = ("budget", "bounds", "instances")  # among those
 _ROUNDING = 1e-6  # published optima have six decimals
 PROBLEM_KEY = ["function", "dimension"]
 _MOST_CAUSES = 5
 
-Planned = dict[tuple[Any, ...], Sequence[int]]
+Planned = dict[CellKey, Sequence[int]]  # the seeds of each cell
 
 
 class Aside(str):
@@ -57,17 +63,18 @@ def _incomplete(
     folder: Path, planned: Planned, only_seeds: set[int] | None, trials: pd.DataFrame
 ) -> Iterator[str]:
     done = {cell: seeds.tolist() for cell, seeds in trials.groupby(list(CELL_KEY))["seed"]}
-    failing: dict[tuple[Any, ...], set[int]] = {}
-    for *cell, seed in last_failures(folder):
-        failing.setdefault(tuple(cell), set()).add(seed)
+    failing: dict[CellKey, set[int]] = {}
+    for *key, seed in last_failures(folder):
+        failing.setdefault(CellKey._make(key), set()).add(seed)
     planned = dict(planned)
-    for key in failing.keys() & done.keys():  # an earlier job's survivors are still shown
-        planned[key] = sorted({*planned.get(key, ()), *failing[key], *done[key]})
+    for cell in failing.keys() & done.keys():  # an earlier job's survivors are still shown
+        planned[cell] = sorted({*planned.get(cell, ()), *failing[cell], *done[cell]})
     if only_seeds is not None:
         planned = {cell: sorted(only_seeds.intersection(seeds)) for cell, seeds in planned.items()}
     finished = {cell: count_among(done.get(cell, ()), seeds) for cell, seeds in planned.items()}
     total = sum(map(len, planned.values()))
-    if not (missing := total - sum(finished.values())):
+    missing = total - sum(finished.values())
+    if not missing:
         return
     failed = sum(
         count_among(seeds.difference(done.get(cell, ())), planned.get(cell, ()))
@@ -81,7 +88,7 @@ def _incomplete(
     yield warning if failed or _has_gaps(planned, finished, trials) else Aside(warning)
 
 
-def _has_gaps(planned: Planned, finished: dict[tuple[Any, ...], int], trials: pd.DataFrame) -> bool:
+def _has_gaps(planned: Planned, finished: dict[CellKey, int], trials: pd.DataFrame) -> bool:
     """Says whether a trial is missing among the algorithms, problems and seeds that have results.
 
     If none is, the results are a whole smaller study, such as `submit --only` leaves.
@@ -98,28 +105,29 @@ def _has_gaps(planned: Planned, finished: dict[tuple[Any, ...], int], trials: pd
 
 
 def _differing_settings(trials: pd.DataFrame) -> Iterator[str]:
+    """Warns where the algorithms on one problem did not have the same conditions."""
     distinct = trials[[*PROBLEM_KEY, "algorithm", "settings"]].drop_duplicates()
     parsed = {text: json.loads(text) for text in distinct["settings"].unique()}
-    problems: dict[str, list[tuple[str, dict[str, Any]]]] = {}
+    problems: dict[str, list[tuple[str, Document]]] = {}
     for function, dimension, label, text in distinct.itertuples(index=False):
         problems.setdefault(f"{function}, D = {dimension}", []).append((label, parsed[text]))
-    unlike: dict[str, list[str]] = {}
-    rules: dict[str, list[str]] = {}
+    problems_by_key: dict[str, list[str]] = {}
+    labels_by_rule: dict[str, list[str]] = {}
     for problem, rivals in problems.items():
-        ours = [
-            (label, each) for label, each in rivals if each["repair"]
-        ]  # imported runs have none
+        # Imported runs have no bound rule.
+        ours = [(label, settings) for label, settings in rivals if settings["repair"]]
         for key in _PROBLEM_SETTINGS:
-            compared = rivals if key in ("budget", "bounds", "instances") else ours
-            if any(settings.get(key) != compared[0][1].get(key) for _, settings in compared):
-                unlike.setdefault(key, []).append(problem)
+            compared = rivals if key in _KNOWN_OF_IMPORTS else ours
+            values = [settings.get(key) for _, settings in compared]
+            if any(value != values[0] for value in values):
+                problems_by_key.setdefault(key, []).append(problem)
         if len({settings["repair"] for _, settings in ours if settings["bounds"]}) > 1:
             for label, settings in ours:
-                rules.setdefault(settings["repair"], []).append(label)
-    for key, names in unlike.items():
+                labels_by_rule.setdefault(settings["repair"], []).append(label)
+    for key, names in problems_by_key.items():
         yield f"the runs on {in_brief(names)} differ in {key}, so a comparison may not be fair."
-    if rules:
-        listed = "; ".join(f"{rule} for {in_brief(labels)}" for rule, labels in rules.items())
+    if labels_by_rule:
+        listed = "; ".join(f"{rule} for {in_brief(who)}" for rule, who in labels_by_rule.items())
         yield f"the bound rules differ ({listed}), which may account for part of a difference."
 
 
@@ -128,12 +136,14 @@ def _releases(trials: pd.DataFrame) -> Iterator[str]:
     if trials["version"].nunique() < 2:
         return
     version = trials["version"].astype(str)
+    # Runs are of one kind if their bits must be the same. Otherwise each release is a kind.
     same_bits = version.isin(SAME_BUILT_INS) & trials["source_hash"].isna()
     by_package = list(map(used_a_package, version, trials["function"]))
     kind = version.mask(same_bits, np.where(by_package, "package", ""))
     kinds = trials[PROBLEM_KEY].assign(kind=kind, version=version)
     counts = kinds.groupby(PROBLEM_KEY)[["kind", "version"]].transform("nunique")
-    if (mixed := counts.min(axis=1) > 1).any():
+    mixed = counts.min(axis=1) > 1
+    if mixed.any():
         yield (
             f"the runs on {problems_of(trials[mixed])} come from different releases of defarm "
             f"({', '.join(sorted(version[mixed].unique()))}), whose results may differ."
@@ -142,6 +152,7 @@ def _releases(trials: pd.DataFrame) -> Iterator[str]:
 
 def _earlier_traps(trials: pd.DataFrame) -> Iterator[str]:
     """Warns of users' algorithms whose runs a fault of an earlier release may have spoiled."""
+    # A source hash is FUNCTION+ALGORITHM, and has no plus unless the algorithm is a user's.
     own = trials[trials["source_hash"].astype("string").str.contains("+", regex=False, na=False)]
     kinds = own[["algorithm", "version", "function", "settings"]].drop_duplicates()
     labels = [
@@ -193,7 +204,8 @@ def _failed_evaluations(trials: pd.DataFrame) -> Iterator[str]:
             f"counted as the worst value. The first cause: "
             f"{runs['first_failure'].iloc[0].rstrip('.')}."
         )
-    if (more := by_function.ngroups - _MOST_CAUSES) > 0:
+    more = by_function.ngroups - _MOST_CAUSES
+    if more > 0:
         yield f"evaluations of {counted(more, 'more function')} failed; see `first_failure`."
 
 
@@ -233,13 +245,19 @@ def caveats(
 ) -> list[str]:
     """Returns the warnings that hold for any use of these trials."""
     ours = trials[~trials["imported"]]
-    found = [*_incomplete(folder, planned, only_seeds, ours), *_differing_settings(trials)]
-    found += [*_outside_the_box(trials), *_failed_evaluations(trials)]
+    found: list[str] = []
+    found += _incomplete(folder, planned, only_seeds, ours)
+    found += _differing_settings(trials)
+    found += _outside_the_box(trials)
+    found += _failed_evaluations(trials)
     found += sorted(_doubtful_functions(trials))
-    found += [*_unrepeatable_runs(trials), *_infeasible_runs(trials), *_earlier_traps(trials)]
+    found += _unrepeatable_runs(trials)
+    found += _infeasible_runs(trials)
+    found += _earlier_traps(trials)
     if manifest.protocol:
         found += off_protocol(trials, PROTOCOLS[manifest.protocol])
-    found += [*_releases(ours), *Staleness.of(folder, own_groups(trials), manifest).warnings()]
+    found += _releases(ours)
+    found += Staleness.of(folder, own_groups(trials), manifest).warnings()
     for function in trials.loc[trials["best_error"] < -_ROUNDING, "function"].unique():
         found.append(f"{function} has negative errors: a run has beaten its stated optimum.")
     return found
@@ -278,7 +296,7 @@ def gave_up(trials: pd.DataFrame, at: pd.Series | None = None) -> Iterator[str]:
     return map(Aside, early_stops.warnings(trials, at))
 
 
-def rounded_optima(trials: pd.DataFrame, target: Any) -> Iterator[str]:
+def rounded_optima(trials: pd.DataFrame, target: float | pd.Series) -> Iterator[str]:
     """Warns of optima that are stated less precisely than the target."""
     rounded = trials[trials["slack"] > target]
     if len(rounded):

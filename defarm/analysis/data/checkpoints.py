@@ -1,17 +1,20 @@
-"""`--at`: results after a number of evaluations, or after a share of the budget."""
+"""`--at`: results after a number of evaluations, or after a share of the budget.
+
+The answer is a copy of the study with the scores that its runs had then. So tables and tests need
+no code of their own for checkpoints.
+"""
 
 import copy
 import math
 from collections.abc import Iterable, Iterator
 from fractions import Fraction
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from defarm.analysis.data import caveats
+from defarm.analysis.data import Counts, Floats, caveats
 from defarm.analysis.data.imported import in_whole_cells
-from defarm.analysis.data.order import Floats
 from defarm.analysis.data.study import Study
 from defarm.analysis.data.traces import each_run_at, least_violations
 from defarm.errors import DefarmError
@@ -35,6 +38,7 @@ class Checkpoint(NamedTuple):
         return f"after {counted(self.amount, 'evaluation')}"
 
     def evaluations(self, budget: int) -> int:
+        # As a fraction, since a float just below a whole number would lose an evaluation.
         exact = Fraction(str(self.amount)) * budget / 100 if self.is_percent else self.amount
         return max(math.floor(exact), 1)
 
@@ -56,7 +60,7 @@ def _checkpoint(written: str) -> Checkpoint:
             "--at must be a number of evaluations from 1 up, or a share of the budget up to 100%, "
             f"as in 1%,10%,5000; got {written}"
         )
-    return Checkpoint(amount if is_percent else math.floor(amount), is_percent)
+    return Checkpoint(amount=amount if is_percent else math.floor(amount), is_percent=is_percent)
 
 
 def read_checkpoints(at: At) -> list[Checkpoint]:
@@ -84,11 +88,13 @@ def _violations(
     """Returns each trial's violation at the checkpoint. `scores` and `traced` are by trial_id."""
     trials = study.trials
     is_infeasible = trials["violation"].notna() & np.isinf(trials["trial_id"].map(scores))
+    if_feasible = trials["violation"].clip(upper=0)  # 0, or NaN on a problem without constraints
     if not is_infeasible.any():
-        return trials["violation"].clip(upper=0)
+        return if_feasible
     is_running = checkpoint.of(trials) < trials["evaluations"]
     violations = trials["violation"].mask(is_running, trials["trial_id"].map(traced))
-    if (count := (is_infeasible & is_running).sum()) > 0:
+    count = (is_infeasible & is_running).sum()
+    if count:
         study.warn(
             f"{count:,} of {counted(len(trials), 'run')} had no feasible point "
             f"{checkpoint.in_words}. Each has the violation of its last whole generation."
@@ -101,14 +107,15 @@ def _violations(
             f"some runs on {caveats.problems_of(trials[ties])} have no record of their violation "
             f"{checkpoint.in_words}, so all the infeasible runs there tie."
         )
-    return violations.mask(ties, np.inf).where(is_infeasible, trials["violation"].clip(upper=0))
+    return violations.mask(ties, np.inf).where(is_infeasible, if_feasible)
 
 
 def _rescored(study: Study, checkpoint: Checkpoint, scores: pd.Series, traced: pd.Series) -> Study:
     """Returns a copy of the study that has the scores and violations at this checkpoint."""
     trials = study.trials
     is_unknown = trials["imported"] & trials["trial_id"].isin(scores.index[scores.isna()])
-    if len(unknown := trials[in_whole_cells(trials, is_unknown)]):
+    unknown = trials[in_whole_cells(trials, is_unknown)]
+    if len(unknown):
         study.warn(
             f"the imported runs of {in_brief(unknown['algorithm'])} on "
             f"{caveats.problems_of(unknown)} have no record {checkpoint.in_words}, "
@@ -132,14 +139,16 @@ def at_checkpoints(study: Study, at: At, target: float) -> Iterator[tuple[str | 
     With no checkpoint, it yields None with the study at its end. Errors matter down to `target`.
     """
     trials = study.trials
-    if not (checkpoints := read_checkpoints(at)):
+    checkpoints = read_checkpoints(at)
+    if not checkpoints:
         study.warn(*caveats.cut_short(trials, None, target))
         yield None, study
         return
     counts = [checkpoint.of(trials) for checkpoint in checkpoints]
     for count in counts:
         study.warn(*caveats.cut_short(trials, count, target))
-    when: dict[str, Any] = dict(zip(trials["trial_id"], np.column_stack(counts), strict=True))
+    # The traces are read once, for all checkpoints.
+    when: dict[str, Counts] = dict(zip(trials["trial_id"], np.column_stack(counts), strict=True))
     found = dict(each_run_at(study, when))
     constrained = trials.loc[trials["violation"].notna(), "trial_id"]
     infeasible = [name for name in constrained if np.isinf(found.get(name, 0.0)).any()]

@@ -2,10 +2,10 @@
 
 from collections.abc import Iterable, Iterator
 from numbers import Integral
-from typing import Any
 
 import numpy as np
 
+from defarm.analysis.data import Floats
 from defarm.errors import DefarmError
 from defarm.words import counted, in_brief
 
@@ -18,15 +18,17 @@ def check_digits(digits: int | None) -> None:
         raise DefarmError(f"digits must be a whole number from 1 to {_MOST_DIGITS}; got {digits}")
 
 
-def rounded(scores: Any, digits: int = SOUND_DIGITS) -> Any:
+def rounded(scores: Iterable[float], digits: int = SOUND_DIGITS) -> Floats:
+    """Rounds to significant digits. It goes through text, which rounds in decimal exactly."""
     return np.array([float(f"{score:.{digits - 1}e}") for score in scores])
 
 
-def have_near_ties(*samples: Any) -> bool:
+def have_near_ties(*samples: Floats) -> bool:
     """Says, by a quick check, whether `rounded` could make unequal scores equal."""
     distinct = np.unique(np.concatenate(samples))
     distinct = distinct[np.isfinite(distinct)]
-    return bool(np.isclose(distinct[:-1], distinct[1:], 10.0 ** (1 - SOUND_DIGITS), 0).any())
+    are_close = np.isclose(distinct[:-1], distinct[1:], rtol=10.0 ** (1 - SOUND_DIGITS), atol=0)
+    return bool(are_close.any())
 
 
 def rounding_caveat(what: str, places: Iterable[str]) -> Iterator[str]:

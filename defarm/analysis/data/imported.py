@@ -1,15 +1,20 @@
-"""Runs that others have made: how precise they are, and what they say between their records."""
+"""Runs that others have made: how precise they are, and what they say between their records.
+
+`importing/trials.py` stores these facts in each row's `params`. A results folder is untrusted, so
+each is checked here before it is used.
+"""
 
 import json
 import math
-from collections.abc import Iterable, Iterator
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from defarm.analysis.data import Counts, Floats
 from defarm.analysis.data.digits import rounded
-from defarm.analysis.data.order import Floats
+from defarm.job.validation import Document
 from defarm.trial.cell import CELL_KEY, IMPORTED
 from defarm.words import in_brief
 
@@ -19,17 +24,18 @@ SPARSE = ("checkpoints", "targets")  # what is not recorded at every improvement
 def with_marks(trials: pd.DataFrame) -> pd.DataFrame:
     """Adds `imported`, and for such runs their `digits` and when they were `recorded`."""
     is_imported = trials["stop_reason"] == IMPORTED
-    texts = trials["params"].astype("category").cat
+    texts = trials["params"].astype("category").cat  # so that each text is parsed only once
     about = [json.loads(text) for text in texts.categories]
 
-    def column(key: str, is_sound: Any) -> pd.Series:
+    def column(key: str, is_sound: Callable[[object], bool]) -> pd.Series:
         values = np.array([each.get(key) if is_sound(each.get(key)) else None for each in about])
         return pd.Series(values[texts.codes], trials.index).where(is_imported)
 
     digits = column("digits", lambda value: value in range(1, 17)).astype(float)
     recorded = column("recorded", lambda value: isinstance(value, str))
     for code, each in enumerate(about):
-        if isinstance(functions := each.get("only_finals"), list):
+        functions = each.get("only_finals")
+        if isinstance(functions, list):
             is_final = is_imported & (texts.codes == code) & trials["function"].isin(functions)
             recorded = recorded.mask(is_final, "checkpoints")
     return trials.assign(imported=is_imported, digits=digits, recorded=recorded)
@@ -55,15 +61,18 @@ class _Writing(NamedTuple):
 
 
 def _writing_of(runs: pd.DataFrame) -> _Writing | None:
-    if np.isnan(digits := runs["digits"].iloc[0]):
+    """Returns None for runs that are at full precision."""
+    digits = runs["digits"].iloc[0]
+    if np.isnan(digits):
         return None
     about = json.loads(runs["params"].iloc[0])
     settings = json.loads(runs["settings"].iloc[0])
     decimals = about["decimals"] if about.get("decimals") in range(400) else math.inf
+    of_errors = _Writing(digits=int(digits), decimals=decimals, optimum=0.0, sign=1.0)
     if about.get("rounded") == "values" and settings["optimum"] is not None:
         sign = -1.0 if settings["maximize"] else 1.0
-        return _Writing(int(digits), decimals, optimum=settings["optimum"], sign=sign)
-    return _Writing(int(digits), decimals, optimum=0.0, sign=1.0)
+        return of_errors._replace(optimum=settings["optimum"], sign=sign)
+    return of_errors
 
 
 def at_coarsest(scores: Floats, sides: Iterable[pd.DataFrame]) -> Floats:
@@ -75,8 +84,11 @@ def at_coarsest(scores: Floats, sides: Iterable[pd.DataFrame]) -> Floats:
     return flat.reshape(np.shape(scores))
 
 
-def recorded_at(evaluations: Any, scores: Any, when: Any) -> Any:
-    """Returns the scores after `when` evaluations, or NaN where the records do not tell."""
+def recorded_at(evaluations: Counts, scores: Floats, when: Counts) -> Floats:
+    """Returns the scores after `when` evaluations, or NaN where the records do not tell.
+
+    They tell at a record, and between two that have the same score.
+    """
     before = np.searchsorted(evaluations, when, side="right") - 1
     after = np.minimum(before + 1, len(scores) - 1)
     is_known = (evaluations[before] == when) | (scores[before] == scores[after])
@@ -88,7 +100,7 @@ def in_whole_cells(trials: pd.DataFrame, is_unknown: pd.Series) -> pd.Series:
     return is_unknown.groupby([trials[key] for key in CELL_KEY]).transform("any")
 
 
-def _about(trials: pd.DataFrame) -> Iterator[tuple[str, dict[str, Any]]]:
+def _about(trials: pd.DataFrame) -> Iterator[tuple[str, Document]]:
     labels = trials.loc[trials["imported"], ["algorithm", "params"]].drop_duplicates()
     return ((label, json.loads(text)) for label, text in labels.itertuples(index=False))
 
@@ -110,5 +122,6 @@ def imported_note(trials: pd.DataFrame) -> str:
 
 def doubts(trials: pd.DataFrame) -> Iterator[str]:
     for label, about in _about(trials):
-        if isinstance(found := about.get("doubts"), list) and found:
+        found = about.get("doubts")
+        if isinstance(found, list) and found:
             yield f"{label} is imported, and {in_brief(map(str, found))}."

@@ -13,9 +13,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from defarm.analysis.data import Floats
 from defarm.analysis.data.digits import have_near_ties, rounded
-
-Floats = NDArray[np.float64]
 
 # The two orders, as captions state them.
 RUN_ORDER = " Infeasible runs rank after the feasible ones, by their violation."

@@ -8,7 +8,7 @@ from collections.abc import Iterable
 from itertools import combinations
 from typing import NamedTuple
 
-Problem = tuple[str, int]  # a function and a dimension
+ProblemKey = tuple[str, int]  # a function and a dimension
 
 
 class CellKey(NamedTuple):
@@ -18,9 +18,9 @@ class CellKey(NamedTuple):
     population: int
 
 
-def sizes_by_problem(cells: Iterable[CellKey]) -> dict[Problem, dict[str, list[int]]]:
+def sizes_by_problem(cells: Iterable[CellKey]) -> dict[ProblemKey, dict[str, list[int]]]:
     """Returns each algorithm's populations on each problem, in the job's order."""
-    sizes: dict[Problem, dict[str, list[int]]] = {}
+    sizes: dict[ProblemKey, dict[str, list[int]]] = {}
     for cell in cells:
         labels = sizes.setdefault((cell.function, cell.dimension), {})
         labels.setdefault(cell.algorithm, []).append(cell.population)
@@ -50,7 +50,7 @@ def _name(sizes: dict[int, int]) -> str:
     return "dim" if factor == 1 else f"{factor:g}*dim"
 
 
-def _names(sizes: dict[Problem, list[int]]) -> dict[Problem, list[str]]:
+def _names(sizes: dict[ProblemKey, list[int]]) -> dict[ProblemKey, list[str]]:
     """Names one algorithm's populations.
 
     Where they follow the dimension, as "5 * dim" does, one name spans the dimensions.

@@ -1,11 +1,14 @@
-"""A study as a competition records it: each run's error at the protocol's checkpoints."""
+"""A study as a competition records it: each run's error at the protocol's checkpoints.
+
+Both `defarm score` and the export of the competitions' files start from these records.
+"""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from defarm.analysis.data import caveats
+from defarm.analysis.data import Counts, Floats, caveats
 from defarm.analysis.data.study import Study
 from defarm.analysis.data.traces import (
     describe_untimed,
@@ -18,7 +21,7 @@ from defarm.papers.protocols import FLOOR, PROTOCOLS, Protocol
 from defarm.words import counted, in_brief
 
 
-def floored(errors: Any) -> Any:
+def floored(errors: Floats) -> Floats:
     return np.where(errors <= FLOOR, 0.0, errors)
 
 
@@ -26,15 +29,15 @@ def lost_traces_error(runs: int) -> DefarmError:
     return DefarmError(f"the traces of {counted(runs, 'run')} are lost; submit again")
 
 
-def recorded_errors(study: Study, name: str) -> dict[str, Any]:
+def recorded_errors(study: Study, name: str) -> dict[str, Floats]:
     """Returns each run's errors at the checkpoints of the named protocol, by trial_id."""
-    when: dict[str, Any] = {}
+    when: dict[str, Counts] = {}
     groups = study.trials.groupby(["dimension", "budget", "population", "imported"])["trial_id"]
     for (dimension, budget, population, is_imported), names in groups:
         counts = np.maximum(PROTOCOLS[name].checkpoints(int(dimension), int(budget)), 1).tolist()
         if name == "cec2026":
             # It begins with the initial population, or as much of that as its next row has seen.
-            counts = [0 if is_imported else min(population, counts[0]), *counts]
+            counts.insert(0, 0 if is_imported else min(population, counts[0]))
         when |= dict.fromkeys(names, np.array(counts))
     found = {run: floored(errors) for run, errors in each_run_at(study, when)}
     if len(found) < len(when):
@@ -51,12 +54,13 @@ def recorded_errors(study: Study, name: str) -> dict[str, Any]:
     return found
 
 
-def evaluations_to_the_floor(study: Study) -> Any:
+def evaluations_to_the_floor(study: Study) -> pd.Series:
     """Returns what CEC 2022 records in its last row, by trial_id."""
-    if len(untimed := without_hitting_times(study, FLOOR)):
+    untimed = without_hitting_times(study, FLOOR)
+    if len(untimed):
         raise DefarmError(f"{describe_untimed(untimed)}; leave them out with --only")
     before = len(study.trials)
-    hits = evaluations_to(study, FLOOR)
+    hits = evaluations_to(study, FLOOR)  # it drops from the study the runs that have no trace
     if lost := before - len(study.trials):
         raise lost_traces_error(lost)
     return hits
@@ -69,7 +73,8 @@ def differences_from(study: Study, protocol: Protocol) -> Iterator[str]:
     others = [case.title for case in study.cases if (case.function, case.dimension) not in wanted]
     if others:
         yield f"{in_brief(others)}: not part of {protocol.title}."
-    if (covered := len(wanted & present)) < len(wanted):
+    covered = len(wanted & present)
+    if covered < len(wanted):
         yield f"this covers {covered} of the {len(wanted)} problems of {protocol.title}."
     counts = {len(runs) for case in study.cases for runs in case.runs.values()}
     if counts != {protocol.runs}:

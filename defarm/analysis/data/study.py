@@ -1,23 +1,27 @@
-"""A study arranged for analysis: cases down the side, algorithms across the top."""
+"""A study arranged for analysis: cases down the side, algorithms across the top.
+
+`Study.trials` has the stored columns, and those that `_scored` and `imported.with_marks` add.
+`Study.cases` has the same rows, by problem and algorithm. A changed study, as at a checkpoint, is
+a shallow copy, so that a warning given to it reaches the original too.
+"""
 
 import copy
 import json
 import os
 import sys
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from functools import reduce
-from itertools import compress
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from defarm.analysis.data import early_stops, imported, populations
+from defarm.analysis.data import Floats, RowDict, early_stops, imported, populations
 from defarm.analysis.data.caveats import Planned, caveats
 from defarm.analysis.data.digits import check_digits, digits_note, rounded
-from defarm.analysis.data.order import Floats, Sample, sample_of
-from defarm.analysis.data.populations import CellKey
+from defarm.analysis.data.order import Sample, sample_of
+from defarm.analysis.data.populations import CellKey, ProblemKey
 from defarm.errors import DefarmError, choose
 from defarm.job.selection import Only, all_seeds, resolve
 from defarm.papers.protocols import FLOOR as FLOOR
@@ -39,7 +43,10 @@ _RACED = (
 )
 
 
-def reachable(target: Any, slack: Any) -> Any:
+_Errors = Any  # one number, or an array or a column of them
+
+
+def reachable(target: _Errors, slack: _Errors) -> _Errors:
     """Returns the target, widened where it is finer than the stated optimum."""
     is_too_fine = slack > target
     return target + slack * is_too_fine  # no `if`, since either may be an array
@@ -70,7 +77,7 @@ class Case(NamedTuple):
         return any(not np.isnan(runs["violation"].to_numpy()).all() for runs in self.runs.values())
 
     @property
-    def key(self) -> dict[str, Any]:
+    def key(self) -> RowDict:
         return {
             "function": self.function,
             "dimension": self.dimension,
@@ -83,11 +90,9 @@ class Case(NamedTuple):
         if not ours:
             return self.runs
         seeds = reduce(pd.Index.intersection, (runs.index for runs in ours.values()))
-        return (
-            self.runs | {label: runs.loc[seeds] for label, runs in ours.items()}
-            if len(seeds)
-            else {}
-        )
+        if not len(seeds):
+            return {}
+        return self.runs | {label: runs.loc[seeds] for label, runs in ours.items()}
 
     def zero_level(self, floor: float) -> float:
         """Returns the error up to which a run counts as 0, in the statistics of every table.
@@ -103,7 +108,7 @@ class Case(NamedTuple):
             return scores
         return np.where(scores <= reachable(floor, self.slack), 0.0, scores)
 
-    def losses(self, scores: Any, floor: float, sides: Iterable[pd.DataFrame] = ()) -> Any:
+    def losses(self, scores: Floats, floor: float, sides: Iterable[pd.DataFrame] = ()) -> Floats:
         """Turns scores into losses: lower is better, and errors up to the floor are 0.
 
         They get the precision of the coarsest of the `sides`; by default, of all here.
@@ -111,7 +116,8 @@ class Case(NamedTuple):
         coarse = imported.at_coarsest(scores, sides or self.runs.values())
         if self.measure != "error":
             return self.sign * coarse
-        is_solved = np.minimum(scores, coarse) <= (reachable(floor, self.slack) if floor else 0)
+        limit = reachable(floor, self.slack) if floor else 0
+        is_solved = np.minimum(scores, coarse) <= limit
         return np.where(is_solved, 0.0, coarse)
 
     def sample(
@@ -132,47 +138,55 @@ class Study:
         trials = read_trials(self.folder, [name for name in TRIALS.names if name not in _UNUSED])
         if trials.empty:
             raise DefarmError(f"{self.folder} has no finished trials; see `defarm status`")
+
+        # The whole study, in the job's order. Styles follow it, so that --only changes none.
         planned = dict(self.manifest.planned())
         stored = trials[list(CELL_KEY)].drop_duplicates().itertuples(index=False, name=None)
-        cells = [CellKey(*cell) for cell in dict.fromkeys([*planned, *sorted(stored)])]
-        self._all_cells = cells
-        self.cells = cells  # those that are chosen, whether or not they have run
+        self._all_cells = [CellKey(*cell) for cell in dict.fromkeys([*planned, *sorted(stored)])]
+        self.all_algorithms = list(dict.fromkeys(cell.algorithm for cell in self._all_cells))
+        self.all_functions = list(dict.fromkeys(cell.function for cell in self._all_cells))
 
-        def present(key: str) -> Any:
+        def present(key: str) -> Collection[str | int]:
             if key == "seed":
                 return all_seeds([trials["seed"].unique().tolist(), *planned.values()])
-            return dict.fromkeys(getattr(cell, key) for cell in cells)
+            return dict.fromkeys(getattr(cell, key) for cell in self._all_cells)
 
+        # The part that --only chooses.
         self.chosen = resolve(only, present)
+        self.cells = self._all_cells  # whether or not they have run
         for key, values in self.chosen.items():
             trials = trials[trials[key].isin(values)]
             if key != "seed":
                 self.cells = [cell for cell in self.cells if getattr(cell, key) in values]
         if trials.empty:
             raise DefarmError("--only: no finished trial matches")
-        self.trials = self._to_digits(
-            _scored(imported.with_marks(without_duplicates(trials, self.folder)))
-        )
-        self.by_generation: set[tuple[str, int]] = set()  # problems, once curves have been read
-        self.prints_warnings = False  # whether caveats go to stderr as they are found
-        # Styles follow the place in the whole study, so that --only does not change them.
-        self.all_algorithms = list(dict.fromkeys(cell.algorithm for cell in cells))
-        self.all_functions = list(dict.fromkeys(cell.function for cell in cells))
         self.algorithms = list(dict.fromkeys(cell.algorithm for cell in self.cells))
+
+        trials = without_duplicates(trials, self.folder)
+        trials = imported.with_marks(trials)
+        self.trials = self._to_digits(_scored(trials))
+        self.by_generation: set[ProblemKey] = set()  # filled once curves have been read
         self.size_labels: dict[CellKey, str] = {}  # the cells that `for_comparison` has relabelled
         self.swept: set[tuple[str, str, int]] = set()  # who has several populations, and where
         self.cases = list(self._cases())
+
+        # What a reader must be told.
+        self.prints_warnings = False  # whether caveats go to stderr as they are found
         seeds = self.chosen.get("seed")
         chosen: Planned = {cell: planned[cell] for cell in self.cells if cell in planned}
         self.caveats = caveats(self.folder, self.manifest, chosen, seeds, self.trials)
         self.caveats += imported.doubts(self.trials)
         self._general_note = digits_note(digits) + imported.imported_note(self.trials)
-        names = self.trials["algorithm"].drop_duplicates().str.rpartition(" #")[0]
-        self.is_raced = bool(names.isin(list(self.manifest.races)).any())
+        self.is_raced = self._has_candidates()
         if self.is_raced:
             self.caveats.insert(0, _RACED)
             self._general_note += " These runs were raced, and are no fair comparison."
         self.note = self.note_on(self.trials)  # for a caption about the whole study
+
+    def _has_candidates(self) -> bool:
+        """Says whether some labels are of a tuning's candidates, such as "DE #7"."""
+        names = self.trials["algorithm"].drop_duplicates().str.rpartition(" #")[0]
+        return bool(names.isin(list(self.manifest.races)).any())
 
     def note_on(self, trials: pd.DataFrame, at: pd.Series | None = None) -> str:
         """Returns the last sentences of a caption about these trials, after `at` evaluations."""
@@ -243,25 +257,33 @@ class Study:
         return trials
 
     def _cases(self) -> Iterator[Case]:
+        """Yields them by dimension, and then in the job's order. It also fills `swept`."""
         by_seed = self.trials.sort_values("seed").set_index("seed")
         runs = dict(iter(by_seed.groupby(list(CELL_KEY), sort=False)))
         sizes = populations.sizes_by_problem(self.cells)
         order = {name: k for k, name in enumerate(dict.fromkeys(name for name, _ in sizes))}
-        for function, dimension in sorted(sizes, key=lambda pair: (pair[1], order[pair[0]])):
-            labels = sizes[function, dimension]
-            swept = sorted({size for each in labels.values() if len(each) > 1 for size in each})
-            self.swept.update((n, function, dimension) for n in labels if len(labels[n]) > 1)
-            shown: list[int | None] = [*swept] if swept else [None]
+
+        def place(problem: ProblemKey) -> tuple[int, int]:
+            function, dimension = problem
+            return dimension, order[function]
+
+        for function, dimension in sorted(sizes, key=place):
+            sizes_by_label = sizes[function, dimension]
+            swept: set[int] = set()
+            for label, its_sizes in sizes_by_label.items():
+                if len(its_sizes) > 1:
+                    swept.update(its_sizes)
+                    self.swept.add((label, function, dimension))
+            shown: list[int | None] = [*sorted(swept)] if swept else [None]
             for population in shown:
-                # An algorithm with a single population stands beside each size of the others.
-                keys = {
-                    label: (label, function, dimension, each[0] if len(each) == 1 else population)
-                    for label, each in labels.items()
-                }
-                found = {label: runs[key] for label, key in keys.items() if key in runs}
+                found = {}
+                for label, its_sizes in sizes_by_label.items():
+                    # An algorithm with a single population stands beside each size of the others.
+                    size = its_sizes[0] if len(its_sizes) == 1 else population
+                    if (label, function, dimension, size) in runs:
+                        found[label] = runs[label, function, dimension, size]
                 if found:
-                    settings = [json.loads(each["settings"].iloc[0]) for each in found.values()]
-                    yield _case(function, dimension, population, settings, found)
+                    yield _case(function, dimension, population, found)
 
     def rescore(self, scores: pd.Series) -> None:
         """Replaces the scores by these, indexed by trial_id. A run without one is left out."""
@@ -284,41 +306,49 @@ def _print_warning(caveat: str) -> None:
 
 
 def _scored(trials: pd.DataFrame) -> pd.DataFrame:
-    """Adds each run's final score, the sign that makes it a loss, and its problem's slack."""
+    """Adds each run's score, the sign that makes it a loss, and its problem's slack.
+
+    `score` may later be rounded, or replaced by that at a checkpoint. `final` stays as it is.
+    """
     problems = trials.groupby(["function", "dimension"])
     slacks = np.array([slack(*problem) for problem in problems.size().index])
-    texts = trials["settings"].astype("category").cat
+    texts = trials["settings"].astype("category").cat  # so that each text is parsed only once
     settings = [json.loads(text) for text in texts.categories]
     known = np.array([each["optimum"] is not None for each in settings])[texts.codes]
     maximised = np.array([each["maximize"] for each in settings])[texts.codes]
-    sign = np.where(maximised & ~known, -1.0, 1.0)
-    final = (
-        trials["best_error"]
-        .fillna(trials["best_value"])
-        .mask(trials["violation"] > 0, sign * np.inf)
-    )
+    sign = np.where(maximised & ~known, -1.0, 1.0)  # an error is minimised in any case
+    final = trials["best_error"].fillna(trials["best_value"])
+    final = final.mask(trials["violation"] > 0, sign * np.inf)
     return trials.assign(
         score=final, final=final, sign=sign, slack=slacks[problems.ngroup()], has_optimum=known
     )
 
 
 def _case(
-    function: str,
-    dimension: int,
-    population: int | None,
-    settings: list[dict[str, Any]],
-    runs: dict[str, pd.DataFrame],
+    function: str, dimension: int, population: int | None, runs: dict[str, pd.DataFrame]
 ) -> Case:
-    is_ours = [not imported.is_imported(each) for each in runs.values()]
-    if len({(each["optimum"], each["maximize"]) for each in compress(settings, is_ours)}) > 1:
+    settings = [json.loads(each["settings"].iloc[0]) for each in runs.values()]
+    goals = {
+        (its_settings["optimum"], its_settings["maximize"])
+        for its_settings, its_runs in zip(settings, runs.values(), strict=True)
+        if not imported.is_imported(its_runs)
+    }
+    if len(goals) > 1:
         raise DefarmError(
             f"the algorithms ran {function} with different optima or directions, so they cannot be "
             "compared; choose among them with --only"
         )
-    if settings[0]["optimum"] is not None:
-        return Case(function, dimension, population, "error", 1.0, runs, slack(function, dimension))
-    sign = -1 if settings[0]["maximize"] else 1
-    return Case(function, dimension, population, "value", sign, runs, 0.0)
+    has_optimum = settings[0]["optimum"] is not None
+    is_larger_better = settings[0]["maximize"] and not has_optimum
+    return Case(
+        function=function,
+        dimension=dimension,
+        population=population,
+        measure="error" if has_optimum else "value",
+        sign=-1.0 if is_larger_better else 1.0,
+        runs=runs,
+        slack=slack(function, dimension) if has_optimum else 0.0,
+    )
 
 
 def check_floor(floor: float) -> None:
@@ -326,7 +356,7 @@ def check_floor(floor: float) -> None:
         raise DefarmError(f"the floor must be a number from 0 up; got {floor}")
 
 
-def power_of_two_near(values: Any) -> float:
+def power_of_two_near(values: Floats) -> float:
     """Returns a unit that loses no bits, and in which squares neither overflow nor vanish."""
     largest = np.abs(values).max(initial=0, where=np.isfinite(values))
     _, exponent = np.frexp(largest)

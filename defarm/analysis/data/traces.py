@@ -6,16 +6,16 @@ early keeps its last value.
 
 import json
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
-from defarm.analysis.data import caveats
+from defarm.analysis.data import Counts, Floats, caveats
 from defarm.analysis.data.caveats import PROBLEM_KEY
 from defarm.analysis.data.imported import SPARSE, in_whole_cells, recorded_at
-from defarm.analysis.data.order import Floats
+from defarm.analysis.data.populations import ProblemKey
 from defarm.analysis.data.study import Study, reachable
 from defarm.errors import DefarmError
 from defarm.store.batches import logged_names, read_consistently
@@ -28,15 +28,22 @@ _MOST_SAMPLES = 20_000_000
 _MOST_POINTS = 200
 
 
-def scores_at(evaluations: Any, scores: Any, when: ArrayLike) -> Any:
+class Curve(NamedTuple):
+    """A run's best score so far, at each of its records."""
+
+    evaluations: Counts
+    scores: Floats
+
+
+def scores_at(evaluations: Counts, scores: Floats, when: ArrayLike) -> Floats:
     """Returns the scores after `when` evaluations, or NaN before the first row."""
     row = np.searchsorted(evaluations, when, side="right") - 1
     return np.where(row >= 0, scores[row], np.nan)
 
 
-def first_reached(evaluations: Any, errors: Any, targets: ArrayLike) -> Any:
+def first_reached(evaluations: Counts, errors: Floats, targets: ArrayLike) -> Floats:
     """Returns the evaluations of the first row at or below each target, or inf if there is none."""
-    row = np.searchsorted(-errors, -np.asarray(targets), side="left")
+    row = np.searchsorted(-errors, -np.asarray(targets), side="left")  # negated, so that they rise
     return np.append(evaluations, np.inf)[row]
 
 
@@ -60,45 +67,10 @@ def _warn_of_damage(study: Study, damage: list[str]) -> None:
         study.warn(f"{in_brief(damage)}. Submit the job again to mend that.")
 
 
-def each_curve(study: Study, trials: pd.DataFrame | None = None) -> Iterator[tuple[str, Any, Any]]:
-    """Yields each run's trial_id, evaluations and scores, by improvement or else by generation."""
-    trials = study.trials if trials is None else trials
-    is_infeasible = trials["violation"] > 0
-    for name, worst_score in trials.loc[is_infeasible, ["trial_id", "final"]].to_numpy():
-        yield name, np.ones(1, np.int64), np.full(1, worst_score)
-    trials = trials[~is_infeasible]
-    coarse = _by_generation(study, trials)
-    known = trials["has_optimum"]
-    damage = read_consistently(study.folder, lambda listing: unreadable(listing, "traces"))
-    left = dict(zip(trials["trial_id"], trials["final"], strict=True))
-    thinned = 0
-    for dataset, number, is_read in (
-        ("improvements", "improvement", ~coarse & ~trials["imported"]),
-        ("traces", "generation", coarse | trials["imported"]),
-    ):
-        for column, has_it in (("best_error", known), ("best_value", ~known)):
-            chosen = trials[is_read & has_it]
-            worst = dict(zip(chosen["trial_id"], chosen["sign"] * np.inf, strict=True))
-            columns = [number, "evaluations", column]
-            for name, rows in stream(study.folder, dataset, set(worst), columns, damage):
-                evaluations = rows["evaluations"]
-                scores = rows[column]
-                if scores[-1] != left.pop(name) or (np.diff(evaluations) <= 0).any():
-                    raise DefarmError(
-                        f"{study.folder}: the {dataset} of trial {name} belong to another run. "
-                        "Was it merged by hand? `defarm merge` joins folders safely"
-                    )
-                if rows[number][-1] >= len(scores):
-                    thinned += 1
-                if dataset == "improvements" and evaluations[0] > 1:  # the first were not finite
-                    evaluations = np.append(1, evaluations)
-                    scores = np.append(worst[name], scores)
-                yield name, evaluations, scores
-    study.by_generation = set(trials.loc[coarse, PROBLEM_KEY].itertuples(index=False, name=None))
-    _warn_of_damage(study, damage)
-    if coarse.any():
+def _warn_of_gaps(study: Study, coarse: pd.DataFrame, thinned: int, lost: int) -> None:
+    if len(coarse):
         study.warn(
-            f"some runs on {caveats.problems_of(trials[coarse])} have no record of each "
+            f"some runs on {caveats.problems_of(coarse)} have no record of each "
             "improvement, as in format version 1. These figures resolve only to a generation, "
             "which favours small generations."
         )
@@ -106,21 +78,69 @@ def each_curve(study: Study, trials: pd.DataFrame | None = None) -> Iterator[tup
         study.warn(
             f"the records of {counted(thinned, 'very long run')} are thinned, and so not exact."
         )
-    if left:
+    if lost:
         study.warn(
-            f"{counted(len(left), 'run has lost its', 'runs have lost their')} traces. "
+            f"{counted(lost, 'run has lost its', 'runs have lost their')} traces. "
             "Figures over time leave them out."
         )
 
 
-def each_run_at(study: Study, when: dict[str, Any]) -> Iterator[tuple[str, Any]]:
+def each_curve(study: Study, trials: pd.DataFrame | None = None) -> Iterator[tuple[str, Curve]]:
+    """Yields each run's trial_id and curve, by improvement or else by generation.
+
+    The study gets its warnings about them only once the last has been taken.
+    """
+    trials = study.trials if trials is None else trials
+    is_infeasible = trials["violation"] > 0
+    for name, worst_score in trials.loc[is_infeasible, ["trial_id", "final"]].to_numpy():
+        yield name, Curve(evaluations=np.ones(1, np.int64), scores=np.full(1, worst_score))
+    trials = trials[~is_infeasible]
+    is_coarse = _by_generation(study, trials)
+    is_in_traces = is_coarse | trials["imported"]
+    has_optimum = trials["has_optimum"]
+    damage = read_consistently(study.folder, lambda listing: unreadable(listing, "traces"))
+    finals_left = dict(zip(trials["trial_id"], trials["final"], strict=True))
+    thinned = 0
+    for dataset, row_number, is_read in (
+        ("improvements", "improvement", ~is_in_traces),
+        ("traces", "generation", is_in_traces),
+    ):
+        for column, has_it in (("best_error", has_optimum), ("best_value", ~has_optimum)):
+            chosen = trials[is_read & has_it]
+            worst = dict(zip(chosen["trial_id"], chosen["sign"] * np.inf, strict=True))
+            columns = [row_number, "evaluations", column]
+            for name, rows in stream(study.folder, dataset, set(worst), columns, damage):
+                evaluations = rows["evaluations"]
+                scores = rows[column]
+                final = finals_left.pop(name)
+                if scores[-1] != final or (np.diff(evaluations) <= 0).any():
+                    raise DefarmError(
+                        f"{study.folder}: the {dataset} of trial {name} belong to another run. "
+                        "Was it merged by hand? `defarm merge` joins folders safely"
+                    )
+                if rows[row_number][-1] >= len(scores):  # the rows' numbers have gaps
+                    thinned += 1
+                if dataset == "improvements" and evaluations[0] > 1:  # the first were not finite
+                    evaluations = np.append(1, evaluations)
+                    scores = np.append(worst[name], scores)
+                yield name, Curve(evaluations=evaluations, scores=scores)
+    coarse = trials.loc[is_coarse, PROBLEM_KEY]
+    study.by_generation = set(coarse.itertuples(index=False, name=None))
+    _warn_of_damage(study, damage)
+    _warn_of_gaps(study, coarse, thinned=thinned, lost=len(finals_left))
+
+
+def each_run_at(study: Study, when: dict[str, Counts]) -> Iterator[tuple[str, Floats]]:
     """Yields each run's trial_id, and its scores after `when[trial_id]` evaluations or NaN."""
     sparse = set(study.trials.loc[study.trials["recorded"].isin(SPARSE), "trial_id"])
-    for name, evaluations, scores in each_curve(study):
-        yield name, (recorded_at if name in sparse else scores_at)(evaluations, scores, when[name])
+    for name, curve in each_curve(study):
+        if name in sparse:
+            yield name, recorded_at(curve.evaluations, curve.scores, when[name])
+        else:
+            yield name, scores_at(curve.evaluations, curve.scores, when[name])
 
 
-def least_violations(study: Study, when: dict[str, Floats]) -> dict[str, Floats]:
+def least_violations(study: Study, when: dict[str, Counts]) -> dict[str, Floats]:
     """Returns these runs' least violations after `when[trial_id]` evaluations, by trial_id.
 
     Traces have them only at the end of each generation, and they are NaN before the first.
@@ -139,10 +159,9 @@ def without_hitting_times(study: Study, target: float | None) -> pd.DataFrame:
     trials = study.trials
     aims = reachable(trials["target"] if target is None else target, trials["slack"])
     is_stored = trials["evaluations_to_target"].notna() & (aims == trials["target"])
-    is_cocos = pd.Series(np.isclose(np.c_[aims], TARGETS, 1e-9, 0).any(axis=1), trials.index)
-    is_told = (trials["recorded"] == "improvements") | (
-        (trials["recorded"] == "targets") & is_cocos
-    )
+    is_a_coco_target = np.isclose(np.c_[aims], TARGETS, rtol=1e-9, atol=0).any(axis=1)
+    is_told = trials["recorded"] == "improvements"
+    is_told |= (trials["recorded"] == "targets") & is_a_coco_target
     is_unknown = trials["imported"] & (trials["final"] <= aims) & ~(is_stored | is_told)
     return trials[in_whole_cells(trials, is_unknown & trials["has_optimum"])]
 
@@ -159,7 +178,8 @@ def evaluations_to(study: Study, target: float | None) -> pd.Series:
 
     It is NaN where the target was missed. A run whose trace is needed and lost is left out.
     """
-    if len(untimed := without_hitting_times(study, target)):
+    untimed = without_hitting_times(study, target)
+    if len(untimed):
         if len(untimed) == len(study.trials):
             raise DefarmError(describe_untimed(untimed))
         study.warn(f"{describe_untimed(untimed)}, and are left out.")
@@ -168,11 +188,12 @@ def evaluations_to(study: Study, target: float | None) -> pd.Series:
     aims = reachable(trials["target"] if target is None else target, trials["slack"])
     aims = pd.Series(aims, trials.index).mask(trials["target"].isna())
     hits = dict(zip(trials["trial_id"], trials["evaluations_to_target"].astype(float), strict=True))
+    # The stored count is for the job's own target. Any other needs the trace.
     other = trials[aims.notna() & (aims != trials["target"])]
     if len(other):
         wanted = dict(zip(other["trial_id"], aims[other.index], strict=True))
-        for name, evaluations, errors in each_curve(study, other):
-            hits[name] = float(first_reached(evaluations, errors, wanted.pop(name)))
+        for name, curve in each_curve(study, other):
+            hits[name] = float(first_reached(curve.evaluations, curve.scores, wanted.pop(name)))
         if wanted:
             study.rescore(trials.set_index("trial_id")["unrounded"].drop(list(wanted)))
         if not study.cases:
@@ -180,47 +201,53 @@ def evaluations_to(study: Study, target: float | None) -> pd.Series:
     return pd.Series(hits, dtype=float).replace(np.inf, np.nan)
 
 
-class Samples(NamedTuple):
-    """Every run at the grid of its problem, and when it reached each of TARGETS."""
+class SampledCurves(NamedTuple):
+    """Every run at the grid of its problem, and when it reached each of TARGETS. Plots draw it."""
 
-    grids: dict[tuple[str, int], Any]
-    rows: dict[str, int]  # of the runs that have a curve
-    scores: Any
-    hits: Any
-    sparse: dict[str, tuple[Any, Any]]  # the records of imported runs, where they have gaps
+    grids: dict[ProblemKey, Counts]
+    rows: dict[str, int]  # each run's row below, by trial_id, if it has a curve
+    scores: Floats  # a column for each point of the grid
+    hits: Floats  # a column for each target
+    sparse: dict[str, Curve]  # the records of imported runs, where they have gaps
 
-    def own_grid(self, runs: pd.DataFrame) -> Any:
+    def _sparse(self, runs: pd.DataFrame) -> list[Curve]:
+        return [self.sparse[name] for name in runs["trial_id"] if name in self.sparse]
+
+    def own_grid(self, runs: pd.DataFrame) -> Counts | None:
         """Returns the checkpoints that all these runs have, or None if their curves are whole."""
-        records = [self.sparse[name][0] for name in runs["trial_id"] if name in self.sparse]
-        if not records:
+        curves = self._sparse(runs)
+        if not curves:
             return None
-        grid = np.unique(np.concatenate(records))
+        recorded = [curve.evaluations for curve in curves]
+        grid: NDArray[np.int64] = np.unique(np.concatenate(recorded, dtype=np.int64))
         grid = grid[(grid > 0) & np.isfinite(self.at(runs, grid)).all(axis=0)]
-        return grid[::-1][:: 1 + len(grid) // _MOST_POINTS][::-1]
+        step = 1 + len(grid) // _MOST_POINTS
+        return grid[::-step][::-1]  # thinned from the end, so that the last one stays
 
-    def at(self, runs: pd.DataFrame, grid: Any) -> Any:
-        names = (name for name in runs["trial_id"] if name in self.sparse)
-        return np.array([recorded_at(*self.sparse[name], grid) for name in names])
+    def at(self, runs: pd.DataFrame, grid: Counts) -> Floats:
+        """Returns the scores of runs with gaps, at their own grid."""
+        curves = self._sparse(runs)
+        return np.array([recorded_at(each.evaluations, each.scores, grid) for each in curves])
 
     def _rows(self, runs: pd.DataFrame) -> list[int]:
         return [self.rows[name] for name in runs["trial_id"] if name in self.rows]
 
-    def curves(self, runs: pd.DataFrame) -> Any:
+    def curves(self, runs: pd.DataFrame) -> Floats:
         return self.scores[self._rows(runs)]
 
-    def hitting_times(self, runs: pd.DataFrame) -> Any:
+    def hitting_times(self, runs: pd.DataFrame) -> Floats:
         return self.hits[self._rows(runs)]
 
 
-def _grids(trials: pd.DataFrame, log_x: bool) -> tuple[dict[tuple[str, int], Any], int]:
+def _grids(trials: pd.DataFrame, log_x: bool) -> tuple[dict[ProblemKey, Counts], int]:
+    """Returns the evaluations at which to sample each problem, and how many each grid has."""
     points = int(np.clip(_MOST_SAMPLES // len(trials), 20, _MOST_POINTS))
     spread = np.geomspace if log_x else np.linspace
     grids = {}
     for problem, runs in trials.groupby(PROBLEM_KEY):
         starts = np.unique(runs["population"])[: points // 2]  # where each first generation ends
-        starts = (
-            starts[starts > 1] if starts[-1] > 1 else starts
-        )  # an imported run has no population
+        if starts[-1] > 1:
+            starts = starts[starts > 1]  # an imported run has 1 for its unknown population
         evenly = spread(starts[0], runs["evaluations"].max(), points - len(starts) + 1)
         grids[problem] = np.sort(np.rint([*evenly, *starts[1:]]))
     return grids, points
@@ -234,7 +261,7 @@ def traced_columns(study: Study) -> list[str]:
     return [*(name for key, name in ASKED_FOR.items() if key in asked), *logged_names(study.folder)]
 
 
-def sample_column(study: Study, column: str, log_x: bool = False) -> Samples:
+def sample_column(study: Study, column: str, log_x: bool = False) -> SampledCurves:
     """Samples a trace column of every run.
 
     Between two generations with a value, the earlier stands.
@@ -255,10 +282,10 @@ def sample_column(study: Study, column: str, log_x: bool = False) -> Samples:
             held = scores_at(trace["evaluations"][given], trace[column][given], grid)
             values[row] = np.where(grid <= trace["evaluations"][-1], held, np.nan)
     _warn_of_damage(study, damage)
-    return Samples(grids, rows, values, None, {})
+    return SampledCurves(grids=grids, rows=rows, scores=values, hits=np.empty((0, 0)), sparse={})
 
 
-def sample(study: Study, log_x: bool = False) -> Samples:
+def sample_scores(study: Study, log_x: bool = False) -> SampledCurves:
     """Samples the best score so far of every run, and when it reached each of TARGETS."""
     trials = study.trials
     grids, points = _grids(trials, log_x)
@@ -271,17 +298,19 @@ def sample(study: Study, log_x: bool = False) -> Samples:
     rows = {}
     sparse = {}
     has_gaps = trials["recorded"].isin(SPARSE).to_numpy()
-    for name, evaluations, curve in each_curve(study):
-        row = rows[name] = places[name]
+    for name, curve in each_curve(study):
+        row = places[name]
+        rows[name] = row
         if has_gaps[row]:
-            sparse[name] = evaluations, curve
-        scores[row] = scores_at(evaluations, curve, grids[problems[row]])
+            sparse[name] = curve
+        scores[row] = scores_at(curve.evaluations, curve.scores, grids[problems[row]])
         if known[row]:
-            hits[row] = first_reached(evaluations, curve, reachable(TARGETS, slack[row]))
-    return Samples(grids, rows, scores, hits, sparse)
+            targets = reachable(TARGETS, slack[row])
+            hits[row] = first_reached(curve.evaluations, curve.scores, targets)
+    return SampledCurves(grids=grids, rows=rows, scores=scores, hits=hits, sparse=sparse)
 
 
-def ecdf(hitting_times: list[Any], when: Any) -> Any:
+def ecdf(hitting_times: list[Floats], when: Counts) -> Floats:
     """Returns the share of (run, target) pairs reached by `when`. Each problem weighs the same."""
     shares = [np.searchsorted(np.sort(h, axis=None), when, "right") / h.size for h in hitting_times]
     return np.mean(shares, axis=0)

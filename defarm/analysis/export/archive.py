@@ -15,7 +15,7 @@ from dataclasses import replace
 from pathlib import Path, PurePosixPath
 
 from defarm.analysis.data.study import Study, open_study
-from defarm.analysis.export.archive_code import File, OwnCode, own_code_of
+from defarm.analysis.export.archive_code import OwnCode, PackedFile, own_code_of
 from defarm.analysis.export.archive_job import packed_job
 from defarm.analysis.export.archive_readme import commands_for, readme_of, requirements_of
 from defarm.analysis.plots.figures import Plotter
@@ -25,7 +25,6 @@ from defarm.analysis.statistics.ranks import mean_ranks, ranks_grid
 from defarm.analysis.tables.command import make_table
 from defarm.analysis.tables.paper import Comparison
 from defarm.errors import DefarmError
-from defarm.papers.protocols import FLOOR
 from defarm.store.full_disk import reporting_full_disk
 from defarm.store.inventory import Stored, count_among, stored_trials, trial_ids
 from defarm.store.layout import check_way, write_output
@@ -45,21 +44,19 @@ _COLUMNS = (
 
 
 def _tables(study: Study) -> Iterator[tuple[str, str]]:
-    def table(how: Comparison, statistic: str) -> tuple[object, ...]:
-        options = ("error", statistic, None, None, "successes", FLOOR)
-        frame, grids = make_table(copy.copy(study), how, *options)
-        return frame, *grids
-
-    tables = {"results": table(Comparison(), "all")}
+    """Yields the path and the text of each table's file."""
+    # Each gets a copy of the study, since making a table may drop runs from it.
+    tables = {"results": make_table(copy.copy(study), Comparison(), statistic="all")}
     rivals = study.for_comparison()
     if len(rivals.algorithms) > 1:
         baseline = rivals.algorithms[0]
         ranks = mean_ranks(rivals, baseline)
-        tables["tests"] = table(Comparison(baseline), "mean")
-        tables["ranks"] = ranks, ranks_grid(ranks)
-    for name, parts in tables.items():
+        tables["tests"] = make_table(copy.copy(study), Comparison(baseline=baseline))
+        tables["ranks"] = ranks, [ranks_grid(ranks)]
+    for name, (frame, grids) in tables.items():
         for form, suffix in (("latex", "tex"), ("markdown", "md"), ("csv", "csv")):
-            yield f"tables/{name}.{suffix}", render(form, *parts, warnings=study.caveats) + "\n"  # type: ignore[arg-type]
+            text = render(form, frame, *grids, warnings=study.caveats)
+            yield f"tables/{name}.{suffix}", text + "\n"
     yield "final_results.csv", render("csv", study.trials[_COLUMNS]) + "\n"
 
 
@@ -75,7 +72,7 @@ def _job_place(code: OwnCode, home: Path) -> tuple[Path, str]:
     return top, posixpath.normpath(f"code/{home.relative_to(top).as_posix()}")
 
 
-def _with_absolute_paths(files: dict[str, File], top: Path) -> Iterator[str]:
+def _with_absolute_paths(files: dict[str, PackedFile], top: Path) -> Iterator[str]:
     """Names the files that would look for the others on the author's machine."""
     spellings = {str(top), top.as_posix()}
     if Path.home() in top.parents:
@@ -98,7 +95,8 @@ def _runs_without_a_job(manifest: Manifest, stored: list[Stored], has_job: bool)
             others[label] += len(group.seeds) - count_among(group.seeds, planned.get(group.key, []))
     for label, count in imported.items():
         yield f"the code behind {counted(count, 'imported run')} of {label}"
-    if others := +others:  # without the labels that have none
+    others = +others  # a Counter's plus drops the labels that have none
+    if others:
         yield (
             f"a job for {counted(others.total(), 'trial')} of {', '.join(others)}, as a folder "
             "keeps only its latest job, and none with Python objects; `verify` needs no job"
@@ -120,7 +118,7 @@ def _can_repeat(group: Stored, timed: set[str]) -> bool:
 def _job_name(manifest: Manifest, code: OwnCode, text: str) -> str:
     """Returns the job file's own name, unless one of the model's files has that."""
     stem = PurePosixPath(manifest.job_name.replace("\\", "/")).stem or "job"
-    while code.files.get(f"{stem}.toml", File(text.encode())).content != text.encode():
+    while f"{stem}.toml" in code.files and code.files[f"{stem}.toml"].content != text.encode():
         stem += "-job"
     return f"{stem}.toml"
 
@@ -128,11 +126,12 @@ def _job_name(manifest: Manifest, code: OwnCode, text: str) -> str:
 def _entry(name: str, is_program: bool) -> zipfile.ZipInfo:
     entry = zipfile.ZipInfo(name, time.localtime()[:6])
     entry.compress_type = zipfile.ZIP_DEFLATED
-    entry.external_attr = (stat.S_IFREG | (0o755 if is_program else 0o644)) << 16
+    permissions = 0o755 if is_program else 0o644
+    entry.external_attr = (stat.S_IFREG | permissions) << 16  # where a zip keeps Unix's mode
     return entry
 
 
-def _zipped(stage: Path, files: dict[str, File], folders: set[str]) -> bytes:
+def _zipped(stage: Path, files: dict[str, PackedFile], folders: set[str]) -> bytes:
     packed = io.BytesIO()
     with zipfile.ZipFile(packed, "w", zipfile.ZIP_DEFLATED, strict_timestamps=False) as archive:
         for name in sorted(folders):
@@ -166,7 +165,7 @@ def write_archive(folder: Path, out: Path) -> None:
     job_name = None
     if job:
         job_name = _job_name(manifest, code, job.text)
-        code.files[job_name] = File(job.text.encode())
+        code.files[job_name] = PackedFile(job.text.encode())
     top, place = _job_place(code, manifest.job_folder(folder).resolve())
     files = {posixpath.normpath(f"{place}/{name}"): file for name, file in code.files.items()}
     folders = {posixpath.normpath(f"{place}/{name}") for name in (".", *code.folders)}
@@ -199,7 +198,7 @@ def write_archive(folder: Path, out: Path) -> None:
         commands = commands_for(manifest, code, place, job_name, can_repeat)
         notes = [study.note.strip(), *(f"Warning: {caveat}" for caveat in study.caveats)]
         texts["README.md"] = readme_of(manifest, commands, lacking, notes)
-        files |= {name: File(text.encode("utf-8", "replace")) for name, text in texts.items()}
+        files |= {name: PackedFile(text.encode("utf-8", "replace")) for name, text in texts.items()}
         packed = _zipped(stage / "all", files, folders)
     with sigterm_as_interrupt():
         write_output(folder, out, packed)

@@ -20,7 +20,7 @@ from defarm.usercode.snapshot import expand
 
 
 @dataclass(frozen=True)
-class File:
+class PackedFile:
     content: bytes
     is_program: bool = False
 
@@ -29,7 +29,7 @@ class File:
 class OwnCode:
     """Paths start from the job's folder, as in a Record."""
 
-    files: dict[str, File] = field(default_factory=dict)
+    files: dict[str, PackedFile] = field(default_factory=dict)
     folders: set[str] = field(default_factory=set)  # which the code expects, even if empty
     working_folders: set[str] = field(default_factory=set)  # from which it reads relative paths
     search_path: set[str] = field(default_factory=set)  # Python finds these only if told
@@ -77,7 +77,7 @@ class _Collector:
                 self._wanted[name] = "which lies outside the job's folders"
             elif self._comparison.is_unchanged(record, name):
                 path = path_of(name, self._home)
-                self.code.files[name] = File(Path(path).read_bytes(), is_program(path))
+                self.code.files[name] = PackedFile(Path(path).read_bytes(), is_program(path))
             else:
                 self._wanted[name] = "which is not here as it was"
         rewritten = {*record.unsure, *set(record.declared or ()).intersection(record.outputs)}
@@ -107,7 +107,7 @@ class _Collector:
         return self.code
 
 
-def _roots_of(module: str, files: dict[str, File]) -> set[str]:
+def _roots_of(module: str, files: dict[str, PackedFile]) -> set[str]:
     """Returns the folders from which Python would find this dotted name among the files."""
     parts = module.split(".")
     starts = ["/".join(parts[:count]) for count in range(1, len(parts) + 1)]

@@ -5,14 +5,13 @@ from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import tomli_w
 
 from defarm.errors import DefarmError
 from defarm.job.keys import as_list
 from defarm.job.reading import read_job
-from defarm.job.validation import spelling
+from defarm.job.validation import Document, Written, spelling
 from defarm.problems.registry import function_names
 from defarm.store.inventory import Stored
 from defarm.store.layout import JOB_COPY
@@ -20,26 +19,27 @@ from defarm.store.manifest import Manifest
 from defarm.trial.cell import code_name
 from defarm.usercode.imports import is_reference, meaning
 
-Table = dict[str, Any]  # of a job file, with whatever its author has written
 _HEADING = "# Written by `defarm export` from the job as it was last submitted.\n"
 
 
 @dataclass(frozen=True)
 class PackedJob:
-    document: Table
+    document: Document
     text: str
     lacking: list[str]
 
 
-def _value(table: Table, key: str) -> Any:
+def _value(table: Document, key: str) -> Written:
+    """Returns the key's value, in whatever letter case the job has the key."""
     return table.get(spelling(key, table) or key)
 
 
-def _with(table: Table, **values: Any) -> Table:
+def _with(table: Document, **values: Written) -> Document:
+    """Returns the table with these values, under the keys as the job spells them."""
     return table | {spelling(key, table) or key: value for key, value in values.items()}
 
 
-def _starting_points(group: Stored) -> list[list[Any]]:
+def _starting_points(group: Stored) -> list[list[Written]]:
     """Returns the stored x0 as a job writes it: a choice is itself, and not its index."""
     settings = json.loads(group.settings)
     points = settings.get("x0") or []
@@ -50,12 +50,12 @@ def _starting_points(group: Stored) -> list[list[Any]]:
     return points
 
 
-def _blocks_with_points(block: Table, stored: list[Stored], home: Path) -> Iterator[Table]:
+def _blocks_with_points(block: Document, stored: list[Stored], home: Path) -> Iterator[Document]:
     """Yields the block once for each function and dimension, with the x0 that its trials had."""
     dimensions = as_list(_value(block, "dimensions") or [])
     for written in map(str, as_list(_value(block, "functions") or [])):
         for function in [written] if is_reference(written) else function_names(written):
-            by_dimension: dict[int, list[list[Any]]] = {}
+            by_dimension: dict[int, list[list[Written]]] = {}
             for group in stored:
                 _, label, dimension, _ = group.key
                 name = code_name(label, json.loads(group.settings).get("args"))
@@ -71,14 +71,14 @@ def _blocks_with_points(block: Table, stored: list[Stored], home: Path) -> Itera
                 yield _with(block, functions=[function], dimensions=[dimension], x0=points)
 
 
-def _without_none(value: Any) -> Any:
+def _without_none(value: Written) -> Written:
     """A job that was a dict may say None for a default, and TOML cannot."""
     if isinstance(value, dict):
         return {key: _without_none(item) for key, item in value.items() if item is not None}
     return list(map(_without_none, value)) if isinstance(value, list) else value
 
 
-def _as_written(folder: Path, document: Table) -> str | None:
+def _as_written(folder: Path, document: Document) -> str | None:
     """Returns the folder's copy of the job file, unless that is of another job."""
     with suppress(DefarmError):
         copy = read_job(folder / JOB_COPY)

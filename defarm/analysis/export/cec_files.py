@@ -4,7 +4,9 @@ import re
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
+from defarm.analysis.data import Floats
 from defarm.analysis.data.caveats import in_protocol
 from defarm.analysis.data.records import differences_from, evaluations_to_the_floor, recorded_errors
 from defarm.analysis.data.study import Study
@@ -49,6 +51,18 @@ def _file_name(name: str, label: str, function: str, dimension: int) -> str:
     return f"{stem}_{PROTOCOLS[name].numbers[place]}_{dimension}.txt"
 
 
+def _matrix_text(runs: pd.DataFrame, errors: dict[str, Floats], hits: pd.Series | None) -> str:
+    """Only CEC 2022 has `hits`, the evaluations to the floor, which go into a last row."""
+    rows = np.transpose([errors[run] for run in runs["trial_id"]])
+    if hits is not None:
+        rows = rows.clip(FLOOR)  # that year writes a solved run as 1e-8, and not as 0
+    lines = [" ".join(map(repr, row)) for row in rows.tolist()]
+    if hits is not None:
+        spent = hits[runs["trial_id"]].fillna(runs["budget"].iloc[0])
+        lines.append(" ".join(f"{each:.0f}" for each in spent))
+    return "\n".join(lines) + "\n"
+
+
 def texts(study: Study, written: str | None) -> dict[Path, str]:
     """Returns the text of each file, by its path within the export."""
     name = _protocol_name(study, written)
@@ -58,7 +72,8 @@ def texts(study: Study, written: str | None) -> dict[Path, str]:
     if not belongs.any():
         raise DefarmError(f"none of these problems is part of {protocol.title}")
     study.warn(*differences_from(study, protocol))
-    study.trials = trials = trials[belongs]
+    trials = trials[belongs]
+    study.trials = trials
     errors = recorded_errors(study, name)
     if any(np.isnan(each).any() for each in errors.values()):
         raise DefarmError(
@@ -67,15 +82,10 @@ def texts(study: Study, written: str | None) -> dict[Path, str]:
         )
     hits = evaluations_to_the_floor(study) if name == "cec2022" else None
     found = {}
-    for key, runs in trials.sort_values("seed").groupby(["label", "function", "dimension"]):
-        rows = np.transpose([errors[run] for run in runs["trial_id"]])
-        if hits is not None:
-            rows = rows.clip(FLOOR)
-        lines = [" ".join(map(repr, row)) for row in rows.tolist()]
-        if hits is not None:
-            spent = hits[runs["trial_id"]].fillna(runs["budget"].iloc[0])
-            lines.append(" ".join(f"{each:.0f}" for each in spent))
-        found[Path(file_name(key[0]), _file_name(name, *key))] = "\n".join(lines) + "\n"
+    by_file = trials.sort_values("seed").groupby(["label", "function", "dimension"])
+    for (label, function, dimension), runs in by_file:
+        path = Path(file_name(label), _file_name(name, label, function, dimension))
+        found[path] = _matrix_text(runs, errors, hits)
     about = f"In the format of {protocol.title}. Columns: the runs, by seed.\n{_CONTENTS[name]}\n"
     for label, runs in trials.groupby("label"):
         budgets = runs[["dimension", "budget"]].drop_duplicates().itertuples(index=False)

@@ -17,7 +17,7 @@ from defarm.store.shapes import damaged
 from defarm.store.staging import sigterm_as_interrupt
 from defarm.system.files import remove, remove_tree
 
-_MARK = ".defarm-export"
+_MARK = ".defarm-export"  # lists the folders that an export wrote, which the next one may remove
 _WARNINGS = "WARNINGS.txt"
 
 
@@ -72,7 +72,8 @@ def export(
 
         if only:
             raise DefarmError("an archive holds the whole folder; `defarm drop` takes results out")
-        write_archive(Path(folder), out := Path(out or Path(folder, "archive.zip")))
+        out = Path(out) if out else Path(folder, "archive.zip")
+        write_archive(Path(folder), out)
         return out
     study = open_study(folder, only)
     out = study.folder / format if out is None else Path(out)

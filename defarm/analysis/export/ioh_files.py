@@ -1,17 +1,22 @@
-"""Results in IOHprofiler's format, for IOHanalyzer and iohinspector."""
+"""Results in IOHprofiler's format, for IOHanalyzer and iohinspector.
+
+Each algorithm has a folder. In it, each function has a JSON index that lists the runs, and for each
+dimension a data file with a block of lines for each run. `importing/profilers.py` reads them back.
+"""
 
 import json
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from defarm.analysis.data import FrameRow
 from defarm.analysis.data.caveats import cut_short
 from defarm.analysis.data.imported import SPARSE
 from defarm.analysis.data.study import Study
-from defarm.analysis.data.traces import each_curve
+from defarm.analysis.data.traces import Curve, each_curve
 from defarm.analysis.render.file_names import file_name
+from defarm.job.validation import Document
 from defarm.papers.protocols import suite_and_number
 from defarm.problems.problem import MAX_INSTANCE
 from defarm.problems.registry import has_random_instances
@@ -47,7 +52,9 @@ def _instances(trials: pd.DataFrame) -> list[int]:
     """
     seeds = trials["seed"]
     settings = {text: settings_of(text) for text in trials["settings"].unique()}
-    own = seeds if seeds.max() <= MAX_INSTANCE else seeds.rank(method="dense") % (MAX_INSTANCE + 1)
+    own = seeds
+    if seeds.max() > MAX_INSTANCE:
+        own = seeds.rank(method="dense") % (MAX_INSTANCE + 1)
     return [
         int(number) if has_random_instances(function) else settings[text].instance(seed)
         for function, text, seed, number in zip(
@@ -56,7 +63,8 @@ def _instances(trials: pd.DataFrame) -> list[int]:
     ]
 
 
-def _description(name: str, number: int, row: Any) -> dict[str, Any]:
+def _description(name: str, number: int, row: FrameRow) -> Document:
+    """Returns a function's index, as yet without runs. IOHprofiler calls a dimension a scenario."""
     unknown = not row.has_optimum
     place = suite_and_number(row.function)
     return {
@@ -72,18 +80,19 @@ def _description(name: str, number: int, row: Any) -> dict[str, Any]:
     }
 
 
-def _from_the_first_evaluation(row: Any, evaluations: Any, scores: Any) -> tuple[Any, Any]:
+def _from_the_first_evaluation(row: FrameRow, curve: Curve) -> Curve:
     """Adds a row for evaluation 1 if there is none. Readers of this format know a new run by it."""
-    if evaluations[0] == 1 or row.imported:
-        return evaluations, scores
+    if curve.evaluations[0] == 1 or row.imported:
+        return curve
     first = row.first_value
     if not np.isnan(row.best_error):  # the bias may have rounded the value below the trace
-        first = max(abs(first - json.loads(row.settings)["optimum"]), scores[0])
-    return np.append(1, evaluations), np.append(first, scores)
+        first = max(abs(first - json.loads(row.settings)["optimum"]), curve.scores[0])
+    return Curve(evaluations=np.append(1, curve.evaluations), scores=np.append(first, curve.scores))
 
 
-def _append_run(path: Path, evaluations: Any, scores: Any, spent: int) -> int:
+def _append_run(path: Path, curve: Curve, spent: int) -> int:
     """Writes the rows that improve, and the last. Returns the evaluations of the best."""
+    evaluations, scores = curve
     if evaluations[-1] < spent:
         evaluations = np.append(evaluations, spent)
         scores = np.append(scores, scores[-1])
@@ -99,7 +108,8 @@ def _append_run(path: Path, evaluations: Any, scores: Any, spent: int) -> int:
 
 def write(study: Study, out: Path) -> None:
     study.warn(*cut_short(study.trials))
-    if (is_sparse := study.trials["recorded"].isin(SPARSE)).any():
+    is_sparse = study.trials["recorded"].isin(SPARSE)
+    if is_sparse.any():
         names = in_brief(study.trials.loc[is_sparse, "algorithm"])
         study.warn(f"{names} is left out: this format needs every improvement, which it lacks.")
         study.trials = study.trials[~is_sparse]
@@ -108,23 +118,21 @@ def write(study: Study, out: Path) -> None:
     rows = {row.trial_id: row for row in trials.assign(instance=_instances(trials)).itertuples()}
     numbers = _function_ids(study.all_functions)
 
-    descriptions: dict[Path, dict[str, Any]] = {}
-    for trial_id, *trace in each_curve(study):
+    descriptions: dict[Path, Document] = {}
+    for trial_id, curve in each_curve(study):
         row = rows[trial_id]
-        evaluations, scores = _from_the_first_evaluation(row, *trace)
+        curve = _from_the_first_evaluation(row, curve)
         number = numbers[row.function]
         home = out / file_name(row.label)
         stem = f"f{number}_{file_name(row.function)}"
         data = f"data_{stem}/IOHprofiler_f{number}_DIM{row.dimension}.dat"
-        best = {
-            "evals": _append_run(home / data, evaluations, scores, row.evaluations),
-            "y": row.score,
-        }
+        found_at = _append_run(home / data, curve, row.evaluations)
+        point = [] if row.imported else row.best_x.tolist()
         run = {
             "instance": row.instance,
             "seed": row.seed,
             "evals": row.evaluations,
-            "best": best | {"x": [] if row.imported else row.best_x.tolist()},
+            "best": {"evals": found_at, "y": row.score, "x": point},
         }
         path = home / f"IOHprofiler_{stem}.json"
         scenarios = descriptions.setdefault(path, _description(row.label, number, row))["scenarios"]

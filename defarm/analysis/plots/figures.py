@@ -5,9 +5,10 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from matplotlib.artist import getp
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -18,16 +19,17 @@ from defarm.analysis.data.study import FLOOR, Case, Folder, Study, check_floor, 
 from defarm.analysis.data.traces import (
     ASKED_FOR,
     TARGETS,
-    Samples,
-    sample,
+    SampledCurves,
     sample_column,
+    sample_scores,
     traced_columns,
 )
-from defarm.analysis.plots import calls, drawing, rank_diagram, sweeps
+from defarm.analysis.plots import calls, panels, rank_diagram, sweeps
 from defarm.analysis.plots.legends import add_legend
 from defarm.analysis.plots.style import (
     IMAGE_FORMATS,
     PANEL,
+    Style,
     View,
     figure_style,
     image_of,
@@ -68,8 +70,21 @@ _NEEDS = {
     "calls": "a model of your own whose calls were kept",
 }
 
-Panel = tuple[str, Callable[[Axes], None]]
 Size = str | float | Sequence[float] | None
+
+
+class Panel(NamedTuple):
+    title: str
+    draw: Callable[[Axes], None]
+
+
+class _Shape(NamedTuple):
+    """A figure's panels, and its inches without its legend."""
+
+    down: int
+    across: int
+    width: float
+    height: float
 
 
 def _inches(size: Size) -> list[float]:
@@ -120,6 +135,8 @@ def _panels_across(count: int) -> int:
 
 
 class Plotter:
+    """Makes a study's figures. What several kinds need, such as the curves, is read only once."""
+
     def __init__(
         self,
         study: Study,
@@ -148,23 +165,26 @@ class Plotter:
         study = study.for_comparison(baseline)
         self._study = study
         statistic = choose("statistic", statistic, ("median", "mean"))
-        self.view = View(study, statistic, log_x, floor or 0.0, bands)
+        self.view = View(
+            study=study, statistic=statistic, log_x=log_x, floor=floor or 0.0, bands=bands
+        )
         study.warn(*caveats.cut_short(study.trials))
         if floor:
             study.warn(*caveats.floor_without_optimum(study.trials, floor))
 
     @cached_property
-    def _samples(self) -> Samples:
-        return sample(self._study, self._log_x)
+    def _samples(self) -> SampledCurves:
+        return sample_scores(self._study, self._log_x)
 
     def _view_for(self, kind: str) -> View:
         return replace(self.view, study=self._by_job_label) if kind in _BY_JOB_LABEL else self.view
 
-    def _panel(self, kind: str, title: str, draw: Callable[..., None], *arguments: Any) -> Panel:
-        return title, lambda axes: draw(axes, self._view_for(kind), *arguments)
+    def _panel(self, kind: str, title: str, draw: Callable[..., None], *arguments: object) -> Panel:
+        """Returns a panel that will call `draw(axes, view, *arguments)`."""
+        return Panel(title=title, draw=lambda axes: draw(axes, self._view_for(kind), *arguments))
 
     @cached_property
-    def _ranks(self) -> Any:
+    def _ranks(self) -> pd.DataFrame:
         self._study.warn(*caveats.floor_without_optimum(self._study.trials, self._ranking_floor))
         ranks = mean_ranks(self._study, self._study.algorithms[0], self._alpha, self._ranking_floor)
         trials = self._study.trials
@@ -186,6 +206,7 @@ class Plotter:
         if asked_as and self._column not in columns:
             raise DefarmError(f'{self._column} is recorded only with trace = ["{asked_as}"]')
         if self._column and columns:
+            # The job's word, "mean", stands for its column, unless a logged column has that name.
             named = {key: name for key, name in ASKED_FOR.items() if key not in columns}
             every = [*columns, "best_value", "best_error"]
             columns = [choose("trace column", named.get(self._column, self._column), every)]
@@ -194,7 +215,7 @@ class Plotter:
             for case in study.cases:
                 if any(np.isfinite(samples.curves(runs)).any() for runs in case.runs.values()):
                     title = f"{column}, {case.title}"
-                    yield self._panel("trace", title, drawing.traced, case, samples, column)
+                    yield self._panel("trace", title, panels.traced, case, samples, column)
 
     def _sweeps(self, kind: str) -> Iterator[Panel]:
         study = self._view_for(kind).study
@@ -212,58 +233,69 @@ class Plotter:
                 continue
             for sweep in found:
                 for name, labels in sweep.slices(keys).items():
-                    if run := [label for label in labels if label in case.runs]:
-                        options = (case, sweep, keys, name, run)
+                    if shown := [label for label in labels if label in case.runs]:
+                        title = f"{name} on {case.title}"
                         yield self._panel(
-                            kind, f"{name} on {case.title}", sweeps.heat_map, *options
+                            kind, title, sweeps.heat_map, case, sweep, keys, name, shown
                         )
 
-    def panels(self, kind: str) -> Iterator[Panel]:
+    def _ecdfs(self) -> Iterator[Panel]:
+        """Yields one for each dimension, over the problems that all algorithms have run."""
+        study = self._study
+        study.warn(*caveats.rounded_optima(study.trials, TARGETS[-1]))
+        known = [case for case in study.cases if case.measure == "error"]
+        for title, cases in _grouped(known, lambda case: f"D = {case.dimension}").items():
+            everyone = {label for case in cases for label in case.runs}
+            if shared := [case for case in cases if set(case.runs) == everyone]:
+                yield self._panel("ecdf", title, panels.runtime_ecdf, shared, self._samples)
+
+    def _scalings(self, kind: str) -> Iterator[Panel]:
+        study = self._view_for(kind).study
+        if kind == "population":
+            groups = _grouped(study.cases, lambda case: f"{case.function}, D = {case.dimension}")
+        else:
+            groups = _by_dimension(study)
+        for title, cases in groups.items():
+            if len(cases) > 1:
+                yield self._panel(kind, title, panels.scaling, title, cases, kind)
+
+    def panels_of(self, kind: str) -> Iterator[Panel]:
         """Yields the panels of this kind of plot, if the study has anything for it."""
         study = self._view_for(kind).study
         if kind == "convergence":
             for case in study.cases:
-                yield self._panel(kind, case.title, drawing.convergence, case, self._samples)
+                yield self._panel(kind, case.title, panels.convergence, case, self._samples)
         elif kind == "box":
-            yield from (self._panel(kind, case.title, drawing.boxes, case) for case in study.cases)
+            for case in study.cases:
+                yield self._panel(kind, case.title, panels.boxes, case)
         elif kind == "ecdf":
-            study.warn(*caveats.rounded_optima(study.trials, TARGETS[-1]))
-            known = [case for case in study.cases if case.measure == "error"]
-            for title, cases in _grouped(known, lambda case: f"D = {case.dimension}").items():
-                everyone = {label for case in cases for label in case.runs}
-                if shared := [case for case in cases if set(case.runs) == everyone]:
-                    yield self._panel(kind, title, drawing.runtime_ecdf, shared, self._samples)
+            yield from self._ecdfs()
         elif kind == "trace":
             yield from self._traces()
         elif kind in ("sweep", "heatmap"):
             yield from self._sweeps(kind)
         elif kind == "calls":
-            for scatter in (each for case in study.cases for each in calls.scatters(study, case)):
-                yield self._panel(
-                    kind, f"{scatter.title}, {scatter.variable['name']}", calls.draw, scatter
-                )
+            for case in study.cases:
+                for scatter in calls.scatters(study, case):
+                    title = f"{scatter.title}, {scatter.variable['name']}"
+                    yield self._panel(kind, title, calls.draw, scatter)
         elif kind == "cd":
             if not study.is_raced and self._ranks["cases"].iloc[0]:
-                yield "ranks", partial(rank_diagram.draw, ranks=self._ranks)
+                yield Panel(title="ranks", draw=partial(rank_diagram.draw, ranks=self._ranks))
         else:
-            if kind == "population":
-                groups = _grouped(study.cases, lambda c: f"{c.function}, D = {c.dimension}")
-            else:
-                groups = _by_dimension(study)
-            for title, cases in groups.items():
-                if len(cases) > 1:
-                    yield self._panel(kind, title, drawing.scaling, title, cases, kind)
+            yield from self._scalings(kind)
 
     def required_panels(self, kind: str) -> list[Panel]:
-        if not (found := list(self.panels(kind))):
+        found = list(self.panels_of(kind))
+        if not found:
             raise DefarmError(f"the {kind} plot needs {_NEEDS[kind]}")
         return found
 
-    def _shape(self, kind: str, count: int) -> tuple[int, int, float, float]:
-        """Returns the panels down and across, and the figure's inches without its legend."""
+    def _shape(self, kind: str, count: int) -> _Shape:
         if kind == "cd":
             width = self._size[0] if self._size else 5.6
-            return 1, 1, width, rank_diagram.height_of(self._ranks, width)
+            height = rank_diagram.height_of(self._ranks, width)
+            return _Shape(down=1, across=1, width=width, height=height)
         across = _panels_across(count)
         width = PANEL[0] * (across if count > 1 else 1.3)
         if self._size:
@@ -272,15 +304,16 @@ class Plotter:
         down = math.ceil(count / across)
         height = min(PANEL[1], 0.8 * width / across)
         if kind == "box":
-            lines = sum(drawing.lines_beside_boxes(self._study.algorithms))
+            lines = sum(panels.lines_beside_boxes(self._study.algorithms))
             height = max(height, 0.8 + 0.135 * lines)
-        return down, across, width, down * height
+        return _Shape(down=down, across=across, width=width, height=down * height)
 
-    def _styles(self, kind: str, all_axes: list[Axes]) -> dict[str, dict[str, Any]]:
+    def _styles(self, kind: str, all_axes: list[Axes]) -> dict[str, Style]:
         """Returns the line style of each entry in the legend."""
         lines = {str(line.get_label()): line for axes in all_axes for line in axes.lines}
         if kind in ("sweep", "calls"):
             keys = ("color", "linestyle", "marker")
+            # matplotlib calls the lines that have no label "_child0" and so on.
             named = {name: line for name, line in lines.items() if not name.startswith("_child")}
             return {name: {key: getp(line, key) for key in keys} for name, line in named.items()}
         view = self._view_for(kind)
@@ -298,8 +331,8 @@ class Plotter:
         with figure_style():
             figure = new_figure((width, height), for_pyplot)
             all_axes = [figure.add_subplot(down, across, k + 1) for k in range(len(chosen))]
-            for axes, (_, draw) in zip(all_axes, chosen, strict=True):
-                draw(axes)
+            for axes, panel in zip(all_axes, chosen, strict=True):
+                panel.draw(axes)
             if legend and kind not in ("box", "cd", "heatmap"):
                 height += add_legend(figure, self._styles(kind, all_axes))
             figure.set_figheight(self._size[1] if len(self._size) > 1 else height)
@@ -310,10 +343,10 @@ class Plotter:
         form = choose("format", form, IMAGE_FORMATS)
         size = 1 if each else PANELS_ON_A_PAGE
         for name in KINDS if kind is None else [choose("kind", kind, KINDS)]:
-            found = list(self.panels(name)) if kind is None else self.required_panels(name)
+            found = list(self.panels_of(name)) if kind is None else self.required_panels(name)
             for first in range(0, len(found), size):
                 page = f"-{first // size + 1}" if len(found) > size else ""
-                suffix = f"-{file_name(found[first][0])}" if each else page
+                suffix = f"-{file_name(found[first].title)}" if each else page
                 path = out / f"{name}{suffix}.{form}"
                 figure = self.figure(name, found[first : first + size])
                 write_output(self._study.folder, path, image_of(figure, form))
@@ -321,7 +354,8 @@ class Plotter:
 
     def single_figure(self, kind: str, for_pyplot: bool = False) -> Figure:
         kind = choose("kind", kind, KINDS)
-        if len(found := self.required_panels(kind)) > _MOST_PANELS:
+        found = self.required_panels(kind)
+        if len(found) > _MOST_PANELS:
             raise DefarmError(
                 f"{len(found)} panels are too many for one figure; narrow it with only"
             )
@@ -358,6 +392,13 @@ def plot(
     digits: rounds each run's result to this many significant digits, so that noise ties.
     """
     plotter = Plotter(
-        open_study(folder, only, digits), statistic, log_x, column, against, size, floor, bands
+        open_study(folder, only, digits),
+        statistic=statistic,
+        log_x=log_x,
+        column=column,
+        against=against,
+        size=size,
+        floor=floor,
+        bands=bands,
     )
     return plotter.single_figure(kind or plotter.implied_kind() or "convergence", for_pyplot=True)

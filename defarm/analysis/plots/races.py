@@ -5,7 +5,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from defarm.analysis.data import Floats
 from defarm.analysis.plots.style import (
+    GOLDEN,
     PANEL,
     figure_style,
     log_scale,
@@ -41,27 +43,36 @@ def race_figure(race: Race) -> Figure:
     return figure
 
 
+def _is_drawable_number(value: object) -> bool:
+    return isinstance(value, int | float) and not isinstance(value, bool) and abs(value) < 1e200
+
+
+def _x_and_y(points: list[tuple[float, float]]) -> Floats:
+    return np.reshape(points, (-1, 2)).T  # also if there are none
+
+
 def parameter_figure(race: Race, name: str) -> Figure:
     values = {number: each[name] for number, each in enumerate(race.values) if name in each}
     drawn = [value for number, value in values.items() if number != DEFAULT]
-    is_numeric = all(type(value) in (int, float) and abs(value) < 1e200 for value in drawn)
-    if is_numeric:
-        heights = {n: v for n, v in values.items() if type(v) in (int, float) and abs(v) < 1e200}
+    is_numeric = all(map(_is_drawable_number, drawn))
+    if is_numeric:  # the default may still be None
+        heights = {number: value for number, value in values.items() if _is_drawable_number(value)}
     else:
         levels = sorted(set(map(shown, values.values())))
         heights = {number: levels.index(shown(value)) for number, value in values.items()}
-    points: dict[bool, list[tuple[float, float]]] = {False: [], True: []}
+    elites: list[tuple[float, float]] = []
+    others: list[tuple[float, float]] = []
     for k, each in enumerate(race.iterations, 1):
         for place, number in enumerate(each.candidates):
-            if number in heights:  # the golden ratio spreads the points evenly
-                spot = k + 0.6 * (0.618034 * number % 1 - 0.5), heights[number]
-                points[place < each.elites].append(spot)
+            if number in heights:
+                x = k + 0.6 * (GOLDEN * number % 1 - 0.5)
+                points = elites if place < each.elites else others
+                points.append((x, heights[number]))
     with figure_style():
         figure = new_figure(PANEL, for_pyplot=False)
         axes = figure.add_subplot()
-        others, elites = (np.reshape(points[key], (-1, 2)).T for key in (False, True))
-        axes.plot(*others, "o", color="#999999", markersize=2.5, label="candidates")
-        axes.plot(*elites, "D", color="#D55E00", label="elites")
+        axes.plot(*_x_and_y(others), "o", color="#999999", markersize=2.5, label="candidates")
+        axes.plot(*_x_and_y(elites), "D", color="#D55E00", label="elites")
         if DEFAULT in heights:
             axes.axhline(heights[DEFAULT], linestyle="--", linewidth=0.9, label="default")
         if not is_numeric:

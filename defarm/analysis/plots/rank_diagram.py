@@ -2,21 +2,24 @@
 
 import itertools
 import math
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from defarm.analysis.plots.style import wrapped_text
+from defarm.analysis.data import Floats
+from defarm.analysis.plots.style import Style, wrapped_text
 from defarm.words import counted
 
-_LINE, _BAR, _ABOVE = 0.15, 0.07, 0.55  # inches: of text, between thick bars, above the axis
+_LINE = 0.15  # inches, for a line of text
+_BAR = 0.07  # between thick bars
+_ABOVE = 0.55  # above the axis
 _MOST_RANKS_SHOWN = 8
 _LONGEST = 22  # letters in a line
 
 
-def cliques(means: Any, difference: float) -> list[tuple[int, int]]:
+def cliques(means: Floats, difference: float) -> list[tuple[int, int]]:
     """Returns the two ends of each longest stretch of sorted means that do not differ."""
     found: list[tuple[int, int]] = []
     for first, mean in enumerate(means):
@@ -26,8 +29,14 @@ def cliques(means: Any, difference: float) -> list[tuple[int, int]]:
     return found
 
 
-def _layout(ranks: pd.DataFrame, letters: int) -> tuple[list[Any], list[str], list[float]]:
-    """Returns the thick bars, the names, and each name's depth. The better half is on the right."""
+class _Layout(NamedTuple):
+    bars: list[tuple[int, int]]  # the places of each thick bar's ends, among the sorted means
+    names: list[str]
+    depths: list[float]  # of each name below the axis, in inches
+
+
+def _layout(ranks: pd.DataFrame, letters: int) -> _Layout:
+    """The better half is on the right. On each side, the outermost mean has the top name."""
     bars = cliques(ranks["mean_rank"].to_numpy(), ranks["critical_difference"].iloc[0])
     names = [wrapped_text(label, letters) for label in ranks["algorithm"]]
     heights = [_LINE * (0.85 * name.count("\n") + 1) for name in names]
@@ -37,7 +46,9 @@ def _layout(ranks: pd.DataFrame, letters: int) -> tuple[list[Any], list[str], li
         ends = zip(itertools.accumulate(side), side, strict=True)
         return [0.1 + _BAR * len(bars) + end - height / 2 for end, height in ends]
 
-    return bars, names, depths(heights[:half]) + depths(heights[half:][::-1])[::-1]
+    right = depths(heights[:half])
+    left_from_worst = depths(heights[half:][::-1])
+    return _Layout(bars=bars, names=names, depths=right + left_from_worst[::-1])
 
 
 def _letters(width: float) -> int:
@@ -50,7 +61,7 @@ def height_of(ranks: pd.DataFrame, width: float) -> float:
     return _ABOVE + 0.3 + max(d + _LINE * n / 2 for d, n in zip(depths, lines, strict=True))
 
 
-def _span(means: Any, difference: float) -> tuple[int, int]:
+def _span(means: Floats, difference: float) -> tuple[int, int]:
     """Returns the ends of the axis. Of many ranks, it shows only those near the means."""
     if len(means) <= _MOST_RANKS_SHOWN or np.isnan(difference):
         return 1, len(means)
@@ -66,9 +77,9 @@ def draw(axes: Axes, ranks: pd.DataFrame) -> None:
     bars, names, depths = _layout(ranks, _letters(width))
     low, high = _span(means, difference)
     margin = 0.04 * max(high - low, 1)
-    every = 1 + int((high - low) * 0.16 / max(width - 2.7, 0.5))
-    thin: dict[str, Any] = {"color": "black", "linewidth": 0.7, "clip_on": False}
-    small: dict[str, Any] = {"size": 7.5, "annotation_clip": False, "textcoords": "offset points"}
+    every = 1 + int((high - low) * 0.16 / max(width - 2.7, 0.5))  # ranks to a label
+    thin: Style = {"color": "black", "linewidth": 0.7, "clip_on": False}
+    small: Style = {"size": 7.5, "annotation_clip": False, "textcoords": "offset points"}
 
     axes.plot([low, high], [0, 0], **thin)
     for rank in range(low, high + 1):
@@ -77,7 +88,8 @@ def draw(axes: Axes, ranks: pd.DataFrame) -> None:
             axes.annotate(str(rank), (rank, -0.05), (0, 2), ha="center", **small)
     for place, (mean, name, depth) in enumerate(zip(means, names, depths, strict=True)):
         is_right = place < math.ceil(k / 2)
-        end, side = (low - margin, 1) if is_right else (high + margin, -1)
+        end = low - margin if is_right else high + margin  # rank 1 is on the right
+        side = 1 if is_right else -1
         axes.plot([mean, mean, end], [0, depth, depth], **thin)
         ha = "left" if is_right else "right"
         figure = f"{mean:.2f}"

@@ -6,31 +6,35 @@ import math
 import sys
 import textwrap
 import warnings
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
 import matplotlib
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.colors import to_hex
 from matplotlib.figure import Figure
 from matplotlib.ticker import FixedLocator, FuncFormatter, LogLocator, MaxNLocator, NullLocator
+from numpy.typing import ArrayLike
 
 from defarm.analysis.data.study import Study
 from defarm.words import counted
+
+Style = dict[str, Any]  # matplotlib's keywords for a line or a text
 
 IMAGE_FORMATS = ("png", "svg", "pdf")
 
 # Okabe and Ito's colour-blind-safe palette, without its yellow, and then some of Paul Tol's.
 # Dashes and markers survive grey.
-_COLOURS = (
-    *("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#000000", "#56B4E9"),
-    *("#882255", "#999933", "#332288", "#888888", "#EE3377", "#663300", "#77DDBB"),
-)
+_OKABE_ITO = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#000000", "#56B4E9")
+_TOL = ("#882255", "#999933", "#332288", "#888888", "#EE3377", "#663300", "#77DDBB")
+_COLOURS = _OKABE_ITO + _TOL
+GOLDEN = 0.618034  # its multiples, modulo 1, are spread evenly however many are taken
 _MOST_WITH_BANDS = 4
-_DOTTED: dict[str, Any] = {"color": "#999999", "linewidth": 0.6, "linestyle": ":"}
+_DOTTED: Style = {"color": "#999999", "linewidth": 0.6, "linestyle": ":"}
 _DASHES = ("-", "--", "-.", ":")
 _MARKERS = "os^DvPX<>*hpd"
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
@@ -69,12 +73,13 @@ class View:
     def has_bands(self, curves: int) -> bool:
         return curves <= _MOST_WITH_BANDS if self.bands is None else self.bands
 
-    def style(self, label: str) -> dict[str, Any]:
+    def style(self, label: str) -> Style:
         return nth_style(self.study.all_algorithms.index(label))
 
-    def tag(self, label: str, *artists: Any) -> None:
+    def tag(self, label: str, *artists: Artist) -> None:
         """Gives the artists ids, so that the report can find an algorithm's parts in the SVG."""
         for artist in artists:
+            assert artist.axes
             serial = artist.axes.get_children().index(artist)
             artist.set_gid(f"algorithm-{self.study.algorithms.index(label)}-{serial}")
 
@@ -88,7 +93,7 @@ class Plot(Figure):
             pyplot.close(self)
         return image
 
-    def _repr_mimebundle_(self, **_: Any) -> dict[str, bytes]:
+    def _repr_mimebundle_(self, **_: object) -> dict[str, bytes]:
         return {"image/png": self._repr_png_()}
 
 
@@ -112,7 +117,8 @@ def figure_style() -> Iterator[None]:
 def image_of(figure: Figure, form: str, dpi: int = 200) -> bytes:
     image = io.BytesIO()
     with figure_style():
-        figure.savefig(image, format=form, dpi=min(dpi, 20_000 / figure.get_figheight()))
+        most_dpi = 20_000 / figure.get_figheight()  # matplotlib limits an image's pixels
+        figure.savefig(image, format=form, dpi=min(dpi, most_dpi))
     return image.getvalue()
 
 
@@ -121,8 +127,8 @@ def wrapped_text(text: str, width: int = 44) -> str:
     return textwrap.fill(text, width).replace("$", r"\$")
 
 
-def nth_style(k: int) -> dict[str, Any]:
-    further = colorsys.hls_to_rgb(0.618034 * k % 1, 0.3 + 0.1 * (k % 3), 0.7)
+def nth_style(k: int) -> Style:
+    further = colorsys.hls_to_rgb(h=GOLDEN * k % 1, l=0.3 + 0.1 * (k % 3), s=0.7)
     return {
         "color": _COLOURS[k] if k < len(_COLOURS) else to_hex(further),
         "linestyle": _DASHES[k % len(_DASHES)],
@@ -142,38 +148,50 @@ def _floor_label(floor: float) -> str:
     return f"≤{floor:g}"
 
 
+def _power_ticks(low: float, high: float, most: int) -> dict[float, str]:
+    """Returns about `most` ticks at round powers of ten between these two exponents."""
+    step = next(s for s in (1, 2, 3, 4, 5, 10, 20, 25, 50, 100, 200) if (high - low) / s <= most)
+    powers = [k for k in range(-300, 301) if k % step == 0 and low - 0.3 <= k <= high + 0.3]
+    return {10.0**k: _power_of_ten(k) for k in powers}
+
+
 def error_scale(
-    axes: Axes, measure: str, values: Any, floor: float = 0.0, along: str = "y"
+    axes: Axes, measure: str, values: ArrayLike, floor: float = 0.0, along: str = "y"
 ) -> float:
-    """Sets a log scale for errors. Returns the level of a dotted line for zeros, or the floor's."""
-    values = np.asarray(values, float)
-    values = values[np.isfinite(values)]
+    """Sets a log scale for errors. Returns the level to which the caller must raise its values.
+
+    A log scale has no 0. So errors up to the floor are drawn on a dotted line below all others.
+    Where the scale stays linear and has no such line, the level is minus infinity.
+    """
     if measure != "error":
         return -np.inf
-    above = np.log10(np.clip(values[values > floor], 1e-280, 1e280))
-    low, high = (above.min(), above.max()) if len(above) else (-1.0, 0.0)
-    if len(above) == len(values) and high - low < 1.5:
+    errors = np.asarray(values, float)
+    errors = errors[np.isfinite(errors)]
+    # From here on, `low`, `high` and `bottom` are exponents of ten.
+    above = np.log10(np.clip(errors[errors > floor], 1e-280, 1e280))
+    low = above.min() if len(above) else -1.0
+    high = above.max() if len(above) else 0.0
+    has_zeros = len(above) < len(errors)
+    if not has_zeros and high - low < 1.5:
         return -np.inf  # within a decade or so, a linear scale has the better ticks
     draw_line = axes.axhline if along == "y" else axes.axvline
     if floor and len(above) and high - math.log10(floor) < 1.5:
         draw_line(floor, **_DOTTED)
         return floor
+
     bottom = low
-    has_zeros = len(above) < len(values)
     if has_zeros and floor:
         bottom = math.log10(max(floor, 1e-295))
         if not len(above):
             high = bottom + 1
-        low = bottom + 0.3 + 0.1 * (high - bottom)
+        low = bottom + 0.3 + 0.1 * (high - bottom)  # keeps the ticks clear of the floor's label
     elif has_zeros:
         bottom = max(low - max(0.15 * (high - low), 0.7), -295)
-    most = 6 if along == "y" else 4
-    step = next(s for s in (1, 2, 3, 4, 5, 10, 20, 25, 50, 100, 200) if (high - low) / s <= most)
-    powers = [k for k in range(-300, 301) if k % step == 0 and low - 0.3 <= k <= high + 0.3]
-    ticks = {10.0**k: _power_of_ten(k) for k in powers if len(above)}
+    ticks = _power_ticks(low, high, most=6 if along == "y" else 4) if len(above) else {}
     if has_zeros:
         ticks[10.0**bottom] = _floor_label(floor) if floor else "0"
         draw_line(10.0**bottom, **_DOTTED)
+
     margin = min(max(0.04 * (high - bottom), 0.1), 10)
     axes.set(**{f"{along}scale": "log"})
     axes.set(**{f"{along}lim": (10.0 ** (bottom - margin), 10.0 ** (high + margin))})
@@ -184,7 +202,7 @@ def error_scale(
     return float(10.0**bottom)
 
 
-def log_scale(axes: Axes, along: str, values: Any) -> None:
+def log_scale(axes: Axes, along: str, values: Collection[float]) -> None:
     """Sets a log scale for these positive values, with plain labels if they span little."""
     axes.set(**{f"{along}scale": "log"})
     axis = axes.xaxis if along == "x" else axes.yaxis

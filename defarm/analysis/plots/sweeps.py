@@ -2,17 +2,18 @@
 
 import json
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm, Normalize
 
 from defarm.analysis.data.study import FLOOR, Case, Study
-from defarm.analysis.plots.drawing import panel_title, quartiles, statistic_label
+from defarm.analysis.plots.panels import MIDDLE, panel_title, quartiles, statistic_label
 from defarm.analysis.plots.style import View, error_scale, wrapped_text
 from defarm.errors import DefarmError, choose
 from defarm.job.spellings import swept_part
+from defarm.job.validation import Document, Written
 
 _MOST_ANNOTATED = 64  # cells
 
@@ -21,14 +22,16 @@ class Sweep(NamedTuple):
     """The labels that one table of a job stands for."""
 
     name: str
-    values: dict[str, dict[str, Any]]  # of the parameters that vary, by label
+    values: dict[str, Document]  # of the parameters that vary, by label
 
     @property
     def keys(self) -> list[str]:
         return list(next(iter(self.values.values())))
 
-    def levels(self, key: str) -> list[Any]:
-        found = list({json.dumps(v[key]): v[key] for v in self.values.values()}.values())
+    def levels(self, key: str) -> list[Written]:
+        """Returns the distinct values of a parameter. Numbers are sorted."""
+        by_json = {json.dumps(each[key]): each[key] for each in self.values.values()}
+        found = list(by_json.values())
         return sorted(found) if _are_numbers(found) else found
 
     def slices(self, shown: Sequence[str]) -> dict[str, list[str]]:
@@ -40,17 +43,18 @@ class Sweep(NamedTuple):
         return found
 
 
-def _are_numbers(values: list[Any]) -> bool:
+def _are_numbers(values: list[Written]) -> bool:
     return all(type(value) in (int, float) for value in values)
 
 
-def _text(value: Any) -> str:
+def _text(value: object) -> str:
     return value if isinstance(value, str) else json.dumps(value)
 
 
 def find_sweeps(study: Study) -> list[Sweep]:
+    """Finds them from the labels, such as "de F=0.5", since a folder may outlive its job."""
     texts = study.trials.groupby("algorithm")["params"].first()
-    families: dict[str, dict[str, Any]] = {}
+    families: dict[str, dict[str, Document]] = {}  # the swept values, by name and then by label
     for label in (label for label in study.algorithms if label in texts):
         params = json.loads(texts[label])
         swept = swept_part(label, params)
@@ -65,7 +69,7 @@ def find_sweeps(study: Study) -> list[Sweep]:
         keys = [key for key in shared if len({json.dumps(v[key]) for v in members.values()}) > 1]
         if keys:
             values = {label: {k: v[k] for k in keys} for label, v in members.items()}
-            sweeps.append(Sweep(name, values))
+            sweeps.append(Sweep(name=name, values=values))
     return sweeps
 
 
@@ -86,7 +90,8 @@ def line_plot(axes: Axes, view: View, case: Case, sweeps: list[Sweep], key: str)
     Algorithms that do not sweep it are level lines.
     """
     sweeps = [sweep for sweep in sweeps if key in sweep.keys]
-    levels = Sweep("", {k: v for sweep in sweeps for k, v in sweep.values.items()}).levels(key)
+    all_values = {label: values for sweep in sweeps for label, values in sweep.values.items()}
+    levels = Sweep(name="", values=all_values).levels(key)
     is_numeric = _are_numbers(levels)
     bands = {label: quartiles(runs["score"]) for label, runs in case.runs.items()}
     zero = error_scale(axes, case.measure, list(bands.values()), view.floor)
@@ -110,7 +115,7 @@ def line_plot(axes: Axes, view: View, case: Case, sweeps: list[Sweep], key: str)
     others = [label for label in bands if not any(label in sweep.values for sweep in sweeps)]
     for label in others:
         style = view.style(label) | {"marker": "", "linewidth": 1}
-        axes.axhline(max(bands[label][1], zero), label=label, **style)
+        axes.axhline(max(bands[label][MIDDLE], zero), label=label, **style)
     if not is_numeric:
         axes.set_xticks(range(len(levels)), [wrapped_text(_text(v), 12) for v in levels])
     elif min(levels) > 0 and max(levels) >= 50 * min(levels):
@@ -123,12 +128,14 @@ def line_plot(axes: Axes, view: View, case: Case, sweeps: list[Sweep], key: str)
 def heat_map(
     axes: Axes, view: View, case: Case, sweep: Sweep, keys: list[str], name: str, labels: list[str]
 ) -> None:
-    columns, rows = (sweep.levels(key) for key in keys)
+    across, down = keys
+    columns = sweep.levels(across)
+    rows = sweep.levels(down)
     medians = np.full((len(rows), len(columns)), np.nan)
     for label in labels:
         values = sweep.values[label]
-        place = rows.index(values[keys[1]]), columns.index(values[keys[0]])
-        medians[place] = quartiles(case.runs[label]["score"])[1]
+        place = rows.index(values[down]), columns.index(values[across])
+        medians[place] = quartiles(case.runs[label]["score"])[MIDDLE]
     shown = medians
     norm = Normalize()
     floor = view.floor or FLOOR
@@ -146,7 +153,7 @@ def heat_map(
                 colour = "w" if is_dark else "k"
                 text = f"{median:.2g}" if case.measure == "error" else f"{median:.4g}"
                 axes.text(column, row, text, ha="center", va="center", size=size, color=colour)
-    for axis, levels, key in ((axes.xaxis, columns, keys[0]), (axes.yaxis, rows, keys[1])):
+    for axis, levels, key in ((axes.xaxis, columns, across), (axes.yaxis, rows, down)):
         places = range(0, len(levels), 1 + len(levels) // 11)
         axis.set_ticks(places, [wrapped_text(_text(levels[k]), 12) for k in places])
         axis.set_label_text(wrapped_text(key))

@@ -4,14 +4,21 @@ import json
 import math
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
 from defarm.algorithms.registry import ALGORITHMS
+from defarm.analysis.data import FrameRow, RowDict
 from defarm.analysis.data.records import floored
 from defarm.analysis.data.study import Study
-from defarm.analysis.published.agreement import Figure, is_within_chance, judge, summary
+from defarm.analysis.published.agreement import (
+    VERDICT_HEADER,
+    Estimate,
+    is_within_chance,
+    judge,
+    summary,
+    verdict_cells,
+)
 from defarm.analysis.published.departures import departures
 from defarm.analysis.published.quoting import credits
 from defarm.analysis.render.grid import ABSENT, Grid
@@ -32,14 +39,14 @@ def _entries_of(params: str) -> list[str]:
     return [name for name, module in modules.items() if ours and module == ours.module]
 
 
-def _mismatch(entry: str, run: Any, figure: Published) -> str | None:
+def _mismatch(entry: str, run: FrameRow, figure: Published) -> str | None:
     """Names the first setting in which the run is not the authors'.
 
-    It may or may not leave the box.
+    Theirs are taken to be the built-in's defaults. But a run may or may not leave the box.
     """
     block = {"functions": run.function, "dimensions": run.dimension, "budget": figure.budget}
     document = {"algorithms": ENTRIES[entry].use, "problems": block, "stop_at_target": True}
-    (cell,) = plan_job(JobSource(document, "audit", Path())).plan
+    (cell,) = plan_job(JobSource(document=document, name="audit", folder=Path())).plan
     settings = json.loads(run.settings)
     differing = departures(cell, json.loads(run.params), settings)
     found = [key for key in differing if key != "outside_box"]
@@ -56,12 +63,12 @@ def _half_of_last_digit(value: float, digits: int) -> float:
     return 0.5 * 10.0 ** (math.floor(math.log10(value)) + 1 - digits) if value > 0 else 0.0
 
 
-def _row(entry: str, figure: Published, runs: pd.DataFrame) -> dict[str, Any]:
+def _row(entry: str, figure: Published, runs: pd.DataFrame) -> RowDict:
     run = next(runs.itertuples())
     mismatch = _mismatch(entry, run, figure)
     about = ENTRIES[entry]
-    ours = Figure.of([] if mismatch else floored(runs["best_error"]))
-    theirs = Figure(figure.mean, figure.sd, figure.runs)
+    ours = Estimate.of([] if mismatch else floored(runs["best_error"]))
+    theirs = Estimate(mean=figure.mean, sd=figure.sd, runs=figure.runs)
     rounding = max(_half_of_last_digit(figure.mean, about.digits), FLOOR)
     return {
         "entry": entry,
@@ -76,7 +83,7 @@ def _row(entry: str, figure: Published, runs: pd.DataFrame) -> dict[str, Any]:
     }
 
 
-def _rows(study: Study) -> Iterator[dict[str, Any]]:
+def _rows(study: Study) -> Iterator[RowDict]:
     for label in study.algorithms:
         seen = set()
         for case in study.cases:
@@ -84,7 +91,7 @@ def _rows(study: Study) -> Iterator[dict[str, Any]]:
                 continue
             runs = case.runs[label]
             key = (case.function, case.dimension, runs["population"].iloc[0])
-            if key in seen:
+            if key in seen:  # it stands beside each population of a rival
                 continue
             seen.add(key)
             for entry in _entries_of(runs["params"].iloc[0]):
@@ -112,24 +119,16 @@ def _figure(mean: float, sd: float, runs: int) -> str:
     return ABSENT if math.isnan(mean) else f"{mean:.5g}{spread} ({runs})"
 
 
-def _cells(row: Any) -> list[str]:
-    verdict = row.verdict
-    if not pd.isna(row.not_run_because):
-        verdict += f": {row.not_run_because}"
-    if row.suspect:
-        verdict += " (suspect)"
-    is_close = ABSENT
-    if not pd.isna(row.within_3_se):
-        is_close = "yes" if row.within_3_se else "no"
+def _cells(row: FrameRow) -> list[str]:
     theirs = _figure(row.paper_mean, row.paper_sd, row.paper_runs)
     ours = _figure(row.mean, row.sd, row.runs)
-    return [row.algorithm, row.function, str(row.dimension), theirs, ours, verdict, is_close]
+    return [row.algorithm, row.function, str(row.dimension), theirs, ours, *verdict_cells(row)]
 
 
 def competition_grids(frame: pd.DataFrame) -> list[Grid]:
     """Returns a table of every cell, and then a table of how many agree."""
     rows = [_cells(row) for row in frame.itertuples()]
-    header = ["algorithm", "function", "D", "published", "ours", "verdict", "within 3 SE"]
+    header = ["algorithm", "function", "D", "published", "ours", *VERDICT_HEADER]
     caption = f"Final errors, mean ± sd (runs). Published: {credits(frame['entry'].unique())}."
     judged = frame[~frame["suspect"] & (frame["runs"] > 0)]
     counts = []
@@ -145,4 +144,7 @@ def competition_grids(frame: pd.DataFrame) -> list[Grid]:
     if unchecked := frame.attrs["unchecked"]:
         rule += f" No published results to check against: {', '.join(unchecked)}."
     totals = ["algorithm", "published as", "D", "cells", "agree", "within 3 SE"]
-    return [Grid(caption, header, rows, 3), Grid(rule, totals, counts, 3)]
+    return [
+        Grid(caption=caption, header=header, rows=rows, labels=3),
+        Grid(caption=rule, header=totals, rows=counts, labels=3),
+    ]

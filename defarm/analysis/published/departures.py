@@ -3,12 +3,13 @@
 import json
 from collections.abc import Iterator
 from functools import cache
-from typing import Any
 
 from defarm.algorithms.registry import ALGORITHMS, LATER_SWITCHES
+from defarm.analysis.data import FrameRow
 from defarm.job.planning import plan_job
 from defarm.job.reading import read_job
 from defarm.job.templates import template_paths
+from defarm.job.validation import Document
 from defarm.papers.protocols import UNPUBLISHED_SETTINGS
 from defarm.trial.cell import Cell
 
@@ -17,16 +18,17 @@ _OF_THE_PROBLEM = ("bounds", "init_bounds")
 
 @cache
 def _cells(paper: str, table: int) -> dict[tuple[str, str, int], list[Cell]]:
+    """Returns the cells of the jobs that reproduce a table, by label, function and dimension."""
     found: dict[tuple[str, str, int], list[Cell]] = {}
     for source in map(read_job, template_paths().values()):
         claim = source.document.get("reproduces", {})
         if claim.get("paper") == paper and table in claim["tables"]:
             for cell in plan_job(source).plan:
-                found.setdefault(cell.key[:3], []).append(cell)
+                found.setdefault((cell.algorithm, cell.function, cell.dimension), []).append(cell)
     return found
 
 
-def departures(cell: Cell, params: dict[str, Any], settings: dict[str, Any]) -> Iterator[str]:
+def departures(cell: Cell, params: Document, settings: Document) -> Iterator[str]:
     """Yields the keys in which a run's parameters and settings are not those of this cell."""
     entry = ALGORITHMS.get(params["use"])
     module = ALGORITHMS[cell.params["use"]].module
@@ -42,7 +44,7 @@ def departures(cell: Cell, params: dict[str, Any], settings: dict[str, Any]) -> 
         yield "stop_at_target"
 
 
-def departure(paper: str, row: Any, run: Any) -> str | None:
+def departure(paper: str, row: FrameRow, run: FrameRow) -> str | None:
     """Returns the first setting in which a run is not the one behind this printed figure."""
     cells = _cells(paper, row.table).get((row.algorithm, row.function, row.dimension))
     if not cells:

@@ -1,4 +1,7 @@
-"""Published entries, to stand beside a study's own results."""
+"""`--published`: the competitions' entries, to stand beside a study's own results.
+
+Only their means and deviations are known, so they are quoted in a table, and never tested.
+"""
 
 import json
 from collections.abc import Iterable, Iterator

@@ -1,4 +1,4 @@
-"""A table in the form that the user has asked for."""
+"""`--format`: a command's frame and grids, with its warnings, as the text that it prints."""
 
 import json
 import math
@@ -25,6 +25,7 @@ def _csv(frame: pd.DataFrame) -> str:
     """
     safe = frame.copy()
     for name in {"x", "constraints"} & set(frame.columns):
+        # These hold lists and dicts, or NaN, which alone differs from itself.
         safe[name] = [json.dumps(x, ensure_ascii=False) if x == x else "" for x in frame[name]]
     for name in {"algorithm", "baseline", "function"} & set(frame.columns):
         safe[name] = frame[name].str.replace(r"^(?=\s*[=+\-@])", "'", regex=True)
@@ -72,4 +73,5 @@ def render(form: str, frame: pd.DataFrame, *grids: Grid, warnings: Sequence[str]
         return "\n\n".join([*map(as_markdown, grids), *notes])
     notes = (f"Warning: {warning}" for warning in warnings if not _shows_stderr_too())
     width = screen_width() if sys.stdout.isatty() else math.inf
-    return "\n".join(["\n\n".join(as_text(grid, width) for grid in grids), *notes])
+    tables = "\n\n".join(as_text(grid, width) for grid in grids)
+    return "\n".join([tables, *notes])

@@ -1,4 +1,8 @@
-"""A table for people to read, and its forms. Whatever is in a cell stays text in each."""
+"""A table for people to read, and its forms as text and as Markdown.
+
+Every command builds a `Grid` of texts, and knows of no format. `latex.py` and `html_tables.py` have
+the other forms. Whatever is in a cell stays text in each.
+"""
 
 import math
 import re
@@ -14,7 +18,7 @@ ABSENT = "-"
 
 
 class Best(str):
-    """A cell to be marked."""
+    """A cell that is the best of its row. Each format marks it in its own way."""
 
 
 @dataclass
@@ -54,7 +58,8 @@ def _lines(grid: Grid) -> list[str]:
     has_marks = _has_marks(grid)
     names = [name.split("\n") for name in grid.header]
     height = max(map(len, names))
-    header = zip(*([""] * (height - len(name)) + name for name in names), strict=True)
+    padded_names = [[""] * (height - len(name)) + name for name in names]
+    header = zip(*padded_names, strict=True)  # a row for each line of the names
 
     def with_mark(k: int, cell: str) -> str:
         if isinstance(cell, Best):
@@ -90,6 +95,7 @@ def _blocks(grid: Grid, width: float) -> Iterator[Grid]:
     names = list(range(grid.labels))
     blocks: list[list[int]] = [[]]
     for k in range(grid.labels, len(header)):
+        # Two spaces follow each column, and a column of figures has two more for its mark.
         needed = sum(widths[j] + 2 for j in names) + sum(widths[j] + 4 for j in [*blocks[-1], k])
         if blocks[-1] and needed - 2 > width:
             blocks.append([])
@@ -109,10 +115,12 @@ def as_text(grid: Grid, width: float = math.inf) -> str:
         caption = textwrap.fill(caption, int(width), break_on_hyphens=False)
         if text_width(grid) > width:
             parts = list(_blocks(grid, width))
-    return "\n\n".join([*("\n".join(_lines(part)) for part in parts), caption])
+    blocks = ["\n".join(_lines(part)) for part in parts]
+    return "\n\n".join([*blocks, caption])
 
 
 def markdown_text(text: str) -> str:
+    """Escapes what Markdown would take for markup. An underscore within a word is none."""
     escaped = re.sub(r"[\\`*\[\]|$~]|(?<![^\W_])_|_(?![^\W_])", r"\\\g<0>", text)
     return escaped.replace("&", "&amp;").replace("<", "&lt;").replace(">", "&gt;")
 
@@ -123,9 +131,8 @@ def as_markdown(grid: Grid) -> str:
         for row in [grid.header, *grid.rows]
     ]
     lines.insert(1, ["---" if k < grid.labels else "--:" for k in range(len(grid.header))])
-    return "\n".join(
-        [*(f"| {' | '.join(line)} |" for line in lines), "", markdown_text(grid.caption)]
-    )
+    table = "\n".join(f"| {' | '.join(line)} |" for line in lines)
+    return f"{table}\n\n{markdown_text(grid.caption)}"
 
 
 def by_case(

@@ -60,17 +60,19 @@ def as_html(grid: Grid, algorithms: Sequence[str] = ()) -> str:
     leading = enumerate(grid.header[: grid.labels])
     label_column = next((k for k, name in leading if name in ("label", "algorithm")), None)
 
-    def section(kind: str, tag: str, rows: list[list[str]]) -> str:
-        lines = (
-            "".join(
-                _cell(tag, c, k >= grid.labels, is_stacked, marks[k]) for k, c in enumerate(row)
-            )
-            for row in rows
+    def line(tag: str, row: list[str]) -> str:
+        cells = (
+            _cell(tag, text, is_figure=k >= grid.labels, is_stacked=is_stacked, marks=marks[k])
+            for k, text in enumerate(row)
         )
+        return f"<tr>{''.join(cells)}</tr>"
+
+    def section(kind: str, tag: str, rows: list[list[str]]) -> str:
+        lines = "".join(line(tag, row) for row in rows)
         mark = ""
         if kind == "tbody" and label_column is not None:
             mark = numbers.get(rows[0][label_column], "")
-        return f"<{kind}{mark}>{''.join(f'<tr>{line}</tr>' for line in lines)}</{kind}>\n"
+        return f"<{kind}{mark}>{lines}</{kind}>\n"
 
     caption = f'<p class="caption">{escape(grid.caption)}</p>\n' if grid.caption else ""
     if not grid.rows:
@@ -98,7 +100,8 @@ def with_notebook_view(
 
     It stays a plain DataFrame.
     """
-    original, itself = frame.copy(), weakref.ref(frame)
+    original = frame.copy()
+    itself = weakref.ref(frame)  # a strong reference would be a cycle, and keep the frame alive
 
     def html() -> str | None:
         now = itself()
@@ -107,5 +110,5 @@ def with_notebook_view(
         warnings = original.attrs.get("warnings", ())
         return for_a_notebook(grids(original), (f"Warning: {text}" for text in warnings))
 
-    object.__setattr__(frame, "_repr_html_", html)
+    object.__setattr__(frame, "_repr_html_", html)  # past pandas, which looks for a column first
     return frame

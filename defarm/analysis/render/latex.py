@@ -1,4 +1,4 @@
-"""Tables in LaTeX, for pdflatex."""
+"""A `Grid` in LaTeX, for pdflatex with no packages but booktabs and graphicx."""
 
 import re
 import textwrap
@@ -23,11 +23,17 @@ _LATEX = {letter: f"\\{letter}" for letter in "&%$#_{}"} | {
     "\u00b5": r"$\mu$",
 }
 _VERDICT = re.compile(rf" ([-+=])(?=({re.escape(_LATEX['†'])})?$)")  # at the end of a cell
+# In the order of Unicode. LaTeX has no omicron.
 _GREEK = "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi".split()
 _GREEK += "_ pi rho varsigma sigma tau upsilon phi chi psi omega".split()
 _LATEX |= {chr(0x3B1 + k): f"$\\{name}$" for k, name in enumerate(_GREEK) if name != "_"}
-_ACCENTS = {"\u0300": "`", "\u0301": "'", "\u0302": "^", "\u0303": "~", "\u0308": '"'}
-_ACCENTS |= {
+# LaTeX's command for each combining mark.
+_ACCENTS = {
+    "\u0300": "`",
+    "\u0301": "'",
+    "\u0302": "^",
+    "\u0303": "~",
+    "\u0308": '"',
     "\u0304": "=",
     "\u0306": "u",
     "\u0307": ".",
@@ -47,7 +53,8 @@ def _latex_letter(letter: str) -> str:
 
 
 def latex_text(text: str) -> str:
-    return "".join(map(_latex_letter, unicodedata.normalize("NFC", text))).replace("--", "-{}-")
+    escaped = "".join(map(_latex_letter, unicodedata.normalize("NFC", text)))
+    return escaped.replace("--", "-{}-")  # or LaTeX would join them into a dash
 
 
 def latex_comment(text: str) -> str:

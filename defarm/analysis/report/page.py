@@ -1,10 +1,14 @@
-"""One HTML file with everything about a study. It loads nothing from outside itself."""
+"""One HTML file with everything about a study. It loads nothing from outside itself.
+
+This module gathers the tables and plots, and the Jinja templates beside it arrange them:
+`report.html` for a study and `races.html` for a tuning, each within `frame.html`.
+"""
 
 import copy
 import json
+from dataclasses import dataclass, field, replace
 from itertools import islice
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
@@ -15,6 +19,7 @@ from defarm.analysis.data.imported import is_imported
 from defarm.analysis.data.study import FLOOR, Folder, Study, open_study
 from defarm.analysis.plots.figures import Plotter
 from defarm.analysis.plots.races import parameter_figure, race_figure
+from defarm.analysis.plots.style import Style
 from defarm.analysis.published.audit import audit_grids, audit_study
 from defarm.analysis.render.grid import ABSENT, Grid
 from defarm.analysis.render.html_tables import STYLE, as_html
@@ -53,22 +58,46 @@ _PLOT_KINDS = (
 )
 
 
-def _images(plotter: Plotter, kind: str) -> list[dict[str, str]]:
+@dataclass(frozen=True)
+class _Image:
+    title: str
+    address: str
+
+
+@dataclass(frozen=True)
+class _CaseSection:
+    title: str
+    dimension: int
+    short: str  # the title without the dimension
+    grid: Grid
+
+
+@dataclass(frozen=True)
+class _RaceSection:
+    """Until its first iteration has ended, a race has only a verdict."""
+
+    name: str
+    verdict: str
+    elites: Grid | None = None
+    iterations: Grid | None = None
+    picture: _Image | None = None
+    parameters: list[_Image] = field(default_factory=list)
+
+
+def _images(plotter: Plotter, kind: str) -> list[_Image]:
     """Draws the plots of one kind. Most go without a legend, as the page has a key beside them."""
     images = Images()
     has_legend = kind in ("sweep", "calls")
     if kind == "population" and plotter.view.study.size_labels:  # the key names only the sizes
         has_legend = True
-    return [
-        {
-            "title": panel[0],
-            "address": images.address(plotter.figure(kind, [panel], has_legend)),
-        }
-        for panel in islice(plotter.panels(kind), MOST_PLOTS)
-    ]
+    found = []
+    for panel in islice(plotter.panels_of(kind), MOST_PLOTS):
+        figure = plotter.figure(kind, [panel], legend=has_legend)
+        found.append(_Image(title=panel.title, address=images.address(figure)))
+    return found
 
 
-def _swatch(style: dict[str, Any]) -> str:
+def _swatch(style: Style) -> str:
     figure = Figure((0.3, 0.12))
     figure.patch.set_visible(False)
     figure.add_artist(Line2D([0, 0.5, 1], [0.5] * 3, markevery=[1], markersize=5, **style))
@@ -81,10 +110,10 @@ def _with_tallies(ranks: Grid, tests: pd.DataFrame) -> Grid:
     tallies = tests.groupby("algorithm")["verdict"].apply(tally)
     rows = [[*row, tallies.get(row[0], ABSENT)] for row in ranks.rows]
     caption = f"{ranks.caption} +/=/- counts the verdicts under Tests."
-    return Grid(caption, [*ranks.header, "+/=/-"], rows, ranks.labels)
+    return replace(ranks, caption=caption, header=[*ranks.header, "+/=/-"], rows=rows)
 
 
-def _shown(value: Any) -> str:
+def _shown(value: object) -> str:
     text = value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
     return text if len(text) <= 60 else f"{text[:57]}..."
 
@@ -94,34 +123,39 @@ def _algorithms_grid(study: Study) -> Grid:
     records = read_records(study.folder)
     for label, runs in study.trials.groupby("algorithm", sort=False):
         params = json.loads(runs["params"].iloc[0])
-        repairs = sorted({json.loads(each)["repair"] for each in runs["settings"].unique()})
+        settings = [json.loads(text) for text in runs["settings"].unique()]
+        repairs = sorted({each["repair"] for each in settings})
         sizes = ", ".join(map(str, sorted(runs["population"].unique())))
+        # An own algorithm's defaults are in the record of its code, whose hash follows the plus.
         hashes = (text.partition("+")[2] for text in runs["source_hash"].dropna().unique())
-        versions = [records[digest].defaults for digest in hashes if digest in records] or [{}]
+        defaults = [records[digest].defaults for digest in hashes if digest in records] or [{}]
         use = params.pop("use")
-        if methods := {json.loads(each).get("method") for each in runs["settings"].unique()} - {
-            None
-        }:
+        methods = {each.get("method") for each in settings} - {None}  # those that `auto` chose
+        if methods:
             use += f": {', '.join(sorted(methods))}"
         if is_imported(runs):
             sizes = ABSENT
             repairs = [ABSENT]
             params = {"source": params.get("source")}
-        written = (describe_parameters(params | each) for each in versions)
-        rows.append([label, use, " / ".join(dict.fromkeys(written)), sizes, ", ".join(repairs)])
+        written = dict.fromkeys(describe_parameters(params | each) for each in defaults)
+        rows.append([label, use, " / ".join(written), sizes, ", ".join(repairs)])
     rows.sort(key=lambda row: study.algorithms.index(row[0]))
-    return Grid("", ["label", "algorithm", "parameters", "populations", "bound rules"], rows, 5)
+    header = ["label", "algorithm", "parameters", "populations", "bound rules"]
+    return Grid(caption="", header=header, rows=rows, labels=len(header))
 
 
 def _problems_grid(study: Study) -> Grid:
     keys = ["budget", "target", "stop_at_target", "bounds", "init_bounds", "repair"]
     rows = []
     for case in study.cases:
-        each = [json.loads(runs["settings"].iloc[0]) for runs in case.runs.values()]
-        rows.append(
-            [case.title, *(" / ".join(dict.fromkeys(_shown(s[k]) for s in each)) for k in keys)]
-        )
-    return Grid("", ["problem", *(key.replace("_", " ") for key in keys)], rows, 7)
+        settings = [json.loads(runs["settings"].iloc[0]) for runs in case.runs.values()]
+        row = [case.title]
+        for key in keys:
+            distinct = dict.fromkeys(_shown(each[key]) for each in settings)
+            row.append(" / ".join(distinct))
+        rows.append(row)
+    header = ["problem", *(key.replace("_", " ") for key in keys)]
+    return Grid(caption="", header=header, rows=rows, labels=len(header))
 
 
 def _tables(study: Study, floor: float) -> dict[str, Grid]:
@@ -134,7 +168,7 @@ def _tables(study: Study, floor: float) -> dict[str, Grid]:
     return tables
 
 
-def _case_sections(study: Study, floor: float) -> list[dict[str, Any]]:
+def _case_sections(study: Study, floor: float) -> list[_CaseSection]:
     """Returns the titles of each case, and its rows of the table of all statistics."""
     details = table_grid(tabulate(study, floor=floor), study.algorithms, "all")
     names = details.labels - 1  # the columns that name the case
@@ -142,12 +176,12 @@ def _case_sections(study: Study, floor: float) -> list[dict[str, Any]]:
     sections = []
     for k, case in enumerate(study.cases[:MOST_PLOTS]):
         rows = [row[names:] for row in details.rows[depth * k : depth * (k + 1)]]
-        section = {
-            "title": case.title,
-            "dimension": case.dimension,
-            "short": case.title.replace(f", D = {case.dimension}", ""),
-            "grid": Grid("", details.header[names:], rows, 1, depth=depth),
-        }
+        section = _CaseSection(
+            title=case.title,
+            dimension=case.dimension,
+            short=case.title.replace(f", D = {case.dimension}", ""),
+            grid=Grid(caption="", header=details.header[names:], rows=rows, labels=1, depth=depth),
+        )
         sections.append(section)
     return sections
 
@@ -159,22 +193,23 @@ def _audit(study: Study) -> list[Grid]:
         return []
 
 
-def _race_section(name: str, race: Race) -> dict[str, Any]:
-    section: dict[str, Any] = {"name": name, "verdict": verdict(name, race), "elites": None}
+def _race_section(name: str, race: Race) -> _RaceSection:
     if not race.iterations:
-        return section
-    return section | {
-        "elites": elites_grid(name, race),
-        "iterations": iterations_grid(name, race),
-        "picture": {"title": name, "address": Images().address(race_figure(race))},
-        "parameters": [
-            {"title": key, "address": Images().address(parameter_figure(race, key))}
+        return _RaceSection(name=name, verdict=verdict(name, race))
+    return _RaceSection(
+        name=name,
+        verdict=verdict(name, race),
+        elites=elites_grid(name, race),
+        iterations=iterations_grid(name, race),
+        picture=_Image(title=name, address=Images().address(race_figure(race))),
+        parameters=[
+            _Image(title=key, address=Images().address(parameter_figure(race, key)))
             for key in race.parameters[:MOST_PLOTS]
         ],
-    }
+    )
 
 
-def _page(template: str, study: Study, **parts: Any) -> str:
+def _page(template: str, study: Study, **parts: object) -> str:
     environment = Environment(
         loader=FileSystemLoader(Path(__file__).parent),
         autoescape=True,
@@ -207,12 +242,12 @@ def report_of(
         races = [_race_section(name, race) for name, race in study.manifest.races.items()]
         return _page("races.html", study, races=races, swatches=[])
     by_job_label = study
-    plot_floor = None if floor == FLOOR else floor
+    plot_floor = None if floor == FLOOR else floor  # plots have none unless one is asked for
     plotter = Plotter(study, floor=plot_floor, alpha=alpha, baseline=baseline)
     study = plotter.view.study  # the tables have the same columns as the plots
     baseline = find_baseline(study, baseline)
     if floor != FLOOR:
-        prepare_tests(study, None, floor)
+        prepare_tests(study, at=None, floor=floor)  # for its checks and warnings
     tests = against_baseline(study, baseline, test, alpha, floor, correction)
     return _page(
         "report.html",

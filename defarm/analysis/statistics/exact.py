@@ -1,13 +1,19 @@
-"""Exact and permutation distributions, for samples too small or too tied for an approximation."""
+"""Exact and permutation distributions, for samples too small or too tied for an approximation.
+
+`significance.py` and `ranks.py` compute the usual, approximate p, and have `checked` set it against
+the exact one. Random draws have a fixed seed, so that a table is the same each time.
+"""
 
 import itertools
 import math
 from collections.abc import Callable, Iterable
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 import scipy  # it loads `stats` on first use, which takes longer than a plain table does
+from numpy.typing import ArrayLike, NDArray
+
+from defarm.analysis.data import Floats
 
 DRAWS = 19_999  # at random, from a fixed seed, where there are more arrangements than this
 MOST_EXACT_PAIRS = 200
@@ -17,30 +23,32 @@ _USUAL_LEVELS = (0.05, 0.01)
 _CLOSE = 1 - 1e-9  # an arrangement that ties with the observed one counts as no less extreme
 
 
-def signed_rank_p(differences: Any) -> float:
+def signed_rank_p(differences: Floats) -> float:
     """Returns the two-sided p. Zeros are left out, and tied sizes share their mean rank."""
     differences = differences[differences != 0]
     if len(differences) > MOST_EXACT_PAIRS:
         return float(scipy.stats.wilcoxon(differences, correction=True).pvalue)
+    # Doubled, so that shared ranks are whole numbers too.
     ranks = np.rint(2 * scipy.stats.rankdata(np.abs(differences))).astype(int)
     smaller = min(ranks[differences > 0].sum(), ranks[differences < 0].sum())
     chances = np.zeros(smaller + 1)  # of each sum of the ranks that get a plus
     chances[0] = 1
-    for rank in ranks:
+    for rank in ranks:  # each gets a plus or not, with equal chances
         chances[rank:] = chances[rank:] + chances[: max(len(chances) - rank, 0)]
         chances /= 2
     return min(1.0, 2 * float(chances.sum()))
 
 
 @lru_cache(maxsize=8)
-def _signs(count: int) -> Any:
+def _signs(count: int) -> Floats:
+    """Returns ways to give each value a sign, one to a row."""
     if 2**count <= DRAWS:
         return np.array(list(itertools.product((-1.0, 1.0), repeat=count)))
     return np.random.default_rng(0).choice([-1.0, 1.0], (DRAWS, count))
 
 
 @lru_cache(maxsize=8)
-def _splits(first: int, second: int) -> Any:
+def _splits(first: int, second: int) -> Floats:
     """Returns ways to split the values in two. In each row, those of the first sample have a 1."""
     total = first + second
     if math.comb(total, first) > DRAWS:
@@ -52,12 +60,13 @@ def _splits(first: int, second: int) -> Any:
     return rows
 
 
-def share_as_extreme(statistics: Any, observed: float) -> float:
+def share_as_extreme(statistics: Floats, observed: float) -> float:
     """Returns the share of the statistics that are at least as extreme as the observed one.
 
     It is 0 if that is beyond all that were drawn, which then cannot tell how rare it is.
     """
-    count = int((~(statistics < observed * _CLOSE)).sum())
+    is_less_extreme = statistics < observed * _CLOSE  # so that a NaN counts as extreme
+    count = int((~is_less_extreme).sum())
     if not count:
         return 0.0
     if len(statistics) == DRAWS:  # drawn at random, so the observed arrangement is added
@@ -65,26 +74,31 @@ def share_as_extreme(statistics: Any, observed: float) -> float:
     return count / len(statistics)
 
 
-def paired_p(base: Any, rival: Any) -> float:
+def paired_p(base: Floats, rival: Floats) -> float:
     """Returns the paired t-test's p by flipping signs. Its t grows with the size of the sum."""
-    return share_as_extreme(np.abs(_signs(len(base)) @ (base - rival)), abs((base - rival).sum()))
+    differences = base - rival
+    sums = _signs(len(differences)) @ differences
+    return share_as_extreme(np.abs(sums), abs(differences.sum()))
 
 
-def _split_p(first: int, second: int, statistic: Callable[[Any], Any]) -> float:
+def _split_p(first: int, second: int, statistic: Callable[[Floats], Floats]) -> float:
     as_observed = (np.arange(first + second) < first)[np.newaxis].astype(float)
     return share_as_extreme(statistic(_splits(first, second)), statistic(as_observed)[0])
 
 
-def rank_sum_p(base: Any, rival: Any) -> float:
+def rank_sum_p(base: Floats, rival: Floats) -> float:
     ranks = scipy.stats.rankdata(np.concatenate([base, rival]))
     return _split_p(len(base), len(rival), lambda rows: np.abs(rows @ (ranks - ranks.mean())))
 
 
-def welch_p(base: Any, rival: Any) -> float:
-    values, n, m = np.concatenate([base, rival]), len(base), len(rival)
-    values = values - values.mean()
+def welch_p(base: Floats, rival: Floats) -> float:
+    n = len(base)
+    m = len(rival)
+    values = np.concatenate([base, rival])
+    values = values - values.mean()  # the second sample's sum is then minus the first's
 
-    def t(rows: Any) -> Any:
+    def t(rows: Floats) -> Floats:
+        """Returns Welch's t for each split, but for a constant factor."""
         sums = rows @ values
         squares = rows @ values**2
         spread = (squares - sums**2 / n) / (n * (n - 1))
@@ -97,15 +111,17 @@ def welch_p(base: Any, rival: Any) -> float:
 def rank_difference_p(difference: float, algorithms: int, problems: int) -> float:
     """Returns the chance that two rank sums are this far apart, if each problem ranks at random."""
     steps = np.arange(1 - algorithms, algorithms)
+    # The chance of each difference in rank on one problem.
     one = np.where(steps == 0, 0, algorithms - np.abs(steps)) / (algorithms * (algorithms - 1))
     chances = np.ones(1)
     for _ in range(problems):
         chances = np.convolve(chances, one)
     sums = np.arange(len(chances)) - len(chances) // 2
-    return min(1.0, float(chances[np.abs(sums) >= math.floor(abs(difference) + 1e-9)].sum()))
+    is_as_far = np.abs(sums) >= math.floor(abs(difference) + 1e-9)
+    return min(1.0, float(chances[is_as_far].sum()))
 
 
-def shuffled_rank_sums(ranks: Any) -> Any:
+def shuffled_rank_sums(ranks: Floats) -> Floats:
     """Returns many draws of the rank sums, with each problem's ranks dealt at random."""
     random = np.random.default_rng(0)
     sums = np.zeros((DRAWS, ranks.shape[1]))
@@ -115,7 +131,7 @@ def shuffled_rank_sums(ranks: Any) -> Any:
 
 
 @lru_cache(maxsize=8)
-def untied_rank_sums(algorithms: int, problems: int) -> Any:
+def untied_rank_sums(algorithms: int, problems: int) -> Floats:
     return shuffled_rank_sums(np.tile(np.arange(1.0, algorithms + 1), (problems, 1)))
 
 
@@ -124,24 +140,28 @@ def loosest_level(alpha: float) -> float:
     return max(alpha, *_USUAL_LEVELS)
 
 
-def overclaims(approximate: Any, exact: Any, alpha: float) -> Any:
+def overclaims(
+    approximate: Floats | float, exact: Floats | float, alpha: float
+) -> NDArray[np.bool_]:
     """Says whether the approximation is significant at a usual level where the exact p is not."""
     levels = np.array([alpha, *_USUAL_LEVELS])[:, np.newaxis]
-    return ((approximate < levels) & (levels <= exact)).any(axis=0)
+    return np.any((approximate < levels) & (levels <= exact), axis=0)
 
 
-def holm(p_values: Any) -> Any:
+def holm(p_values: ArrayLike) -> Floats:
     """Applies Holm's step-down adjustment. A NaN is no test, and stays NaN."""
     p = np.asarray(p_values, float)
-    order = np.argsort(p)[: np.count_nonzero(~np.isnan(p))]
+    tests = np.count_nonzero(~np.isnan(p))
+    order = np.argsort(p)[:tests]  # NaN sorts last
+    scaled = p[order] * np.arange(tests, 0, -1)
     adjusted = np.full(len(p), np.nan)
-    adjusted[order] = np.minimum(np.maximum.accumulate(p[order] * np.arange(len(order), 0, -1)), 1)
+    adjusted[order] = np.minimum(np.maximum.accumulate(scaled), 1)
     return adjusted
 
 
 def checked(
-    approximate: Any, exact: Any, alpha: float, is_corrected: bool = True
-) -> tuple[Any, Any]:
+    approximate: Floats, exact: Floats, alpha: float, is_corrected: bool = True
+) -> tuple[Floats, Floats]:
     """Returns p and Holm's p.
 
     Each p is the approximate one, which a reader can recompute, unless that claims too much.

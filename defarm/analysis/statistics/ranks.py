@@ -6,16 +6,17 @@ significant at a usual level and the exact distribution does not, the exact figu
 
 from collections.abc import Iterator
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import scipy  # it loads `stats` on first use, which takes longer than a plain table does
 from numpy.typing import NDArray
 
+from defarm.analysis.data import Floats
 from defarm.analysis.data.checkpoints import At
 from defarm.analysis.data.digits import rounding_caveat
-from defarm.analysis.data.order import CELL_ORDER, Floats, Sample, nearly_tie, places, sample_of
+from defarm.analysis.data.order import CELL_ORDER, Sample, nearly_tie, places, sample_of
 from defarm.analysis.data.study import FLOOR, Case, Folder, Study, check_floor, open_study
 from defarm.analysis.render.grid import ABSENT, Grid, marked
 from defarm.analysis.render.html_tables import with_notebook_view
@@ -57,13 +58,13 @@ def ranked_by_rounding(cases: list[Case], labels: list[str], floor: float) -> It
             yield case.title
 
 
-def ranks_by_problem(cases: list[Case], labels: list[str], floor: float) -> tuple[Any, bool]:
+def ranks_by_problem(cases: list[Case], labels: list[str], floor: float) -> tuple[Floats, bool]:
     """Returns a row of ranks for each problem that all have run, and whether any is swept.
 
     Algorithms are ranked by their `Standing` on the seeds that all have. Where populations are
     swept, the row is the mean of the ranks at each.
     """
-    problems: dict[tuple[str, int], list[Any]] = {}
+    problems: dict[tuple[str, int], list[Floats]] = {}
     for case, samples in _shared_cases(cases, labels, floor):
         problems.setdefault((case.function, case.dimension), []).append(_ranks(samples))
     rows = np.reshape([np.mean(each, axis=0) for each in problems.values()], (-1, len(labels)))
@@ -162,7 +163,8 @@ def mean_ranks(
     study.warn(*rounding_caveat("ranks", ranked_by_rounding(study.cases, labels, floor)))
     problems, k = ranks.shape
     means = pd.DataFrame(ranks, columns=labels).mean()
-    p = p_holm = np.full(k, np.nan)
+    p = np.full(k, np.nan)
+    p_holm = np.full(k, np.nan)
     tests = np.full(k, None)
     difference = np.nan
     is_widened = False
@@ -173,7 +175,7 @@ def mean_ranks(
         tests[is_permuted] = "z" + PERMUTATION
         difference = _critical_difference(k, problems, alpha)
         is_widened = difference > _nemenyi(k, problems, alpha)
-        widest = np.array([k - 1.0] + [0.0] * (k - 2))
+        widest = np.array([k - 1.0] + [0.0] * (k - 2))  # the best result that a test could have
         if _post_hoc(widest, k, problems, alpha).p_holm[0] >= alpha:
             study.warn(f"with only {problems} problems, no difference in rank can be significant.")
     overall = _friedman(ranks, is_swept, alpha)
@@ -226,9 +228,8 @@ def ranks_grid(frame: pd.DataFrame) -> Grid:
     first = frame.iloc[0]
     header = ["algorithm", "mean rank", f"p against {first.baseline}"]
     if first.cases == 0:
-        return Grid(
-            "No ranks yet: there is no problem with a seed that all have run.", header, [], 1
-        )
+        caption = "No ranks yet: there is no problem with a seed that all have run."
+        return Grid(caption=caption, header=header, rows=[], labels=1)
     rows = [
         [
             row.algorithm,
@@ -240,7 +241,8 @@ def ranks_grid(frame: pd.DataFrame) -> Grid:
     caption = f"Ranks by mean result, over the problems that all have run: {first.cases}."
     caption += frame.attrs["note"]
     if np.isnan(first.friedman_p):
-        return Grid(f"{caption} A test needs two algorithms and two problems.", header, rows, 1)
+        caption += " A test needs two algorithms and two problems."
+        return Grid(caption=caption, header=header, rows=rows, labels=1)
     whose = "Nemenyi's critical difference"
     if frame.attrs["is_widened"]:
         whose += ", widened by permutation,"
@@ -248,4 +250,5 @@ def ranks_grid(frame: pd.DataFrame) -> Grid:
         f" {_TITLES[first.friedman_test]}: p = {first.friedman_p:.2g}. Post-hoc "
         f"z-tests are Holm-corrected; {whose} is {first.critical_difference:.2f}."
     )
-    return Grid(caption + permutation_note(frame["test"]), header, rows, 1)
+    caption += permutation_note(frame["test"])
+    return Grid(caption=caption, header=header, rows=rows, labels=1)

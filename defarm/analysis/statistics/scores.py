@@ -1,11 +1,14 @@
-"""`defarm score`: a study ranked as a competition would rank it."""
+"""`defarm score`: a study ranked as a competition would rank it.
 
-from collections.abc import Callable
-from typing import Any
+This module picks the runs that count, and hands them to the formulas in `scoring_rules.py`.
+"""
+
+from collections.abc import Callable, Mapping
 
 import numpy as np
 import pandas as pd
 
+from defarm.analysis.data import Floats
 from defarm.analysis.data.imported import at_coarsest
 from defarm.analysis.data.records import (
     differences_from,
@@ -29,7 +32,7 @@ from defarm.job.selection import Only
 from defarm.papers.protocols import PROTOCOLS
 from defarm.words import counted, in_brief
 
-Parts = dict[str, Any]  # of the score, each with a number for every algorithm
+Parts = dict[str, Floats]  # of the score, each with a number for every algorithm
 
 _METHODS = {
     "cec2017": "Up to 50 for the mean errors and 50 for their ranks, weighted by dimension. The "
@@ -80,11 +83,12 @@ def _shared_cases(study: Study) -> list[Case]:
     return contests
 
 
-def _each_run(case: Case, found: Any) -> Any:
+def _each_run(case: Case, found: Mapping[str, Floats | float]) -> Floats:
+    """Arranges what has been found for each trial_id by algorithm, and then by run."""
     return np.array([[found[name] for name in runs["trial_id"]] for runs in case.runs.values()])
 
 
-def _errors(case: Case) -> Any:
+def _errors(case: Case) -> Floats:
     errors = floored(np.array([runs["score"] for runs in case.runs.values()]))
     return at_coarsest(errors, case.runs.values())
 
@@ -97,10 +101,10 @@ def _parts_2017(study: Study, cases: list[Case], entries: list[str]) -> Parts:
         quoted = {entry: published_for(entry, case) for entry in entries}
         if absent := [entry for entry, figure in quoted.items() if not figure]:
             raise DefarmError(f"{absent[0]} has no result for {case.title}; narrow it with --only")
-        ours = np.sort(_errors(case)).mean(axis=1)
+        ours = np.sort(_errors(case)).mean(axis=1)  # sorted, so that equal results tie to the bit
         means.append([*ours, *(figure.mean for figure in quoted.values() if figure)])
-    halves = rules.halves_2017(np.transpose(means), [case.dimension for case in cases])
-    return dict(zip(("errors", "ranks"), halves, strict=True))
+    errors, ranks = rules.halves_2017(np.transpose(means), [case.dimension for case in cases])
+    return {"errors": errors, "ranks": ranks}
 
 
 def _parts_2022(study: Study, cases: list[Case], entries: list[str]) -> Parts:
@@ -157,7 +161,8 @@ def score(
     frame = frame.sort_values("score", ascending=False, kind="stable", ignore_index=True)
     if "rank_sum" in frame:
         frame = frame.sort_values("rank_sum", kind="stable", ignore_index=True)
-    frame.attrs["quoted"], frame.attrs["note"] = entries, study.note
+    frame.attrs["quoted"] = entries
+    frame.attrs["note"] = study.note
     return with_notebook_view(study.with_caveats(frame), lambda same: [score_grid(same)])
 
 
@@ -178,4 +183,4 @@ def score_grid(frame: pd.DataFrame) -> Grid:
     if entries := frame.attrs["quoted"]:
         caption += f" Quoted: {credits(entries)}."
     header = ["algorithm", *(name.replace("_", " ") for name in shown)]
-    return Grid(caption + frame.attrs["note"], header, rows, 1)
+    return Grid(caption=caption + frame.attrs["note"], header=header, rows=rows, labels=1)

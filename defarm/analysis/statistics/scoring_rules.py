@@ -1,26 +1,25 @@
 """The competitions' scores. An array has an algorithm on its first axis; tied places are shared."""
 
-from typing import Any
-
 import numpy as np
 import scipy
+from numpy.typing import ArrayLike
 
+from defarm.analysis.data import Floats
 from defarm.papers.protocols import FLOOR
 
 WEIGHTS_2017 = {10: 0.1, 30: 0.2, 50: 0.3, 100: 0.4}
 
 
-def halves_2017(means: Any, dimensions: list[int]) -> tuple[Any, Any]:
+def halves_2017(means: Floats, dimensions: list[int]) -> tuple[Floats, Floats]:
     """Returns up to 50 for the weighted sum of the mean errors, and 50 for that of their ranks."""
     weights = np.array([WEIGHTS_2017[dimension] for dimension in dimensions])
-    errors, ranks = (
-        (each * weights).sum(axis=1) for each in (means, scipy.stats.rankdata(means, axis=0))
-    )
-    shares = np.divide(errors.min(), errors, np.ones(len(errors)), where=errors > 0)
+    errors = (means * weights).sum(axis=1)
+    ranks = (scipy.stats.rankdata(means, axis=0) * weights).sum(axis=1)
+    shares = np.divide(errors.min(), errors, out=np.ones(len(errors)), where=errors > 0)
     return 50 * shares, 50 * ranks.min() / ranks
 
 
-def points_2022(errors: Any, evaluations: Any) -> Any:
+def points_2022(errors: Floats, evaluations: Floats) -> Floats:
     """Returns the points on one problem.
 
     Solved runs are ranked by evaluations, the others after them by error.
@@ -30,10 +29,11 @@ def points_2022(errors: Any, evaluations: Any) -> Any:
     places = np.empty(errors.shape)
     places[is_solved] = scipy.stats.rankdata(evaluations[is_solved])
     places[~is_solved] = is_solved.sum() + scipy.stats.rankdata(errors[~is_solved])
-    return (errors.size + 1 - places).sum(axis=1) - runs * (runs + 1) / 2
+    points = (errors.size + 1 - places).sum(axis=1)
+    return points - runs * (runs + 1) / 2  # less what an algorithm's runs win from each other
 
 
-def points_2026(curves: Any) -> tuple[Any, Any]:
+def points_2026(curves: Floats) -> tuple[Floats, Floats]:
     """Returns the points for accuracy and speed on one problem. The last axis has the checkpoints.
 
     Each pair of runs gives a point for the lower final error, and one for being the first to reach
@@ -43,14 +43,17 @@ def points_2026(curves: Any) -> tuple[Any, Any]:
     curves = curves.reshape(-1, checkpoints)
     finals = curves[:, -1]
     accuracy = len(finals) - scipy.stats.rankdata(finals)
+    # times[i, j] is the checkpoint at which run i reaches the worse of its and j's final errors.
     times = np.empty((len(finals), len(finals)), np.int16)
     for run, curve in enumerate(curves):
         times[run] = np.searchsorted(-curve, -np.maximum(finals, finals[run]))
-    speed = (times < times.T).sum(axis=1) + ((times == times.T).sum(axis=1) - 1) / 2
+    wins = (times < times.T).sum(axis=1)
+    ties = (times == times.T).sum(axis=1) - 1  # but not with itself
+    speed = wins + ties / 2
     shape = (algorithms, runs)
     return accuracy.reshape(shape).sum(axis=1), speed.reshape(shape).sum(axis=1)
 
 
-def rank_sums(points: Any) -> Any:
+def rank_sums(points: ArrayLike) -> Floats:
     """Sums each algorithm's places, 1 being the most points. A row is one problem's points."""
     return scipy.stats.rankdata(-np.asarray(points), axis=1).sum(axis=0)

@@ -1,22 +1,25 @@
-"""Significance tests between a baseline and each other algorithm, case by case."""
+"""`defarm compare`: significance tests between a baseline and each other algorithm, case by case.
+
+`TESTS` describes each test. `against_baseline` makes it for each pair, and then judges the whole
+family together, since Holm's correction depends on all of them.
+"""
 
 import math
 import warnings
 from collections.abc import Callable, Iterator
 from itertools import compress
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import scipy  # it loads `stats` on first use, which takes longer than a plain table does
 
-from defarm.analysis.data import caveats
+from defarm.analysis.data import Floats, caveats
 from defarm.analysis.data.checkpoints import At, at_checkpoint
 from defarm.analysis.data.digits import rounding_caveat
 from defarm.analysis.data.imported import is_imported
 from defarm.analysis.data.order import (
     RUN_ORDER,
-    Floats,
     Sample,
     nearly_tie,
     paired_places,
@@ -46,36 +49,36 @@ _MOST_TO_PERMUTE = 500
 
 
 # Each takes the baseline's numbers and the rival's, where lower is better.
-# A positive effect favours the rival.
-def _signed_rank(base: Any, rival: Any) -> tuple[float, float]:
+# It returns p and the effect. A positive effect favours the rival.
+def _signed_rank(base: Floats, rival: Floats) -> tuple[float, float]:
     gains = (base - rival)[base != rival]
     ranks = scipy.stats.rankdata(np.abs(gains))
     return exact.signed_rank_p(gains), (np.sign(gains) * ranks).sum() / ranks.sum()
 
 
-def _rank_sum(base: Any, rival: Any) -> tuple[float, float]:
+def _rank_sum(base: Floats, rival: Floats) -> tuple[float, float]:
     result = scipy.stats.mannwhitneyu(base, rival)
     return result.pvalue, 2 * result.statistic / (len(base) * len(rival)) - 1
 
 
-def _paired_t(base: Any, rival: Any) -> tuple[float, float]:
-    return scipy.stats.ttest_rel(base, rival).pvalue, np.mean(base - rival) / np.std(
-        base - rival, ddof=1
-    )
+def _paired_t(base: Floats, rival: Floats) -> tuple[float, float]:
+    gains = base - rival
+    p = scipy.stats.ttest_rel(base, rival).pvalue
+    return p, float(np.mean(gains) / np.std(gains, ddof=1))
 
 
-def _welch_t(base: Any, rival: Any) -> tuple[float, float]:
+def _welch_t(base: Floats, rival: Floats) -> tuple[float, float]:
     spread = np.sqrt((np.var(base, ddof=1) + np.var(rival, ddof=1)) / 2)
     p = scipy.stats.ttest_ind(base, rival, equal_var=False).pvalue
     return p, (np.mean(base) - np.mean(rival)) / spread
 
 
-def _has_ties(base: Any, rival: Any) -> bool:
+def _has_ties(base: Floats, rival: Floats) -> bool:
     both = np.concatenate([base, rival])
     return len(np.unique(both)) < len(both)
 
 
-def _is_clustered(base: Any, rival: Any) -> bool:
+def _is_clustered(base: Floats, rival: Floats) -> bool:
     """Says whether some results nearly tie, as they do at the floor or in one local minimum."""
     both = np.sort(np.concatenate([base, rival]))
     return bool(np.diff(both).min() <= _CLUSTERED * np.ptp(both))
@@ -92,14 +95,15 @@ class Test(NamedTuple):
     numbers: Callable[[Sample, Sample], tuple[Floats, Floats]]  # what `run` is given
     run: Callable[[Floats, Floats], tuple[float, float]]
     least_p: Callable[[int, int], float]  # that samples of these sizes can give
-    by_moments: bool = False
+    by_moments: bool = False  # whether it uses means and variances, and not ranks
     # Where SciPy's p can be too small, and the permutation test that then checks it.
     is_unsafe: Callable[[Floats, Floats], bool] = lambda base, rival: False
     permutation_p: Callable[[Floats, Floats], float] = exact.paired_p
 
 
 def _needs_two(n: int, m: int) -> float:
-    return float(min(n, m) < 2)
+    """A t-test can give any p, once each side has two runs."""
+    return 1.0 if min(n, m) < 2 else 0.0
 
 
 TESTS = {
@@ -147,7 +151,7 @@ TESTS = {
 _UNPAIRED = {"wilcoxon": "ranksum", "ttest": "welch"}  # for imported runs
 
 
-class Outcome(NamedTuple):
+class Finding(NamedTuple):
     """What one test has found. By default, it could not be made."""
 
     p: float = np.nan
@@ -155,12 +159,12 @@ class Outcome(NamedTuple):
     permutation_p: float = np.nan  # only where p is in doubt
 
 
-def run_test(test: Test, base: Floats, rival: Floats, alpha: float = ALPHA) -> Outcome:
+def run_test(test: Test, base: Floats, rival: Floats, alpha: float = ALPHA) -> Finding:
     both = np.concatenate([base, rival])
     if len(base) == 0 or not np.isfinite(both).all():
-        return Outcome()
+        return Finding()
     if np.array_equal(base, rival) or (both == both[0]).all():
-        return Outcome(p=1.0, effect=0.0)
+        return Finding(p=1.0, effect=0.0)
     unit = power_of_two_near(both) if test.by_moments else 1.0
     with warnings.catch_warnings(action="ignore"):  # about samples too small or too alike
         base = base / unit
@@ -168,8 +172,8 @@ def run_test(test: Test, base: Floats, rival: Floats, alpha: float = ALPHA) -> O
         p, effect = test.run(base, rival)
         claims_something = p < exact.loosest_level(alpha)
         if claims_something and len(both) <= _MOST_TO_PERMUTE and test.is_unsafe(base, rival):
-            return Outcome(p=p, effect=effect, permutation_p=test.permutation_p(base, rival))
-    return Outcome(p=p, effect=effect)
+            return Finding(p=p, effect=effect, permutation_p=test.permutation_p(base, rival))
+    return Finding(p=p, effect=effect)
 
 
 def find_baseline(study: Study, baseline: str | None) -> str:
@@ -220,13 +224,18 @@ def _pairs(study: Study, baseline: str, test: str, floor: float) -> Iterator[_Pa
             if label == baseline or (label, problem, population) in seen:
                 continue
             seen.add((label, problem, population))
-            sides = both = (case.runs[baseline], runs)
+            base_runs = case.runs[baseline]
+            both = (base_runs, runs)
             name = _UNPAIRED.get(test, test) if any(map(is_imported, both)) else test
-            if TESTS[name].paired and not both[0].index.equals(runs.index):
-                sides = both[0].align(runs, join="inner", axis=0)
-            base, rival = (case.sample(side, floor, both) for side in sides)
+            if TESTS[name].paired and not base_runs.index.equals(runs.index):
+                base_runs, runs = base_runs.align(runs, join="inner", axis=0)  # the shared seeds
             yield _Pair(
-                case=case, population=population, label=label, test=name, base=base, rival=rival
+                case=case,
+                population=population,
+                label=label,
+                test=name,
+                base=case.sample(base_runs, floor, sides=both),
+                rival=case.sample(runs, floor, sides=both),
             )
 
 
@@ -241,9 +250,11 @@ def _warn_of_few_seeds(study: Study, frame: pd.DataFrame, alpha: float, is_corre
         study.warn(f"in {few:,} of {len(frame):,} tests, the seeds are too few for significance.")
 
 
-def _verdicts(outcomes: list[Outcome], alpha: float, is_corrected: bool) -> pd.DataFrame:
+def _verdicts(findings: list[Finding], alpha: float, is_corrected: bool) -> pd.DataFrame:
     """Judges a family of tests together."""
-    approximate, effect, permuted = np.reshape(np.array(outcomes, float), (-1, 3)).T
+    approximate = np.array([each.p for each in findings], float)
+    effect = np.array([each.effect for each in findings], float)
+    permuted = np.array([each.permutation_p for each in findings], float)
     p, p_holm = exact.checked(approximate, permuted, alpha, is_corrected)
     is_significant = (p_holm if is_corrected else p) < alpha
     marks = pd.Series(np.where(is_significant, np.where(effect > 0, "+", "-"), "="), dtype=object)
@@ -252,13 +263,13 @@ def _verdicts(outcomes: list[Outcome], alpha: float, is_corrected: bool) -> pd.D
     return pd.DataFrame(columns).assign(is_permuted=p > approximate)
 
 
-def _outcomes(pair: _Pair, alpha: float) -> tuple[Outcome, Outcome]:
+def _findings(pair: _Pair, alpha: float) -> tuple[Finding, Finding]:
     """Tests the pair's results as they are, and then without their last digits."""
     test = TESTS[pair.test]
-    outcome = run_test(test, *test.numbers(pair.base, pair.rival), alpha)
+    finding = run_test(test, *test.numbers(pair.base, pair.rival), alpha)
     if not nearly_tie([pair.base, pair.rival]):
-        return outcome, outcome
-    return outcome, run_test(test, *test.numbers(pair.base.rounded(), pair.rival.rounded()), alpha)
+        return finding, finding
+    return finding, run_test(test, *test.numbers(pair.base.rounded(), pair.rival.rounded()), alpha)
 
 
 def _has_infeasible_runs(pair: _Pair) -> bool:
@@ -307,9 +318,9 @@ def against_baseline(
     if infeasible and TESTS[test].by_moments:
         study.warn("a t-test cannot take runs with no feasible value; use a rank test.")
 
-    outcomes = [_outcomes(pair, alpha) for pair in pairs]
-    judged = _verdicts([as_stored for as_stored, _ in outcomes], alpha, is_corrected)
-    again = _verdicts([without_noise for _, without_noise in outcomes], alpha, is_corrected)
+    findings = [_findings(pair, alpha) for pair in pairs]
+    judged = _verdicts([as_stored for as_stored, _ in findings], alpha, is_corrected)
+    again = _verdicts([without_noise for _, without_noise in findings], alpha, is_corrected)
     is_noise = judged["verdict"].fillna("") != again["verdict"].fillna("")
     study.warn(*rounding_caveat("verdicts", (p.case.title for p in compress(pairs, is_noise))))
 
@@ -318,7 +329,8 @@ def against_baseline(
     frame.loc[frame.pop("is_permuted"), "test"] += PERMUTATION
     if any(pair.case.is_constrained for pair in infeasible):
         frame = _with_violations(frame, pairs)
-    frame.attrs["correction"], frame.attrs["digits"] = correction, study.digits
+    frame.attrs["correction"] = correction
+    frame.attrs["digits"] = study.digits
     frame.attrs["note"] = study.note
     frame.attrs["floor"] = floor if any(case.measure == "error" for case in study.cases) else 0
     return frame
@@ -370,7 +382,8 @@ def _tests_in(frame: pd.DataFrame) -> list[Test]:
 
 
 def describe_tests(frame: pd.DataFrame, alpha: float, correction: str) -> str:
-    (test, *unpaired), tests = _tests_in(frame), int(frame["p"].notna().sum())
+    test, *unpaired = _tests_in(frame)
+    tests = int(frame["p"].notna().sum())
     pairing = ", paired by seed," if test.paired else ""
     if unpaired:
         pairing += f" or for imported runs {unpaired[0].title},"
@@ -406,7 +419,8 @@ def _lines(row: pd.Series, correction: str) -> dict[str, str]:
 
 def comparison_grid(frame: pd.DataFrame, alpha: float = ALPHA) -> Grid:
     if frame.empty:
-        return Grid("No other algorithm has results beside the baseline's.", ["function"], [], 1)
+        caption = "No other algorithm has results beside the baseline's."
+        return Grid(caption=caption, header=["function"], rows=[], labels=1)
     rivals = frame["algorithm"].unique().tolist()
     correction = frame.attrs["correction"]
     tests = _tests_in(frame)
@@ -423,11 +437,13 @@ def comparison_grid(frame: pd.DataFrame, alpha: float = ALPHA) -> Grid:
         return [[name, *(lines.get(name, ABSENT) for lines in columns)] for name in shown]
 
     header, rows = by_case(frame, cells, extra=1)
+    naming = len(header) - 1  # the columns that name the case; the next one names the line
+    blank = [""] * naming
     for row in rows:
-        if row[len(header) - 1] != shown[0]:
-            row[: len(header) - 1] = [""] * (len(header) - 1)
+        if row[naming] != shown[0]:  # a case is named only on its first line
+            row[:naming] = blank
     tallies = [tally(frame.loc[frame["algorithm"] == a, "verdict"]) for a in rivals]
-    rows.append(["+/=/-", *[""] * (len(header) - 1), *tallies])
+    rows.append(["+/=/-", *blank, *tallies])
     caption = describe_tests(frame, alpha, correction) + permutation_note(frame["test"])
     caption += f" The effect is {effect}; above 0 is better."
     if len(counts) == 1:
@@ -441,4 +457,11 @@ def comparison_grid(frame: pd.DataFrame, alpha: float = ALPHA) -> Grid:
     if floor := frame.attrs["floor"]:
         caption += f" Errors below {floor:g} tie."
     caption += frame.attrs["note"]
-    return Grid(caption, [*header, *rivals], rows, len(header), footer=1, depth=len(shown))
+    return Grid(
+        caption=caption,
+        header=[*header, *rivals],
+        rows=rows,
+        labels=len(header),
+        footer=1,
+        depth=len(shown),
+    )

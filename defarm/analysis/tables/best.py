@@ -1,14 +1,16 @@
-"""`defarm best`: the best point that any trial has found on each problem."""
+"""`defarm best`: the best point that any trial has found on each problem.
+
+Unlike the other tables it needs no `Study`, since it also counts the trials that are still running.
+"""
 
 import json
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from defarm.analysis.data import early_stops
+from defarm.analysis.data import FrameRow, RowDict, early_stops
 from defarm.analysis.data.caveats import own_groups
 from defarm.analysis.render.grid import ABSENT, Grid
 from defarm.errors import DefarmError
@@ -43,7 +45,7 @@ def _finished(folder: Path, manifest: Manifest, warnings: list[str]) -> pd.DataF
     return trials.assign(problem=problem, maximize=maximize, finished=True, stale=is_stale)
 
 
-def _unfinished(folder: Path, manifest: Manifest, warnings: list[str]) -> Iterator[dict[str, Any]]:
+def _unfinished(folder: Path, manifest: Manifest, warnings: list[str]) -> Iterator[RowDict]:
     entries = unfinished_trials(folder, manifest)
     records = [Record.of(entry["record"] or {}) for entry in entries]
     by_digest = {record.digest: record for record in records}
@@ -52,12 +54,10 @@ def _unfinished(folder: Path, manifest: Manifest, warnings: list[str]) -> Iterat
         changed = (
             comparison.freshness(entry["code"], record.digest).changed if entry["record"] else ()
         )
-        if (
-            changed
-            and (text := f"unfinished trials of {entry['code']} are stale: {changed[0]}.")
-            not in warnings
-        ):
-            warnings.append(text)
+        if changed:
+            text = f"unfinished trials of {entry['code']} are stale: {changed[0]}."
+            if text not in warnings:
+                warnings.append(text)
         if entry["best_x"] is not None:
             yield entry | {"finished": False, "stale": bool(changed)}
 
@@ -72,14 +72,16 @@ def _of_the_jobs_problems(
     is_planned = pd.Series([cell in planned for cell in cells], trials.index)
     is_current = is_planned.groupby([*places, trials["problem"]]).transform("any")
     is_kept = is_current | ~is_current.groupby(places).transform("any")
-    if len(left := trials[~is_kept]):
+    left = trials[~is_kept]
+    if len(left):
         warnings.append(
             f"this leaves out {in_brief(left['algorithm'])} on {in_brief(left['function'])}, "
             "as the job's bounds, constraints, variables, args or direction have changed since."
         )
     trials = trials[is_kept]
     counts = trials.groupby(["function", "dimension"])["problem"].transform("nunique")
-    if len(mixed := trials[counts > 1]):
+    mixed = trials[counts > 1]
+    if len(mixed):
         warnings.append(
             f"the runs on {in_brief(mixed['function'])} differ in bounds, constraints, "
             "variables, args or direction, so each version has its own best point."
@@ -98,71 +100,114 @@ def _constraints(function: str, point: list[float]) -> dict[str, list[float]]:
     return {"constraints": DESIGNS[function].outputs(np.array([point]))[0, 1:].tolist()}
 
 
-def _spread(runs: pd.DataFrame) -> dict[str, Any]:
+def _spread(runs: pd.DataFrame) -> RowDict:
     """Returns the figures that papers print under an algorithm's best design."""
     values = runs.sort_values("loss")["best_value"].dropna()
-    worst = values.iloc[-1] if len(values) else np.nan
-    figures = {"mean": values.mean(), "worst": worst, "sd": values.std()}
-    return figures | {"feasible": len(values), "runs": len(runs)}
+    return {
+        "mean": values.mean(),
+        "worst": values.iloc[-1] if len(values) else np.nan,
+        "sd": values.std(),
+        "feasible": len(values),
+        "runs": len(runs),
+    }
+
+
+def _best_first(trials: pd.DataFrame) -> pd.DataFrame:
+    """Results of the model as it is come first, then the least violation, then the best value."""
+    value = trials["best_value"].astype(float)
+    trials = trials.assign(
+        best_value=value,
+        loss=value.mask(trials["maximize"].astype(bool), -value),
+        violation=trials["violation"].astype(float),
+    )
+    return trials.sort_values(["stale", "violation", "loss", "evaluations", *KEY])
+
+
+def _in_the_jobs_order(
+    winners: list[RowDict], manifest: Manifest, by_algorithm: bool
+) -> list[RowDict]:
+    """Sorts by problem, and within one perhaps by algorithm."""
+    cells = list(enumerate(manifest.cells))
+    # Backwards, so that the first place of each is the one that stays.
+    labels = {cell[0]: k for k, cell in reversed(cells)}
+    problems = {cell[1:3]: k for k, cell in reversed(cells)}
+
+    def place(row: RowDict) -> tuple[int, int]:
+        problem = problems.get((row["function"], row["dimension"]), len(problems))
+        label = labels.get(row["algorithm"], len(labels)) if by_algorithm else 0
+        return problem, label
+
+    return sorted(winners, key=place)
+
+
+def _described(winner: RowDict, point: RowDict) -> RowDict:
+    """Returns a row of the result. `point` has the winner's `best_x` and `best_variables`."""
+    named = point["best_variables"]
+    if isinstance(named, str):  # a finished trial has them as JSON
+        named = json.loads(named)
+    origin = ("algorithm", "population", "seed", "evaluations", "finished", "stale")
+    return {
+        "function": winner["function"],
+        "dimension": winner["dimension"],
+        "value": winner["best_value"],
+        "violation": winner["violation"],
+        "x": named or point["best_x"],
+        **{key: winner[key] for key in origin},
+        **_constraints(winner["function"], point["best_x"]),
+    }
 
 
 def best_points(folder: Path, only: Only = None, each: bool = False) -> pd.DataFrame:
-    """Results of the model as it is come first, then the least violation, then the best value."""
+    """Returns a row for each problem or, with `each`, for each algorithm on each problem."""
     manifest = read_manifest(folder)
-    warnings = list[str]()
+    warnings: list[str] = []
     unfinished = pd.DataFrame(_unfinished(folder, manifest, warnings))
     parts = [part for part in (_finished(folder, manifest, warnings), unfinished) if len(part)]
     if not parts:
         raise DefarmError(f"{folder} has no finished trials, and none that has a best point yet")
     trials = select(pd.concat(parts, ignore_index=True), only)
-    versions = list[str]()
-    trials = _of_the_jobs_problems(trials, manifest, versions)
-    value = trials["best_value"].astype(float)
-    trials = trials.assign(loss=value.mask(trials["maximize"].astype(bool), -value))
-    trials = trials.assign(violation=trials["violation"].astype(float), best_value=value)
-    trials = trials.sort_values(["stale", "violation", "loss", "evaluations", *KEY])
-    contest = ["function", "dimension", "problem", *(["algorithm", "population"] if each else [])]
-    winners = trials.drop_duplicates(contest).to_dict("records")
+    versions: list[str] = []  # the warnings that a summary or a report must repeat
+    trials = _best_first(_of_the_jobs_problems(trials, manifest, versions))
+
+    contest = ["function", "dimension", "problem"]
     if each:
-        labels = {cell[0]: k for k, cell in reversed(list(enumerate(manifest.cells)))}
-        winners.sort(key=lambda row: labels.get(row["algorithm"], len(labels)))
+        contest += ["algorithm", "population"]
         finished = trials[trials["finished"].astype(bool)]
         rivals = dict(iter(finished.groupby(contest)))
         if len(finished):
             warnings += early_stops.warnings(finished)
-    order = {cell[1:3]: k for k, cell in reversed(list(enumerate(manifest.cells)))}
-    winners.sort(key=lambda row: order.get((row["function"], row["dimension"]), len(order)))
+    winners = trials.drop_duplicates(contest).to_dict("records")
+    winners = _in_the_jobs_order(winners, manifest, by_algorithm=each)
+
+    # Points may be long, so only the winners' are read.
     stored = stored_rows(folder, [row["trial_id"] for row in winners if row["finished"]])
     points = {row["trial_id"]: row for row in stored}
     rows = []
-    for row in winners:
-        point = points[row["trial_id"]] if row["finished"] else row
-        named = point["best_variables"]
-        found = {key: row[key] for key in ("function", "dimension")}
-        found |= {"value": row["best_value"], "violation": row["violation"]}
-        found["x"] = (json.loads(named) if isinstance(named, str) else named) or point["best_x"]
-        shown = ("algorithm", "population", "seed", "evaluations", "finished", "stale")
-        found |= {key: row[key] for key in shown} | _constraints(row["function"], point["best_x"])
+    for winner in winners:
+        row = _described(winner, points[winner["trial_id"]] if winner["finished"] else winner)
         if each:
-            found |= _spread(rivals.get(tuple(row[key] for key in contest), trials[:0]))
-        rows.append(found)
+            row |= _spread(rivals.get(tuple(winner[key] for key in contest), trials[:0]))
+        rows.append(row)
     frame = pd.DataFrame(rows)
     frame.attrs |= {"warnings": warnings + versions, "versions": versions}
     return frame
 
 
-def _constraints_of(row: Any) -> list[float]:
+def _constraints_of(row: FrameRow) -> list[float]:
     return row.constraints if isinstance(getattr(row, "constraints", None), list) else []
 
 
-def _column(row: Any) -> dict[str, str]:
-    def shown(value: Any, digits: int = 10) -> str:
+def _column(row: FrameRow) -> dict[str, str]:
+    """Returns one algorithm's cells, by the names of their rows."""
+
+    def shown(value: object, digits: int = 10) -> str:
         if isinstance(value, float):
             return ABSENT if np.isnan(value) else f"{value:.{digits}g}"
         return value if isinstance(value, str) else json.dumps(value)
 
     named = row.x if isinstance(row.x, dict) else {f"x[{j}]": x for j, x in enumerate(row.x)}
-    cells = {f" {name}": shown(x) for name, x in named.items()}  # apart from the names below
+    # The space keeps a variable that is called "mean" apart from the row of that name.
+    cells = {f" {name}": shown(x) for name, x in named.items()}
     cells |= {f"g{k}": shown(g, 4) for k, g in enumerate(_constraints_of(row), 1)}
     if row.violation > 0:
         cells["violation"] = shown(row.violation, 4)
@@ -185,10 +230,10 @@ def _side_by_side(rivals: pd.DataFrame) -> Grid:
         caption += " A constraint g holds if it is at most 0."
     if (rivals["violation"] > 0).any():
         caption += " Where no run is feasible, the point has the least violation."
-    return Grid(caption, ["", *labels], rows, 1, footer=len(_FOOTER))
+    return Grid(caption=caption, header=["", *labels], rows=rows, labels=1, footer=len(_FOOTER))
 
 
-def _grid(row: Any) -> Grid:
+def _grid(row: FrameRow) -> Grid:
     if isinstance(row.x, dict):
         rows = [[name, x if isinstance(x, str) else json.dumps(x)] for name, x in row.x.items()]
     elif len(row.x) <= _MOST_LISTED:
@@ -209,7 +254,7 @@ def _grid(row: Any) -> Grid:
         f"{row.function}, D = {row.dimension}: {found}, from {row.algorithm}, seed {row.seed}"
         f"{state}."
     )
-    return Grid(caption, ["variable", "value"], rows, 2)
+    return Grid(caption=caption, header=["variable", "value"], rows=rows, labels=2)
 
 
 def best_grids(frame: pd.DataFrame) -> list[Grid]:
@@ -222,12 +267,13 @@ def best_grids(frame: pd.DataFrame) -> list[Grid]:
 
 def own_models_grids(folder: Path, trials: pd.DataFrame, only: Only) -> list[Grid]:
     """Returns the best points of those of these functions that are the user's, or designs."""
+    # A source hash is FUNCTION+ALGORITHM, with nothing before the plus for a built-in function.
     is_own = ~trials["source_hash"].fillna("+").str.startswith("+")
     is_own |= trials["function"].isin(DESIGN_OPTIMA) & ~trials["imported"]
     if not is_own.any():
         return []
     frame = best_points(folder, only)
     grids = best_grids(frame[frame["function"].isin(trials.loc[is_own, "function"])])
-    for grid in grids[-1:]:
-        grid.caption += "".join(f" Warning: {text}" for text in frame.attrs["versions"])
+    if grids:
+        grids[-1].caption += "".join(f" Warning: {text}" for text in frame.attrs["versions"])
     return grids

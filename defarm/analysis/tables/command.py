@@ -29,12 +29,12 @@ def _with_job_labels(frame: pd.DataFrame, study: Study) -> pd.DataFrame:
 def make_table(
     study: Study,
     how: Comparison,
-    measure: str,
-    statistic: str,
-    at: At,
-    target: float | None,
-    average: str,
-    floor: float,
+    measure: str = "error",
+    statistic: str = "mean",
+    at: At = None,
+    target: float | None = None,
+    average: str = "successes",
+    floor: float = FLOOR,
 ) -> tuple[pd.DataFrame, list[Grid]]:
     """Returns the rows for programs, and the tables for people."""
     study = study.for_comparison(how.baseline)
@@ -90,6 +90,10 @@ def table(
     published: entries to quote beside the results, such as ["EBOwithCMAR"], or "all".
     """
     study = open_study(folder, only, digits)
-    how = Comparison(baseline, test, correction, alpha, published)
-    frame, grids = make_table(study, how, measure, "mean", at, target, average, floor)
+    how = Comparison(
+        baseline=baseline, test=test, correction=correction, alpha=alpha, published=published
+    )
+    frame, grids = make_table(
+        study, how, measure, at=at, target=target, average=average, floor=floor
+    )
     return with_notebook_view(study.with_caveats(frame), lambda _: grids)

@@ -1,15 +1,20 @@
-"""`defarm complexity`: the competitions' table of how much time an algorithm itself takes."""
+"""`defarm complexity`: the competitions' table of how much time an algorithm itself takes.
+
+T0 is the time of a reference loop, T1 that of the evaluations alone, and T2 that of a whole run.
+It runs its own trials in this process, and needs no results folder.
+"""
 
 import math
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from statistics import fmean
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from defarm.analysis.data import RowDict
 from defarm.analysis.render.grid import Grid
 from defarm.analysis.render.html_tables import with_notebook_view
 from defarm.compiler.jit import kernel, operator
@@ -37,10 +42,22 @@ class _Rule(NamedTuple):
 
 
 _RULES = {
-    "cec2014": _Rule(["cec2014_f18"], [10, 30, 50], 200_000, 10**6, starts_anew=True),
-    "cec2017": _Rule(["cec2017_f18"], [10, 30, 50], 200_000, 10**6),
-    "cec2022": _Rule(["cec2022_f1"], [10, 20], 200_000, 200_000),
-    "cec2026": _Rule(PROTOCOLS["cec2026"].functions, [30], 10_000, 0),
+    "cec2014": _Rule(
+        functions=["cec2014_f18"],
+        dimensions=[10, 30, 50],
+        evaluations=200_000,
+        turns=10**6,
+        starts_anew=True,
+    ),
+    "cec2017": _Rule(
+        functions=["cec2017_f18"], dimensions=[10, 30, 50], evaluations=200_000, turns=10**6
+    ),
+    "cec2022": _Rule(
+        functions=["cec2022_f1"], dimensions=[10, 20], evaluations=200_000, turns=200_000
+    ),
+    "cec2026": _Rule(
+        functions=PROTOCOLS["cec2026"].functions, dimensions=[30], evaluations=10_000, turns=0
+    ),
 }
 _RUNS = 5
 
@@ -67,7 +84,7 @@ def _evaluate_only(objective: Objective, points: Matrix, values: Vector, count: 
         compute(objective, points[:size], values[:size])
 
 
-def _mean_seconds(work: Callable[[], Any]) -> float:
+def _mean_seconds(work: Callable[[], object]) -> float:
     work()  # compiles
     start = time.perf_counter()
     for _ in range(_RUNS):
@@ -116,7 +133,7 @@ def _cells(source: JobSource, written: str | None) -> tuple[str, list[Cell]]:
     return name, list(plan_job(replace(source, document=kept | {"problems": block})).plan)
 
 
-def _rows(cells: list[Cell]) -> Iterator[dict[str, Any]]:
+def _rows(cells: list[Cell]) -> Iterator[RowDict]:
     runner = Runner(in_process=True)
     try:
         for cell in cells:
@@ -165,4 +182,5 @@ def complexity_grid(frame: pd.DataFrame) -> Grid:
         f"each is the mean of {_RUNS}. The functions and the reference loop are compiled by numba, "
         f"and evaluate a population at once. {first['machine']}."
     )
-    return Grid(caption, ["algorithm", "D", *times, f"(T2 - T1) / {times[0]}"], rows, 2)
+    header = ["algorithm", "D", *times, f"(T2 - T1) / {times[0]}"]
+    return Grid(caption=caption, header=header, rows=rows, labels=2)

@@ -1,14 +1,17 @@
-"""The table that DE papers print: means, marks against a baseline, tallies and ranks."""
+"""The table that DE papers print: means, marks against a baseline, tallies and ranks.
+
+`compare_in_one_table` joins the plain table's rows with the tests and ranks of `statistics/`.
+`paper_grids` then sets those out for people.
+"""
 
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from defarm.analysis.data import caveats
+from defarm.analysis.data import RowDict, caveats
 from defarm.analysis.data.checkpoints import At, Checkpoint, at_checkpoints, read_checkpoints
 from defarm.analysis.data.digits import rounding_caveat
 from defarm.analysis.data.imported import is_imported
@@ -42,12 +45,15 @@ from defarm.papers.protocols import suite_and_number
 from defarm.words import counted, in_brief
 
 _MOST_SIDE_BY_SIDE = 3  # with more columns, the sd goes under the mean
-_KEY = ["function", "dimension", "population", "algorithm"]
+_CASE_KEY = ["function", "dimension", "population"]
+_KEY = [*_CASE_KEY, "algorithm"]
 _SHARED = 0  # in place of a dimension, for the table of problems that each have their own
 
 
 @dataclass(frozen=True)
 class Comparison:
+    """The options of `defarm table` that ask for this table, if any of them is given."""
+
     baseline: str | None = None
     test: str | None = None
     correction: str | None = None
@@ -124,7 +130,7 @@ def _worst_possible(figure: Published) -> float:
     return float(np.fmin(n * figure.mean, figure.mean + figure.sd * (n - 1) / np.sqrt(n)))
 
 
-def _quoted_rows(study: Study, entries: list[str], floor: float) -> Iterator[dict[str, Any]]:
+def _quoted_rows(study: Study, entries: list[str], floor: float) -> Iterator[RowDict]:
     for case in study.cases:
         for entry in entries:
             if figure := published_for(entry, case):
@@ -134,10 +140,17 @@ def _quoted_rows(study: Study, entries: list[str], floor: float) -> Iterator[dic
                     mean = 0.0
                     if not np.isnan(sd):
                         sd = 0.0
-                row = {"algorithm": quoted_label(entry), "measure": "error", "runs": figure.runs}
-                row |= {"budget": figure.budget, "mean": mean, "sd": sd}
-                suspect = case.function in ENTRIES[entry].suspect
-                yield case.key | row | {"quoted": entry, "suspect": suspect}
+                yield {
+                    **case.key,
+                    "algorithm": quoted_label(entry),
+                    "measure": "error",
+                    "runs": figure.runs,
+                    "budget": figure.budget,
+                    "mean": mean,
+                    "sd": sd,
+                    "quoted": entry,
+                    "suspect": case.function in ENTRIES[entry].suspect,
+                }
 
 
 def _with_tests(frame: pd.DataFrame, tests: pd.DataFrame) -> pd.DataFrame:
@@ -197,7 +210,7 @@ def _row_names(cases: pd.DataFrame) -> tuple[list[str], str]:
     return [name + size for name, size in zip(names, sizes, strict=True)], title
 
 
-def _cell(row: Any, is_stacked: bool) -> list[str]:
+def _cell(row: RowDict | None, is_stacked: bool) -> list[str]:
     """Returns a cell's lines: two if the sd goes under the mean, else one."""
     if row is None:
         return [ABSENT, ""] if is_stacked else [ABSENT]
@@ -232,7 +245,8 @@ def _caption(frame: pd.DataFrame, title: str, is_stacked: bool, when: str) -> st
     if frame["dimension"].nunique() == 1:
         subject.append(f"D = {frame['dimension'].iloc[0]}")
     start = f"{', '.join(subject)}: error" if subject else "Error"
-    least, most = int(ours["budget"].min()), int(ours["budget"].max())
+    least = int(ours["budget"].min())
+    most = int(ours["budget"].max())
     budget = counted(most, "evaluation")
     if least < most:
         budget = f"{least:,} to {budget}"
@@ -259,15 +273,16 @@ def _body(
     frame: pd.DataFrame, names: list[list[str]], labels: list[str], is_stacked: bool
 ) -> list[list[str]]:
     """Returns the lines of all the cases. `names` has the leading cells of each case."""
-    cases: dict[tuple[object, ...], dict[str, object]] = {}
+    cases: dict[tuple[object, ...], dict[str, RowDict]] = {}
     for row in frame.to_dict("records"):
-        cases.setdefault(tuple(row[key] for key in _KEY[:3]), {})[row["algorithm"]] = row
+        cases.setdefault(tuple(row[key] for key in _CASE_KEY), {})[row["algorithm"]] = row
     lines: list[list[str]] = []
     for name, found in zip(names, cases.values(), strict=True):
         cells = [_cell(found.get(label), is_stacked) for label in labels]
         lines.append([*name, *(cell[0] for cell in cells)])
         if is_stacked:
-            lines.append([*[""] * len(name), *(cell[1] for cell in cells)])
+            blank = [""] * len(name)
+            lines.append([*blank, *(cell[1] for cell in cells)])
     return lines
 
 
@@ -298,7 +313,7 @@ def _grid(study: Study, frame: pd.DataFrame, tests: str, floor: float) -> Grid:
     if has_several_dimensions:
         places = {function: k for k, function in enumerate(study.all_functions)}
         frame = frame.sort_values("function", key=lambda each: each.map(places), kind="stable")
-    cases = frame[_KEY[:3]].drop_duplicates()
+    cases = frame[_CASE_KEY].drop_duplicates()
     functions, title = _row_names(cases)
     header = ["function"]
     names = [[function] for function in functions]

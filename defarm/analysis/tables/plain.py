@@ -1,13 +1,17 @@
-"""Tables of errors, evaluations and local searches."""
+"""Tables of errors, evaluations and local searches, without tests.
 
-from typing import Any
+`tabulate` makes the rows, one for each case and algorithm, and `table_grids` sets them out for
+people. The table with tests (`paper.py`) starts from the same rows.
+"""
+
+from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
 
-from defarm.analysis.data import caveats
+from defarm.analysis.data import Floats, RowDict, caveats
 from defarm.analysis.data.checkpoints import At, Checkpoint, at_checkpoints, read_checkpoints
-from defarm.analysis.data.order import CELL_ORDER, Floats, Standing, mean_of, places, sample_of
+from defarm.analysis.data.order import CELL_ORDER, Standing, mean_of, places, sample_of
 from defarm.analysis.data.study import (
     FLOOR,
     Case,
@@ -27,35 +31,46 @@ AVERAGES = {
     "budget": "with failed runs counted at the budget",
     "ert": "as expected running time: all evaluations spent, per success",
 }
+_WRITERS: dict[str, Callable[[float], str]] = {"error": number, "value": "{:.6g}".format}
+_NO_STATISTICS = dict.fromkeys(["mean", "sd", "median", "best", "worst"], np.nan)
 _ALL_FEASIBLE = Standing(infeasible_share=0.0, violation=0.0, loss=0.0)
 
 
-def _statistics(values: Any, sign: float = 1.0) -> dict[str, float]:
+def _statistics(values: Floats, sign: float = 1.0) -> dict[str, float]:
+    """`sign` is -1 where larger is better."""
     if len(values) == 0:
-        return dict.fromkeys(["mean", "sd", *STATISTICS[1:]], np.nan)
+        return dict(_NO_STATISTICS)
     unit = power_of_two_near(values)
-    with np.errstate(invalid="ignore"):
+    with np.errstate(invalid="ignore"):  # values may be infinite
         if len(values) == 1:
             sd = np.nan
         elif np.ptp(values) == 0:
             sd = 0.0  # NumPy's may be a bit off
         else:
-            sd = np.std(values / unit, ddof=1) * unit
-        centre = {"mean": mean_of(values), "sd": sd, "median": np.median(values)}
-    return centre | {"best": sign * np.min(sign * values), "worst": sign * np.max(sign * values)}
+            sd = float(np.std(values / unit, ddof=1)) * unit
+        return {
+            "mean": mean_of(values),
+            "sd": sd,
+            "median": float(np.median(values)),
+            "best": sign * float(np.min(sign * values)),
+            "worst": sign * float(np.max(sign * values)),
+        }
 
 
 def _per_success(total: float, successes: int) -> dict[str, float]:
-    return _statistics([]) | {"mean": total / successes if successes else np.inf}
+    return _NO_STATISTICS | {"mean": total / successes if successes else np.inf}
 
 
-def _cost(runs: pd.DataFrame, hits: Any, measure: str, average: str) -> dict[str, float]:
+def _cost(runs: pd.DataFrame, hits: Floats, measure: str, average: str) -> dict[str, float]:
+    """`hits` has each run's evaluations to the target, or NaN."""
     hit = ~np.isnan(hits)
     if measure == "local-searches":
         return _per_success(runs["local_searches"].sum(), hit.sum())
     if average == "ert":
         return _per_success(np.where(hit, hits, runs["evaluations"]).sum(), hit.sum())
-    return _statistics(hits[hit] if average == "successes" else np.where(hit, hits, runs["budget"]))
+    if average == "successes":
+        return _statistics(hits[hit])
+    return _statistics(np.where(hit, hits, runs["budget"]))
 
 
 def _winners(losses: Floats, standings: list[Standing]) -> list[bool]:
@@ -75,7 +90,8 @@ def _case_rows(
     average: str,
     hits: pd.Series | None,
     floor: float,
-) -> list[dict[str, Any]]:
+) -> list[RowDict]:
+    """Returns a row for each algorithm. `hits` is None for the table of errors."""
     rows = []
     is_constrained = case.is_constrained
     for label, runs in case.runs.items():
@@ -126,7 +142,7 @@ def summarise(
     study.warn(*caveats.rounded_optima(trials, trials["target"] if target is None else target))
     hits = None if measure == "error" else evaluations_to(study, target)
 
-    rows: list[dict[str, Any]] = []
+    rows: list[RowDict] = []
     winners: dict[str, list[bool]] = {statistic: [] for statistic in STATISTICS}
     for case in study.cases:
         own = _case_rows(case, measure, target, average, hits, floor)
@@ -230,10 +246,10 @@ def _caption(frame: pd.DataFrame, shown: str, when: str) -> str:
     return caption
 
 
-def _cell(row: Any, statistic: str, with_counts: bool) -> str:
+def _cell(row: RowDict, statistic: str, with_counts: bool) -> str:
     if statistic == "violation":
         return number(row["violation"]) if np.isfinite(row["violation"]) else ABSENT
-    write = {"error": number, "value": "{:.6g}".format}.get(row["measure"], count)
+    write = _WRITERS.get(row["measure"], count)
     text = ABSENT if np.isnan(row[statistic]) else write(row[statistic])
     if statistic == "mean" and not np.isnan(row["sd"]):
         write_sd = number if row["measure"] == "value" else write
@@ -274,7 +290,13 @@ def table_grid(
     header, rows = by_case(
         keys.assign(record=range(len(frame))), cells, extra=1 if len(shown) > 1 else 0
     )
-    return Grid(caption, [*header, *algorithms], rows, len(header), depth=len(shown))
+    return Grid(
+        caption=caption,
+        header=[*header, *algorithms],
+        rows=rows,
+        labels=len(header),
+        depth=len(shown),
+    )
 
 
 def results_grid(
@@ -296,7 +318,8 @@ def table_grids(
     study: Study, frame: pd.DataFrame, statistic: str, at: At, floor: float
 ) -> list[Grid]:
     """Returns a table for each checkpoint."""
-    if not (checkpoints := read_checkpoints(at)):
+    checkpoints = read_checkpoints(at)
+    if not checkpoints:
         return [results_grid(study, frame, statistic, floor)]
     grids = []
     for checkpoint in checkpoints:

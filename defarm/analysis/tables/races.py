@@ -1,7 +1,6 @@
 """What `defarm tune` has found: its elites, its iterations, and whether that shows anything."""
 
 import json
-from typing import Any
 
 import pandas as pd
 from scipy import special
@@ -18,16 +17,18 @@ _METRICS = {
 }
 
 
-def shown(value: Any) -> str:
+def shown(value: object) -> str:
     return value if isinstance(value, str) else json.dumps(value)
 
 
 def sign_test(race: Race) -> float:
     """Returns the two-sided p of the winner against the default."""
-    wins, losses = (race.duel.wins, race.duel.losses) if race.duel else (0, 0)
-    if wins == losses:
+    duel = race.duel
+    if not duel or duel.wins == duel.losses:
         return 1.0
-    return min(1.0, 2 * float(special.bdtr(min(wins, losses), wins + losses, 0.5)))
+    # The binomial distribution's lower tail. `scipy.stats` has it too, but is slow to import.
+    tail = special.bdtr(min(duel.wins, duel.losses), duel.wins + duel.losses, 0.5)
+    return min(1.0, 2 * float(tail))
 
 
 def has_improved(race: Race) -> bool:
@@ -37,7 +38,8 @@ def has_improved(race: Race) -> bool:
 def verdict(name: str, race: Race) -> str:
     if not race.is_finished:
         return f"The tuning of {name} has not finished; `defarm tune` continues it."
-    if not (duel := race.duel):
+    duel = race.duel
+    if not duel:
         return f"Tuning has shown nothing for {name}: its defaults won the race."
     facts = (
         f"On {duel.wins + duel.ties + duel.losses} new instances, "
@@ -49,8 +51,13 @@ def verdict(name: str, race: Race) -> str:
 
 def elites_frame(races: dict[str, Race]) -> pd.DataFrame:
     rows = [
-        {"algorithm": name, "candidate": candidate_label(name, number), "mean_rank": rank}
-        | {"parameters": race.values[number], "has_improved": has_improved(race)}
+        {
+            "algorithm": name,
+            "candidate": candidate_label(name, number),
+            "mean_rank": rank,
+            "parameters": race.values[number],
+            "has_improved": has_improved(race),
+        }
         for name, race in races.items()
         for number, rank in zip(race.elites, race.iterations[-1].mean_ranks, strict=True)
     ]
@@ -71,7 +78,9 @@ def elites_grid(name: str, race: Race) -> Grid:
         f"{counted(race.runs, 'run')} of {counted(len(race.values), 'candidate')}. Ranks are among "
         f"the elites, on the {counted(last.lasted[0], 'instance')} that chose them."
     )
-    return Grid(caption, ["candidate", *race.parameters, "mean rank"], rows, 1)
+    return Grid(
+        caption=caption, header=["candidate", *race.parameters, "mean rank"], rows=rows, labels=1
+    )
 
 
 def iterations_grid(name: str, race: Race) -> Grid:
@@ -79,11 +88,12 @@ def iterations_grid(name: str, race: Race) -> Grid:
         [
             str(number),
             candidate_label(name, each.candidates[0]),
-            *map(str, (len(each.candidates), each.lasted[0], each.elites)),
+            str(len(each.candidates)),
+            str(each.lasted[0]),
+            str(each.elites),
         ]
         for number, each in enumerate(race.iterations, 1)
     ]
     header = ["iteration", "best", "candidates", "instances", "elites"]
-    return Grid(
-        "An instance is a problem with a seed, which all candidates share.", header, rows, 2
-    )
+    caption = "An instance is a problem with a seed, which all candidates share."
+    return Grid(caption=caption, header=header, rows=rows, labels=2)

@@ -38,4 +38,5 @@ def summary_grid(study: Study, width: float) -> Grid | None:
         f"Ranks by mean result, over the {counted(len(ranks), 'problem')} that all have run. A win "
         f"is a best mean, shared or not. `defarm table` shows each problem.{study.note}"
     )
-    return Grid(caption, ["algorithm", "mean rank", "wins", "successes/runs"], rows, 1)
+    header = ["algorithm", "mean rank", "wins", "successes/runs"]
+    return Grid(caption=caption, header=header, rows=rows, labels=1)

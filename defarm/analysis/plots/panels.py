@@ -1,18 +1,22 @@
-"""One panel of each kind of plot."""
+"""One panel of each of the common kinds of plot: curves, boxes, scaling and ECDFs.
+
+Each is drawn into the axes that `figures.py` gives it. A *band* is three curves: the lower
+quartile, the median and the upper quartile. For a mean, all three are the same.
+"""
 
 import warnings
-from typing import Any
+from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import EngFormatter, NullLocator
 
+from defarm.analysis.data import Counts, Floats
 from defarm.analysis.data.early_stops import stopped_early
-from defarm.analysis.data.order import Floats
 from defarm.analysis.data.study import Case, Study
-from defarm.analysis.data.traces import Samples, ecdf
-from defarm.analysis.plots.style import View, error_scale, runs_note, wrapped_text
+from defarm.analysis.data.traces import SampledCurves, ecdf
+from defarm.analysis.plots.style import Style, View, error_scale, runs_note, wrapped_text
 from defarm.words import counted, in_brief
 
 _MOST_MARKS = 30  # at their full size
@@ -20,7 +24,11 @@ _NAME_WIDTH = 24  # letters, beside a box
 _MOST_UPRIGHT = 34  # letters in all the names under the boxes
 
 
-def quartiles(values: Any) -> Any:
+MIDDLE = 1  # the row of a band that has the median or the mean
+
+
+def quartiles(values: Floats) -> Floats:
+    """Returns them along the first axis. Beside an infinite value, nothing is interpolated."""
     with np.errstate(invalid="ignore"):  # a run may not have met a finite value yet
         between = np.percentile(values, [25, 50, 75], axis=0)
         exact = np.percentile(values, [25, 50, 75], axis=0, method="higher")
@@ -36,6 +44,7 @@ def statistic_label(name: str, statistic: str, has_bands: bool) -> str:
 def panel_title(
     axes: Axes, title: str, runs: list[pd.DataFrame], is_narrow: bool = False, remark: str = ""
 ) -> None:
+    """Sets the title, with the number of runs and whatever a reader must know of them."""
     runs = list({id(each): each for each in runs}.values())  # some stand beside each population
     note = runs_note([len(each) for each in runs])
     if any((each["stop_reason"] == "target").any() for each in runs):
@@ -58,7 +67,8 @@ def _resolution(study: Study, cases: list[Case]) -> str:
     return ", by generation" if is_coarse else ""
 
 
-def _spaced_markers(view: View, label: str, points: int) -> dict[str, Any]:
+def _spaced_markers(view: View, label: str, points: int) -> Style:
+    """Returns the curve's style, with markers staggered so that they do not hide its rivals'."""
     algorithms = view.study.algorithms
     is_crowded = len(algorithms) > 6
     markers = 3 if is_crowded else 7
@@ -70,9 +80,9 @@ def _spaced_markers(view: View, label: str, points: int) -> dict[str, Any]:
     return style
 
 
-def _draw_records(axes: Axes, view: View, label: str, checkpoints: Any, values: Any) -> None:
+def _draw_records(axes: Axes, view: View, label: str, checkpoints: Counts, values: Floats) -> None:
     """Draws imported runs as marks at their checkpoints. Nothing is known between those."""
-    style: dict[str, Any] = view.style(label) | {"linestyle": "none"}
+    style: Style = view.style(label) | {"linestyle": "none"}
     if len(checkpoints) > _MOST_MARKS:
         style["markersize"] = 1.5
     view.tag(label, *axes.plot(checkpoints, values, label=label, **style))
@@ -81,22 +91,23 @@ def _draw_records(axes: Axes, view: View, label: str, checkpoints: Any, values: 
 def _draw_curves(
     axes: Axes,
     view: View,
-    grid: Any,
-    bands: dict[str, Any],
+    grid: Counts,
+    bands: dict[str, Floats],
     zero: float,
     name: str,
-    own_grids: dict[str, Any],
+    own_grids: Mapping[str, Counts | None],
 ) -> None:
     has_bands = view.has_bands(len(bands)) and view.statistic == "median"
     for label, band in bands.items():
         low, middle, high = np.maximum(band, zero)
-        if (own := own_grids.get(label)) is not None:
+        own = own_grids.get(label)
+        if own is not None:
             _draw_records(axes, view, label, own, middle)
             continue
         style = _spaced_markers(view, label, len(grid))
         view.tag(label, *axes.plot(grid, middle, drawstyle="steps-post", label=label, **style))
         if has_bands:
-            shade: dict[str, Any] = {"color": style["color"], "alpha": 0.15, "linewidth": 0}
+            shade: Style = {"color": style["color"], "alpha": 0.15, "linewidth": 0}
             view.tag(label, axes.fill_between(grid, low, high, step="post", **shade))
     axes.set_ylabel(statistic_label(name, view.statistic, has_bands))
     if view.log_x:
@@ -106,41 +117,46 @@ def _draw_curves(
         axes.locator_params(axis="x", nbins=6)
 
 
-def _drawn(view: View, bands: dict[str, Any]) -> Any:
+def _drawn(view: View, bands: dict[str, Floats]) -> Floats:
     """Returns the values that will be drawn: whole bands, or only their middle curves."""
-    shown = (band if view.has_bands(len(bands)) else band[1:2] for band in bands.values())
+    shown = (band if view.has_bands(len(bands)) else band[MIDDLE] for band in bands.values())
     return np.concatenate([np.empty(0), *map(np.ravel, shown)])
 
 
-def convergence(axes: Axes, view: View, case: Case, samples: Samples) -> None:
+def convergence(axes: Axes, view: View, case: Case, samples: SampledCurves) -> None:
     grid = samples.grids[case.function, case.dimension]
-    bands: dict[str, Any] = {}
+    bands: dict[str, Floats] = {}
     own_grids = {label: samples.own_grid(runs) for label, runs in case.runs.items()}
     for label, runs in case.runs.items():
         own = own_grids[label]
-        if len(curves := samples.curves(runs) if own is None else samples.at(runs, own)):
-            is_median = view.statistic == "median"
-            bands[label] = quartiles(curves) if is_median else [curves.mean(axis=0)] * 3
+        curves = samples.curves(runs) if own is None else samples.at(runs, own)
+        if not len(curves):
+            continue
+        if view.statistic == "median":
+            bands[label] = quartiles(curves)
+        else:
+            bands[label] = np.array([curves.mean(axis=0)] * 3)
     zero = error_scale(axes, case.measure, _drawn(view, bands), view.floor)
     _draw_curves(axes, view, grid, bands, zero, case.measure, own_grids)
     axes.set_xlabel(f"evaluations{_resolution(view.study, [case])}")
     if not np.isfinite(_drawn(view, bands)).any():
         axes.set(xlim=(grid[0], grid[-1] + 1), yticks=[])
         axes.text(0.5, 0.5, "too few runs have a value", ha="center", transform=axes.transAxes)
-    absent = sum(not np.isfinite(band[1]).any() for band in bands.values())
+    absent = sum(not np.isfinite(band[MIDDLE]).any() for band in bands.values())
     remark = f"no {view.statistic} for {counted(absent, 'algorithm')}" if absent else ""
     panel_title(axes, case.title, list(case.runs.values()), remark=remark)
 
 
-def traced(axes: Axes, view: View, case: Case, samples: Samples, column: str) -> None:
+def traced(axes: Axes, view: View, case: Case, samples: SampledCurves, column: str) -> None:
     """Draws a trace column against evaluations. A run counts for as long as it has gone on."""
     grid = samples.grids[case.function, case.dimension]
-    bands: dict[str, Any] = {}
+    bands: dict[str, Floats] = {}
     for label, runs in case.runs.items():
-        if np.isfinite(curves := samples.curves(runs)).any():
+        curves = samples.curves(runs)
+        if np.isfinite(curves).any():
             with warnings.catch_warnings(action="ignore"):  # about counts at which no run has it
                 if view.statistic == "mean":
-                    bands[label] = [np.nanmean(curves, axis=0)] * 3
+                    bands[label] = np.array([np.nanmean(curves, axis=0)] * 3)
                 else:
                     bands[label] = np.nanpercentile(curves, [25, 50, 75], axis=0)
     shown = _drawn(view, bands)
@@ -149,7 +165,7 @@ def traced(axes: Axes, view: View, case: Case, samples: Samples, column: str) ->
     is_wide = len(shown) > 0 and shown.min() >= 0 and shown.max() > 1e3 * least_positive
     floor = view.floor if column == "best_error" else 0.0
     zero = error_scale(axes, "error" if is_wide else "value", shown, floor)
-    _draw_curves(axes, view, grid, bands, zero, wrapped_text(column), {})
+    _draw_curves(axes, view, grid, bands, zero, wrapped_text(column), own_grids={})
     axes.set_xlabel("evaluations")
     panel_title(axes, case.title, [case.runs[label] for label in bands])
 
@@ -215,8 +231,9 @@ def boxes(axes: Axes, view: View, case: Case) -> None:
 def scaling(axes: Axes, view: View, title: str, cases: list[Case], along: str) -> None:
     """Draws the final result against the dimension or the population."""
     measure = "error" if all(case.measure == "error" for case in cases) else "value"
+    # If the optimum is known at only some sizes, values are all that the sizes share.
     column = "best_value" if {case.measure for case in cases} == {"error", "value"} else "score"
-    points: dict[str, dict[int, Any]] = {}
+    points: dict[str, dict[int, Floats]] = {}
     for case in cases:
         for label, runs in case.runs.items():
             points.setdefault(label, {})[runs[along].iloc[0]] = quartiles(runs[column])
@@ -230,7 +247,8 @@ def scaling(axes: Axes, view: View, title: str, cases: list[Case], along: str) -
         if has_bands:
             bars = axes.vlines(list(line), low, high, style["color"], linewidth=3, alpha=0.35)
             view.tag(label, bars)
-    sizes = sorted({size for line in points.values() for size in line})[:: 1 + len(cases) // 9]
+    sizes = sorted({size for line in points.values() for size in line})
+    sizes = sizes[:: 1 + len(cases) // 9]  # as many as have room for a tick
     axes.set_xscale("log")
     axes.set_xticks(sizes, map(str, sizes))
     axes.xaxis.set_minor_locator(NullLocator())
@@ -238,7 +256,8 @@ def scaling(axes: Axes, view: View, title: str, cases: list[Case], along: str) -
     panel_title(axes, title, [runs for case in cases for runs in case.runs.values()])
 
 
-def runtime_ecdf(axes: Axes, view: View, cases: list[Case], samples: Samples) -> None:
+def runtime_ecdf(axes: Axes, view: View, cases: list[Case], samples: SampledCurves) -> None:
+    """Draws the share of COCO's targets that have been reached, over these cases of one size."""
     study = view.study
     dimension = cases[0].dimension
     all_runs = [runs for case in cases for runs in case.runs.values()]
