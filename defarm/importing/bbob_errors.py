@@ -14,7 +14,7 @@ from defarm.importing.runs import Array
 from defarm.problems.problem import MAX_INSTANCE, Instance
 from defarm.problems.registry import find_problem
 
-_EDGE = 5.0
+_EDGE = 5.0  # of BBOB's box, in every variable
 
 
 def penalty_weight(function: str, dimension: int) -> float:
@@ -35,7 +35,8 @@ def check_error(function: str, instance: int, point: Array, error: float) -> Non
     if dimension not in problem.dimensions or not 1 <= instance <= MAX_INSTANCE:
         return  # these are refused when the runs are stored
     edges = np.full(dimension, _EDGE)
-    with problem.open(Instance(dimension, 0, -edges, edges, number=instance)) as objective:
+    wanted = Instance(dimension=dimension, seed=0, lower=-edges, upper=edges, number=instance)
+    with problem.open(wanted) as objective:
         ours = values_at(objective, point[np.newaxis])[0]
     if not math.isclose(ours, error, rel_tol=1e-3, abs_tol=0.02):
         raise DefarmError(

@@ -10,17 +10,17 @@ import pandas as pd
 
 from defarm.errors import DefarmError, choose
 from defarm.importing.competition import NUMBERINGS, read_competition
-from defarm.importing.file_names import ORDERS
 from defarm.importing.headings import ROLES, find_heading
+from defarm.importing.input_files import read_source
 from defarm.importing.numbers import DECIMAL_MARKS
 from defarm.importing.options import Options, Pairs, pairs_in
 from defarm.importing.own_models import find_own_models, with_records
 from defarm.importing.plain_table import read_table
-from defarm.importing.precision import Precision, precision_of
+from defarm.importing.problem_numbers import ORDERS
 from defarm.importing.profilers import indices_in, read_profiler
-from defarm.importing.rows import hides_small_errors, params_of, trials_of
+from defarm.importing.rounding import Precision, precision_of
 from defarm.importing.runs import NoResults, Reading
-from defarm.importing.sources import read_source
+from defarm.importing.trials import hides_small_errors, params_of, trials_of
 from defarm.job.limits import MAX_BUDGET
 from defarm.job.names import check_name
 from defarm.job.validation import within
@@ -38,7 +38,8 @@ _SAME_AS = {"cec2024": "cec2026", "cec2025": "cec2026", "bbob": "coco"}
 
 def _read_tables(files: dict[str, bytes], options: Options, fault: NoResults) -> Reading:
     """Reads the one table among files that hold no competition's results."""
-    headings = {name: h for name, text in files.items() if (h := find_heading(text, options))}
+    found = {name: find_heading(content, options) for name, content in files.items()}
+    headings = {name: heading for name, heading in found.items() if heading}
     tables = [name for name, heading in headings.items() if not heading.missing]
     if len(tables) > 1:
         raise DefarmError(f"{tables[0]} and {tables[1]} are both tables; import one, or join them")
@@ -53,6 +54,7 @@ def _read_tables(files: dict[str, bytes], options: Options, fault: NoResults) ->
 
 
 def _read(source: Path, options: Options) -> Reading:
+    """Chooses the reader. Among several files, a table may be only a summary, so it comes last."""
     files = read_source(source)
     with within(source.name or str(source)):
         if indices := indices_in(files):
@@ -89,6 +91,7 @@ def _ranges(names: list[str]) -> str:
 
 
 def _account(frame: pd.DataFrame, reading: Reading, precision: Precision) -> Iterator[str]:
+    """Yields the lines that tell the user what was read, and how."""
     suite = f", as of {PROTOCOLS[reading.protocol].title}" if reading.protocol else ""
     yield f"Read {counted(frame['runs'].sum(), 'run')}{suite}."
     for dimension, part in frame.groupby("dimension"):
@@ -107,19 +110,24 @@ def _account(frame: pd.DataFrame, reading: Reading, precision: Precision) -> Ite
 
 
 def _summary(pairs: list[tuple[Trial, Result]]) -> pd.DataFrame:
-    rows = (
-        (*trial.cell.key[1:3], trial.cell.settings.budget, result.best_error, result.best_value)
+    """Returns a row for each problem, with its number of runs and their mean."""
+    frame = pd.DataFrame(
+        {
+            "function": trial.cell.function,
+            "dimension": trial.cell.dimension,
+            "budget": trial.cell.settings.budget,
+            "score": result.best_value if result.best_error is None else result.best_error,
+        }
         for trial, result in pairs
     )
-    frame = pd.DataFrame(rows, columns=["function", "dimension", "budget", "error", "value"])
-    frame["score"] = frame["error"].astype(float).fillna(frame["value"])
     groups = frame.groupby(["function", "dimension", "budget"], as_index=False)
     summary = groups["score"].agg(runs="size", mean="mean")
+    # With padded numbers, f2 sorts before f10.
     in_order = summary["function"].str.replace(r"\d+$", lambda n: n[0].zfill(3), regex=True)
     return summary.loc[in_order.sort_values(kind="stable").index].reset_index(drop=True)
 
 
-def _whole(name: str, value: int | None, most: int) -> None:
+def _check_whole(name: str, value: int | None, most: int) -> None:
     if value is not None and not (type(value) is int and 1 <= value <= most):
         raise DefarmError(f"{name} must be a whole number from 1 to {most:,}; got {value!r}")
 
@@ -160,8 +168,8 @@ def import_runs(
     only: the rows of a table to read, as in {"variant": "A"} or "run!=Q1"; or {"sheet": "D10"}.
     """
     check_name(label)
-    _whole("budget", budget, MAX_BUDGET)
-    _whole("digits", digits, 17)
+    _check_whole("budget", budget, MAX_BUDGET)
+    _check_whole("digits", digits, 17)
     folder = Path(into)
     path = Path(source)
     manifest = check_destination(folder)
@@ -200,11 +208,12 @@ def import_runs(
         print(text, file=sys.stderr)
 
     with writing(folder, say) as writer:
+        # Checked again under the lock, as another command may have written in the meantime.
         manifest = check_destination(folder)
         _refuse_a_taken_label(label, manifest, stored_trials(folder) if manifest else [])
         manifest = manifest or Manifest("", None, [], None, [], None, {}, protocol=reading.protocol)
         writer.begin(with_records(manifest, models))
-        writer.add(encode(*map(list, zip(*pairs, strict=True))))
+        writer.add(encode([trial for trial, _ in pairs], [result for _, result in pairs]))
         writer.commit()
         writer.compact()
     frame = _summary(pairs)

@@ -1,30 +1,36 @@
-"""The CEC competitions' result files: a row for each checkpoint and a column for each run."""
+"""The CEC competitions' result files: a row for each checkpoint and a column for each run.
+
+Entrants keep to that form only loosely. `read_competition` decides from the whole set which
+competition it is, which problem each file is of, and whether they hold errors or values.
+"""
 
 import re
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import PurePosixPath
+from typing import NamedTuple
 
 import numpy as np
 
 from defarm.errors import DefarmError
-from defarm.importing.file_names import problems_in, template
 from defarm.importing.headings import NEEDED
-from defarm.importing.matrices import Matrix, matrix_of, only_runs
-from defarm.importing.options import Options
+from defarm.importing.number_blocks import NamedMatrix, matrix_of, only_runs
+from defarm.importing.options import Options, in_c_numbering
+from defarm.importing.problem_numbers import ProblemNumbers, problems_in, template
 from defarm.importing.run_names import sort_names
-from defarm.importing.runs import Array, Counts, NoResults, Reading, Run, rises
+from defarm.importing.runs import Array, Counts, ImportedRun, NoResults, Reading, rises
 from defarm.job.validation import within
 from defarm.papers.protocols import FLOOR, PROTOCOLS, Protocol
 from defarm.problems.registry import PROBLEMS
 from defarm.words import counted, in_brief
 
 NUMBERINGS = ("1-29", "1-30")
+# How many rows each competition's files may have.
 _ROWS = {"cec2014": (14,), "cec2017": (14,), "cec2022": (17,), "cec2026": (1000, 1001)}
 _SHAPES = "14 checkpoints in CEC 2014 and 2017, 17 rows in 2022, and 1,000 or 1,001 from 2024"
 
 
-def _without_summary_rows(matrix: Matrix) -> Matrix:
+def _without_summary_rows(matrix: NamedMatrix) -> NamedMatrix:
     """Drops rows such as "mean" from among the checkpoints, if a competition's shape is left."""
     summaries = sort_names(matrix.row_names).summaries
     places = [k for k, name in enumerate(matrix.row_names) if name in summaries]
@@ -33,7 +39,7 @@ def _without_summary_rows(matrix: Matrix) -> Matrix:
     return matrix.turned().without_columns(places, "what is no checkpoint").turned()
 
 
-def _with_evaluations_as_names(matrix: Matrix, checkpoints: int) -> Matrix:
+def _with_evaluations_as_names(matrix: NamedMatrix, checkpoints: int) -> NamedMatrix:
     """Errors do not keep rising, so a first column that does holds the evaluations."""
     first = matrix.values[:, 0]
     if matrix.values.shape[1] == 1 or not (np.diff(first[:checkpoints]) > 0).all():
@@ -42,25 +48,26 @@ def _with_evaluations_as_names(matrix: Matrix, checkpoints: int) -> Matrix:
     return named.without_columns([0], "the evaluations of the checkpoints")
 
 
-def _oriented(matrix: Matrix, protocol: str) -> Matrix | None:
+def _oriented(matrix: NamedMatrix, protocol: str) -> NamedMatrix | None:
     """Returns it with a row for each checkpoint, or None if it does not fit."""
     sure_rows = min(_ROWS[protocol]) - 1  # the last row may hold something else
     both_ways = map(_without_summary_rows, (matrix, matrix.turned()))
     fitting = [each for each in both_ways if len(each.values) in _ROWS[protocol]]
     fitting = [_with_evaluations_as_names(each, sure_rows) for each in fitting]
+    # A square block fits both ways. Summaries are more likely among the runs, and errors fall.
     fitting.sort(key=lambda each: len(sort_names(each.row_names).summaries))
     falling = [each for each in fitting if not rises(each.values[:sure_rows])]
     return next(iter(falling or fitting), None)
 
 
-def _shape(matrix: Matrix) -> str:
+def _shape(matrix: NamedMatrix) -> str:
     rows, columns = matrix.values.shape
     return f"{counted(rows, 'row')} and {counted(columns, 'column')}"
 
 
 def _matrices(
     files: dict[str, bytes], options: Options
-) -> tuple[dict[str, Matrix], dict[str, str]]:
+) -> tuple[dict[str, NamedMatrix], dict[str, str]]:
     """Returns those that have the shape of some competition, and what is wrong with the others."""
     found = {}
     faults = {}
@@ -82,7 +89,7 @@ def _matrices(
 
 def _one_algorithms(
     files: dict[str, bytes], options: Options, notes: list[str]
-) -> dict[str, Matrix]:
+) -> dict[str, NamedMatrix]:
     matrices, faults = _matrices(files, options)
     if not matrices:
         name = max(faults, key=lambda each: len(files[each]))
@@ -101,7 +108,7 @@ def _one_algorithms(
     return matrices
 
 
-def _protocol_name(matrices: dict[str, Matrix], options: Options, notes: list[str]) -> str:
+def _protocol_name(matrices: dict[str, NamedMatrix], options: Options, notes: list[str]) -> str:
     fitting = list(_ROWS)
     for file, matrix in matrices.items():
         fitting = [name for name in fitting if _oriented(matrix, name) is not None]
@@ -120,9 +127,9 @@ def _protocol_name(matrices: dict[str, Matrix], options: Options, notes: list[st
     raise DefarmError(f"the files do not say which competition they are from; say {flags}")
 
 
-def _numbering(files: dict[str, tuple[int, int]], given: str | None) -> str:
+def _numbering(files: dict[str, ProblemNumbers], given: str | None) -> str:
     """From 2024, some entrants count the functions from 1 to 29, and others skip F2."""
-    numbers = {number for number, _ in files.values()}
+    numbers = {each.function for each in files.values()}
     if given == "1-29" and 30 in numbers:
         raise DefarmError("a file has the number 30, so --numbering cannot be 1-29")
     if given:
@@ -138,7 +145,7 @@ def _numbering(files: dict[str, tuple[int, int]], given: str | None) -> str:
     )
 
 
-def _check_numbering(runs: list[Run], reading: Reading) -> None:
+def _check_numbering(runs: list[ImportedRun], reading: Reading) -> None:
     """Nearly every entry ends at 100 on F22, and at some 200 and 350 on its neighbours."""
     finals: dict[str, list[float]] = {}
     for run in runs:
@@ -157,51 +164,68 @@ def _reached_in_2022(errors: Array, spent: Array, checkpoints: Counts) -> Array 
         first = int(is_solved[:, run].argmax())
         after = checkpoints[first - 1] if first else 0
         # Entrants' checkpoints may be rounded the other way, or wait for a generation's end.
-        if not (0.98 * after < spent[run] <= 1.02 * checkpoints[first] + 1 and spent[run] % 1 == 0):
+        is_between = 0.98 * after < spent[run] <= 1.02 * checkpoints[first] + 1
+        if not (is_between and spent[run] % 1 == 0):
             return None
     return np.where(is_solved[-1], np.minimum(spent, checkpoints[-1]), np.nan)
 
 
-def _split(name: str, matrix: Array, checkpoints: list[int]) -> tuple[Counts, Array, Array | None]:
-    """Returns the evaluations of each row, the errors, and the runs' evaluations to 1e-8."""
+class _Records(NamedTuple):
+    """What a file's rows say."""
+
+    evaluations: Counts  # of each row of errors
+    errors: Array
+    reached: Array | None = None  # each run's evaluations to 1e-8, or NaN
+
+
+def _records(protocol: str, rows: Array, checkpoints: list[int]) -> _Records:
     counts = np.array(checkpoints)
-    if name == "cec2022":
-        return counts, matrix[:-1], _reached_in_2022(matrix[:-1], matrix[-1], counts)
-    if len(matrix) == len(counts):
-        return counts, matrix, None
-    last = matrix[-1]
-    is_count = (
-        (last % 1 == 0).all() and (last > matrix[-2]).any() and (last <= 1.01 * counts[-1]).all()
-    )
-    return (counts, matrix[:-1], None) if is_count else (np.append(0, counts), matrix, None)
+    last = rows[-1]
+    if protocol == "cec2022":
+        reached = _reached_in_2022(rows[:-1], last, counts)
+        return _Records(evaluations=counts, errors=rows[:-1], reached=reached)
+    if len(rows) == len(counts):
+        return _Records(evaluations=counts, errors=rows)
+    # From 2024, a 1,001st row is either the evaluations used, or an initial population's error.
+    is_whole = (last % 1 == 0).all()
+    if is_whole and (last > rows[-2]).any() and (last <= 1.01 * counts[-1]).all():
+        return _Records(evaluations=counts, errors=rows[:-1])
+    return _Records(evaluations=np.append(0, counts), errors=rows)
 
 
 def _runs_of(
-    name: str, file: str, matrix: Array, problem: tuple[str, int], budget: int, reading: Reading
-) -> Iterator[Run]:
-    checkpoints = PROTOCOLS[name].checkpoints(problem[1], budget)
-    counts, errors, reached = _split(name, matrix, checkpoints)
-    if not np.isfinite(errors[-1]).all():
-        raise DefarmError(
-            f"{file}: a run's final error is {errors[-1][~np.isfinite(errors[-1])][0]}"
-        )
+    protocol: str, file: str, rows: Array, problem: tuple[str, int], budget: int, reading: Reading
+) -> Iterator[ImportedRun]:
+    function, dimension = problem
+    checkpoints = PROTOCOLS[protocol].checkpoints(dimension, budget)
+    counts, errors, reached = _records(protocol, rows, checkpoints)
+    unusable = errors[-1][~np.isfinite(errors[-1])]
+    if len(unusable):
+        raise DefarmError(f"{file}: a run's final error is {unusable[0]}")
     is_used = np.append(np.diff(counts) > 0, True)  # a small budget repeats checkpoints
-    if name == "cec2026" and len(errors) < len(matrix):
+    if protocol == "cec2026" and len(errors) < len(rows):
         reading.notes.append("Passed over row 1,001, which holds the evaluations used.")
     if rises(errors):
         is_used[:-1] = False
         reading.doubts.append(
-            f"its errors on {problem[0]} are no best so far, so only the last count"
+            f"its errors on {function} are no best so far, so only the last count"
         )
-    elif name == "cec2022" and reached is None:
+    elif protocol == "cec2022" and reached is None:
         reading.notes.append(f"{file}: its last row does not fit the checkpoints, and is left out.")
     for k, column in enumerate(errors.T):
         hit = None if reached is None or np.isnan(reached[k]) else max(int(reached[k]), 1)
-        rows = is_used & np.isfinite(column)
-        yield Run(*problem, counts[rows], column[rows], budget, hit)
+        is_kept = is_used & np.isfinite(column)
+        yield ImportedRun(
+            function=function,
+            dimension=dimension,
+            evaluations=counts[is_kept],
+            scores=column[is_kept],
+            budget=budget,
+            reached=hit,
+        )
 
 
-def _holds(runs: list[Run], given: str | None) -> str:
+def _holds(runs: list[ImportedRun], given: str | None) -> str:
     may_be_values = all(run.scores[-1] >= PROBLEMS[run.function].bias_of(1) for run in runs)
     if given is None and may_be_values:
         raise DefarmError(
@@ -221,11 +245,12 @@ def _stated_budgets(files: dict[str, bytes]) -> dict[int, int]:
 def _problems(
     protocol: Protocol, names: list[str], options: Options, notes: list[str]
 ) -> dict[str, tuple[str, int]]:
+    """Returns each file's function and dimension. From 2024 there is `only` one dimension."""
     of_the_suite = PROTOCOLS[protocol.suite]
     only = next(iter(protocol.budgets)) if len(protocol.budgets) == 1 else None
     numbers = range(1, max(protocol.numbers) + 1)
     found = problems_in(names, numbers, list(of_the_suite.budgets), only, options.order)
-    if others := [name for name, (_, n) in found.items() if n not in protocol.budgets]:
+    if others := [name for name, each in found.items() if each.dimension not in protocol.budgets]:
         if len(others) == len(found):
             raise DefarmError(f"{protocol.title} has only D = {only}, and no file is of that")
         notes.append(f"Passed over {in_brief(others)}: {protocol.title} has only D = {only}.")
@@ -238,19 +263,18 @@ def _problems(
         notes.append(f"Numbering: that of the organisers' C code, and of defarm.{remedy}")
     problems: dict[str, tuple[str, int]] = {}
     for name, (number, dimension) in found.items():
-        if numbering == "1-29" and number > 1:
-            number += 1
-        problem = f"{protocol.suite}_f{number}", dimension
+        function = f"{protocol.suite}_f{in_c_numbering(number, numbering)}"
+        problem = (function, dimension)
         if twin := next((other for other, each in problems.items() if each == problem), None):
             raise DefarmError(
-                f"{twin} and {name} are both of {problem[0]} at D = {dimension}; import one "
+                f"{twin} and {name} are both of {function} at D = {dimension}; import one "
                 "algorithm's files at a time"
             )
         problems[name] = problem
     return problems
 
 
-def _stated_checkpoints(matrix: Matrix, count: int) -> list[int]:
+def _stated_checkpoints(matrix: NamedMatrix, count: int) -> list[int]:
     """Returns the evaluations with which the names of the rows end, or none."""
     matches = (re.search(r"(?<![\w.,+])\d{1,15}$", name) for name in matrix.row_names[:count])
     stated = [int(match[0]) for match in matches if match]
@@ -260,7 +284,7 @@ def _stated_checkpoints(matrix: Matrix, count: int) -> list[int]:
 
 
 def _check_checkpoints(
-    matrix: Matrix, dimension: int, budget: int, options: Options, reading: Reading
+    matrix: NamedMatrix, dimension: int, budget: int, options: Options, reading: Reading
 ) -> None:
     """Sets the evaluations that a file states, if any, against those of the protocol."""
     checkpoints = PROTOCOLS[str(reading.protocol)].checkpoints
@@ -268,7 +292,8 @@ def _check_checkpoints(
     stated = _stated_checkpoints(matrix, len(expected))
     if not stated or np.allclose(stated, expected, rtol=0.02, atol=1):
         return
-    if np.allclose(stated, checkpoints(dimension, stated[-1]), 0.02, 1) and not options.budget:
+    of_their_budget = checkpoints(dimension, stated[-1])
+    if np.allclose(stated, of_their_budget, rtol=0.02, atol=1) and not options.budget:
         raise DefarmError(
             f"its checkpoints end at {stated[-1]:,} evaluations, and not at {budget:,}; say "
             f"--budget {stated[-1]}"
@@ -283,11 +308,12 @@ def _by_note(notes_by_file: dict[str, list[str]]) -> Iterator[str]:
         for place, note in enumerate(notes):
             alike.setdefault(f"{place} {re.sub(r'[0-9]+', '', note)}", []).append((file, note))
     for found in alike.values():
-        yield f"{in_brief(file for file, _ in found)}: {found[0][1]}"
+        _, first_note = found[0]
+        yield f"{in_brief(file for file, _ in found)}: {first_note}"
 
 
 def read_competition(files: dict[str, bytes], options: Options) -> Reading:
-    reading = Reading([], "checkpoints", "errors")
+    reading = Reading(runs=[], recorded="checkpoints", holds="errors")
     matrices = _one_algorithms(files, options, reading.notes)
     name = _protocol_name(matrices, options, reading.notes)
     reading.protocol = name
@@ -301,15 +327,16 @@ def read_competition(files: dict[str, bytes], options: Options) -> Reading:
         )
     notes_by_file = {}
     for file, problem in _problems(protocol, list(matrices), options, reading.notes).items():
-        budget = options.budget or budgets[problem[1]]
+        _, dimension = problem
+        budget = options.budget or budgets[dimension]
         matrix = _oriented(matrices[file], name)
         assert matrix is not None
         with within(file):
             matrix = only_runs(matrix, options.roles)
-            _check_checkpoints(matrix, problem[1], budget, options, reading)
+            _check_checkpoints(matrix, dimension, budget, options, reading)
         notes_by_file[file] = matrix.notes
         reading.runs += _runs_of(name, file, matrix.values, problem, budget, reading)
-    reading.notes[:0] = _by_note(notes_by_file)
+    reading.notes = [*_by_note(notes_by_file), *reading.notes]
     reading.holds = _holds(reading.runs, options.holds)
     if name == "cec2026" and reading.holds == "errors":
         _check_numbering(reading.runs, reading)

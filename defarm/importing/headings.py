@@ -1,10 +1,10 @@
 """The heading of a plain table: where it is, and what each of its columns holds."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from defarm.errors import DefarmError, unknown
-from defarm.importing.cells import Grid, Row, grids_of, one_sheet, text_of
+from defarm.importing.grids import CellGrid, FileRow, grids_of, one_sheet, text_of
 from defarm.importing.options import Options, flag
 
 # If several columns have a name of one role, the earliest name here gets it: `function` before `F`.
@@ -30,8 +30,8 @@ NEEDED = (
 
 @dataclass(frozen=True)
 class Heading:
-    grid: Grid
-    row: Row
+    grid: CellGrid
+    row: FileRow
     names: list[str]  # "column 5" where it has none, or repeats one
     roles: dict[str, str]  # the name of the column that has each
     notes: list[str]
@@ -51,7 +51,8 @@ def roles_of(name: str) -> list[str]:
     return [role for role, names in _NAMES.items() if plain_name(name) in names.split()]
 
 
-def as_heading(grid: Grid, row: Row, declared: dict[str, str]) -> Heading:
+def as_heading(grid: CellGrid, row: FileRow, declared: dict[str, str]) -> Heading:
+    """Reads the row as if it were the heading. `declared` has the roles from --column."""
     cells = row.cells
     if grid.separator == " " and cells[0] == "#" and len(cells) > len(grid.rows[-1].cells):
         cells = cells[1:]  # NumPy writes its heading as a comment
@@ -61,6 +62,7 @@ def as_heading(grid: Grid, row: Row, declared: dict[str, str]) -> Heading:
         names.append(name if name and name not in names else f"column {place}")
     roles = {declared[name.casefold()]: name for name in names if name.casefold() in declared}
     roles.pop("ignore", None)
+    # Backwards, so that the first of two like names is the one that stays.
     free = {plain_name(name): name for name in reversed(names) if name.casefold() not in declared}
     for role, spellings in _NAMES.items():
         if present := [free[spelling] for spelling in spellings.split() if spelling in free]:
@@ -68,7 +70,7 @@ def as_heading(grid: Grid, row: Row, declared: dict[str, str]) -> Heading:
     return Heading(grid=grid, row=row, names=names, roles=roles, notes=[])
 
 
-def _likeliest(grid: Grid, declared: dict[str, str]) -> Heading:
+def _likeliest(grid: CellGrid, declared: dict[str, str]) -> Heading:
     headings = [as_heading(grid, row, declared) for row in grid.rows[:_MOST_TITLES]]
     return min(headings, key=lambda heading: len(heading.missing))
 
@@ -85,11 +87,10 @@ def find_heading(content: bytes, options: Options) -> Heading | None:
     headings = [_likeliest(grid, options.roles) for grid in grids]
     complete = [heading.grid for heading in headings if not heading.missing]
     if complete and grids[0].sheet:
-        sheet, note = one_sheet(grids, complete, options.sheet)
-        heading = _likeliest(sheet, options.roles)
-        heading.notes.extend([note] if note else [])
-        return heading
-    return min((h for h in headings if h.roles), key=lambda h: len(h.missing), default=None)
+        sheet, notes = one_sheet(grids, complete, options.sheet)
+        return replace(_likeliest(sheet, options.roles), notes=notes)
+    with_a_role = [heading for heading in headings if heading.roles]
+    return min(with_a_role, key=lambda heading: len(heading.missing), default=None)
 
 
 def check_heading(heading: Heading, options: Options) -> None:

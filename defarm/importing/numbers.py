@@ -15,6 +15,7 @@ _OTHER_THOUSANDS = " \xa0\u2009\u202f'\u2019_"
 
 
 def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
+    """Fortran writes its exponent with a d, and a typeset minus is U+2212."""
     plain = rf"(\d+[{decimal}]?\d*|[{decimal}]\d+)([ed][-+\u2212]?\d+)?"
     first_mark = f"(?P<mark>[{thousands}{_OTHER_THOUSANDS}])"
     groups = r"(\d{3}(?P=mark))*|(\d\d(?P=mark))+"  # in India, all but the last have two digits
@@ -55,11 +56,11 @@ def decimal_mark(cells: Iterable[tuple[int, Cell]], may_assume_point: bool) -> s
     for row, cell in cells:
         if isinstance(cell, float) or not ("." in cell or "," in cell):
             continue
-        if fitting := [mark for mark, pattern in _PATTERNS.items() if pattern.fullmatch(cell)]:
-            if len(fitting) == 1:
-                examples.setdefault(fitting[0], f"row {row} has {cell}")
-            elif "," in cell or not may_assume_point:
-                examples.setdefault("either", f"row {row} has {cell}")
+        fitting = [mark for mark, pattern in _PATTERNS.items() if pattern.fullmatch(cell)]
+        if len(fitting) == 1:
+            examples.setdefault(fitting[0], f"row {row} has {cell}")
+        elif fitting and ("," in cell or not may_assume_point):
+            examples.setdefault("either", f"row {row} has {cell}")
     if "point" in examples and "comma" in examples:
         raise DefarmError(
             f"{examples['point']}, but {examples['comma']}; write all with one decimal mark"

@@ -12,6 +12,8 @@ Pairs = Mapping[str, object] | Iterable[str] | str | None
 
 @dataclass(frozen=True)
 class Options:
+    """The options of `import_runs`, checked. Its docstring says what each means."""
+
     label: str
     protocol: str | None = None
     numbering: str | None = None
@@ -31,7 +33,8 @@ def pairs_in(option: str, given: Pairs) -> list[tuple[str, str]]:
         pairs = [(str(name), _joined(value)) for name, value in given.items()]
     else:
         pairs = []
-        for text in [given] if isinstance(given, str) else given or []:
+        texts = [given] if isinstance(given, str) else given
+        for text in texts or []:
             name, equals, value = text.partition("=")
             if not equals:
                 raise DefarmError(f"{option} takes NAME=VALUE; got {text!r}")
@@ -43,6 +46,11 @@ def _joined(value: object) -> str:
     if isinstance(value, Iterable) and not isinstance(value, str):
         return ",".join(map(str, value))
     return str(value)
+
+
+def in_c_numbering(number: int, numbering: str | None) -> int:
+    """Returns a function's number in the organisers' C code. "1-29" closes the gap that F2 left."""
+    return number + 1 if numbering == "1-29" and number > 1 else number
 
 
 def flag(option: str, name: str, value: str) -> str:

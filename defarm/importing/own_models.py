@@ -4,7 +4,7 @@ from dataclasses import asdict, replace
 from pathlib import Path
 from typing import NamedTuple
 
-from defarm.importing.runs import Run
+from defarm.importing.runs import ImportedRun
 from defarm.store.inventory import Stored
 from defarm.store.manifest import Manifest
 from defarm.store.shapes import settings_of
@@ -25,7 +25,7 @@ OwnModels = dict[tuple[str, int], OwnModel]  # by function and dimension
 
 
 def find_own_models(
-    runs: list[Run], folder: Path, manifest: Manifest, stored: list[Stored]
+    runs: list[ImportedRun], folder: Path, manifest: Manifest, stored: list[Stored]
 ) -> OwnModels:
     """If the folder has results of several versions of a model, the current one is taken."""
     problems = {(run.function, run.dimension) for run in runs}

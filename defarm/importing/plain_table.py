@@ -14,9 +14,9 @@ from defarm.importing.headings import (
     Heading,
     check_heading,
 )
-from defarm.importing.options import Options, flag
-from defarm.importing.runs import Reading, Run
-from defarm.importing.table_rows import NUMBERED_FUNCTION, Table, listed
+from defarm.importing.options import Options, flag, in_c_numbering
+from defarm.importing.runs import AT_THE_BUDGET, ImportedRun, Reading
+from defarm.importing.table_rows import NUMBERED_FUNCTION, RunTable, listed
 from defarm.papers.protocols import FLOOR, PROTOCOLS
 from defarm.problems.registry import PROBLEMS
 
@@ -30,12 +30,10 @@ def _function(written: str, options: Options) -> str:
         raise DefarmError(f"function {number} of which suite? Say --protocol, or write its name")
     if options.protocol == "cec2026" and not options.numbering:
         raise DefarmError("from 2024 there are two numberings; say --numbering 1-29 or 1-30")
-    if options.numbering == "1-29" and number > 1:
-        number += 1
-    return f"{PROTOCOLS[options.protocol].suite}_f{number}"
+    return f"{PROTOCOLS[options.protocol].suite}_f{in_c_numbering(number, options.numbering)}"
 
 
-def _check_problem(table: Table, rows: pd.DataFrame) -> None:
+def _check_problem(table: RunTable, rows: pd.DataFrame) -> None:
     """Stops unless the rows of one problem have one budget, and plainly make up runs."""
     function = rows["function"].iloc[0]
     if "budget" in rows and rows["budget"].nunique() > 1:
@@ -70,21 +68,22 @@ def _check_problem(table: Table, rows: pd.DataFrame) -> None:
             )
 
 
-def _runs_of(rows: pd.DataFrame, budget: int | None) -> Iterator[Run]:
+def _runs_of(rows: pd.DataFrame, budget: int | None) -> Iterator[ImportedRun]:
     """Yields the runs of one problem."""
     for _, own in rows.groupby([key for key in ("instance", "run") if key in rows], sort=False):
         first = own.iloc[0]
-        counts = np.array([first.get("spent", -1)] * len(own))
+        counts = np.full(len(own), first.get("spent", AT_THE_BUDGET))
         if "evaluations" in own:
             own = own.sort_values("evaluations", kind="stable")
             counts = own["evaluations"].to_numpy()
-        if len(repeats := np.flatnonzero(np.diff(counts) == 0)):
+        repeats = np.flatnonzero(np.diff(counts) == 0)
+        if len(repeats):
             one, other = own.index[repeats[0] : repeats[0] + 2]
             raise DefarmError(
                 f"run {first['run']} on {first['function']} is in rows {one} and {other}; if "
                 "another column tells them apart, say what it holds with --column NAME=ROLE"
             )
-        yield Run(
+        yield ImportedRun(
             function=first["function"],
             dimension=int(first["dimension"]),
             evaluations=counts,
@@ -94,12 +93,13 @@ def _runs_of(rows: pd.DataFrame, budget: int | None) -> Iterator[Run]:
         )
 
 
-def _pooled_runs(table: Table, frame: pd.DataFrame) -> pd.Series:
+def _pooled_runs(table: RunTable, frame: pd.DataFrame) -> pd.Series:
     """Returns the runs' names. Pooled parts may each have a run 1, so their names are added."""
     keys = [key for key in ("function", "dimension", "instance", "run") if key in frame]
     of_a_run = [frame[key] for key in keys]
     of_a_row = [*of_a_run, frame["evaluations"]] if "evaluations" in frame else of_a_run
-    copies = frame.groupby(of_a_row)["run"].transform("size").groupby(of_a_run).transform("max")
+    copies_of_row = frame.groupby(of_a_row)["run"].transform("size")
+    copies = copies_of_row.groupby(of_a_run).transform("max")
     ignored = [name for name in table.texts if table.options.roles.get(name.casefold()) == "ignore"]
     if ignored and (copies > 1).any():
         # A column that also changes from checkpoint to checkpoint would split a run.
@@ -111,7 +111,7 @@ def _pooled_runs(table: Table, frame: pd.DataFrame) -> pd.Series:
 
 def read_table(heading: Heading, options: Options) -> Reading:
     check_heading(heading, options)
-    table = Table(heading, options)
+    table = RunTable(heading, options)
     table.drop_text_rows()
     table.select()
     table.drop_summaries()
@@ -122,23 +122,27 @@ def read_table(heading: Heading, options: Options) -> Reading:
 
     numbers = table.numbers()
     frame = numbers.rename(columns={table.result: "score"})
-    if (is_empty := table.column("function") == "").any():
+    is_empty = table.column("function") == ""
+    if is_empty.any():
         raise DefarmError(f"row {is_empty.idxmax()} has no function")
     frame["function"] = [_function(name, options) for name in table.column("function")]
-    if "run" in table.roles or table.has_a_run_per_instance:
-        frame["run"] = table.column("run" if "run" in table.roles else "instance")
+    if "run" in table.roles:
+        frame["run"] = table.column("run")
+    elif table.has_a_run_per_instance:
+        frame["run"] = table.column("instance")
     else:
         frame["run"] = frame.index
     used = {table.roles.get(role, "") for role in (*numbers, "function", "run", "algorithm")}
     table.check_other_columns(used, [frame["function"], frame["dimension"]])
     frame["run"] = _pooled_runs(table, frame)
-    if (is_copy := frame.duplicated()).any():
+    is_copy = frame.duplicated()
+    if is_copy.any():
         copies = listed([str(number) for number in frame.index[is_copy]])
         table.notes.append(f"Passed over the rows that repeat an earlier one: {copies}.")
     if options.budget and "budget" in frame and (frame["budget"] != options.budget).any():
         table.notes.append("Warning: --budget overrides the other budget that the table states.")
 
-    runs: list[Run] = []
+    runs: list[ImportedRun] = []
     for _, rows in frame[~is_copy].groupby(["function", "dimension"], sort=False):
         _check_problem(table, rows)
         runs += _runs_of(rows, options.budget)

@@ -5,18 +5,19 @@ import posixpath
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from defarm.errors import DefarmError
 from defarm.importing.bbob_errors import check_error, excess, penalty_weight
 from defarm.importing.options import Options
-from defarm.importing.runs import Array, Counts, Reading, Run
+from defarm.importing.runs import Array, Counts, ImportedRun, Reading
+from defarm.job.validation import Document
 from defarm.papers.protocols import FLOOR, suite_and_number
 from defarm.text import decode
 from defarm.words import counted
 
+# BBOB's functions, in order, as IOHprofiler calls them.
 _IOH_NAMES = (
     "Sphere Ellipsoid Rastrigin BuecheRastrigin LinearSlope AttractiveSector StepEllipsoid "
     "Rosenbrock RosenbrockRotated EllipsoidRotated Discus BentCigar SharpRidge DifferentPowers "
@@ -25,12 +26,16 @@ _IOH_NAMES = (
 ).split()
 _MAY_BE_BBOB = ("bbob", "unknown_suite", "no suite", "")
 _COCOS_ERRORS = 2  # the column
+# The readers below take a log's shape for granted, and raise one of these if it has another.
+_FROM_DAMAGE = (ValueError, LookupError, TypeError, AttributeError, ArithmeticError, RecursionError)
 
 
 @dataclass(frozen=True)
 class _Logged:
+    """One run of a log, with what is needed to judge the whole log."""
+
     algorithm: str
-    run: Run | None  # None if it was not finished
+    run: ImportedRun | None  # None if it was not finished
     setup: str = ""  # what else the log says of the algorithm
     attributes: tuple[str, ...] = ()  # the names of what else it says of each run
     lacks_penalty: bool = False  # before its best point
@@ -49,6 +54,7 @@ class _Block:
 
 
 def indices_in(files: dict[str, bytes]) -> list[str]:
+    """Returns the files that list runs: COCO's .info, and IOHprofiler's .json."""
     return [
         name
         for name, content in files.items()
@@ -76,7 +82,7 @@ def _blocks(files: dict[str, bytes], name: str) -> list[_Block]:
 
 def _best_so_far(counts: Array, scores: Array, spent: int, sign: float) -> tuple[Counts, Array]:
     """Returns the evaluations, each once and up to `spent`, and the best score at each."""
-    order = np.lexsort((-sign * scores, counts))
+    order = np.lexsort((-sign * scores, counts))  # by evaluations, and then with the best last
     best = sign * np.fmin.accumulate(sign * scores[order])
     evaluations = np.append(counts[order], max(spent, counts.max())).astype(np.int64)
     best = np.append(best, best[-1])
@@ -84,9 +90,11 @@ def _best_so_far(counts: Array, scores: Array, spent: int, sign: float) -> tuple
     return evaluations[is_kept], best[is_kept]
 
 
-def _run(function: str, dimension: int, instance: int | None, counts: Counts, best: Array) -> Run:
+def _run(
+    function: str, dimension: int, instance: int | None, counts: Counts, best: Array
+) -> ImportedRun:
     solved = counts[best <= FLOOR]
-    return Run(
+    return ImportedRun(
         function=function,
         dimension=dimension,
         evaluations=counts,
@@ -96,11 +104,11 @@ def _run(function: str, dimension: int, instance: int | None, counts: Counts, be
     )
 
 
-def _is_our_export(about: dict[str, Any]) -> bool:
+def _is_our_export(about: Document) -> bool:
     return about.get("suite") == "defarm" or bool(suite_and_number(str(about["function_name"])))
 
 
-def _ioh_function(about: dict[str, Any], options: Options) -> str:
+def _ioh_function(about: Document, options: Options) -> str:
     number = int(about["function_id"])
     name = str(about["function_name"])
     if _is_our_export(about):
@@ -128,7 +136,7 @@ def _penalties(block: _Block, weight: float, dimension: int) -> Array | None:
 
 
 def _ioh_run(
-    about: dict[str, Any], function: str, dimension: int, entry: dict[str, Any], block: _Block
+    about: Document, function: str, dimension: int, entry: Document, block: _Block
 ) -> _Logged:
     """`about` is the whole index, and `entry` what it says of this run."""
     counts = block.column(0)
@@ -178,7 +186,7 @@ def _of_ioh(files: dict[str, bytes], index: str, options: Options) -> Iterator[_
         blocks = _blocks(files, _beside(index, path))
         if len(blocks) != len(entries):
             raise DefarmError(f"it lists {len(entries)} runs, and {path} has {len(blocks)}")
-        is_checked = _is_our_export(about)
+        is_checked = _is_our_export(about)  # otherwise one best point must show that it is BBOB
         for entry, block in zip(entries, blocks, strict=True):
             logged = _ioh_run(about, function, dimension, entry, block)
             point = np.array(entry["best"].get("x", []), float)
@@ -210,7 +218,8 @@ def _coco_runs(
     name = _beside(index, path)
     at_targets = _blocks(files, name)
     logs = [_finished_blocks(at_targets, is_finished, path)]
-    if (at_checkpoints := name.removesuffix("dat") + "tdat") in files:
+    at_checkpoints = name.removesuffix("dat") + "tdat"
+    if at_checkpoints in files:
         logs.append(_finished_blocks(_blocks(files, at_checkpoints), is_finished, at_checkpoints))
 
     finished = [entry for entry, is_kept in zip(entries, is_finished, strict=True) if is_kept]
@@ -218,13 +227,14 @@ def _coco_runs(
         instance, spent = map(int, entry.partition("|")[0].split(":"))
         counts = np.concatenate([block.column(0) for block in blocks])
         errors = np.concatenate([block.column(_COCOS_ERRORS) for block in blocks])
-        evaluations, best = _best_so_far(counts, errors, spent, 1.0)
-        yield _Logged(algorithm, _run(function, int(about["DIM"]), instance, evaluations, best))
+        evaluations, best = _best_so_far(counts, errors, spent, sign=1.0)
+        run = _run(function, int(about["DIM"]), instance, evaluations, best)
+        yield _Logged(algorithm=algorithm, run=run)
     for _ in range(max(len(entries), len(at_targets)) - len(finished)):
-        yield _Logged(algorithm, run=None)
+        yield _Logged(algorithm=algorithm, run=None)
 
 
-def _of_coco(files: dict[str, bytes], index: str, options: Options) -> Iterator[_Logged]:
+def _of_coco(files: dict[str, bytes], index: str) -> Iterator[_Logged]:
     about: dict[str, str] = {}
     for line in decode(files[index]).splitlines():
         if "funcId" in line:
@@ -280,24 +290,18 @@ def read_profiler(files: dict[str, bytes], indices: list[str], options: Options)
     if options.roles or options.only or options.sheet or options.decimal:
         raise DefarmError("--column, --only and --decimal are not for IOHprofiler and COCO data")
     is_coco = indices[0].endswith(".info")
-    read = _of_coco if is_coco else _of_ioh
+
     logs: list[_Logged] = []
     for index in indices:
         try:
-            logs += read(files, index, options)
+            logs += _of_coco(files, index) if is_coco else _of_ioh(files, index, options)
         except DefarmError as error:
             raise DefarmError(f"{index}: {error}") from None
-        except (
-            ValueError,
-            LookupError,
-            TypeError,
-            AttributeError,
-            ArithmeticError,
-            RecursionError,
-        ):
+        except _FROM_DAMAGE:
             raise DefarmError(f"{index}, or a file that it names, is damaged") from None
 
-    reading = Reading([], "targets" if is_coco else "improvements", options.holds or "")
+    recorded = "targets" if is_coco else "improvements"
+    reading = Reading(runs=[], recorded=recorded, holds=options.holds or "")
     logs = _of_one_algorithm(logs, options.label, reading.notes)
     runs = [log.run for log in logs if log.run]
     if not runs:

@@ -28,23 +28,24 @@ def series_of(name: str) -> str:
     return re.sub(r"-?\d+([.,]\d+)*(e[-+]?\d+)?", "0", name.casefold().replace(" ", ""))
 
 
-class Sorting(NamedTuple):
+class NotPlainlyRuns(NamedTuple):
     summaries: set[str]
     doubtful: list[str]  # these may be another algorithm's runs, or a summary such as "Q1"
 
 
-def sort_names(names: Iterable[str]) -> Sorting:
-    """Returns those that are not plainly runs."""
+def sort_names(names: Iterable[str]) -> NotPlainlyRuns:
+    """The most common series of names is that of the runs. This returns the other names."""
     counts = Counter(names)
     numbered = Counter(series_of(name) for name in counts if re.search(r"\d", name))
     if numbered:
-        series = numbered.most_common(1)[0][0]
+        ((series, _),) = numbered.most_common(1)
     elif counts[""] > 1:  # only some have a name at all
         series = ""
     else:
-        return Sorting(summaries=set(filter(is_summary, counts)), doubtful=[])
+        return NotPlainlyRuns(summaries=set(filter(is_summary, counts)), doubtful=[])
     others = [name for name in counts if series_of(name) != series]
     summaries = set(filter(is_summary, others))
     if numbered:
         summaries |= {name for name in others if name and not re.search(r"\d", name)}
-    return Sorting(summaries, doubtful=[name for name in others if name not in summaries])
+    doubtful = [name for name in others if name not in summaries]
+    return NotPlainlyRuns(summaries=summaries, doubtful=doubtful)

@@ -13,10 +13,13 @@ Array = NDArray[np.float64]
 Counts = NDArray[np.int64]
 
 
-class Run(NamedTuple):
+AT_THE_BUDGET = -1  # in place of the evaluations, where a table has only each run's final result
+
+
+class ImportedRun(NamedTuple):
     function: str
     dimension: int
-    evaluations: Counts  # rising. 0 is the initial population, and -1 for the unknown budget
+    evaluations: Counts  # rising, or AT_THE_BUDGET. 0 is the initial population
     scores: Array  # the best so far at each
     budget: int | None = None
     reached: int | None = None  # the evaluations to an error of 1e-8, if they are known exactly
@@ -25,9 +28,9 @@ class Run(NamedTuple):
 
 @dataclass
 class Reading:
-    runs: list[Run]
+    runs: list[ImportedRun]
     recorded: str  # when: at "checkpoints", at all "improvements", or at COCO's "targets"
-    holds: str  # "errors" or "values"
+    holds: str  # "errors" or "values"; or "", for errors wherever the optimum is known
     protocol: str | None = None
     notes: list[str] = field(default_factory=list)  # on how it was read
     doubts: list[str] = field(default_factory=list)  # which every table must repeat
@@ -40,7 +43,6 @@ class NoResults(DefarmError):
 
 def rises(errors: Array) -> bool:
     """Says whether these are no best so far, along the first axis. Solved runs all tie."""
-    with np.errstate(invalid="ignore"):
-        return bool(
-            np.isnan(errors).any() or (np.diff(np.maximum(errors, FLOOR), axis=0) > 0).any()
-        )
+    with np.errstate(invalid="ignore"):  # about the step from one infinity to the next
+        steps = np.diff(np.maximum(errors, FLOOR), axis=0)
+    return bool(np.isnan(errors).any() or (steps > 0).any())

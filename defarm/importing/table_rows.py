@@ -10,7 +10,7 @@ from collections.abc import Iterator
 import pandas as pd
 
 from defarm.errors import DefarmError, unknown
-from defarm.importing.cells import Row, text_of
+from defarm.importing.grids import FileRow, text_of
 from defarm.importing.headings import (
     NEEDED,
     Heading,
@@ -49,7 +49,7 @@ def _is_function(name: str) -> bool:
     return is_built_in or ".py:" in name or bool(NUMBERED_FUNCTION.fullmatch(name))
 
 
-class Table:
+class RunTable:
     """The rows below a heading, from which those that are not wanted are taken step by step."""
 
     def __init__(self, heading: Heading, options: Options) -> None:
@@ -62,9 +62,10 @@ class Table:
         self._no_runs = [number for number in self.rows if number < heading.row.number]
         width = len(heading.names)
         padded = [(row.cells + [""] * width)[:width] for row in below]
-        self.cells = pd.DataFrame(padded, [r.number for r in below], heading.names, dtype=object)
+        numbers = [row.number for row in below]
+        self.cells = pd.DataFrame(padded, index=numbers, columns=heading.names, dtype=object)
         self.texts = self.cells.map(text_of).astype(object)  # of the rows that are still wanted
-        self.result = self._result_role()
+        self.result = self._result_role()  # "error" or "value"
 
     def _result_role(self) -> str:
         roles = ["value", "error"] if self.options.holds == "values" else ["error", "value"]
@@ -101,7 +102,8 @@ class Table:
         is_alone = (self.texts != "").sum(axis=1) == 1
         # A result with no problem beside it may be a run under merged cells, and is refused later.
         is_orphan = has_result & (function == "")
-        is_text = ~(has_dimension | is_orphan | (names_problem & ~is_alone & (function != "")))
+        has_function = names_problem & ~is_alone & (function != "")  # alone, it is a title
+        is_text = ~(has_dimension | has_function | is_orphan)
         for number in self.texts.index[is_text]:
             self._refuse_another_heading(self.rows[number])
         begins_section = ~is_text & is_text.shift(fill_value=True)
@@ -109,7 +111,7 @@ class Table:
             self.texts[_SECTION] = begins_section.cumsum().astype(str)
         self._pass_over(is_text)
 
-    def _refuse_another_heading(self, row: Row) -> None:
+    def _refuse_another_heading(self, row: FileRow) -> None:
         other = as_heading(self.heading.grid, row, self.options.roles)
         if not other.missing and other.names != self.heading.names:
             raise DefarmError(f"{row} begins a table with other columns; give each its own file")
@@ -135,7 +137,7 @@ class Table:
         if self.is_declared(name) and doubtful:  # the user vouches for names such as hashes
             summaries = set(filter(is_summary, runs))
         elif doubtful:
-            row = self.rows[runs.index[runs == doubtful[0]][0]]
+            row = self.rows[(runs == doubtful[0]).idxmax()]
             raise DefarmError(
                 f"{row} is not numbered like the other runs, and may be none; say "
                 f"{flag('only', name + '!', ','.join(doubtful))}, or {flag('column', name, 'run')} "
@@ -161,7 +163,8 @@ class Table:
             if absent := [value for value in values if value not in present]:
                 raise DefarmError(f"--only: {unknown(columns[key], absent[0], present)}")
             is_named = texts.isin(values)
-            self._keep(~is_named if written.endswith("!") else is_named, columns[key])
+            is_kept = ~is_named if written.endswith("!") else is_named  # NAME!=VALUE
+            self._keep(is_kept, columns[key])
 
     def _keep(self, is_kept: pd.Series, name: str) -> None:
         if others := list(self.texts.loc[~is_kept, name].unique()):
@@ -176,7 +179,7 @@ class Table:
         algorithms = self.column("algorithm")
         present = list(algorithms.unique())
         if len(present) > 1 and "" in present:
-            raise DefarmError(f"row {algorithms.index[algorithms == ''][0]} has no {name}")
+            raise DefarmError(f"row {(algorithms == '').idxmax()} has no {name}")
         if len(present) > 1 and self.options.label not in present:
             raise DefarmError(
                 f"it has several algorithms: {listed(present)}. Give one as --label, or choose "
@@ -210,7 +213,8 @@ class Table:
         cells = (pair for role in roles for pair in self._cells(role))
         mark = self.options.decimal or decimal_mark(cells, may_assume_point)
         self.notes.insert(0, self.heading.grid.describe(mark))
-        return pd.DataFrame({r: list(self._read(r, mark)) for r in roles}, self.texts.index)
+        columns = {role: list(self._read(role, mark)) for role in roles}
+        return pd.DataFrame(columns, index=self.texts.index)
 
     def _cells(self, role: str) -> Iterator[tuple[int, Cell]]:
         return iter(self.cells.loc[self.texts.index, self.roles[role]].items())
@@ -301,5 +305,6 @@ class Table:
 
     def name_other_rows(self) -> None:
         if rows := [self.rows[number] for number in sorted(self._no_runs)]:
-            named = [*map(str, rows[:_MOST_NAMED]), *(str(r.number) for r in rows[_MOST_NAMED:])]
+            named = [str(row) for row in rows[:_MOST_NAMED]]
+            named += [str(row.number) for row in rows[_MOST_NAMED:]]
             self.notes.append(f"Passed over what is no run: {', '.join(named)}.")

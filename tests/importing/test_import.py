@@ -14,7 +14,7 @@ from scipy import stats
 from scipy.io import savemat
 
 import defarm
-from defarm.importing import sources
+from defarm.importing import input_files
 
 
 def errors(rows=14, runs=51, seed=0):
@@ -303,7 +303,7 @@ def test_coco_data_in_a_zip_in_a_zip(here):
 
 
 def test_a_zip_that_unpacks_too_far_is_refused(here, monkeypatch):
-    monkeypatch.setattr(sources, "LARGEST_FILE", 10**6)
+    monkeypatch.setattr(input_files, "LARGEST_FILE", 10**6)
     with zipfile.ZipFile("runs.zip", "w", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("A_5_10.txt", "0" * 2 * 10**6)
     with pytest.raises(defarm.DefarmError, match="past the limits"):

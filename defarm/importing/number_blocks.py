@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from defarm.errors import DefarmError
-from defarm.importing.cells import Grid, Row, grids_of, one_sheet, text_of, without_empty
+from defarm.importing.grids import CellGrid, FileRow, grids_of, one_sheet, text_of, without_empty
 from defarm.importing.numbers import ASK_FOR_THE_MARK, Cell, decimal_mark, is_number, number_in
 from defarm.importing.options import Options, flag
 from defarm.importing.run_names import is_summary, series_of, sort_names
@@ -23,16 +23,18 @@ _MOST_SUMMARIES = 5  # best, worst, median, mean and deviation
 
 
 @dataclass(frozen=True)
-class Matrix:
+class NamedMatrix:
     values: Array
     row_names: list[str]  # empty texts where the file has none
     column_names: list[str]
     notes: list[str]  # on how it was read, and what was passed over
 
-    def turned(self) -> "Matrix":
-        return Matrix(self.values.T, self.column_names, self.row_names, self.notes)
+    def turned(self) -> "NamedMatrix":
+        return replace(
+            self, values=self.values.T, row_names=self.column_names, column_names=self.row_names
+        )
 
-    def without_columns(self, places: list[int], why: str) -> "Matrix":
+    def without_columns(self, places: list[int], why: str) -> "NamedMatrix":
         if not places:
             return self
         names = ", ".join(self.column_names[k] or f"number {k + 1}" for k in places)
@@ -44,7 +46,7 @@ class Matrix:
         )
 
 
-def _with_whole_names(grid: Grid) -> Grid:
+def _with_whole_names(grid: CellGrid) -> CellGrid:
     """Spaces also split names such as "Run 1". A word keeps its number if it comes again."""
     if grid.separator != " ":
         return grid
@@ -56,11 +58,11 @@ def _with_whole_names(grid: Grid) -> Grid:
             if cells and words[cells[-1]] > 1 and str(cell).rstrip(":").isdecimal():
                 cell = f"{cells.pop()} {cell}"
             cells.append(cell)
-        rows.append(Row(row.number, cells))
+        rows.append(FileRow(row.number, cells))
     return replace(grid, rows=rows)
 
 
-def _letters_outside_numbers(grid: Grid) -> float:
+def _letters_outside_numbers(grid: CellGrid) -> float:
     """Counts them in a typical row, so that neither a title nor a note has a say."""
     sample = replace(grid, rows=grid.rows[:: 1 + len(grid.rows) // _SAMPLED_ROWS])
     return statistics.median(
@@ -69,10 +71,11 @@ def _letters_outside_numbers(grid: Grid) -> float:
     )
 
 
-def _best_split(splits: list[Grid], mark: str | None) -> Grid:
+def _best_split(splits: list[CellGrid], mark: str | None) -> CellGrid:
     """Returns the split that leaves least outside of numbers."""
     letters = [_letters_outside_numbers(grid) for grid in splits]
     best = [grid for grid, count in zip(splits, letters, strict=True) if count == min(letters)]
+    # If the split at spaces does as well as that at commas, a comma may be a decimal mark.
     if len(best) > 1 and best[0].separator == ",":
         if mark is None:
             middle = best[1].rows[len(best[1].rows) // 2]
@@ -85,23 +88,27 @@ def _count_numbers(cells: list[Cell]) -> int:
     return sum(map(is_number, cells))
 
 
-def _has_numbers(row: Row) -> bool:
+def _has_numbers(row: FileRow) -> bool:
     return is_number(row.cells[-1]) or 2 * _count_numbers(row.cells) > len(row.cells)
 
 
 def _is_index(cells: list[Cell]) -> bool:
-    """Says whether its numbers count up from 0 or 1. A short line of errors might, too."""
+    """Says whether its numbers count up from 0 or 1."""
     found = [text_of(cell).removesuffix(".0") for cell in cells if is_number(cell)]
-    found = found[1:] if found[:2] == ["0", "0"] else found  # a corner
-    counts_up = found in ([str(k + first) for k in range(len(found))] for first in (0, 1))
-    return counts_up and len(found) > (3 if len(found) == len(cells) else 1)
+    if found[:2] == ["0", "0"]:  # the first is the corner of two indices
+        found = found[1:]
+    from_zero = [str(k) for k in range(len(found) + 1)]
+    counts_up = found in (from_zero[:-1], from_zero[1:])
+    # A short line of errors might count up by chance. Text beside the numbers rules that out.
+    fewest = 4 if len(found) == len(cells) else 2
+    return counts_up and len(found) >= fewest
 
 
-def _block(rows: list[Row]) -> list[Row]:
+def _block(rows: list[FileRow]) -> list[FileRow]:
     """Returns the rows of numbers. All other rows must be text, and lie above or below them."""
     with_numbers = list(filter(_has_numbers, rows))
     widths = Counter(len(row.cells) for row in with_numbers)
-    width = widths.most_common(1)[0][0]
+    ((width, _),) = widths.most_common(1)
     full = [row for row in with_numbers if len(row.cells) == width]
     counts = {row.number: _count_numbers(row.cells) for row in rows}
     usual = statistics.median(counts[row.number] for row in full)
@@ -109,7 +116,9 @@ def _block(rows: list[Row]) -> list[Row]:
     if len(block) > 1 and _is_index(block[0].cells):
         block.pop(0)
     numbers = {row.number for row in block}
-    for row in (row for row in rows if row.number not in numbers):
+    for row in rows:
+        if row.number in numbers:
+            continue
         first = text_of(row.cells[0])
         is_remark = f"{first} ".startswith(("# ", "%")) or is_summary(first)
         is_heading = row.number < block[0].number and _is_index(row.cells)
@@ -127,7 +136,7 @@ def _block(rows: list[Row]) -> list[Row]:
     return block
 
 
-def _count_name_columns(block: list[Row], separator: str) -> int:
+def _count_name_columns(block: list[FileRow], separator: str) -> int:
     """The first columns name the rows if they are mostly text, or count the rows."""
     count = 0
     for place in range(len(block[0].cells) - 1):
@@ -139,7 +148,7 @@ def _count_name_columns(block: list[Row], separator: str) -> int:
     return count
 
 
-def _without_text_columns(rows: list[Row]) -> tuple[list[Row], list[str]]:
+def _without_text_columns(rows: list[FileRow]) -> tuple[list[FileRow], list[str]]:
     """Takes out gaps and notes that lie to the right of numbers. Also returns a word on each."""
     numeric = [row for row in rows if _has_numbers(row)]
     starts = (next(k for k, c in enumerate(row.cells) if is_number(c)) for row in numeric[-3:])
@@ -159,20 +168,24 @@ def _without_text_columns(rows: list[Row]) -> tuple[list[Row], list[str]]:
     return without_empty(kept), notes
 
 
-def _numbers(row: Row, skipped: int, mark: str) -> list[float]:
+def _numbers(row: FileRow, skipped: int, mark: str) -> list[float]:
     numbers = []
     for cell in row.cells[skipped:] or row.cells:
-        if (number := number_in(cell, mark)) is None:
+        number = number_in(cell, mark)
+        if number is None:
             raise DefarmError(f"row {row.number} has {text_of(cell)[:30]!r} among the numbers")
         numbers.append(number)
     return numbers
 
 
-def _heading(rows: list[Row], block: list[Row], columns: int, separator: str) -> Row | None:
+def _heading(
+    rows: list[FileRow], block: list[FileRow], columns: int, separator: str
+) -> FileRow | None:
     """Returns the nearest row above the block that has a name for each column of numbers."""
     for row in reversed([row for row in rows if row.number < block[0].number]):
         series = Counter(series_of(text_of(cell)) for cell in row.cells)
-        runs = max(count if "0" in name[1:] else 0 for name, count in series.items())  # "Run 1"
+        # The longest series of names with a word and a number, such as "Run 1" and "Run 2".
+        runs = max(count if "0" in name[1:] else 0 for name, count in series.items())
         fits = columns <= len(row.cells) <= len(block[0].cells)
         is_shifted = fits and runs > 1 and series[series_of(text_of(row.cells[0]))] == runs
         if (runs > columns and separator != " ") or (is_shifted and len(row.cells) > columns):
@@ -182,16 +195,16 @@ def _heading(rows: list[Row], block: list[Row], columns: int, separator: str) ->
     return None
 
 
-def _parts(rows: list[Row], used: set[int]) -> list[str]:
+def _parts(rows: list[FileRow], used: set[int]) -> list[str]:
     """Names the rows of numbers "part A", "part B" and so on, if comments split them."""
-    groups = itertools.groupby(rows, lambda row: row.number in used)
+    groups = itertools.groupby(rows, key=lambda row: row.number in used)
     sizes = [len(list(group)) for is_used, group in groups if is_used]
     if len(sizes) == 1:
         return [""] * sizes[0]
     return [f"part {chr(ord('A') + k % 26)}" for k, size in enumerate(sizes) for _ in range(size)]
 
 
-def _matrix_in(grid: Grid, given_mark: str | None) -> Matrix:
+def _matrix_in(grid: CellGrid, given_mark: str | None) -> NamedMatrix:
     rows = _with_whole_names(grid).rows
     notes: list[str] = []
     if grid.separator != " ":  # there, words do not keep to columns
@@ -214,19 +227,20 @@ def _matrix_in(grid: Grid, given_mark: str | None) -> Matrix:
         if any(found):
             notes.append(f"Its {kind} are named {found[0][:40]!r} to {found[-1][:40]!r}.")
     notes += [f"Passed over {row}." for row in rows if row.number not in used and row != heading]
-    return Matrix(values, names if any(names) else _parts(rows, used), column_names, notes)
+    row_names = names if any(names) else _parts(rows, used)
+    return NamedMatrix(values=values, row_names=row_names, column_names=column_names, notes=notes)
 
 
-def matrix_of(content: bytes, options: Options) -> Matrix:
+def matrix_of(content: bytes, options: Options) -> NamedMatrix:
     grids = grids_of(content)
     with_numbers = [grid for grid in grids if any(map(_has_numbers, grid.rows))]
     if not with_numbers:
         raise DefarmError("it has no rows of numbers")
     if not grids[0].sheet:
         return _matrix_in(_best_split(with_numbers, options.decimal), options.decimal)
-    sheet, note = one_sheet(grids, with_numbers, options.sheet)
+    sheet, notes = one_sheet(grids, with_numbers, options.sheet)
     matrix = _matrix_in(sheet, options.decimal)
-    return replace(matrix, notes=[*matrix.notes, note]) if note else matrix
+    return replace(matrix, notes=matrix.notes + notes)
 
 
 def _unnamed_mean(values: Array) -> int | None:
@@ -263,7 +277,7 @@ def _of_a_second_series(names: list[str], summaries: set[str]) -> list[int]:
     return [place for k, place in enumerate(runs) if last_numbers[k] in last_numbers[:k]]
 
 
-def only_runs(matrix: Matrix, roles: dict[str, str]) -> Matrix:
+def only_runs(matrix: NamedMatrix, roles: dict[str, str]) -> NamedMatrix:
     """Leaves out the columns that are no runs. --column knows them by name, or else by place."""
     given = matrix.column_names
     summaries, doubtful = sort_names(given)
@@ -272,7 +286,9 @@ def only_runs(matrix: Matrix, roles: dict[str, str]) -> Matrix:
     in_doubt = [k for k, name in enumerate(given) if name in doubtful]
     in_doubt += _of_a_second_series(given, summaries)
     if not any(re.search(r"\d", name) for name in given) and not summaries:
-        in_doubt += range(_unnamed_mean(matrix.values) or len(given), len(given))
+        first_summary = _unnamed_mean(matrix.values)
+        if first_summary is not None:
+            in_doubt += range(first_summary, len(given))
     if unsettled := [names[k] for k in in_doubt if names[k].casefold() not in roles]:
         listed = ",".join(dict.fromkeys(unsettled))
         raise DefarmError(

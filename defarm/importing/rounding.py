@@ -10,7 +10,7 @@ from decimal import Decimal
 
 import numpy as np
 
-from defarm.importing.runs import Run
+from defarm.importing.runs import ImportedRun
 from defarm.papers.protocols import FLOOR
 
 _FULL_PRECISION = 15
@@ -41,10 +41,11 @@ def _places(number: Decimal) -> int:
     return max(-int(number.as_tuple().exponent), 0)
 
 
-def precision_of(runs: list[Run]) -> Precision:
+def precision_of(runs: list[ImportedRun]) -> Precision:
     sizes = np.unique(np.abs(np.concatenate([run.scores for run in runs])))
     has_zero = sizes[0] == 0
-    sizes = sizes[sizes > FLOOR][:: 1 + len(sizes) // _ENOUGH_SAMPLES]
+    step = 1 + len(sizes) // _ENOUGH_SAMPLES
+    sizes = sizes[sizes > FLOOR][::step]
     numbers = [Decimal(repr(size)).normalize() for size in sizes.tolist()]
     digits = max((len(number.as_tuple().digits) for number in numbers), default=_FULL_PRECISION)
     if digits >= _FULL_PRECISION:

@@ -4,19 +4,18 @@ import math
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from defarm.errors import DefarmError, InvalidValue
 from defarm.importing.options import flag
 from defarm.importing.own_models import OwnModels
-from defarm.importing.precision import Precision
-from defarm.importing.runs import Reading, Run, rises
+from defarm.importing.rounding import Precision
+from defarm.importing.runs import AT_THE_BUDGET, Array, Counts, ImportedRun, Reading, rises
 from defarm.job.functions import Function, dimensions_of, landscape
 from defarm.job.keys import Problems
 from defarm.job.limits import MAX_BUDGET
-from defarm.job.validation import within
+from defarm.job.validation import Document, within
 from defarm.papers.protocols import FLOOR, PROTOCOLS
 from defarm.problems.precision import slack
 from defarm.problems.problem import MAX_INSTANCE
@@ -39,19 +38,31 @@ def _name_and_settings(written: str, n: int, models: OwnModels) -> tuple[str, Se
         ) from None
     if others:
         raise DefarmError("this is a suite, and not a function")
-    function = Function(name, Problems(functions=[name]), PROBLEMS.get(name) or find_problem(name))
-    dimensions_of(function, [n])
+    problem = PROBLEMS.get(name) or find_problem(name)
+    function = Function(name=name, domain=Problems(functions=[name]), problem=problem)
+    dimensions_of(function, [n])  # raises if it has no such dimension
     shape = landscape(function, n)
-    return name, Settings(0, None if shape.optimum is None else FLOOR, False, "", *shape, trace=[])
+    return name, Settings(
+        budget=0,
+        target=None if shape.optimum is None else FLOOR,
+        stop_at_target=False,
+        repair="",
+        bounds=shape.bounds,
+        init_bounds=shape.init_bounds,
+        optimum=shape.optimum,
+        maximize=shape.maximize,
+        trace=[],
+    )
 
 
-def _budget(name: str, runs: list[Run], reading: Reading, stored: list[Stored]) -> int:
+def _budget(name: str, runs: list[ImportedRun], reading: Reading, stored: list[Stored]) -> int:
+    """Returns the budget that was stated, or else the protocol's, or else the longest run."""
     n = runs[0].dimension
     longest = max(int(run.evaluations[-1]) for run in runs)
     budget = max(run.budget or 0 for run in runs)
     if not budget and reading.protocol:
         budget = PROTOCOLS[reading.protocol].budgets.get(n, 0)
-    if not budget and longest < 0:
+    if not budget and longest == AT_THE_BUDGET:
         ours = {settings_of(g.settings).budget for g in stored if g.key[1:3] == (name, n)}
         hint = f", such as the folder's {min(ours)}" if ours else ""
         raise DefarmError(f"the table does not say how long the runs were; give --budget{hint}")
@@ -62,7 +73,7 @@ def _budget(name: str, runs: list[Run], reading: Reading, stored: list[Stored]) 
     return budget or longest
 
 
-def _result(run: Run, name: str, settings: Settings, holds: str) -> Result:
+def _result(run: ImportedRun, name: str, settings: Settings, holds: str) -> Result:
     optimum = settings.optimum
     sign = -1.0 if settings.maximize else 1.0
     if run.instance and name in PROBLEMS:
@@ -78,14 +89,15 @@ def _result(run: Run, name: str, settings: Settings, holds: str) -> Result:
         errors = sign * (run.scores - optimum)
     if errors is not None and errors[-1] < -max(1e-6, 2 * slack(name, run.dimension)):
         raise DefarmError(f"a run has the error {errors[-1]:.6g}; check --holds and --protocol")
-    if rises(errors) if errors is not None else (np.diff(sign * values) > 0).any():
+    gets_worse = (np.diff(sign * values) > 0).any() if errors is None else rises(errors)
+    if gets_worse:
         raise DefarmError("a run gets worse as it goes on; give the best so far at each checkpoint")
-    counts = np.where(run.evaluations < 0, settings.budget, run.evaluations)
-    trace: dict[str, Any] = {"evaluations": counts, "best_value": values}
+    counts = np.where(run.evaluations == AT_THE_BUDGET, settings.budget, run.evaluations)
+    trace: dict[str, Array | Counts] = {"evaluations": counts, "best_value": values}
     if errors is not None:
         trace["best_error"] = errors
     return Result(
-        int(counts[-1]),
+        evaluations=int(counts[-1]),
         local_searches=0,
         first_value=None,
         best_value=float(values[-1]),
@@ -112,11 +124,9 @@ def hides_small_errors(reading: Reading, precision: Precision) -> bool:
     return False
 
 
-def params_of(
-    reading: Reading, source: Path, precision: Precision, models: OwnModels
-) -> dict[str, Any]:
-    """Returns what every row of the import says about it."""
-    params: dict[str, Any] = {
+def params_of(reading: Reading, source: Path, precision: Precision, models: OwnModels) -> Document:
+    """Returns what every row of the import says about it. `analysis/data/imported.py` reads it."""
+    params: Document = {
         "use": IMPORTED,
         "source": source.resolve().name,
         "recorded": reading.recorded,
@@ -135,26 +145,38 @@ def params_of(
 
 
 def trials_of(
-    reading: Reading, label: str, params: dict[str, Any], models: OwnModels, stored: list[Stored]
+    reading: Reading, label: str, params: Document, models: OwnModels, stored: list[Stored]
 ) -> Iterator[tuple[Trial, Result]]:
     """A run's number stands in its `seed`, and 1 in its unknown `population`."""
-    problems: dict[tuple[str, int], list[Run]] = {}
-    known: dict[tuple[str, int], tuple[str, Settings]] = {}
+    names: dict[tuple[str, int], str] = {}  # a source may spell one function in several ways
+    shared: dict[tuple[str, int], Settings] = {}
+    problems: dict[tuple[str, int], list[ImportedRun]] = {}
     for run in reading.runs:
-        if (written := (run.function, run.dimension)) not in known:
+        written = (run.function, run.dimension)
+        if written not in names:
             with within(run.function):
-                known[written] = _name_and_settings(*written, models)
-        problems.setdefault((known[written][0], run.dimension), []).append(run)
+                name, settings = _name_and_settings(run.function, run.dimension, models)
+            names[written] = name
+            shared.setdefault((name, run.dimension), settings)
+        problems.setdefault((names[written], run.dimension), []).append(run)
     for (name, n), runs in problems.items():
         with within(f"{name}, D = {n}"):
             instances = [run.instance for run in runs if run.instance is not None]
             if not all(1 <= each <= MAX_INSTANCE for each in instances):
                 raise DefarmError(f"instances go from 1 to {MAX_INSTANCE:,}")
             settings = replace(
-                known[runs[0].function, n][1],
+                shared[name, n],
                 budget=_budget(name, runs, reading, stored),
                 instances=instances if set(instances) - {1} else None,
             )
-            cell = Cell(label, name, n, 1, params, settings, Needs())
+            cell = Cell(
+                algorithm=label,
+                function=name,
+                dimension=n,
+                population=1,
+                params=params,
+                settings=settings,
+                needs=Needs(),
+            )
             for seed, run in enumerate(runs):
                 yield Trial(cell, seed), _result(run, name, settings, reading.holds)

@@ -17,16 +17,16 @@ from typing import NamedTuple
 import numpy as np
 
 from defarm.errors import DefarmError
+from defarm.importing.input_files import LARGEST_FILE
 from defarm.importing.numbers import Cell
 from defarm.importing.options import flag
-from defarm.importing.sources import LARGEST_FILE
 from defarm.text import decode
 
 _SEPARATORS = {";": "semicolons", "\t": "tabs", "|": "bars", ",": "commas", " ": "spaces"}
 _TOO_LARGE = f"it unpacks to more than {LARGEST_FILE // 10**6} MB"
 
 
-class Row(NamedTuple):
+class FileRow(NamedTuple):
     number: int  # as an editor or a spreadsheet shows it
     cells: list[Cell]  # without the empty ones at its end
 
@@ -36,10 +36,10 @@ class Row(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Grid:
+class CellGrid:
     """A sheet, a matrix, or a text as one separator splits it. It has no empty rows."""
 
-    rows: list[Row]
+    rows: list[FileRow]
     separator: str = ""
     sheet: str = ""
 
@@ -60,13 +60,13 @@ def text_of(cell: Cell) -> str:
     return cell if isinstance(cell, str) else repr(cell).removesuffix(".0")
 
 
-def without_empty(numbered: Iterable[tuple[int, list[Cell]]]) -> list[Row]:
+def without_empty(numbered: Iterable[tuple[int, list[Cell]]]) -> list[FileRow]:
     rows = []
     for number, cells in numbered:
         while cells and cells[-1] == "":
             cells.pop()
         if cells:
-            rows.append(Row(number, cells))
+            rows.append(FileRow(number, cells))
     return rows
 
 
@@ -78,13 +78,13 @@ def _split(text: str, separator: str) -> Iterator[tuple[int, list[Cell]]]:
         yield reader.line_num, [cell.strip() for cell in cells]
 
 
-def _of_text(content: bytes) -> Iterator[Grid]:
+def _of_text(content: bytes) -> Iterator[CellGrid]:
     text = decode(content).rstrip("\x1a")  # DOS's mark for the end of a file
     text = re.sub(r"(?m)[,;] *$", "", text)  # such a separator has no cell after it
     for separator in _SEPARATORS:
         if separator == " " or separator in text:
             with suppress(csv.Error):  # a whole line, taken as one cell, may be too long
-                yield Grid(without_empty(_split(text, separator)), separator=separator)
+                yield CellGrid(without_empty(_split(text, separator)), separator=separator)
 
 
 def _spreadsheet_cell(value: object) -> Cell:
@@ -93,7 +93,7 @@ def _spreadsheet_cell(value: object) -> Cell:
     return "" if value is None else str(value).strip()
 
 
-def _of_a_spreadsheet(content: bytes) -> Iterator[Grid]:
+def _of_a_spreadsheet(content: bytes) -> Iterator[CellGrid]:
     import openpyxl
 
     members = zipfile.ZipFile(io.BytesIO(content)).infolist()
@@ -103,10 +103,10 @@ def _of_a_spreadsheet(content: bytes) -> Iterator[Grid]:
     for sheet in book.worksheets:
         sheet.reset_dimensions()  # the stated ones may be wrong, or huge
         cells = (list(map(_spreadsheet_cell, row)) for row in sheet.values)
-        yield Grid(without_empty(enumerate(cells, 1)), sheet=sheet.title)
+        yield CellGrid(without_empty(enumerate(cells, 1)), sheet=sheet.title)
 
 
-def _of_matlab(content: bytes) -> Iterator[Grid]:
+def _of_matlab(content: bytes) -> Iterator[CellGrid]:
     from scipy.io import loadmat, whosmat
 
     if content.startswith(b"MATLAB 7.3"):
@@ -116,24 +116,26 @@ def _of_matlab(content: bytes) -> Iterator[Grid]:
         for name, shape, kind in whosmat(io.BytesIO(content))
         if kind in ("double", "single") and len(shape) == 2
     }
+    # Beside a true matrix, vectors and single numbers are passed over.
     names = [name for name, shape in shapes.items() if min(shape) > 1] or list(shapes)
     if len(names) != 1:
         listed = ", ".join(names) or "none"
         raise DefarmError(f"it must hold one matrix of numbers, and has {listed}")
-    if 8 * np.prod(shapes[names[0]], dtype=float) > LARGEST_FILE:
+    (name,) = names
+    if 8 * np.prod(shapes[name], dtype=float) > LARGEST_FILE:
         raise DefarmError(_TOO_LARGE)
-    matrix = loadmat(io.BytesIO(content), variable_names=names)[names[0]]
+    matrix = loadmat(io.BytesIO(content), variable_names=[name])[name]
     if np.iscomplexobj(matrix):
         raise DefarmError("its numbers are complex")
     # A single's shortest text has the digits that it really holds.
     cells: list[list[Cell]] = [[float(str(each)) for each in row] for row in matrix]
-    yield Grid(without_empty(enumerate(cells, 1)))
+    yield CellGrid(without_empty(enumerate(cells, 1)))
 
 
-def grids_of(content: bytes) -> list[Grid]:
+def grids_of(content: bytes) -> list[CellGrid]:
     """Returns a workbook's sheets, MATLAB's matrix, or a text's splits. None of them is empty."""
     read = _of_text
-    if content.startswith(b"PK\3\4"):
+    if content.startswith(b"PK\3\4"):  # an xlsx file is a zip
         read = _of_a_spreadsheet
     elif re.match(rb"MATLAB \d\.\d MAT-file", content):
         read = _of_matlab
@@ -148,7 +150,9 @@ def grids_of(content: bytes) -> list[Grid]:
         raise DefarmError(f"it is damaged: {error or type(error).__name__}") from None
 
 
-def one_sheet(sheets: list[Grid], with_runs: list[Grid], wanted: str | None) -> tuple[Grid, str]:
+def one_sheet(
+    sheets: list[CellGrid], with_runs: list[CellGrid], wanted: str | None
+) -> tuple[CellGrid, list[str]]:
     """Returns the sheet to read, and a note that names the others, if there are any."""
     chosen = [grid for grid in with_runs if wanted in (None, grid.sheet)]
     if len(chosen) != 1:
@@ -158,5 +162,7 @@ def one_sheet(sheets: list[Grid], with_runs: list[Grid], wanted: str | None) -> 
             f"{flag('only', 'sheet', with_runs[0].sheet)}. To have several under one label, import "
             "each into a folder of its own, and merge those"
         )
-    others = ", ".join(repr(grid.sheet) for grid in sheets if grid is not chosen[0])
-    return chosen[0], others and f"Passed over the other sheets: {others}."
+    (sheet,) = chosen
+    others = ", ".join(repr(grid.sheet) for grid in sheets if grid is not sheet)
+    notes = [f"Passed over the other sheets: {others}."] if others else []
+    return sheet, notes
