@@ -14,8 +14,9 @@ import pandas as pd
 from defarm.errors import DefarmError
 from defarm.job.selection import Only
 from defarm.store.calls import all_calls
+from defarm.store.dropping import drop_chosen
 from defarm.store.manifest import read_manifest
-from defarm.store.merging import Folder, drop_chosen, merge_folders
+from defarm.store.merging import Folder, merge_folders
 from defarm.store.results import all_details, all_failures, all_trials
 from defarm.store.status import in_one_line, status
 

@@ -36,7 +36,7 @@ def drop(folder: Folder, only: Only = None) -> None:
 
     Example: defarm drop results/scalability --only algorithm=DE --only dimension=10
     """
-    from defarm.store.merging import drop_chosen
+    from defarm.store.dropping import drop_chosen
 
     count, destination = drop_chosen(folder, only, partial(print, file=sys.stderr))
     print(f"Moved {counted(count, 'trial')} to {destination}.")

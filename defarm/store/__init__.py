@@ -1,1 +1,7 @@
-"""The Parquet datasets: schema, atomic writes and reads."""
+"""The results folder: five Parquet datasets and study.json. docs/results.md has the format.
+
+- Its names and shapes: `layout`, `schema`, `header`, `manifest`.
+- Adding trials: a worker runs `encoding`, and the driver's `writer` commits a batch.
+- Reading: `scanning` is the way in, for `batches`, `details`, `results`, `calls` and `integrity`.
+- Changing stored rows: `rewriting` is the way, for `compaction` and `moving`.
+"""

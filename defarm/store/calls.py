@@ -12,10 +12,10 @@ import pyarrow as pa
 from defarm.errors import DefarmError
 from defarm.job.selection import Only
 from defarm.store import files
-from defarm.store.batches import RUNNING_CALLS, read_consistently
-from defarm.store.details import read_rows
+from defarm.store.details import read_details
 from defarm.store.encoding import calls_table, key_of, to_parquet
 from defarm.store.files import DamagedFile
+from defarm.store.layout import RUNNING_CALLS
 from defarm.store.results import read_trials, select
 from defarm.store.schema import CALLS, KEY_COLUMNS, conformed
 from defarm.store.shapes import checked, parse, require
@@ -57,15 +57,11 @@ def _damaged(folder: Path) -> DefarmError:
     return DefarmError(f"{folder / 'calls'} has rows that defarm did not write; move it away")
 
 
-def _finished(folder: Path, trial_ids: set[str]) -> pa.Table:
-    return read_consistently(folder, lambda listing: read_rows(listing, "calls", trial_ids))
-
-
 def stored_calls(folder: Path, trial_ids: set[str]) -> dict[str, list[dict[str, Any]]]:
     """Returns the rows of those of these finished trials that have any, in order."""
     found: dict[str, list[dict[str, Any]]] = {}
     try:
-        for row in _finished(folder, trial_ids).sort_by("evaluations").to_pylist():
+        for row in read_details(folder, "calls", trial_ids).sort_by("evaluations").to_pylist():
             require(
                 len(row["x"]) == row["dimension"] and row["evaluations"] and row["digest"] < 2**32
             )
@@ -92,7 +88,7 @@ def _spread_out(frame: pd.DataFrame, folder: Path) -> pd.DataFrame:
 
 def calls_of(folder: Path, trial_ids: set[str]) -> pd.DataFrame:
     """Returns the calls of these finished trials, as they are stored."""
-    return _finished(folder, trial_ids).to_pandas()
+    return read_details(folder, "calls", trial_ids).to_pandas()
 
 
 def all_calls(folder: Path, only: Only) -> pd.DataFrame:

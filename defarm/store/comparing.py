@@ -1,7 +1,7 @@
 """Setting a stored trial beside a fresh result, column by column, for `verify`."""
 
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -10,8 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from defarm.core.logs import MOST_ROWS
-from defarm.store.batches import read_consistently
-from defarm.store.details import read_rows
+from defarm.store.details import read_details
 from defarm.store.encoding import details_table, trials_table
 from defarm.store.files import DamagedFile
 from defarm.store.schema import (
@@ -92,9 +91,8 @@ def compare(folder: Path, row: dict[str, Any], trial: Trial, result: Result) -> 
     columns = _columns("trials", pa.Table.from_pylist([row], TRIALS), fresh)
     columns = [column for column in columns if column.name not in unknown]
     for dataset, number in CURVES.items():
-        read = partial(read_rows, dataset=dataset, trial_ids={trial.id})
         try:
-            old = read_consistently(folder, read)
+            old = read_details(folder, dataset, {trial.id})
         except DamagedFile:  # check_whole names it
             continue
         if len(old):

@@ -1,20 +1,39 @@
-"""Reading traces and improvements trial by trial, with little in memory."""
+"""Reading the details of chosen trials: their traces, improvements and calls.
+
+These datasets have many rows for a trial, and may be larger than the memory. So `stream` gives
+them one trial at a time, and every reader here opens only the batches that have a chosen trial.
+"""
 
 from collections.abc import Iterator
 from itertools import pairwise
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from defarm.store import files
-from defarm.store.batches import Header, Listing, mark_suspect, read_consistently
+from defarm.store.batches import Batch, each_batch, logged_in
 from defarm.store.files import DamagedFile
+from defarm.store.listing import Listing
+from defarm.store.scanning import scan, scan_lazily
 from defarm.store.schema import conformed, schema_of
 
-Columns = dict[str, Any]  # name: array
+Columns = dict[str, np.ndarray]  # one trial's rows, by the column's name
+
+
+def _split_by_trial(piece: pa.Table, columns: list[str]) -> Iterator[tuple[str, Columns]]:
+    arrays = {}
+    for name in columns:
+        if name in piece.column_names:
+            arrays[name] = piece[name].to_numpy()
+        else:  # a column that only other files have
+            arrays[name] = np.broadcast_to(np.nan, len(piece))
+    ids = piece["trial_id"].combine_chunks()
+    codes = ids.indices.to_numpy()
+    trial_ids = ids.dictionary.to_pylist()
+    changes = np.flatnonzero(np.diff(codes)) + 1
+    for first, end in pairwise([0, *changes, len(codes)]):
+        yield trial_ids[codes[first]], {name: array[first:end] for name, array in arrays.items()}
 
 
 def each_trial_in(
@@ -22,55 +41,50 @@ def each_trial_in(
 ) -> Iterator[tuple[str, Columns]]:
     """Yields each trial's id and rows.
 
-    Its rows lie together, but may reach from one row group into the next.
+    Its rows lie together, but may reach from one row group into the next. So each trial is held
+    back until the next one begins.
     """
-    is_wanted = None if wanted is None else lambda ids: not wanted.isdisjoint(ids)
-    last: tuple[str, Columns] | None = None
-    for piece in filter(len, files.in_pieces(path, ["trial_id", *columns], is_wanted)):
-        ids = piece["trial_id"].combine_chunks()
-        codes = ids.indices.to_numpy()
-        names = ids.dictionary.to_pylist()
-        absent = np.broadcast_to(np.nan, len(piece))  # a column that only other files have
-        arrays = {n: piece[n].to_numpy() if n in piece.column_names else absent for n in columns}
-        for first, end in pairwise([0, *(np.flatnonzero(np.diff(codes)) + 1), len(codes)]):
-            trial_id = names[codes[first]]
-            rows = {name: array[first:end] for name, array in arrays.items()}
-            if last and last[0] == trial_id:
-                rows = {name: np.concatenate([last[1][name], rows[name]]) for name in columns}
-            elif last:
-                yield last
-            last = (trial_id, rows) if wanted is None or trial_id in wanted else None
-    if last:
-        yield last
+    held_id = None
+    held_rows: Columns = {}
+    for piece in filter(len, files.in_pieces(path, ["trial_id", *columns], with_any_of=wanted)):
+        for trial_id, rows in _split_by_trial(piece, columns):
+            if trial_id == held_id:
+                held_rows = {name: np.concatenate([held_rows[name], rows[name]]) for name in rows}
+                continue
+            if held_id is not None:
+                yield held_id, held_rows
+            held_id = trial_id if wanted is None or trial_id in wanted else None
+            held_rows = rows
+    if held_id is not None:
+        yield held_id, held_rows
 
 
-def batches_with(listing: Listing, trial_ids: set[str]) -> Iterator[tuple[int, Header, set[str]]]:
-    """Yields each batch that has some of these trials: its number, its header, and which it has."""
-    for batch, path in listing.parts("trials"):
-        if held := trial_ids.intersection(files.read(path, ["trial_id"])["trial_id"].to_pylist()):
-            yield batch, Header.read(path), held
+def _batches_with(listing: Listing, trial_ids: set[str]) -> Iterator[tuple[Batch, set[str]]]:
+    """Yields each batch that has some of these trials, with the ids of those that it has."""
+    for part in listing.parts("trials"):
+        if held := trial_ids & files.trial_ids_in(part.path):
+            yield Batch.read(listing, part), held
 
 
 def trials_with_rows(folder: Path, dataset: str, trial_ids: set[str]) -> set[str]:
-    """Returns the ids of those of these trials that have rows in the dataset."""
+    """Returns the ids of those of these trials that have rows in the dataset, and can be read."""
 
     def read(listing: Listing) -> set[str]:
         found: set[str] = set()
-        for batch, header, held in batches_with(listing, trial_ids):
-            paths = listing.details(batch, header, dataset)
-            if dataset == "traces" and not header.lost_trials and all(map(Path.exists, paths)):
+        for batch, held in _batches_with(listing, trial_ids):
+            paths = batch.details[dataset]
+            is_intact = not batch.header.lost_trials and all(map(Path.exists, paths))
+            if dataset == "traces" and is_intact:  # every trial has one, so no need to look
                 found |= held
                 continue
             for path in paths:
                 try:
-                    for piece in files.in_pieces(path, ["trial_id"]):
-                        found |= held.intersection(piece["trial_id"].unique().to_pylist())
-                except DamagedFile:
-                    if listing.is_outdated():
-                        raise
+                    found |= held & files.trial_ids_in(path)
+                except DamagedFile as error:
+                    listing.damage.append(error)
         return found
 
-    return read_consistently(folder, read)
+    return scan(folder, read)
 
 
 def stream(
@@ -82,58 +96,54 @@ def stream(
 ) -> Iterator[tuple[str, Columns]]:
     """Yields the id and rows of each of these trials that has rows in the dataset, once.
 
-    Given a list as `damage`, it notes damaged and missing files there and goes on. Else it raises.
+    Given a list as `damage`, it notes damaged or missing details there and goes on. Else it raises.
     """
-    left = set(trial_ids)
-    listing = Listing(folder)
-    while left:
-        errors = []
-        try:
-            for batch, header, held in batches_with(listing, left):
-                for path in listing.details(batch, header, dataset):
-                    try:
-                        for trial_id, rows in each_trial_in(path, columns, held & left):
-                            left.discard(trial_id)
-                            yield trial_id, rows
-                    except DamagedFile as error:
-                        errors.append(error)
-        except DamagedFile as error:
-            errors.append(error)
-        if not errors:
-            return
-        if not listing.is_outdated():
-            mark_suspect(folder)
-            if damage is None:
-                raise errors[0]
-            damage += [error.fact for error in errors]
-            return
-        listing = Listing(folder)
+    not_yet_yielded = set(trial_ids)  # it outlasts a new start of the scan
+
+    def read(listing: Listing) -> Iterator[tuple[str, Columns]]:
+        for batch, held in _batches_with(listing, trial_ids):
+            for path in batch.details[dataset]:
+                try:
+                    for trial_id, rows in each_trial_in(path, columns, held & not_yet_yielded):
+                        not_yet_yielded.discard(trial_id)
+                        yield trial_id, rows
+                except DamagedFile as error:
+                    if damage is None:
+                        raise
+                    listing.damage.append(error)
+
+    if trial_ids:
+        yield from scan_lazily(folder, read, damage)
 
 
-def unreadable(listing: Listing, dataset: str) -> list[str]:
+def unreadable(folder: Path, dataset: str) -> list[str]:
     """Opens each file of the dataset, and returns a message for each that is damaged or missing."""
-    found: list[str] = []
-    for batch, trials in listing.parts("trials"):
-        for path in listing.details(batch, Header.read(trials), dataset):
-            try:
-                with files.opened(path):
-                    pass
-            except DamagedFile as error:
-                if not found and listing.is_outdated():
-                    raise
-                found.append(error.fact)
-    return found
+
+    def open_each(listing: Listing) -> None:
+        for batch in each_batch(listing):
+            for path in batch.details[dataset]:
+                try:
+                    files.column_names(path)
+                except DamagedFile as error:
+                    listing.damage.append(error)
+
+    damage: list[str] = []
+    scan(folder, open_each, damage)
+    return damage
 
 
-def read_rows(listing: Listing, dataset: str, trial_ids: set[str]) -> pa.Table:
-    logged = (name for _, path in listing.parts("trials") for name in Header.read(path).logged)
-    schema = schema_of(dataset, logged)
-    left = set(trial_ids)
-    tables = [schema.empty_table()]
-    for batch, header, held in batches_with(listing, left):
-        left -= held
-        wanted = pa.array(held, pa.string())
-        for path in listing.details(batch, header, dataset):
-            for piece in files.in_pieces(path, wanted=lambda ids, h=held: not h.isdisjoint(ids)):  # type: ignore[misc]
-                tables.append(conformed(piece.filter(pc.is_in(piece["trial_id"], wanted)), schema))
-    return pa.concat_tables(tables)
+def read_details(folder: Path, dataset: str, trial_ids: set[str]) -> pa.Table:
+    """Returns all the rows that these trials have in the dataset."""
+
+    def read(listing: Listing) -> pa.Table:
+        schema = schema_of(dataset, logged_in(listing))
+        tables = [schema.empty_table()]
+        taken: set[str] = set()  # a trial that was copied in by hand may be in two batches
+        for batch, held in _batches_with(listing, trial_ids):
+            if wanted := held - taken:
+                taken |= wanted
+                for path in batch.details[dataset]:
+                    tables += [conformed(piece, schema) for piece in files.rows_of(path, wanted)]
+        return pa.concat_tables(tables)
+
+    return scan(folder, read)

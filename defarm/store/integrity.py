@@ -1,139 +1,162 @@
-"""Checking that the datasets are whole, and reading the rows of chosen trials."""
+"""For `verify`: checking that the datasets are whole and agree, and reading chosen trials' rows."""
 
 import math
 from collections import Counter
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 from defarm.core.logs import MOST_ROWS
 from defarm.store import files
-from defarm.store.batches import Header, Listing, mark_suspect, read_consistently
+from defarm.store.batches import Batch
 from defarm.store.details import each_trial_in
 from defarm.store.files import DamagedFile
-from defarm.store.joining import rows_of
-from defarm.store.schema import CURVES, SINCE_FORMAT_3
+from defarm.store.listing import Listing
+from defarm.store.scanning import scan
+from defarm.store.schema import CURVES, SINCE_FORMAT_3, Row
 from defarm.trial.cell import KEY, describe_trial
 from defarm.words import counted
 
-_ENDS = ["trial_id", *KEY, "generations", "evaluations", "best_value", "best_error"]
+_COMPARED = ["trial_id", *KEY, "generations", "evaluations", "best_value", "best_error"]
 
 
-def _ends(paths: list[Path], columns: list[str]) -> dict[str, dict[str, Any]]:
-    """Finds each trial's last row and its number of rows, unless it is there twice."""
-    ends: dict[str, dict[str, Any]] = {}
-    for path in paths:
-        for _ in files.in_pieces(path):  # a bad page may be in any column
-            pass
+class Findings(NamedTuple):
+    trial_ids: list[str]  # of the trials that could be read
+    problems: list[str]
+
+
+@dataclass(kw_only=True)
+class _End:
+    """The last row of one trial's trace or improvements. A null is NaN."""
+
+    number: int  # of the generation, or of the improvement
+    evaluations: int
+    best_value: float
+    best_error: float
+    rows: int  # how many the trial has
+    is_doubled: bool  # the trial's rows were met before
+
+
+def _ends(batch: Batch, dataset: str) -> dict[str, _End]:
+    """Returns the end of each trial's trace, or of its improvements, by the trial's id."""
+    counter = CURVES[dataset]
+    columns = [counter, "evaluations", "best_value", "best_error"]
+    ends: dict[str, _End] = {}
+    for path in batch.details[dataset]:
+        files.check_in_full(path)
         for trial_id, rows in each_trial_in(path, columns):
-            end = {name: rows[name][-1] for name in columns} | {"rows": len(rows[columns[0]])}
-            ends[trial_id] = {} if trial_id in ends else end
+            ends[trial_id] = _End(
+                number=rows[counter][-1],
+                evaluations=rows["evaluations"][-1],
+                best_value=rows["best_value"][-1],
+                best_error=rows["best_error"][-1],
+                rows=len(rows[counter]),
+                is_doubled=trial_id in ends,
+            )
     return ends
 
 
-def _trace_fits(end: dict[str, Any] | None, row: dict[str, Any]) -> bool:
-    expected = (row["generations"], row["evaluations"], row["best_value"])
-    if end and math.isnan(end["best_value"]):  # no point was feasible
-        end = end | {"best_value": None}
+def _trace_fits(end: _End | None, trial: Row) -> bool:
+    if end is None or end.is_doubled:
+        return False
+    best_value = None if math.isnan(end.best_value) else end.best_value  # none was feasible
+    may_be_thinned = trial["generations"] >= MOST_ROWS
     return (
-        bool(end)
-        and end is not None
-        and (end["generation"], end["evaluations"], end["best_value"]) == expected
-        and (end["rows"] == row["generations"] + 1 or row["generations"] >= MOST_ROWS)
+        end.number == trial["generations"]
+        and end.evaluations == trial["evaluations"]
+        and best_value == trial["best_value"]
+        and (may_be_thinned or end.rows == trial["generations"] + 1)
     )
 
 
-def _improvements_fit(end: dict[str, Any] | None, row: dict[str, Any]) -> bool:
-    """Format version 1 has none."""
-    score = "best_value" if row["best_error"] is None else "best_error"
-    return end is None or end.get(score, math.nan) == row[score]
+def _improvements_fit(end: _End | None, trial: Row) -> bool:
+    if end is None:  # format version 1 has none
+        return True
+    if end.is_doubled:
+        return False
+    if trial["best_error"] is None:
+        return end.best_value == trial["best_value"]
+    return end.best_error == trial["best_error"]
 
 
-def _check_batch(listing: Listing, batch: int, path: Path) -> tuple[list[str], list[str]]:
-    """Its trials' ids, and what is wrong between the trials and their details."""
-    header = Header.read(path)
-    rows = []
-    for piece in files.in_full(path):
-        rows += piece.select(_ENDS).to_pylist()
-    trial_ids = [row["trial_id"] for row in rows]
-    lost = set(header.lost_trials)
-    try:
-        traces, improvements = (
-            _ends(
-                listing.details(batch, header, name),
-                [number, "evaluations", "best_value", "best_error"],
-            )
-            for name, number in CURVES.items()
-        )
-        for calls in listing.details(batch, header, "calls"):
-            for _ in files.in_pieces(calls):
-                pass
-    except DamagedFile as error:
-        mark_suspect(listing.folder)
-        return trial_ids, [str(error)]
+def _check_details(batch: Batch, trials: list[Row]) -> list[str]:
+    """Returns what is wrong between a batch's trials and their details."""
+    traces = _ends(batch, "traces")
+    improvements = _ends(batch, "improvements")
+    for path in batch.details["calls"]:
+        files.check_in_full(path)
+    lost = set(batch.header.lost_trials)
     problems = []
-    for row in rows:
-        trace = traces.pop(row["trial_id"], None)
-        improved = improvements.get(row["trial_id"])
-        if row["trial_id"] not in lost and not (
-            _trace_fits(trace, row) and _improvements_fit(improved, row)
-        ):
+    for trial in trials:
+        trace_fits = _trace_fits(traces.pop(trial["trial_id"], None), trial)
+        improvements_fit = _improvements_fit(improvements.get(trial["trial_id"]), trial)
+        if trial["trial_id"] not in lost and not (trace_fits and improvements_fit):
             problems.append(
-                f"{describe_trial(row)}: its trace is missing, doubled, or does not end as the "
+                f"{describe_trial(trial)}: its trace is missing, doubled, or does not end as the "
                 "trial does"
             )
     problems += [f"trial {trial_id} has a trace, but no row in trials" for trial_id in traces]
     if lost:
-        problems.append(f"{path} has {counted(len(lost), 'trial')} whose traces were lost")
-    return trial_ids, problems
+        problems.append(f"{batch.trials} has {counted(len(lost), 'trial')} whose traces were lost")
+    return problems
 
 
-def _check(listing: Listing) -> tuple[list[str], list[str]]:
+def _batches_without_trials(listing: Listing) -> list[int]:
+    committed = {part.batch for part in listing.parts("trials")}
+    traced = {part.batch for part in listing.parts("traces")}
+    latest = max(committed, default=0)  # a later batch may still be on its way
+    return sorted(number for number in traced - committed if number < latest)
+
+
+def _check(listing: Listing) -> Findings:
     problems = [f"{path} was not written there by defarm" for path in listing.strays]
     copies: Counter[str] = Counter()
-    for dataset in ("trials", "failures"):
-        for batch, path in listing.parts(dataset):
-            try:
-                if dataset == "failures":
-                    files.read(path)
-                    continue
-                trial_ids, wrong = _check_batch(listing, batch, path)
-            except DamagedFile as error:
-                mark_suspect(listing.folder)
-                problems.append(str(error))
-                continue
-            problems += wrong
-            copies.update(trial_ids)
-    problems += [f"trial {name} is stored {n} times" for name, n in copies.items() if n > 1]
-    committed = {batch for batch, _ in listing.parts("trials")}
-    for batch in sorted({batch for batch, _ in listing.parts("traces")} - committed):
-        if batch < max(committed, default=0):  # the last batch may be on its way
-            problems.append(f"the trials of batch {batch} in {listing.folder} are missing")
-    return list(copies), problems
+
+    def note(error: DamagedFile) -> None:
+        listing.damage.append(error)
+        problems.append(str(error))
+
+    for part in listing.parts("trials"):
+        try:
+            batch = Batch.read(listing, part)
+            trials = []
+            for piece in files.in_full(part.path):
+                trials += piece.select(_COMPARED).to_pylist()
+            copies.update(trial["trial_id"] for trial in trials)
+            problems.extend(_check_details(batch, trials))
+        except DamagedFile as error:
+            note(error)
+    for part in listing.parts("failures"):
+        try:
+            files.check_in_full(part.path)
+        except DamagedFile as error:
+            note(error)
+    for trial_id, count in copies.items():
+        if count > 1:
+            problems.append(f"trial {trial_id} is stored {count} times")
+    for number in _batches_without_trials(listing):
+        problems.append(f"the trials of batch {number} in {listing.folder} are missing")
+    return Findings(trial_ids=list(copies), problems=problems)
 
 
-def check_whole(folder: Path) -> tuple[list[str], list[str]]:
-    """Reads every file. Returns the ids of the trials, and what is wrong."""
-    while True:
-        listing = Listing(folder)
-        trial_ids, problems = _check(listing)
-        if not (problems and listing.is_outdated()):
-            return trial_ids, problems
+def check_whole(folder: Path) -> Findings:
+    """Reads every file, and says what is wrong."""
+    return scan(folder, _check)
 
 
-def stored_rows(folder: Path, trial_ids: list[str]) -> list[dict[str, Any]]:
+def stored_rows(folder: Path, trial_ids: list[str]) -> list[Row]:
     """Returns the rows of these trials, which the folder is known to have."""
 
-    def read(listing: Listing) -> list[dict[str, Any]]:
-        paths = [path for _, path in listing.parts("trials")]
+    def read(listing: Listing) -> list[Row]:
+        paths = [part.path for part in listing.parts("trials")]
         rows = {}
         for path in paths:
-            for piece in files.checked_trials(path, rows_of(path, trial_ids)):
+            for piece in files.checked_trials(path, files.rows_of(path, trial_ids)):
                 for row in piece.to_pylist():
                     rows[row["trial_id"]] = dict.fromkeys(SINCE_FORMAT_3) | row
         if rows.keys() != set(trial_ids):  # a row's id is not that of its key: this names the file
             for path in paths:
-                for _ in files.in_full(path):
-                    pass
+                files.check_in_full(path)
         return list(rows.values())
 
-    return read_consistently(folder, read)
+    return scan(folder, read)

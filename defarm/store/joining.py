@@ -1,73 +1,103 @@
-"""Writing several batches as one."""
+"""Writing the rows of several batches as one new batch. Every rewrite and `merge` copy rows so."""
 
-from collections.abc import Callable, Generator, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from defarm.store import files
-from defarm.store.batches import Header, Listing, part_name
+from defarm.store.batches import Batch
+from defarm.store.header import Header
+from defarm.store.layout import part_name
 from defarm.store.schema import DETAILS
 
+_GROUP_BYTES = 256_000_000
 
-@dataclass
+
+@dataclass(frozen=True, kw_only=True)
 class Source:
-    """A batch, or those of its trials that are named."""
+    """A batch to copy rows from."""
 
-    trials: Path
-    header: Header
-    details: dict[str, list[Path]]
-    only: set[str] | None = None
+    batch: Batch
+    only: set[str] | None = None  # the ids of the trials to copy, unless all are
 
-    @staticmethod
-    def of(listing: Listing, batch: int, path: Path) -> "Source":
-        header = Header.read(path)
-        details = {name: listing.details(batch, header, name) for name in DETAILS}
-        return Source(path, header, details)
-
-    def ids(self) -> list[str]:
-        return list(files.read(self.trials, ["trial_id"])["trial_id"].to_pylist())
+    def lost_trials(self) -> list[str]:
+        lost = self.batch.header.lost_trials
+        return [name for name in lost if self.only is None or name in self.only]
 
 
-def rows_of(
-    path: Path, trial_ids: Iterable[str] | None, invert: bool = False
-) -> Generator[pa.Table, None, None]:
-    """Yields the rows of these trials, or with `invert` of the others. None stands for all rows."""
-    wanted = None if trial_ids is None else pa.array(list(trial_ids), pa.string())
-    for piece in files.in_pieces(path):
-        if wanted is not None:
-            chosen = pc.is_in(piece["trial_id"], wanted)
-            piece = piece.filter(pc.invert(chosen) if invert else chosen)
-        yield piece
+def in_groups(sources: Iterable[Source]) -> Iterator[list[Source]]:
+    """Yields the sources in groups, each of which makes one batch of a handy size.
+
+    A trial that was copied in by hand may be in two sources. Those are kept apart, since within
+    one file nothing would tell the rows of the two copies apart.
+    """
+    group: list[Source] = []
+    group_ids: set[str] = set()
+    group_bytes = 0
+    for source in sources:
+        trial_ids = source.batch.trial_ids() if source.only is None else source.only
+        if group_bytes > _GROUP_BYTES or not group_ids.isdisjoint(trial_ids):
+            yield group
+            group = []
+            group_ids = set()
+            group_bytes = 0
+        group.append(source)
+        group_ids |= trial_ids
+        group_bytes += sum(map(_size_of, source.batch.all_files()))
+    if group:
+        yield group
+
+
+def _size_of(path: Path) -> int:
+    try:
+        return path.stat().st_size
+    except FileNotFoundError:  # whoever reads it will say that it is missing
+        return 0
+
+
+def _joined_header(sources: list[Source]) -> Header:
+    header = Header()
+    logged: set[str] = set()
+    for source in sources:
+        header.records |= source.batch.header.records
+        header.lost_trials += source.lost_trials()
+        logged.update(source.batch.header.logged)
+    header.logged = sorted(logged)
+    for dataset in DETAILS:
+        has_files = any(source.batch.details[dataset] for source in sources)
+        header.pieces[dataset] = 1 if has_files else 0
+    return header
+
+
+def _pieces(
+    sources: list[Source], dataset: str, on_piece: Callable[[], None] | None
+) -> Iterator[pa.Table]:
+    for source in sources:
+        paths = [source.batch.trials] if dataset == "trials" else source.batch.details[dataset]
+        for path in paths:
+            for piece in files.rows_of(path, source.only):
+                if on_piece:
+                    on_piece()
+                yield piece
 
 
 def write_joined(
-    sources: list[Source], folder: Path, batch: int, on_piece: Callable[[], None] = lambda: None
-) -> list[str]:
-    """Writes the sources as one batch, and returns the names of the files that it has written."""
+    sources: list[Source], folder: Path, number: int, on_piece: Callable[[], None] | None = None
+) -> list[Path]:
+    """Writes the sources as the batch of this number, and returns the files that it has written.
 
-    def pieces(paths_of: Callable[[Source], list[Path]]) -> Iterator[pa.Table]:
-        for source in sources:
-            for path in paths_of(source):
-                for piece in rows_of(path, source.only):
-                    on_piece()
-                    yield piece
-
-    header = Header()
-    names = []
-    header.logged = sorted({name for source in sources for name in source.header.logged})
+    `on_piece` is called often, and may raise to stop the work.
+    """
+    header = _joined_header(sources)
+    written = []
     for dataset in DETAILS:
-        if any(source.details[dataset] for source in sources):
-            names.append(f"{dataset}/{part_name(batch, 0)}")
-            rows = pieces(lambda s, name=dataset: s.details[name])  # type: ignore[misc]
-            files.write_pieces(folder / names[-1], rows, logged=header.logged)
-            header.pieces[dataset] = 1
-    for source in sources:
-        header.records |= source.header.records
-        lost = source.header.lost_trials
-        header.lost_trials += [name for name in lost if source.only is None or name in source.only]
-    names.append(f"trials/{part_name(batch)}")
-    files.write_pieces(folder / names[-1], pieces(lambda s: [s.trials]), header.metadata())
-    return names
+        if header.pieces[dataset]:
+            path = folder / dataset / part_name(number, piece=0)
+            files.write_pieces(path, _pieces(sources, dataset, on_piece), logged=header.logged)
+            written.append(path)
+    path = folder / "trials" / part_name(number)
+    files.write_pieces(path, _pieces(sources, "trials", on_piece), header.metadata())
+    written.append(path)
+    return written

@@ -4,6 +4,7 @@ A folder may come from someone else. So defarm follows no link in it, and opens 
 """
 
 import os
+import re
 import stat
 from contextlib import suppress
 from pathlib import Path
@@ -18,16 +19,34 @@ MANIFEST = "study.json"
 JOB_COPY = "job.toml"
 LOCK = ".lock"
 TUNED_JOB = "tuned.toml"
-JOURNAL = "replacing.json"  # the trials that are being moved aside
+MOVE = "replacing.json"  # the trials that are being moved aside
 RUNNING = "running"
 SUSPECT = ".suspect"  # a reader met damage, so the next writer reads every file in full
-STAGE = ".compacting"  # it holds a batch that is to take the place of others
+STAGE = ".compacting"  # where any rewrite prepares the batch that is to take the place of others
 SWAP = "swap.json"  # in the stage, once that batch is whole: the names that leave and come
 UNFINISHED = ".unfinished"  # pandas passes over names that start with a dot
+EMPTY = "columns.parquet"  # in each dataset: no rows, but all the columns
+RUNNING_CALLS = "calls/running-"  # and a trial's id: its calls so far, until it has finished
+PART = re.compile(r"part-([0-9]+)(-[0-9]+)?\.parquet")  # what `part_name` gives
 
-_FILES = (MANIFEST, JOB_COPY, TUNED_JOB, LOCK, f"{LOCK}.lease", JOURNAL, SUSPECT, UNFINISHED)
+_FILES = (MANIFEST, JOB_COPY, TUNED_JOB, LOCK, f"{LOCK}.lease", MOVE, SUSPECT, UNFINISHED)
 _FOLDERS = (*SCHEMAS, RUNNING, STAGE)
 _FILE_ENDINGS = (".parquet", ".json", ".journal", UNFINISHED)
+
+
+def part_name(batch: int, piece: int | None = None) -> str:
+    """Names a batch's file. In traces, improvements and calls, a batch may have several pieces."""
+    suffix = "" if piece is None else f"-{piece}"
+    return f"part-{batch:06d}{suffix}.parquet"
+
+
+def dataset_of(path: Path) -> str:
+    return path.parent.name
+
+
+def stored_name(path: Path) -> str:
+    """Returns the name by which a folder's own files refer to this one: "DATASET/FILE"."""
+    return f"{dataset_of(path)}/{path.name}"
 
 
 def _check(path: Path, is_folder: bool | None) -> bool:

@@ -39,6 +39,7 @@ _Seeds = Annotated[int, Field(ge=0, le=MAX_TRIALS)] | list[Whole]  # a count or 
 _Path = Annotated[Text, Field(max_length=4096)]
 _Cpus = Annotated[float, Field(gt=0, lt=2**31)]
 Cells = list[tuple[Text, Text, Whole, Whole, _Seeds]]  # algorithm, function, dimension, ...
+CellKey = tuple[Any, ...]  # the values of CELL_KEY
 _FIX = "put a copy in its place, or that of another run of the same job"
 
 

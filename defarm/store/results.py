@@ -6,8 +6,8 @@ import pandas as pd
 import pyarrow as pa
 
 from defarm.job.selection import Only, resolve
-from defarm.store.batches import read_consistently, read_dataset
-from defarm.store.details import read_rows
+from defarm.store.batches import read_dataset
+from defarm.store.details import read_details
 from defarm.store.mixtures import COMPARED, without_duplicates
 from defarm.store.schema import DETAILS, FAILURES, TRIALS
 from defarm.trial.cell import KEY
@@ -47,5 +47,5 @@ def all_details(folder: Path, dataset: str, only: Only) -> pd.DataFrame:
     chosen = set(
         without_duplicates(select(read_trials(folder, COMPARED), only), folder)["trial_id"]
     )
-    rows = read_consistently(folder, lambda listing: read_rows(listing, dataset, chosen))
+    rows = read_details(folder, dataset, chosen)
     return _in_order(rows.to_pandas(), DETAILS[dataset])

@@ -1,10 +1,13 @@
 """The columns of the five datasets. docs/results.md explains them."""
 
 from collections.abc import Iterable
+from typing import Any
 
 import pyarrow as pa
 
 FORMAT_VERSION = 4
+
+Row = dict[str, Any]  # one row as Arrow gives it, by column. The schemas below have the types
 
 _TEXT = pa.string()
 _WHOLE = pa.int64()

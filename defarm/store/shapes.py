@@ -15,12 +15,17 @@ from pydantic import Field, TypeAdapter
 
 from defarm.errors import DefarmError
 from defarm.job.limits import MAX_BUDGET
+from defarm.store.layout import PART
+from defarm.store.schema import SCHEMAS
 from defarm.system.files import patiently
 from defarm.trial.cell import Settings
 from defarm.usercode.provenance.record import Record
 
 Whole = Annotated[int, Field(ge=0, lt=2**63)]
 Text = Annotated[str, Field(pattern=r"^[^\x00]*$")]  # a pattern also refuses what is not Unicode
+# The only names that a folder's own files may give for others. None can lead out, on any system.
+PartName = Annotated[str, Field(pattern=f"^({'|'.join(SCHEMAS)})/{PART.pattern}$", max_length=99)]
+JsonObject = dict[str, Any]  # kept as it was stored, with any keys that a later release has added
 
 _MOST_BYTES = 500_000_000
 _LONGEST_PATH = 4096
@@ -89,7 +94,7 @@ def checked_fields(kind: type, plain: Any) -> dict[str, Any]:
     return plain
 
 
-def checked_record(plain: Any) -> dict[str, Any]:
+def checked_record(plain: Any) -> JsonObject:
     """Returns a record as it is stored. Its paths may lie anywhere, but must be paths."""
     record = Record.of(checked_fields(Record, plain))
     named = [*record.files, *record.listings, *(record.declared or ())]

@@ -29,6 +29,9 @@ _KNOWN_FIELDS: dict[tuple[int, ...], set[int]] = {
 _FIELDS_OF_THE_FORM = {1, 2, 5, 6, 7}
 
 
+Form = tuple[bytes, bytes]  # a footer before and after its row groups: the schema, above all
+
+
 class UnknownField(ValueError):
     """The footer has a field that splicing might make wrong."""
 
@@ -41,7 +44,7 @@ class RowGroups(NamedTuple):
     groups: int
     between: list[bytes]  # the footer's entries for them, cut at each position
     positions: list[int]  # counted from the start of `data`
-    form: tuple[bytes, bytes]  # the rest of the footer. Files with the same can be spliced
+    form: Form  # files with the same form can be spliced
 
 
 def _varint(number: int) -> bytes:

@@ -1,35 +1,38 @@
-"""The one writer of a results folder."""
+"""The one writer of a results folder.
+
+`writing` takes the folder's lock, mends what a crash has left, and gives a Writer. The driver hands
+it each finished chunk of trials, and has it commit what has gathered as one batch (batches.py).
+Between commits, the Writer keeps the number of files small (compaction.py).
+"""
 
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from pathlib import Path
-from typing import Any
 
 import pyarrow as pa
 
 from defarm import locks
 from defarm.errors import DefarmError, RunStopped
-from defarm.store import compaction, files, recovery
-from defarm.store.batches import (
-    EMPTY,
-    Header,
-    Listing,
-    logged_names,
-    mark_suspect,
-    part_name,
-    read_dataset,
-)
-from defarm.store.compaction import Compaction, count_small_files, finish_swap
+from defarm.store import compaction, files
+from defarm.store.batches import logged_names, read_dataset
+from defarm.store.compaction import Compaction, count_small_files
 from defarm.store.encoding import Chunk, joined, key_of, to_parquet
 from defarm.store.files import DamagedFile
 from defarm.store.full_disk import DiskFull, is_disk_full, reporting_full_disk
-from defarm.store.layout import JOB_COPY, LOCK, MANIFEST, check_layout
+from defarm.store.header import Header
+from defarm.store.layout import EMPTY, JOB_COPY, LOCK, MANIFEST, check_layout, part_name
+from defarm.store.listing import Listing
 from defarm.store.locations import refuse_url
 from defarm.store.manifest import Cells, Manifest, read_manifest
-from defarm.store.schema import DETAILS, FAILURES, SCHEMAS, schema_of
-from defarm.store.splicing import RowGroups, UnknownField, spliced, taken_apart
+from defarm.store.moving import begin_moving, finish_moving
+from defarm.store.recovery import set_aside_damaged
+from defarm.store.rewriting import finish_rewrite
+from defarm.store.scanning import mark_suspect
+from defarm.store.schema import DETAILS, FAILURES, SCHEMAS, Row, schema_of
+from defarm.store.splicing import Form, RowGroups, UnknownField, spliced, taken_apart
 from defarm.system.files import FileInUse, sync_folder
 from defarm.trial.cell import Failure, Trial
 
@@ -93,12 +96,13 @@ def writing(folder: Path, say: Callable[[str], None]) -> Iterator["Writer"]:
     try:
         if check_destination(folder):
             with writer.on_disk():
-                finish_swap(folder)
-                for message in recovery.set_aside_damaged(folder):
+                # In this order: files on their way would look missing, and damage stops a move.
+                finish_rewrite(folder)
+                for message in set_aside_damaged(folder):
                     say(message)
-                if aside := recovery.finish_moving(folder):
-                    say(f"Finished an interrupted move of trials to {aside}.")
-                    writer.resumed_move = aside
+                if destination := finish_moving(folder):
+                    say(f"Finished an interrupted move of trials to {destination}.")
+                    writer.resumed_move = destination
         with reporting_full_disk(folder):
             yield writer
     finally:
@@ -106,29 +110,50 @@ def writing(folder: Path, say: Callable[[str], None]) -> Iterator["Writer"]:
         lock.release()
 
 
+@dataclass
+class _PendingBatch:
+    """What has been added since the last commit."""
+
+    number: int
+    header: Header = field(default_factory=lambda: Header(pieces=dict.fromkeys(DETAILS, 0)))
+    trials: list[pa.RecordBatch] = field(default_factory=list)
+    failures: list[Row] = field(default_factory=list)
+    # A worker encodes long details itself, and leaves short ones to share a row group.
+    to_encode: dict[str, list[pa.Table]] = field(default_factory=dict)  # by dataset
+    to_splice: dict[tuple[str, Form], list[RowGroups]] = field(default_factory=dict)
+    bytes_to_splice: int = 0
+
+    def add_details(self, dataset: str, rows: pa.Table | RowGroups) -> None:
+        if isinstance(rows, RowGroups):
+            self.to_splice.setdefault((dataset, rows.form), []).append(rows)
+            self.bytes_to_splice += len(rows.data)
+        else:
+            self.to_encode.setdefault(dataset, []).append(rows)
+
+
 class Writer:
-    """Collects results, and commits them in batches."""
+    """Collects results, and commits them in batches. Call `begin` before adding any."""
 
     def __init__(self, folder: Path, lock: locks.Lock, say: Callable[[str], None]) -> None:
         self.folder = folder
-        self._lock = lock
-        self._say = say
         self.resumed_move: Path | None = None  # where an interrupted move has now put its trials
         self.has_dropped_a_batch = False
-        self._batch = self._files = 0
-        self._attempts: Counter[str] = Counter()
+        self._lock = lock
+        self._say = say
+        self._pending = _PendingBatch(number=0)
+        self._logged: set[str] = set()  # the further columns of the folder's traces
+        self._attempts: Counter[str] = Counter()  # the failed ones, by trial id
+        self._file_count = 0  # it may count large files too, which is quicker
         self._compaction: Compaction | None = None
         self._may_compact = True
-        self._logged: set[str] = set()
-        self._begin_batch()
 
-    def _begin_batch(self) -> None:
-        self._header = Header(dict.fromkeys(DETAILS, 0))
-        self._trials: list[pa.RecordBatch] = []
-        self._short: dict[str, list[pa.Table]] = {dataset: [] for dataset in DETAILS}
-        self._long: dict[tuple[str, Any], list[RowGroups]] = {}  # by dataset and form
-        self._long_bytes = 0
-        self._failures: list[dict[str, Any]] = []
+    def _begin_next_batch(self) -> None:
+        self._pending = _PendingBatch(number=self._pending.number + 1)
+
+    def _take_stock(self) -> None:
+        listing = Listing(self.folder)
+        self._pending.number = listing.next_batch()
+        self._file_count = listing.count()
 
     @contextmanager
     def on_disk(self, keep_batch: bool = False) -> Iterator[None]:
@@ -145,8 +170,7 @@ class Writer:
         except OSError as error:
             if not keep_batch:
                 self.has_dropped_a_batch = True
-                self._batch += 1  # some of its files may be in place
-                self._begin_batch()
+                self._begin_next_batch()  # under a new number: some of its files may be in place
             raise _disk_error(self.folder, error) from None
 
     def begin(self, manifest: Manifest, job_text: str | None = None) -> None:
@@ -157,10 +181,8 @@ class Writer:
                 files.write_whole(self.folder / JOB_COPY, job_text.encode())
             self._logged = set(logged_names(self.folder))
             make_datasets(self.folder, self._logged)
-        listing = Listing(self.folder)
-        self._batch = listing.last_batch() + 1
-        self._files = listing.count()
-        failed = read_dataset(self.folder, "failures", pa.schema([FAILURES.field(0)]))
+        self._take_stock()
+        failed = read_dataset(self.folder, "failures", pa.schema([FAILURES.field("trial_id")]))
         self._attempts = Counter(failed["trial_id"].to_pylist())
 
     def record(self, manifest: Manifest) -> None:
@@ -171,113 +193,133 @@ class Writer:
         self, trial_ids: list[str], into: str = "replaced", cells: Cells | None = None
     ) -> Path | None:
         """Returns the folder that now holds these trials. `cells` become the planned ones."""
+        # A move needs the stage, and the next batch numbers.
+        self.commit()
+        self.abandon_compaction()
         with self.on_disk():
-            recovery.begin_moving(self.folder, trial_ids, into, cells)
-            return recovery.finish_moving(self.folder)
-
-    def _write(self, dataset: str, content: bytes | Iterable[bytes]) -> None:
-        piece = self._header.pieces.get(dataset)
-        files.write_whole(self.folder / dataset / part_name(self._batch, piece), content)
-        self._files += 1
-        if piece is not None:
-            self._header.pieces[dataset] += 1
+            finish_rewrite(self.folder)
+            begin_moving(self.folder, trial_ids, into, cells)
+            destination = finish_moving(self.folder)
+        self._take_stock()
+        return destination
 
     def add(self, chunk: Chunk) -> None:
         if not chunk.logged <= self._logged:
             self._logged |= chunk.logged
             with self.on_disk():
                 make_datasets(self.folder, self._logged)
-        self._header.logged = sorted(chunk.logged.union(self._header.logged))
+        pending = self._pending
+        pending.trials.append(chunk.trials())
+        pending.header.records |= chunk.records
+        pending.header.logged = sorted(chunk.logged.union(pending.header.logged))
         for dataset, rows in chunk.details.items():
-            if isinstance(rows, RowGroups):
-                self._long.setdefault((dataset, rows.form), []).append(rows)
-                self._long_bytes += len(rows.data)
-            else:
-                self._short[dataset].append(rows)
-        self._trials.append(chunk.trials())
-        self._header.records |= chunk.records
-        if self._long_bytes > _MOST_WAITING_BYTES:
+            pending.add_details(dataset, rows)
+        if pending.bytes_to_splice > _MOST_WAITING_BYTES:
             with self.on_disk():
-                self._write_long()
-
-    def _add_file(self, dataset: str, content: bytes) -> None:
-        """Queues it for splicing. If the splicer refuses it, it is written as it is."""
-        try:
-            rows = taken_apart(content)
-        except UnknownField:
-            self._write(dataset, content)
-        else:
-            self._long.setdefault((dataset, rows.form), []).append(rows)
-
-    def _write_long(self) -> None:
-        for (dataset, _), parts in self._long.items():
-            self._write(dataset, spliced(parts))
-        self._long = {}
-        self._long_bytes = 0
+                self._write_spliced()
 
     def add_failure(self, trial: Trial, failure: Failure, host: str | None) -> None:
         self._attempts[trial.id] += 1
-        details = {"error": failure.error, "traceback": failure.traceback, "host": host}
-        when = {"attempt": self._attempts[trial.id], "time": datetime.now(UTC)}
-        self._failures.append(key_of(trial) | details | when)
+        attempt = {
+            "attempt": self._attempts[trial.id],
+            "error": failure.error,
+            "traceback": failure.traceback,
+            "host": host,
+            "time": datetime.now(UTC),
+        }
+        self._pending.failures.append(key_of(trial) | attempt)
 
     def commit(self) -> None:
-        if not (self._trials or self._failures):
+        """Stores all that was added since the last commit."""
+        pending = self._pending
+        if not (pending.trials or pending.failures):
             return
         with self.on_disk():
-            for dataset, tables in self._short.items():
-                if tables:
-                    self._add_file(dataset, to_parquet(joined(tables)))
-            self._write_long()
-            for dataset in DETAILS:
-                if self._header.pieces[dataset]:
-                    sync_folder(self.folder / dataset)
-            if self._trials:
-                table = pa.Table.from_batches(self._trials).combine_chunks()
-                self._write("trials", to_parquet(table, self._header.metadata()))
-            if self._failures:
-                self._write("failures", to_parquet(pa.Table.from_pylist(self._failures, FAILURES)))
-        self._batch += 1
-        self._begin_batch()
-        self._compact(seconds=0)
+            self._write_details()
+            if pending.trials:
+                trials = pa.Table.from_batches(pending.trials).combine_chunks()
+                self._write("trials", to_parquet(trials, pending.header.metadata()))
+            if pending.failures:
+                failures = pa.Table.from_pylist(pending.failures, FAILURES)
+                self._write("failures", to_parquet(failures))
+        self._begin_next_batch()
+        self._tend_compaction(seconds=0)
 
-    def _compact(self, seconds: float) -> bool:
-        """Finishes or starts a compaction, between batches. Says whether there is more to do."""
-        if running := self._compaction:
-            running.join(seconds)
-            if running.is_alive():
-                return True
-            self._compaction = None
-            before = self._files
-            with self.on_disk():
-                try:
-                    running.finish()
-                except DamagedFile:  # the next writer mends it
-                    mark_suspect(self.folder)
-                except FileInUse:
-                    self._may_compact = False
-            self._files = count_small_files(Listing(self.folder))
-            self._may_compact &= self._files < before
-        if self.has_many_files and self._may_compact:
-            self._files = count_small_files(Listing(self.folder))  # until now, it counted all
-        if self.has_many_files and self._may_compact:
-            with self.on_disk():
-                self._compaction = Compaction(Listing(self.folder), self._batch)
-            self._batch += 1
-            self._compaction.start()
-        return self._compaction is not None
+    def _write(self, dataset: str, content: bytes | Iterable[bytes]) -> None:
+        pieces = self._pending.header.pieces
+        name = part_name(self._pending.number, pieces.get(dataset))
+        files.write_whole(self.folder / dataset / name, content)
+        self._file_count += 1
+        if dataset in DETAILS:
+            pieces[dataset] += 1
+
+    def _write_spliced(self) -> None:
+        for (dataset, _), parts in self._pending.to_splice.items():
+            self._write(dataset, spliced(parts))
+        self._pending.to_splice = {}
+        self._pending.bytes_to_splice = 0
+
+    def _write_details(self) -> None:
+        for dataset, tables in self._pending.to_encode.items():
+            content = to_parquet(joined(tables))
+            try:
+                self._pending.add_details(dataset, taken_apart(content))
+            except UnknownField:  # it cannot be spliced, so it is a file of its own
+                self._write(dataset, content)
+        self._write_spliced()
+        for dataset, count in self._pending.header.pieces.items():
+            if count:  # their names must be on the disk before the trials file commits them
+                sync_folder(self.folder / dataset)
 
     @property
     def has_many_files(self) -> bool:
-        return self._files > compaction.MOST_FILES
+        return self._file_count > compaction.MOST_FILES
+
+    def _tend_compaction(self, seconds: float) -> None:
+        """Finishes a compaction that is ready within that time, and starts one that is due.
+
+        Call it only between batches, since a compaction takes the next number.
+        """
+        if running := self._compaction:
+            running.join(seconds)
+            if running.is_alive():
+                return
+            self._compaction = None
+            self._finish_compaction(running)
+        if self._may_compact and self.has_many_files:
+            self._start_compaction()
+
+    def _start_compaction(self) -> None:
+        listing = Listing(self.folder)
+        self._file_count = count_small_files(listing)
+        if not self.has_many_files:  # the others are large
+            return
+        with self.on_disk():
+            self._compaction = Compaction(listing, self._pending.number)
+        self._begin_next_batch()
+        self._compaction.start()
+
+    def _finish_compaction(self, ready: Compaction) -> None:
+        count_before = self._file_count
+        with self.on_disk():
+            try:
+                ready.finish()
+            except DamagedFile:  # the next writer mends it
+                mark_suspect(self.folder)
+            except FileInUse:
+                self._may_compact = False
+        self._file_count = count_small_files(Listing(self.folder))
+        if self._file_count >= count_before:  # another try would do no better
+            self._may_compact = False
 
     def compact(self) -> None:
         """Leaves the folder with few files. Call it once all is committed."""
-        while self._compact(seconds=0.2):
-            pass
+        self._tend_compaction(seconds=0)
+        while self._compaction:
+            self._tend_compaction(seconds=0.2)  # short waits let Ctrl-C through
         if not self._may_compact:
             with self.on_disk():
-                finish_swap(self.folder)  # pandas would miss rows if one were left half done
+                finish_rewrite(self.folder)  # pandas would miss rows if one were left half done
             if self.has_many_files:
                 self._say("Joining the small files is put off until the next submit.")
 
@@ -289,7 +331,7 @@ class Writer:
 
 def make_datasets(folder: Path, logged: Iterable[str] = ()) -> None:
     """Gives each dataset an empty first file with all the columns, which pandas takes from it."""
-    for dataset in reversed(SCHEMAS):
+    for dataset in reversed(SCHEMAS):  # whoever finds trials then finds the others too
         (folder / dataset).mkdir(exist_ok=True)
         empty = folder / dataset / EMPTY
         content = to_parquet(schema_of(dataset, logged).empty_table())

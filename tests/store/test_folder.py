@@ -23,7 +23,7 @@ from helpers import (
 )
 
 import defarm
-from defarm.store import compaction
+from defarm.store import compaction, rewriting
 from defarm.store.writer import Writer
 
 
@@ -185,7 +185,7 @@ def test_a_crash_at_each_step_of_compacting(
     whole, seconds = datasets("whole"), set(defarm.load("whole").trials["seconds"])
     low_limits()
     if not can_exchange:
-        monkeypatch.setattr(compaction, "_exchange", lambda *_: False)
+        monkeypatch.setattr(rewriting, "_exchange", lambda *_: False)
     for folder in crashes(monkeypatch, lambda out: submit(shutil.copytree("whole", out))):
         assert_readable(folder)
         if can_exchange:

@@ -18,7 +18,7 @@ from defarm.analysis.data.imported import SPARSE, in_whole_cells, recorded_at
 from defarm.analysis.data.populations import ProblemKey
 from defarm.analysis.data.study import Study, reachable
 from defarm.errors import DefarmError
-from defarm.store.batches import logged_names, read_consistently
+from defarm.store.batches import logged_names
 from defarm.store.details import stream, trials_with_rows, unreadable
 from defarm.words import counted, in_brief
 
@@ -98,7 +98,7 @@ def each_curve(study: Study, trials: pd.DataFrame | None = None) -> Iterator[tup
     is_coarse = _by_generation(study, trials)
     is_in_traces = is_coarse | trials["imported"]
     has_optimum = trials["has_optimum"]
-    damage = read_consistently(study.folder, lambda listing: unreadable(listing, "traces"))
+    damage = unreadable(study.folder, "traces")
     finals_left = dict(zip(trials["trial_id"], trials["final"], strict=True))
     thinned = 0
     for dataset, row_number, is_read in (
