@@ -18,7 +18,7 @@ from defarm.store.files import DamagedFile
 from defarm.store.layout import RUNNING_CALLS
 from defarm.store.results import read_trials, select
 from defarm.store.schema import CALLS, KEY_COLUMNS, conformed
-from defarm.store.shapes import checked, parse, require
+from defarm.store.shapes import check_object, require
 from defarm.system.files import remove
 from defarm.trial.cell import KEY, Trial
 
@@ -66,7 +66,7 @@ def stored_calls(folder: Path, trial_ids: set[str]) -> dict[str, list[dict[str, 
                 len(row["x"]) == row["dimension"] and row["evaluations"] and row["digest"] < 2**32
             )
             for text in filter(None, map(row.get, _JSON)):
-                checked(dict[str, Any], parse(text))
+                check_object(text)
             found.setdefault(row["trial_id"], []).append(row)
     except ValueError:
         raise _damaged(folder) from None

@@ -49,7 +49,7 @@ class Header:
         with files.opened(path) as file:  # it turns a ValueError into DamagedFile
             stored = file.metadata.metadata or {}
             lost = parse(stored.get(_LOST_KEY, "[[], []]"))
-            lost_files, lost_trials = converted(tuple[list, list], lost)
+            lost_files, lost_trials = converted(tuple[object, object], lost)
             fields = {
                 "pieces": {name: int(stored.get(key, 0)) for name, key in _PIECES_KEYS.items()},
                 "records": parse(stored.get(_RECORDS_KEY, "{}")),

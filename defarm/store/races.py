@@ -52,12 +52,16 @@ class Race:
         last = self.iterations[-1]
         return last.candidates[: last.elites]
 
-    def check(self) -> None:
-        """Raises ValueError if its parts do not fit together."""
-        require(self.iterations or not self.is_finished)
-        for each in self.iterations:
-            require(1 <= each.elites == len(each.mean_ranks) <= len(each.candidates))
-            require(len(each.lasted) == len(each.candidates))
-            require(max(each.candidates) < len(self.values))
-        if self.duel:
-            require(sum(vars(self.duel).values()) <= self.runs < 10**9)
+
+def checked_race(race: Race) -> Race:
+    """Returns a race that was read from study.json. Raises ValueError if its parts do not fit."""
+    if race.is_finished:
+        require(race.iterations)
+    for iteration in race.iterations:
+        require(1 <= iteration.elites <= len(iteration.candidates))
+        require(len(iteration.mean_ranks) == iteration.elites)
+        require(len(iteration.lasted) == len(iteration.candidates))
+        require(max(iteration.candidates) < len(race.values))
+    if duel := race.duel:
+        require(duel.wins + duel.ties + duel.losses <= race.runs < 10**9)
+    return race
