@@ -17,7 +17,7 @@ from defarm.store.encoding import calls_table, key_of, to_parquet
 from defarm.store.files import DamagedFile
 from defarm.store.layout import RUNNING_CALLS
 from defarm.store.results import read_trials, select
-from defarm.store.schema import CALLS, KEY_COLUMNS, conformed
+from defarm.store.schema import CALLS, KEY_COLUMNS, Row, conformed
 from defarm.store.shapes import check_object, require
 from defarm.system.files import remove
 from defarm.trial.cell import KEY, Trial
@@ -57,9 +57,9 @@ def _damaged(folder: Path) -> DefarmError:
     return DefarmError(f"{folder / 'calls'} has rows that defarm did not write; move it away")
 
 
-def stored_calls(folder: Path, trial_ids: set[str]) -> dict[str, list[dict[str, Any]]]:
+def stored_calls(folder: Path, trial_ids: set[str]) -> dict[str, list[Row]]:
     """Returns the rows of those of these finished trials that have any, in order."""
-    found: dict[str, list[dict[str, Any]]] = {}
+    found: dict[str, list[Row]] = {}
     try:
         for row in read_details(folder, "calls", trial_ids).sort_by("evaluations").to_pylist():
             require(

@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -19,6 +18,7 @@ from defarm.store.schema import (
     KEY_COLUMNS,
     SINCE_FORMAT_3,
     TRIALS,
+    Row,
     conformed,
 )
 from defarm.trial.cell import Result, Trial
@@ -82,7 +82,7 @@ def _columns(dataset: str, old: pa.Table, new: pa.Table) -> list[Column]:
     ]
 
 
-def compare(folder: Path, row: dict[str, Any], trial: Trial, result: Result) -> Comparison:
+def compare(folder: Path, row: Row, trial: Trial, result: Result) -> Comparison:
     """Pairs the stored trial's row, trace and improvements with those of this result."""
     fresh = trials_table([trial], [result])
     unknown = list(SINCE_FORMAT_3) if row["repeatable"] is None else []

@@ -1,14 +1,18 @@
-"""Results as Arrow tables and Parquet bytes. Workers do this, so that the driver need not."""
+"""Results as Arrow tables and Parquet bytes. Workers do this, so that the driver need not.
+
+`encode` turns some finished trials into a Chunk, which the driver gives to its Writer.
+"""
 
 import json
 import socket
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
 from defarm.store.parquet import parquet_writer, write_rows
-from defarm.store.schema import CALLS, CURVES, KEY_COLUMNS, TRACES, TRIALS, schema_of
+from defarm.store.schema import CALLS, CURVES, KEY_COLUMNS, TRACES, TRIALS, Row, schema_of
 from defarm.store.splicing import RowGroups, UnknownField, taken_apart
 from defarm.trial.cell import Result, Trial
 from defarm.version import __version__
@@ -17,20 +21,22 @@ from defarm.version import __version__
 _ROWS_FOR_A_GROUP = 1000
 _ALWAYS_GIVEN = ("generation", "improvement", "evaluations", "best_value", "best_error")
 
+_Log = dict[str, np.ndarray]  # one trial's trace, or its improvements, by column
+
 
 class Chunk(NamedTuple):
     """Some finished trials, ready to be stored. As bytes, they cost the driver least to receive."""
 
     trial_rows: bytes
     details: dict[str, pa.Table | RowGroups]  # by dataset
-    records: dict[str, Any]  # by source hash
+    records: dict[str, dict[str, Any]]  # each Record as it is stored, by its digest
     logged: set[str]  # the further columns of its traces
 
     def trials(self) -> pa.RecordBatch:
         return pa.ipc.read_record_batch(self.trial_rows, TRIALS)
 
 
-def to_parquet(table: pa.Table, metadata: dict[Any, Any] | None = None) -> bytes:
+def to_parquet(table: pa.Table, metadata: dict[bytes, str] | None = None) -> bytes:
     sink = pa.BufferOutputStream()
     with parquet_writer(sink, table.schema) as writer:
         write_rows(writer, table)
@@ -44,24 +50,28 @@ def joined(tables: list[pa.Table]) -> pa.Table:
     return pa.concat_tables(tables, promote_options="default").unify_dictionaries().combine_chunks()
 
 
-def key_of(trial: Trial) -> dict[str, Any]:
+def key_of(trial: Trial) -> Row:
     return dict(zip(KEY_COLUMNS, (trial.id, *trial.cell.key, trial.seed), strict=True))
 
 
-def _list_array(vectors: list[Any]) -> pa.Array:
+def _list_array(vectors: list[np.ndarray]) -> pa.Array:
     offsets = np.cumsum([0, *map(len, vectors)], dtype=np.int32)
     return pa.ListArray.from_arrays(offsets, np.concatenate(vectors), TRIALS.field("best_x").type)
 
 
-def _json_or_null(value: Any) -> str | None:
+def _json_or_null(value: object) -> str | None:
     return None if value is None else json.dumps(value)
 
 
+def _as_columns(names: Sequence[str], rows: Sequence[Sequence[object]]) -> dict[str, object]:
+    return dict(zip(names, zip(*rows, strict=True), strict=True))
+
+
 def trials_table(trials: list[Trial], results: list[Result]) -> pa.Table:
+    """A column that is not named here is the field of that name in Result."""
     cells = [trial.cell for trial in trials]
-    keys = zip(*((trial.id, *trial.cell.key, trial.seed) for trial in trials), strict=True)
-    columns: dict[str, Any] = dict(zip(KEY_COLUMNS, keys, strict=True))
-    columns |= zip(Result._fields, zip(*results, strict=True), strict=True)
+    keys = [(trial.id, *trial.cell.key, trial.seed) for trial in trials]
+    columns = _as_columns(KEY_COLUMNS, keys) | _as_columns(Result._fields, results)
     columns |= {
         "params": [cell.params_json for cell in cells],
         "settings": [cell.settings_json for cell in cells],
@@ -77,12 +87,14 @@ def trials_table(trials: list[Trial], results: list[Result]) -> pa.Table:
     return pa.table({name: columns[name] for name in TRIALS.names}, TRIALS)
 
 
-def _repeated_keys(trials: pa.Table, lengths: Any) -> dict[str, Any]:
+def _repeated_keys(trials: pa.Table, lengths: Sequence[int]) -> dict[str, pa.Array]:
+    """Returns the key columns of details, for trials that have these numbers of rows."""
     owners = pa.array(np.repeat(np.arange(len(trials), dtype=np.int32), lengths))
     columns = {}
     for name in KEY_COLUMNS:
         coded = trials[name].combine_chunks().dictionary_encode()
-        indices = owners if len(coded.dictionary) == len(trials) else coded.indices.take(owners)
+        all_differ = len(coded.dictionary) == len(trials)  # then a trial's code is its position
+        indices = owners if all_differ else coded.indices.take(owners)
         columns[name] = pa.DictionaryArray.from_arrays(indices, coded.dictionary, safe=False)
     return columns
 
@@ -110,31 +122,35 @@ def calls_table(trials: pa.Table, calls: list[dict[str, Any] | None]) -> pa.Tabl
     return pa.table(columns)
 
 
+def _log_column(column: pa.Field, logs: list[_Log], lengths: list[int], counter: str) -> pa.Array:
+    """Lays one column of the logs end to end. `counter` names the column that numbers the rows."""
+    is_absent = [column.name not in log for log in logs]
+    may_be_null = column.name != counter  # a log that was not thinned leaves its numbers out
+    if may_be_null and all(is_absent):
+        return pa.nulls(sum(lengths), column.type)
+    parts = []
+    for log, length in zip(logs, lengths, strict=True):
+        # In any column but the counter, these numbers only fill the place of nulls.
+        parts.append(log[column.name] if column.name in log else np.arange(length))
+    values = np.concatenate(parts)
+    is_null = np.repeat(is_absent, lengths) if may_be_null and any(is_absent) else None
+    if column.name not in _ALWAYS_GIVEN:  # NaN: nothing was handed over in that generation
+        is_nan = np.isnan(values)
+        is_null = is_nan if is_null is None else is_null | is_nan
+    return pa.array(values, column.type, mask=is_null)
+
+
 def details_table(dataset: str, trials: pa.Table, results: list[Result]) -> pa.Table:
     """Returns the results' traces, or their improvements, as one table."""
     if dataset == "traces":
         logs = [result.trace for result in results]
     else:
         logs = [result.improvements or {} for result in results]
-    lengths = np.array([len(log.get("evaluations", ())) for log in logs])
+    lengths = [len(log.get("evaluations", ())) for log in logs]
     columns = _repeated_keys(trials, lengths)
-    counting = np.arange(lengths.max())
-    schema = schema_of(dataset, (name for log in logs for name in log))
-    for field in list(schema)[len(KEY_COLUMNS) :]:
-        absent = [field.name not in log for log in logs]
-        may_be_null = field.name != CURVES[dataset]
-        if all(absent) and may_be_null:
-            columns[field.name] = pa.nulls(lengths.sum(), field.type)
-        else:
-            parts = [
-                log.get(field.name, counting[:n]) for log, n in zip(logs, lengths, strict=True)
-            ]
-            mask = np.repeat(absent, lengths) if any(absent) and may_be_null else None
-            values = np.concatenate(parts)
-            if field.name not in _ALWAYS_GIVEN:  # NaN: nothing was handed over in that generation
-                is_nan = np.isnan(values)
-                mask = is_nan if mask is None else mask | is_nan
-            columns[field.name] = pa.array(values, field.type, mask=mask)
+    for column in schema_of(dataset, logged=(name for log in logs for name in log)):
+        if column.name not in KEY_COLUMNS:
+            columns[column.name] = _log_column(column, logs, lengths, CURVES[dataset])
     return pa.table(columns)
 
 
@@ -150,11 +166,18 @@ def _ready_to_splice(rows: pa.Table) -> pa.Table | RowGroups:
 
 def encode(trials: list[Trial], results: list[Result]) -> Chunk:
     table = trials_table(trials, results)
-    tables = {dataset: details_table(dataset, table, results) for dataset in CURVES}
-    if any(calls := [result.calls for result in results]):
-        tables["calls"] = calls_table(table, calls)
-    details = {dataset: _ready_to_splice(rows) for dataset, rows in tables.items() if len(rows)}
-    logged = {name for result in results for name in result.trace} - set(TRACES.names)
-    pairs = ((result.function_record, result.algorithm_record) for result in results)
-    records = {record.digest: record.as_dict for pair in pairs for record in pair if record}
-    return Chunk(table.to_batches()[0].serialize().to_pybytes(), details, records, logged)
+    details = {dataset: details_table(dataset, table, results) for dataset in CURVES}
+    calls = [result.calls for result in results]
+    if any(calls):
+        details["calls"] = calls_table(table, calls)
+    records = {}
+    for result in results:
+        for record in (result.function_record, result.algorithm_record):
+            if record:
+                records[record.digest] = record.as_dict
+    return Chunk(
+        trial_rows=table.to_batches()[0].serialize().to_pybytes(),
+        details={name: _ready_to_splice(rows) for name, rows in details.items() if len(rows)},
+        records=records,
+        logged={name for result in results for name in result.trace} - set(TRACES.names),
+    )

@@ -73,7 +73,8 @@ def _check(path: Path, is_folder: bool | None) -> bool:
 def check_tree(top: Path) -> None:
     """Raises if this folder, or anything below it, is a link, a pipe or a device."""
     waiting = [top] if _check(top, is_folder=True) else []
-    for folder in waiting:
+    while waiting:
+        folder = waiting.pop(0)
         # A writer may be at work, and remove a folder meanwhile.
         with suppress(FileNotFoundError, PermissionError), os.scandir(folder) as entries:
             for entry in entries:

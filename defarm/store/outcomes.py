@@ -1,7 +1,10 @@
-"""How trials have ended, in one form whether they have just come back or were stored long ago."""
+"""How trials have ended, for `defarm tune`.
+
+An outcome has one form, whether its trial has just come back from a worker or was stored long ago.
+"""
 
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -16,37 +19,57 @@ from defarm.store.splicing import RowGroups, spliced
 _COLUMNS = ["trial_id", "best_value", "best_error", "violation", "evaluations_to_target"]
 
 
+class Curve(NamedTuple):
+    """A trial's improvements."""
+
+    evaluations: np.ndarray
+    errors: np.ndarray
+
+
 class Outcome(NamedTuple):
     best_value: float | None
     best_error: float | None
     violation: float | None
     evaluations_to_target: int | None
-    curve: tuple[Any, Any] | None = None  # the evaluations and errors of its improvements
+    curve: Curve | None = None
 
 
-def _by_id(trials: Any) -> dict[str, Outcome]:
-    rows = zip(*(trials[name].to_pylist() for name in _COLUMNS), strict=True)
-    return {name: Outcome(*rest) for name, *rest in rows}
-
-
-def stored_outcomes(folder: Path, with_curves: bool) -> dict[str, Outcome]:
-    found = _by_id(read_dataset(folder, "trials", pa.schema(map(TRIALS.field, _COLUMNS))))
-    wanted = set(found) if with_curves else set()
-    for name, rows in stream(folder, "improvements", wanted, ["evaluations", "best_error"]):
-        found[name] = found[name]._replace(curve=(rows["evaluations"], rows["best_error"]))
+def _by_id(trials: pa.Table | pa.RecordBatch) -> dict[str, Outcome]:
+    found = {}
+    for row in trials.select(_COLUMNS).to_pylist():
+        trial_id = row.pop("trial_id")
+        found[trial_id] = Outcome(**row)
     return found
 
 
+def stored_outcomes(folder: Path, with_curves: bool) -> dict[str, Outcome]:
+    """Returns the outcome of each trial in the folder, by its id."""
+    found = _by_id(read_dataset(folder, "trials", pa.schema(map(TRIALS.field, _COLUMNS))))
+    if not with_curves:
+        return found
+    for trial_id, rows in stream(folder, "improvements", set(found), ["evaluations", "best_error"]):
+        curve = Curve(evaluations=rows["evaluations"], errors=rows["best_error"])
+        found[trial_id] = found[trial_id]._replace(curve=curve)
+    return found
+
+
+def _decoded(rows: pa.Table | RowGroups) -> pa.Table:
+    if isinstance(rows, RowGroups):
+        return pq.read_table(pa.BufferReader(b"".join(spliced([rows]))))
+    return rows
+
+
 def outcomes_in(chunk: Chunk, with_curves: bool) -> dict[str, Outcome]:
+    """Returns the outcome of each trial in the chunk, by its id."""
     found = _by_id(chunk.trials())
-    if with_curves and (rows := chunk.details.get("improvements")) is not None:
-        table: Any = rows
-        if isinstance(rows, RowGroups):
-            table = pq.read_table(pa.BufferReader(b"".join(spliced([rows]))))
-        owners = np.array(table["trial_id"].to_pylist())
-        evaluations = table["evaluations"].to_numpy()
-        errors = table["best_error"].to_numpy()
-        for name in np.unique(owners).tolist():
-            is_its = owners == name
-            found[name] = found[name]._replace(curve=(evaluations[is_its], errors[is_its]))
+    if not with_curves or "improvements" not in chunk.details:
+        return found
+    improvements = _decoded(chunk.details["improvements"])
+    owners = np.array(improvements["trial_id"].to_pylist())
+    evaluations = improvements["evaluations"].to_numpy()
+    errors = improvements["best_error"].to_numpy()
+    for trial_id in np.unique(owners).tolist():
+        its_rows = owners == trial_id
+        curve = Curve(evaluations=evaluations[its_rows], errors=errors[its_rows])
+        found[trial_id] = found[trial_id]._replace(curve=curve)
     return found

@@ -1,4 +1,4 @@
-"""Reading a results folder, also while a study runs."""
+"""A results folder's datasets as pandas frames, for `defarm.load` and the analysis."""
 
 from pathlib import Path
 
@@ -12,19 +12,23 @@ from defarm.store.mixtures import COMPARED, without_duplicates
 from defarm.store.schema import DETAILS, FAILURES, TRIALS
 from defarm.trial.cell import KEY
 
+_REPEATED_TEXTS = ("params", "settings", "stop_reason", "version")
+
 
 def read_trials(folder: Path, columns: list[str] | None = None) -> pd.DataFrame:
-    """Reads the trials.
+    """Reads the trials as they are stored: in no order, and with any copies.
 
     Given columns, the long JSON texts come as categories, which saves most of the memory.
     """
-    schema = pa.schema(TRIALS.field(name) for name in columns or TRIALS.names)
-    texts = ("params", "settings", "stop_reason", "version")
-    repetitive = [name for name in texts if columns and name in columns]
-    return read_dataset(folder, "trials", schema, read_dictionary=repetitive).to_pandas()
+    if not columns:
+        return read_dataset(folder, "trials", TRIALS).to_pandas()
+    schema = pa.schema(map(TRIALS.field, columns))
+    categories = [name for name in _REPEATED_TEXTS if name in columns]
+    return read_dataset(folder, "trials", schema, read_dictionary=categories).to_pandas()
 
 
 def select(frame: pd.DataFrame, only: Only) -> pd.DataFrame:
+    """Returns the rows that `--only` chooses."""
     chosen = frame
     for key, values in resolve(only, lambda key: frame[key].unique().tolist()).items():
         chosen = chosen[chosen[key].isin(values)]
@@ -44,8 +48,7 @@ def all_failures(folder: Path) -> pd.DataFrame:
 
 
 def all_details(folder: Path, dataset: str, only: Only) -> pd.DataFrame:
-    chosen = set(
-        without_duplicates(select(read_trials(folder, COMPARED), only), folder)["trial_id"]
-    )
-    rows = read_details(folder, dataset, chosen)
+    chosen = select(read_trials(folder, COMPARED), only)
+    trial_ids = set(without_duplicates(chosen, folder)["trial_id"])
+    rows = read_details(folder, dataset, trial_ids)
     return _in_order(rows.to_pandas(), DETAILS[dataset])
