@@ -26,7 +26,6 @@ class RaceRun(NamedTuple):
     instance: int
 
 
-Run = RaceRun  # as running.py imports it
 Steps = Generator[list[RaceRun], None, None]
 
 FEWEST_RUNS = 30

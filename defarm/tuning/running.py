@@ -28,7 +28,7 @@ from defarm.trial.cell import Cell, Plan, Trial, count_trials
 from defarm.tuning.costs import FAILED, cost_of
 from defarm.tuning.entrants import Entrant
 from defarm.tuning.planning import TuningJob, as_toml
-from defarm.tuning.racing import Run, Tuner
+from defarm.tuning.racing import RaceRun, Tuner
 from defarm.tuning.ranges import Values
 from defarm.usercode.finding import CodeFinder
 from defarm.words import counted
@@ -47,7 +47,7 @@ class _Contest:
         self.tuner = Tuner(*start, job.runs_each, job.keys.seed, self.log)
         self._steps = self.tuner.steps()
         self._cells: dict[tuple[int, int], Cell] = {}
-        self.waiting: dict[Run, Trial] = {}
+        self.waiting: dict[RaceRun, Trial] = {}
 
     def values(self, number: int) -> Values:
         return self._entrant.given_defaults() if number == DEFAULT else self.log.values[number]
