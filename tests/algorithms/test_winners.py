@@ -93,7 +93,7 @@ def test_shrinking_can_keep_the_order():
 def test_evaluating_trials_together_changes_no_bit(here, name):
     command("new", "variant", "--from", name)
     source = Path("variant.py").read_text()
-    test = "(slot - cursor if slot >= cursor else slot - cursor + size) < waiting"
+    test = "places_ahead < waiting"
     assert source.count(test) == 1
     Path("variant.py").write_text(source.replace(test, "waiting > 0"))
     one_by_one = runpy.run_path("variant.py")["lsrtde" if name == "lsrtde" else "rdex"]
