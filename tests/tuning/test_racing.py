@@ -10,7 +10,7 @@ from scipy import stats
 
 from defarm.analysis.tables.races import has_improved, sign_test
 from defarm.errors import DefarmError
-from defarm.store.races import Duel, Race
+from defarm.store.races import Duel, Race, checked_race
 from defarm.tuning import sampling
 from defarm.tuning.elimination import beaten, friedman_statistic, ranks_of
 from defarm.tuning.racing import Tuner
@@ -74,7 +74,7 @@ def tuned(table, default, cost, runs, seed, accept=lambda values: values):
         asked += step
         for number, instance in step:
             tuner.costs[number, instance] = 0, cost(tuner.log.values[number], noise)
-    tuner.log.check()
+    checked_race(tuner.log)
     return tuner.log, asked
 
 
