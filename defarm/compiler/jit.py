@@ -4,10 +4,8 @@ Each gives a numba dispatcher that links through linking.py, and is cached by ke
 `fastmath` stays off, since it changes bits between CPUs.
 """
 
-import gc
 import os
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable
 from functools import wraps
 
 import numba
@@ -20,6 +18,7 @@ from defarm.compiler import NUMBA
 from defarm.compiler.aliases import CompiledFunction, CompileResult, Implementation, NumbaType
 from defarm.compiler.kernel_cache import SUFFIX, CachedKernel, cache_folder, can_cache
 from defarm.compiler.linking import MergingPipeline, Pipeline, merging_numbas_functions, register
+from defarm.system.garbage import without_garbage_collection
 
 NUMBA.require_names(CPUDispatcher, ["compile", "get_call_template", "_numba_type_"])
 
@@ -40,18 +39,6 @@ def cached_files() -> int:
         return sum(name.endswith(SUFFIX) for name in os.listdir(cache_folder()))
     except OSError:  # nothing is cached yet, or someone has just cleared the cache
         return 0
-
-
-@contextmanager
-def _without_garbage_collection() -> Iterator[None]:
-    """The compiler makes millions of objects, and Python would keep sweeping them."""
-    was_enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_enabled:
-            gc.enable()
 
 
 class Callee(CPUDispatcher):
@@ -76,7 +63,7 @@ class Callee(CPUDispatcher):
         unless_cached()
         details = {"dispatcher": self, "args": kinds, "return_type": None}
         with (
-            _without_garbage_collection(),
+            without_garbage_collection(),
             merging_numbas_functions(),
             self._compiling_counter,
             event.trigger_event("numba:compile", data=details),

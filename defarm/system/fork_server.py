@@ -17,6 +17,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 
 from defarm.system import descendants, threads
+from defarm.system.garbage import without_garbage_collection
 from defarm.system.keeper import KeptChild, keep, tidy_up_after_the_owner
 from defarm.system.launch import (
     Descriptors,
@@ -184,15 +185,13 @@ def serve(descriptor: str, parent: str) -> None:
     owner = int(parent)
     signal.signal(signal.SIGCHLD, signal.SIG_IGN)  # so that keepers leave no zombies
     for pickled, given in _launches(server):
-        gc.disable()  # imports make many objects and no garbage
-        with _ending_with(owner):
+        with without_garbage_collection(), _ending_with(owner):
             launch: Launch = pickle.loads(pickled)
             with suppress(Exception):  # the child will meet the same error, and report it
                 if launch.prepare:
                     launch.prepare()
             threads.find_libraries()
-        gc.freeze()  # or a collection would make each child copy every page
-        gc.enable()
+            gc.freeze()  # or a collection would make each child copy every page
         _fork(_become_keeper, launch, given, server, owner)
         for each in given:
             os.close(each)
