@@ -380,13 +380,26 @@ def test_claims_that_are_made_at_the_same_moment_are_all_contested(here):
 
 def test_a_claim_comes_before_the_file_is_overwritten(here):
     """This model only writes the file, and so goes on. One that reads it too would have to stop."""
-    write("model.py", "def loss(x):\n    open('in.txt', 'w').close()\n    return x @ x")
+    write(
+        "model.py",
+        """
+        import os
+        from defarm.usercode.provenance.shared_files import FileClaim
+        from defarm.usercode.provenance.audit_hook import not_tracked
+        def loss(x):
+            with not_tracked():
+                other = FileClaim(os.path.abspath("in.txt"))
+            with open("in.txt", "w") as file:
+                with not_tracked():
+                    has_learnt = other.is_contested()
+                    other.release()
+                file.write(str(x))
+            return float(has_learnt)
+        """,
+    )
     own_job(top="seeds = 1")
-    with holding_shared_folders():
-        other = FileClaim(os.path.abspath("in.txt"))
-        assert submit_here().code == 0
-        assert other.is_contested()
-        other.release()
+    assert submit_here().code == 0
+    assert list(best_values()) == [1]  # so the other has learnt of it in every call
 
 
 @pytest.mark.parametrize("block", ["", "on_error = 'worst'", "evaluation_timeout = 60"])
