@@ -18,6 +18,7 @@ from defarm.analysis.export.archive_code import OwnCode, PackedFile, own_code_of
 from defarm.analysis.export.archive_job import packed_job
 from defarm.analysis.export.archive_readme import commands_for, readme_of, requirements_of
 from defarm.analysis.plots.figures import Plotter
+from defarm.analysis.plots.kinds import PanelChooser
 from defarm.analysis.render.formats import Table, written
 from defarm.analysis.report.page import report_of
 from defarm.analysis.statistics.ranks import mean_ranks, ranks_grid
@@ -192,7 +193,8 @@ def write_archive(folder: Path, out: Path) -> None:
     with _stage() as stage:
         merge_folders([folder], stage / "all/results")  # without what was moved aside
         moved.write(stage / "all/results")
-        list(Plotter(study).write(None, stage / "all/plots", "pdf", each=False))
+        plotter = Plotter(PanelChooser(study))
+        list(plotter.write(None, stage / "all/plots", "pdf", each=False))
         commands = commands_for(manifest, code, place, job_name, can_repeat)
         notes = [study.note.strip(), *(f"Warning: {caveat}" for caveat in study.caveats)]
         texts["README.md"] = readme_of(manifest, commands, lacking, notes)

@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from defarm.analysis.data.study import Folder, open_study
 from defarm.analysis.plots import scaling
 from defarm.analysis.plots.figures import Plotter, Size
+from defarm.analysis.plots.kinds import PanelChooser
 from defarm.analysis.plots.style import (
     IMAGE_FORMATS,
     image_of,
@@ -77,7 +78,7 @@ def plot(  # type: ignore[misc]  # the overloads abbreviate the options
         raise DefarmError("each and format go with out, the folder to write to")
     cost = scaling.cost_for(measure, target, average)
     study = open_study(folder, only, digits)
-    plotter = Plotter(
+    chooser = PanelChooser(
         study,
         statistic=statistic,
         log_x=log_x,
@@ -85,11 +86,11 @@ def plot(  # type: ignore[misc]  # the overloads abbreviate the options
         against=against,
         cost=cost,
         panel=panel,
-        size=size,
         floor=floor,
         bands=bands,
     )
-    kind = kind or plotter.implied_kind()
+    plotter = Plotter(chooser, size)
+    kind = kind or chooser.implied_kind()
     if out is None:
         return plotter.single_figure(kind, for_pyplot=True)
     with output_at(out) as path:

@@ -18,6 +18,7 @@ from matplotlib.lines import Line2D
 from defarm.analysis.data.imported import is_imported
 from defarm.analysis.data.study import FLOOR, Folder, Study, open_study
 from defarm.analysis.plots.figures import Plotter
+from defarm.analysis.plots.kinds import PanelChooser
 from defarm.analysis.plots.races import parameter_figure, race_figure
 from defarm.analysis.plots.style import Style
 from defarm.analysis.published.audit import audit_grids, audit_study
@@ -82,14 +83,15 @@ class _RaceSection:
     parameters: list[_Image] = field(default_factory=list)
 
 
-def _images(plotter: Plotter, kind: str) -> list[_Image]:
+def _images(chooser: PanelChooser, kind: str) -> list[_Image]:
     """Draws the plots of one kind. Most go without a legend, as the page has a key beside them."""
     images = Images()
+    plotter = Plotter(chooser)
     has_legend = kind in ("sweep", "calls")
-    if kind == "population" and plotter.view.study.size_labels:  # the key names only the sizes
+    if kind == "population" and chooser.view.study.size_labels:  # the key names only the sizes
         has_legend = True
     found = []
-    for panel in islice(plotter.panels_of(kind), MOST_PLOTS):
+    for panel in islice(chooser.panels_of(kind), MOST_PLOTS):
         figure = plotter.figure(kind, [panel], legend=has_legend)
         found.append(_Image(title=panel.title, address=images.address(figure)))
     return found
@@ -244,8 +246,8 @@ def report_of(
         return _page("races.html", study, races=races, swatches=[])
     by_job_label = study
     plot_floor = None if floor == FLOOR else floor  # plots have none unless one is asked for
-    plotter = Plotter(study, floor=plot_floor, alpha=alpha, baseline=baseline)
-    study = plotter.view.study  # the tables have the same columns as the plots
+    chooser = PanelChooser(study, floor=plot_floor, alpha=alpha, baseline=baseline)
+    study = chooser.view.study  # the tables have the same columns as the plots
     baseline = find_baseline(study, baseline)
     if floor != FLOOR:
         prepare_tests(study, at=None, floor=floor)  # for its checks and warnings
@@ -253,12 +255,12 @@ def report_of(
     return _page(
         "report.html",
         study,
-        swatches=[_swatch(plotter.view.style(label)) for label in study.algorithms],
+        swatches=[_swatch(chooser.view.style(label)) for label in study.algorithms],
         ranks=_with_tallies(ranks_grid(mean_ranks(study, baseline, alpha, floor)), tests),
         tables=_tables(study, floor),
         comparison=comparison_grid(tests, alpha),
         cases=_case_sections(study, floor),
-        plots={kind: _images(plotter, kind) for kind in _PLOT_KINDS},
+        plots={kind: _images(chooser, kind) for kind in _PLOT_KINDS},
         audit=_audit(by_job_label),
         best=own_models_grids(study.folder, study.trials, only)[:MOST_PLOTS],
         algorithms=_algorithms_grid(study),
