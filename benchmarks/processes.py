@@ -59,6 +59,7 @@ MEASURES = {
     "A trial of a model that keeps no state, ms": lambda: per_trial("stateless", 1000),
     "A trial that needs a new process, ms": lambda: per_trial("stateful", 100),
     "A call, µs": lambda: per_call(200_000),
+    "A call with keep_calls, µs": lambda: per_call(200_000, keep_calls=True),
     "A call with on_error, µs": lambda: per_call(200_000, on_error="worst"),
     "A call with evaluation_timeout, µs": lambda: per_call(3000, evaluation_timeout=60),
     "A whole command of one trial, s": one_trial,
