@@ -23,7 +23,7 @@ from defarm.trial.processes import Codes, Processes
 from defarm.trial.running import run_trial
 from defarm.trial.services import NO_SERVICES, News, Reporter, Services
 from defarm.usercode.code import Code
-from defarm.usercode.errors import Edited, FileContested, Restart, SharedFile, describe
+from defarm.usercode.errors import Edited, FileContested, FileInUse, Restart, SharedFile, describe
 from defarm.usercode.process.hosting import Host
 from defarm.usercode.process.model_process import ProcessEnded
 
@@ -52,8 +52,9 @@ def failure_of(error: BaseException, needs: Needs) -> Failure:
     if isinstance(error, ProcessEnded):
         return Failure.crash(f"the trial's process {error}", error.stack)
     summary, traceback = describe(error)
-    if isinstance(error, FileContested):
-        return Failure(summary, traceback, FailureKind.FILE_CONTESTED)
+    if isinstance(error, FileContested):  # where it was noticed would tell the user nothing
+        kind = FailureKind.ERROR if isinstance(error, FileInUse) else FailureKind.FILE_CONTESTED
+        return Failure(summary, "", kind)
     return Failure(summary, traceback)
 
 

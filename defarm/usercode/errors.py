@@ -13,6 +13,10 @@ from typing import NamedTuple, NoReturn
 from defarm.locality import PACKAGE
 
 _MACHINERY = (PACKAGE + os.sep, "<frozen ", str(Path(traceback.__file__).parent / "contextlib.py"))
+_REMEDY = (
+    "Try again when that command has ended. To run both at once, give both jobs scratch = true, "
+    "and keep such files in the working folder."
+)
 
 
 class Restart(BaseException):
@@ -33,8 +37,19 @@ class FileContested(Exception):
     @staticmethod
     def at(path: str) -> "FileContested":
         return FileContested(
-            f"another defarm command passes data through {path} too; set scratch = true. "
-            "`defarm verify` checks the trials that had finished"
+            f"another defarm command has used {path} at the same time, so this trial's calls are "
+            f"set aside. {_REMEDY} `defarm verify --sample N` checks N of the finished trials"
+        )
+
+
+class FileInUse(FileContested):
+    """The trial has stopped before it could touch another command's file, so its calls are good."""
+
+    @staticmethod
+    def at(path: str) -> "FileInUse":
+        return FileInUse(
+            f"another defarm command passes data through {path}, which this model might disturb. "
+            f"{_REMEDY}"
         )
 
 

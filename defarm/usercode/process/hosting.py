@@ -18,11 +18,11 @@ from defarm.usercode.declaring import UserObject
 from defarm.usercode.errors import Abort, Edited, Restart
 from defarm.usercode.process.loading import Interpreter, Loaded
 from defarm.usercode.provenance import audit_hook
+from defarm.usercode.provenance.claims import TrialClaims
 from defarm.usercode.provenance.file_tracker import FileTracker, Seen
 from defarm.usercode.provenance.folder_diff import COMPARISONS
 from defarm.usercode.provenance.record import Record
 from defarm.usercode.provenance.recording import record_of
-from defarm.usercode.provenance.shared_files import TrialClaims
 
 _CHECK_SECONDS = 1.0
 
@@ -70,7 +70,9 @@ class Hosted:
 class _Tracked(Hosted):
     """One whose use of files is tracked."""
 
-    def __init__(self, code: Code, loaded: Loaded, host: "Host", claims: TrialClaims) -> None:
+    def __init__(
+        self, code: Code, loaded: Loaded, host: "Host", claims: TrialClaims, is_objective: bool
+    ) -> None:
         super().__init__(loaded.function(code.attribute), host.abort)
         self.code = code
         self.loaded = loaded
@@ -91,6 +93,8 @@ class _Tracked(Hosted):
             loaded_at=loaded.loaded_at,
             named=code.named_files,
             on_overwrite=claims.before_overwriting,
+            # An algorithm's own model may hold files from another process.
+            on_program=claims.before_program if is_objective else None,
             on_shared=claims.passes_through,
             other_threads=others - {threading.current_thread()},
         )
@@ -186,9 +190,9 @@ class Host:
             return False
         return all(each.is_as_new() for each in self._loaded.values())
 
-    def _host(self, code: Code, loaded: Loaded, claims: TrialClaims) -> Hosted:
+    def _host(self, code: Code, loaded: Loaded, claims: TrialClaims, is_objective: bool) -> Hosted:
         if not code.is_sealed:
-            return _Tracked(code, loaded, self, claims)
+            return _Tracked(code, loaded, self, claims, is_objective)
         sealed = Hosted(loaded.function(code.attribute), self.abort)  # it can read nothing
         sealed.record = record_of(code, replace(loaded.seen, named={}), loaded.workspace)
         return sealed
@@ -208,7 +212,8 @@ class Host:
                 if code is None:
                     hosted.append(None)
                 elif code in imports:
-                    hosted.append(self._host(code, imports[code], claims))
+                    is_objective = code is function
+                    hosted.append(self._host(code, imports[code], claims, is_objective))
                 else:
                     hosted.append(Hosted(code.live, self.abort))
             stack.enter_context(seeded(seed, all_threads=bool(self.interpreter)))

@@ -9,4 +9,7 @@ defarm finds a model's inputs in three ways:
 A `file_tracker` joins the three into inputs and outputs, and `recording` turns those into the
 `record` that is stored with a result. Files are known by their `digests`, and a callable by its
 `state`. store/staleness/ later compares the record with the files.
+
+The tracker also finds the fixed files that a model passes data through. `private_names` says which
+names are not fixed, and `claims` keeps two commands from using one such file at once.
 """

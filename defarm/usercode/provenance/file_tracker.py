@@ -27,8 +27,8 @@ from defarm.usercode.code import Code
 from defarm.usercode.process.workspace import Workspace
 from defarm.usercode.provenance.digests import Stamp, file_digest, matches, stamp_of
 from defarm.usercode.provenance.folder_diff import COMPARISONS, FolderDiff
+from defarm.usercode.provenance.private_names import PrivateNames, is_older_than
 from defarm.usercode.provenance.record import CHANGED
-from defarm.usercode.provenance.shared_files import PrivateNames, is_older_than
 from defarm.usercode.provenance.source_scan import script_words
 
 _MOST_NAMES = 5000
@@ -75,6 +75,7 @@ class FileTracker:
     """Hears of the code's events. `on_shared` is told of a fixed file that it passes data through.
 
     on_overwrite: is told of a fixed file before the first calls, or an algorithm, overwrite it.
+    on_program: is told of the files that are compared, before the first calls start a program.
     loaded_at: the `file_time` at which this process took the code up.
     named: the files that the source names. other_threads: those that have nothing to do with it.
     """
@@ -89,6 +90,7 @@ class FileTracker:
         named: Iterable[str],
         on_shared: Callable[[str], None],
         on_overwrite: Callable[[str], None] | None = None,
+        on_program: Callable[[Iterable[str]], None] | None = None,
         other_threads: Collection[threading.Thread] = (),
     ) -> None:
         assert code.snapshot
@@ -99,6 +101,7 @@ class FileTracker:
         self.workspace = workspace
         self._on_shared = on_shared
         self._on_overwrite = on_overwrite
+        self._on_program = on_program
         self._loaded_at = loaded_at
         self._declared_folders = list(map(workspace.local, code.snapshot.index.folders))
         self._named_stamps = {p: s for p in map(workspace.local, named) if (s := stamp_of(p))}
@@ -221,6 +224,8 @@ class FileTracker:
             self._written_by_commands.update(self._paths_among(redirected, folder))
         if diff.comparisons < COMPARISONS and len(self._in_commands) < _MOST_NAMES:
             self._follow_command(words, folder, diff)
+            if self._on_program:
+                self._on_program(map(self.workspace.original, diff.first))
         if self._first_program_at is None:
             self._first_program_at = file_time()
         program = os.path.basename(words[0]) if words else "other processes"

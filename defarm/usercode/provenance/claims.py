@@ -1,55 +1,26 @@
-"""Telling file names that other trials might use too, and noticing another command that does.
+"""Keeping two commands from passing data through one fixed file.
 
-A model that passes data through a fixed file must run alone. The `FileTracker` asks `PrivateNames`
-whether a name is fixed, and tells the trial's `TrialClaims`, which takes a `FileClaim` on the file.
+The `FileTracker` tells a trial's `TrialClaims` which files the model uses. A trial that finds one
+of them in use stops before it touches the file. Where two trials began too close together for
+that, their `FileClaim`s overlap, and both fail.
 """
 
-import os
-import re
 import secrets
-from collections import deque
+import time
+from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 
 from defarm.locks import Lock
-from defarm.system.paths import change_time
 from defarm.system.temporary import shared_folder
-from defarm.usercode.errors import Abort, FileContested, SharedFile
+from defarm.usercode.errors import Abort, FileContested, FileInUse, SharedFile
 from defarm.usercode.provenance.digests import digest_of
 
-_FIRST = 200
-_LATEST = 1000
 _MOST_CLAIMS = 20
 
 
-class PrivateNames:
-    """Names that no other trial would choose. The first may be in use for good, so they stay."""
-
-    def __init__(self, first: set[str]) -> None:
-        self._first = first
-        self._latest = deque[str](maxlen=_LATEST)
-
-    def __contains__(self, path: str) -> bool:
-        """Says whether a part of the path is named by tempfile, by uuid or after this process."""
-        names = {*path.split(os.sep), *re.findall(r"(?=([0-9a-f]{8}))", path)}
-        if str(os.getpid()) in re.findall(r"\d+", path) or names & self._first:
-            return True
-        return not names.isdisjoint(self._latest)
-
-    def add(self, name: str) -> None:
-        if len(self._first) < _FIRST:
-            self._first.add(name)
-        else:
-            self._latest.append(name)
-
-
-def is_older_than(path: str, time: int) -> bool:
-    """Says whether the file, or the link itself, has not changed since this `file_time`."""
-    try:
-        found = os.lstat(path)
-    except (OSError, ValueError):
-        return False
-    return max(found.st_mtime_ns, change_time(found)) < time
+def _name_of_claims(path: str) -> str:
+    return digest_of([ascii(path).encode()])
 
 
 class FileClaim:
@@ -57,24 +28,54 @@ class FileClaim:
 
     Each claim holds a lock of its own, which a later one finds held. Each also writes its token
     into one note, which an earlier one finds changed.
+
+    since: the time in nanoseconds from which the trial's programs may have used the file unseen.
     """
 
-    def __init__(self, path: str) -> None:
-        folder = shared_folder("claims") / digest_of([ascii(path).encode()])
+    def __init__(self, path: str, since: int | None = None) -> None:
+        folder = shared_folder("claims") / _name_of_claims(path)
         folder.mkdir(exist_ok=True)
         self._token = secrets.token_hex()
         self._note = folder / "latest"
         self._lock = Lock(folder / f"{self._token}.claim")
-        with Lock(folder / "turn"):  # so that one of two claims is wholly the earlier
+        self._notice = Lock(folder / f"{self._token}.in-use")
+        self._turn = Lock(folder / "turn")
+        with self._turn:  # so that one of two claims is wholly the earlier
+            has_missed_one = since is not None and _is_written_after(self._note, since)
             self._note.write_text(self._token)
-            self._has_found_another = not all(map(_remove_if_released, folder.glob("*.claim")))
+            self._has_found_another = has_missed_one or _is_any_held(folder, "*.claim")
             self._lock.acquire(-1)
+
+    def mark_in_use(self) -> None:
+        """From now on, `first_in_use` keeps other trials away."""
+        with self._turn:
+            self._notice.acquire(-1)
 
     def is_contested(self) -> bool:
         return self._has_found_another or self._note.read_text() != self._token
 
     def release(self) -> None:
+        self._notice.release()
         self._lock.release()
+
+
+def first_in_use(paths: Iterable[str]) -> str | None:
+    in_use = set()
+    for folder in {notice.parent for notice in shared_folder("claims").glob("*/*.in-use")}:
+        with Lock(folder / "turn"):
+            if _is_any_held(folder, "*.in-use"):
+                in_use.add(folder.name)
+    if not in_use:
+        return None
+    return next((path for path in paths if _name_of_claims(path) in in_use), None)
+
+
+def _is_written_after(note: Path, moment: int) -> bool:
+    return note.exists() and note.stat().st_mtime_ns > moment
+
+
+def _is_any_held(folder: Path, pattern: str) -> bool:
+    return not all(map(_remove_if_released, folder.glob(pattern)))
 
 
 def _remove_if_released(claim: Path) -> bool:
@@ -96,17 +97,31 @@ class TrialClaims:
         self._is_alone = is_alone
         self._held: dict[str, FileClaim] = {}
         self._passed_through: list[str] = []
+        self._first_program_at: int | None = None
+
+    def _refuse_in_use(self, paths: Iterable[str]) -> None:
+        if path := first_in_use(path for path in paths if path not in self._held):
+            self._abort.now(FileInUse.at(path))
+
+    def before_program(self, within_reach: Iterable[str]) -> None:
+        """Nobody can tell beforehand which of these files the program will write."""
+        self._refuse_in_use(within_reach)
+        if self._first_program_at is None:
+            self._first_program_at = time.time_ns()
 
     def before_overwriting(self, path: str) -> None:
         """Claims it now, so that another command knows before it can read what is written."""
         if path not in self._held and len(self._held) < _MOST_CLAIMS:
+            self._refuse_in_use([path])
             self._held[path] = FileClaim(path)
 
     def passes_through(self, path: str) -> None:
         if path not in self._passed_through and len(self._passed_through) < _MOST_CLAIMS:
             if path not in self._held:
-                self._held[path] = FileClaim(path)
+                self._held[path] = FileClaim(path, since=self._first_program_at)
             self._passed_through.append(path)
+            if self._is_alone:  # or it would keep its own command's trials away
+                self._held[path].mark_in_use()
         if not self._is_alone:
             self._abort.now(SharedFile(path))
 
