@@ -15,7 +15,7 @@ from defarm.locality import PACKAGE
 _MACHINERY = (PACKAGE + os.sep, "<frozen ", str(Path(traceback.__file__).parent / "contextlib.py"))
 _REMEDY = (
     "Try again when that command has ended. To run both at once, give both jobs scratch = true, "
-    "and keep such files in the working folder."
+    "and keep such files in the working folder"
 )
 
 
@@ -38,7 +38,7 @@ class FileContested(Exception):
     def at(path: str) -> "FileContested":
         return FileContested(
             f"another defarm command has used {path} at the same time, so this trial's calls are "
-            f"set aside. {_REMEDY} `defarm verify --sample N` checks N of the finished trials"
+            f"set aside. {_REMEDY}. `defarm verify --sample N` checks N of the finished trials"
         )
 
 

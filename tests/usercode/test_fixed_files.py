@@ -307,6 +307,23 @@ def test_a_second_command_stops_before_it_can_disturb_the_first(here, line, bloc
     assert "in.txt, which this model might disturb" in state()["failures"][0]["error"]
 
 
+@pytest.mark.parametrize("caught", ["KeyError", "Exception"])
+def test_an_import_does_not_overwrite_a_file_in_use(here, caught):
+    write(
+        "model.py",
+        f"""
+        import contextlib, pathlib
+        with contextlib.suppress({caught}):
+            pathlib.Path("in.txt").write_text("the reference design")
+        loss = lambda x: x @ x
+        """,
+    )
+    with in_use_by_another_command("in.txt"):
+        ended = command("submit", own_job(), "--dry-run")
+    assert "in.txt, which this model might disturb" in ended.err
+    assert Path("in.txt").read_text() == "theirs"
+
+
 @needs_a_shell
 def test_a_file_in_use_out_of_the_models_reach_stops_nothing(here, tmp_path_factory):
     write("model.py", WRAPPER % "return float(sh(f'echo {x @ x}'))")

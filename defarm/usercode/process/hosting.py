@@ -178,7 +178,7 @@ class Host:
             return loaded
         with _explaining_missing_files([loaded]):
             try:
-                loaded.load(self.interpreter, self.is_edited)
+                loaded.load(self.interpreter, self.is_edited, self.abort)
             except BaseException:
                 if not self.abort.reason and loaded.is_edited(Seen(), failed=True):
                     raise Edited from None

@@ -29,8 +29,10 @@ from defarm.system.paths import file_time
 from defarm.usercode.calling.randomness import ENTROPY_PATCH, RandomGenerator, seeded
 from defarm.usercode.code import Code, Companion
 from defarm.usercode.declaring import UserObject
+from defarm.usercode.errors import Abort
 from defarm.usercode.process.workspace import Workspace
 from defarm.usercode.provenance import audit_hook
+from defarm.usercode.provenance.claims import refuse_in_use
 from defarm.usercode.provenance.digests import content_digest, file_digest, stamp_of
 from defarm.usercode.provenance.file_tracker import FileTracker, Seen
 from defarm.usercode.provenance.record import CHANGED, Record
@@ -180,7 +182,7 @@ class Loaded:
                 del sys.modules[name]
         importlib.invalidate_caches()
 
-    def load(self, interpreter: Interpreter, is_edited: bool) -> None:
+    def load(self, interpreter: Interpreter, is_edited: bool, abort: Abort) -> None:
         """Imports it, as if it were run with no arguments from the folder of the submission."""
         code = self.code
         earlier = set(interpreter.modules)
@@ -194,6 +196,8 @@ class Loaded:
             loaded_at=self.loaded_at,
             named=code.named_by_module,
             on_shared=self.shared_files.append,
+            # Its programs may start, as many libraries run a harmless one on import.
+            on_overwrite=lambda path: refuse_in_use(abort, [path]),
         )
         with seeded(0, all_threads=True) as entropy:
             audit_hook.begin(tracker)
@@ -204,6 +208,7 @@ class Loaded:
             for name, entry in code.companion_files:
                 self._others[name, entry] = self._import_file(name, entry, interpreter)
             audit_hook.end(tracker)
+        abort.check()  # the file may have caught it
         self.workspace.stay_in_scratch()
         self.changes_settings = _process_settings() != usual
         self.seen = self.conclude(tracker, interpreter, failed=False)

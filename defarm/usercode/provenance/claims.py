@@ -1,8 +1,8 @@
 """Keeping two commands from passing data through one fixed file.
 
-The `FileTracker` tells a trial's `TrialClaims` which files the model uses. A trial that finds one
-of them in use stops before it touches the file. Where two trials began too close together for
-that, their `FileClaim`s overlap, and both fail.
+The `FileTracker` tells a trial's `TrialClaims` which files the model uses. A trial, or an import,
+that finds one of them in use stops before it touches the file. Where two trials began too close
+together for that, their `FileClaim`s overlap, and both fail.
 """
 
 import secrets
@@ -70,6 +70,11 @@ def first_in_use(paths: Iterable[str]) -> str | None:
     return next((path for path in paths if _name_of_claims(path) in in_use), None)
 
 
+def refuse_in_use(abort: Abort, paths: Iterable[str]) -> None:
+    if path := first_in_use(paths):
+        abort.now(FileInUse.at(path))
+
+
 def _is_written_after(note: Path, moment: int) -> bool:
     return note.exists() and note.stat().st_mtime_ns > moment
 
@@ -99,20 +104,16 @@ class TrialClaims:
         self._passed_through: list[str] = []
         self._first_program_at: int | None = None
 
-    def _refuse_in_use(self, paths: Iterable[str]) -> None:
-        if path := first_in_use(path for path in paths if path not in self._held):
-            self._abort.now(FileInUse.at(path))
-
     def before_program(self, within_reach: Iterable[str]) -> None:
         """Nobody can tell beforehand which of these files the program will write."""
-        self._refuse_in_use(within_reach)
+        refuse_in_use(self._abort, (path for path in within_reach if path not in self._held))
         if self._first_program_at is None:
             self._first_program_at = time.time_ns()
 
     def before_overwriting(self, path: str) -> None:
         """Claims it now, so that another command knows before it can read what is written."""
         if path not in self._held and len(self._held) < _MOST_CLAIMS:
-            self._refuse_in_use([path])
+            refuse_in_use(self._abort, [path])
             self._held[path] = FileClaim(path)
 
     def passes_through(self, path: str) -> None:
