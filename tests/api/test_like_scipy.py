@@ -166,3 +166,20 @@ def test_workers_pass_errors_on_and_warn_when_they_are_idle():
         minimize(raising, BOX, workers=2)
     with pytest.warns(UserWarning, match="one point at a time"):
         minimize(bowl, BOX, budget=90, workers=map, updating="immediate")
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_spell_of_single_calls_is_not_taken_for_idle_workers():
+    sizes = []
+
+    def counting_map(function, points):
+        sizes.append(len(points))
+        return map(function, points)
+
+    def kinked(x):
+        return abs(x[0] - 1.3) ** 1.5 + np.sin(9 * x[0])
+
+    minimize(kinked, [(-5, 5)], algorithm="auto", budget=200, seed=0, workers=counting_map)
+    single_calls_in_twenty = np.convolve(np.equal(sizes, 1), np.ones(20))
+    assert single_calls_in_twenty.max() >= 18
+    assert sizes.count(1) < 100

@@ -8,7 +8,6 @@ import pickle
 import random
 import secrets
 import warnings
-from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from functools import cached_property, partial
@@ -31,7 +30,8 @@ from defarm.usercode.process.hosting import Hosted
 Map = Callable[[Callable[[Any], Any], list[Any]], Iterable[Any]]  # the user's, or a pool's
 Generator = np.random.Generator | np.random.RandomState | random.Random
 
-_LONE_CALLS = 20  # the latest batches. If most of their calls came alone, the workers are idle
+# After the first population. Later batches prove nothing, as `auto` has spells of single calls.
+_TELLING_BATCHES = 20
 
 
 def generators_of(function: object, depth: int = 3) -> list[Generator]:
@@ -125,7 +125,7 @@ class MappedEvaluator(LocalEvaluator):
         self._spread = spread
         self._token = secrets.token_hex(8)
         self._seeds = random.Random(model.noise_seed)
-        self._sizes: deque[int] | None = deque(maxlen=_LONE_CALLS)  # None once it has warned
+        self._first_sizes: list[int] = []
 
     @contextmanager
     def serving(self) -> Iterator["MappedEvaluator"]:
@@ -150,11 +150,10 @@ class MappedEvaluator(LocalEvaluator):
                 raise DefarmError(f"f cannot be sent to workers: {cause}") from None
 
     def _warn_if_idle(self, batch: Batch) -> None:
-        if self._sizes is None or batch.purpose is Purpose.POLISH:
+        if len(self._first_sizes) > _TELLING_BATCHES or batch.purpose is Purpose.POLISH:
             return
-        self._sizes.append(len(batch))
-        if len(self._sizes) == _LONE_CALLS and self._sizes.count(1) > sum(self._sizes) / 2:
-            self._sizes = None
+        self._first_sizes.append(len(batch))
+        if self._first_sizes[1:] == [1] * _TELLING_BATCHES:
             warnings.warn(
                 "the algorithm asks for one point at a time, so workers gains nothing; "
                 'use "lshade", or DE with updating="generational"',
