@@ -1,6 +1,6 @@
 """An estimate of how many cores one driver can feed on the scalability study.
 
-Seed 0 runs for real. Then the real driver runs the study at 200 seeds on a private Ray whose
+Seed 0 runs for real. Then the real driver runs the study at 1,000 seeds on a private Ray whose
 workers answer at once with those results. It groups trials as it would for 1,000 cores, with 16
 groups in flight. Its cost is its CPU time plus its waits for the disk. The other threads are Ray's,
 and on a head with several cores they run beside the main one. `cluster.py` checks the estimate.
@@ -80,7 +80,8 @@ def replaying_pool(results):
 
 if __name__ == "__main__":
     print_versions("ray", "pyarrow")
-    plan, results = real_results(seeds=200)
+    # With fewer seeds, one full garbage collection is a fifth of the cost, if it happens to come.
+    plan, results = real_results(seeds=1000)
     os.fsync = timed_fsync
     clocks = {"the main thread": time.thread_time, "all threads": time.process_time}
     with private_ray(2):
