@@ -7,7 +7,7 @@ from pathlib import Path
 import iohinspector
 import numpy as np
 import pytest
-from helpers import ROOT, cells, command
+from helpers import ROOT, cells, command, needs_data
 from made_up import study
 
 import defarm
@@ -257,10 +257,14 @@ def test_each_winner_reproduces_a_published_cell(here, name, function):
     assert row["verdict"] == "agrees" and row["within_3_se"] and row["mean"] > 1
 
 
-def test_the_template_has_the_winners(here, made_up_cec2017c):
+def test_the_template_has_the_winners(here):
     assert command("new", "cec2026").code == 0
     used = {cell.params["use"] for cell in plan_job(read_job(Path("cec2026.toml"))).plan}
     assert used >= {"lsrtde", "rdex", "rde26"}
+
+
+def test_every_competitions_job_has_trials(here, made_up_cec2017c):
+    needs_data("cec2013")
     assert all(cells(read_job(path).document) for path in (ROOT / "jobs/competitions").iterdir())
 
 

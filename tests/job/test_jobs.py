@@ -3,7 +3,7 @@ import sys
 
 import pandas as pd
 import pytest
-from helpers import ROOT, cells, command, write
+from helpers import ROOT, cells, command, needs_data, write
 
 import defarm
 from defarm.errors import unknown
@@ -198,6 +198,7 @@ def test_sweeps_name_their_values_and_only_selects_them(here):
 
 
 def test_the_jobs_cover_every_printed_figure_at_its_settings(made_up_cec2017c):
+    needs_data("cec2013", "lsgo2013")
     planned = {}
     for path in (ROOT / "jobs").rglob("*.toml"):
         if path.stem == "tuning":
