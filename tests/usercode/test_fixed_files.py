@@ -324,6 +324,52 @@ def test_an_import_does_not_overwrite_a_file_in_use(here, caught):
     assert Path("in.txt").read_text() == "theirs"
 
 
+@pytest.mark.parametrize(
+    "line",
+    [
+        "reference = solve()",
+        "import reference",
+        "concurrent.futures.ThreadPoolExecutor().submit(solve).result()",
+    ],
+)
+@needs_a_shell
+def test_an_import_starts_no_program_near_a_file_in_use(here, line):
+    write("solver.py", "import os\nsolve = lambda: os.system('echo ours > in.txt')")
+    write("reference.py", "import solver\nvalue = solver.solve()")
+    write(
+        "model.py",
+        f"""
+        import concurrent.futures
+        from solver import solve
+        {line}
+        loss = lambda x: x @ x
+        """,
+    )
+    with in_use_by_another_command("in.txt"):
+        ended = command("submit", own_job(), "--dry-run")
+    assert "in.txt, which this model might disturb" in ended.err
+    assert Path("in.txt").read_text() == "theirs"
+
+
+@needs_a_shell
+def test_a_library_may_start_a_program_while_it_is_imported(here, tmp_path_factory):
+    libraries = tmp_path_factory.mktemp("environment") / "site-packages"
+    libraries.mkdir()
+    (libraries / "probing.py").write_text("import os\nos.system('echo 1 > probed.txt')")
+    write(
+        "model.py",
+        f"""
+        import sys
+        sys.path.append({str(libraries)!r})
+        import probing
+        loss = lambda x: x @ x
+        """,
+    )
+    with in_use_by_another_command("in.txt"):
+        assert command("submit", own_job(), "--dry-run").code == 0
+    assert Path("probed.txt").exists()
+
+
 @needs_a_shell
 def test_a_file_in_use_out_of_the_models_reach_stops_nothing(here, tmp_path_factory):
     write("model.py", WRAPPER % "return float(sh(f'echo {x @ x}'))")
