@@ -1,5 +1,6 @@
 """What `submit` says while it runs."""
 
+import math
 import re
 
 import pytest
@@ -12,6 +13,7 @@ from defarm.words import counted
 def every_line(here, monkeypatch, small_batches):
     monkeypatch.setattr("defarm.farm.progress._LINE_SECONDS", 0)
     monkeypatch.setattr("defarm.farm.scheduling.dispatch._SHOW_SECONDS", 0)
+    monkeypatch.setattr("defarm.farm.scheduling.dispatch._SHOW_SHARE", math.inf)
     own_job("sphere", top="seeds = 4")
 
 
