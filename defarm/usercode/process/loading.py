@@ -12,9 +12,7 @@ import os
 import pickle
 import sys
 import threading
-import traceback
 import warnings
-from collections.abc import Iterable
 from functools import partial, reduce
 from importlib.machinery import SourceFileLoader
 from pathlib import Path
@@ -24,7 +22,7 @@ import numpy as np
 
 from defarm.compiler.runtime import ignore_cache_option
 from defarm.errors import unknown
-from defarm.internals import frame_above, raw_environment
+from defarm.internals import raw_environment
 from defarm.locality import file_of, is_local, is_local_module
 from defarm.system.descendants import helper_processes
 from defarm.system.paths import file_time
@@ -140,14 +138,6 @@ def _attribute_of(module: object, attribute: str) -> UserObject:
     return reduce(getattr, attribute.split("."), module)
 
 
-def _before_program_at_import(abort: Abort, within_reach: Iterable[str]) -> None:
-    """Many libraries run a harmless program while they are imported, so theirs may start."""
-    stack = (frame.f_code for frame, _ in traceback.walk_stack(frame_above(1)))
-    being_imported = next((code.co_filename for code in stack if code.co_name == "<module>"), None)
-    if being_imported is None or is_local(being_imported):  # None in a further thread
-        refuse_in_use(abort, within_reach)
-
-
 class Loaded:
     """A user's code, ready to be called. A callable in the caller's process needs no `load`."""
 
@@ -207,7 +197,8 @@ class Loaded:
             named=code.named_by_module,
             on_shared=self.shared_files.append,
             on_overwrite=lambda path: refuse_in_use(abort, [path]),
-            on_program=partial(_before_program_at_import, abort),
+            # The hook reports no program that a library starts while it is itself imported.
+            on_program=partial(refuse_in_use, abort),
         )
         with seeded(0, all_threads=True) as entropy:
             audit_hook.begin(tracker)
